@@ -1,0 +1,1 @@
+"""Blur operators: uniform and non-uniform, behind one protocol."""

@@ -1,0 +1,88 @@
+"""Periodic differences and spectra, on the last two axes."""
+
+import functools
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+Shape = tuple[int, int]
+
+
+def shape_of(image: Tensor) -> Shape:
+    """Return the height and width."""
+    return image.shape[-2], image.shape[-1]
+
+
+def fast_size(least: int) -> int:
+    """Return the next multiple of 4 whose prime factors are 2, 3 and 5."""
+    size = least + -least % 4
+    while 30**20 % size:
+        size += 4
+    return size
+
+
+def rfft(image: Tensor) -> Tensor:
+    """Return the half spectrum."""
+    spectrum: Tensor = torch.fft.rfft2(image)
+    return spectrum
+
+
+def irfft(spectrum: Tensor, shape: Shape) -> Tensor:
+    """Return the image of a half spectrum."""
+    image: Tensor = torch.fft.irfft2(spectrum, s=shape)
+    return image
+
+
+def power(spectrum: Tensor) -> Tensor:
+    """Return the squared magnitude."""
+    return spectrum.real.square() + spectrum.imag.square()
+
+
+def transfer(kernel: Tensor, shape: Shape) -> Tensor:
+    """Return the spectrum of a kernel with odd sides, its centre at the origin."""
+    height, width = shape_of(kernel)
+    padded = functional.pad(kernel, (0, shape[1] - width, 0, shape[0] - height))
+    return rfft(padded.roll((-(height // 2), -(width // 2)), (-2, -1)))
+
+
+def around_origin(image: Tensor, half: int) -> Tensor:
+    """Return the lags from ``-half`` to ``half`` of a periodic image."""
+    lags = torch.arange(-half, half + 1, device=image.device)
+    return image[..., lags % image.shape[-2], :][..., lags % image.shape[-1]]
+
+
+def frequencies(shape: Shape, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return the vertical and horizontal frequencies of a half spectrum, in radians."""
+    rows = torch.fft.fftfreq(shape[0], device=device)[:, None]
+    return 2 * torch.pi * rows, 2 * torch.pi * torch.fft.rfftfreq(shape[1], device=device)
+
+
+@functools.lru_cache(maxsize=32)
+def laplacian(shape: Shape, device: torch.device) -> Tensor:
+    """Return the spectrum of ``gradient_adjoint(gradient(.))``."""
+    rows, columns = frequencies(shape, device)
+    return 4 * (rows / 2).sin().square() + 4 * (columns / 2).sin().square()
+
+
+def gradient(image: Tensor) -> Tensor:
+    """Return forward differences down and across, on a new first axis."""
+    out = image.new_empty((2, *image.shape))
+    torch.sub(image[..., 1:, :], image[..., :-1, :], out=out[0, ..., :-1, :])
+    torch.sub(image[..., 0, :], image[..., -1, :], out=out[0, ..., -1, :])
+    torch.sub(image[..., 1:], image[..., :-1], out=out[1, ..., :-1])
+    torch.sub(image[..., 0], image[..., -1], out=out[1, ..., -1])
+    return out
+
+
+def gradient_adjoint(field: Tensor) -> Tensor:
+    """Return the adjoint of `gradient`: minus the divergence."""
+    out = field[0].roll(1, -2).sub_(field[0]).sub_(field[1])
+    out[..., 1:] += field[1, ..., :-1]
+    out[..., 0] += field[1, ..., -1]
+    return out
+
+
+def squared_length(field: Tensor) -> Tensor:
+    """Return the squared length of each vector of a gradient field."""
+    return field[0].square().addcmul_(field[1], field[1])

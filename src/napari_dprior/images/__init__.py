@@ -1,0 +1,1 @@
+"""From the arrays and files of users to float planes, and back."""

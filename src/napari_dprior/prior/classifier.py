@@ -1,0 +1,59 @@
+"""The blurred-or-sharp classifier of Li et al. (2018), and its use as a prior."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+STRIDE = 8
+"""Pixels of the image for each cell of the C9 map."""
+
+# Differences between neighbours are a small part of unit contrast.
+_INPUT_GAIN = 10.0
+
+
+class Classifier(nn.Module):
+    """Layers CR1 to S11 of the paper, for ``(batch, 1, height, width)`` of unit contrast."""
+
+    def __init__(self, width: int = 64) -> None:
+        super().__init__()
+        self.width = width
+        self.cr1 = nn.Conv2d(1, width, 3, padding=1, padding_mode="replicate")
+        self.cr2 = nn.Conv2d(width, width, 3, padding=1)
+        self.cr4 = nn.Conv2d(width, width, 3, padding=1)
+        self.cr6 = nn.Conv2d(width, width, 3, padding=1)
+        self.cr8 = nn.Conv2d(width, width, 3, padding=1)
+        self.c9 = nn.Conv2d(width, 1, 3, padding=1)
+
+    def activation(self, image: Tensor) -> Tensor:
+        """Return the C9 map: positive where the image looks blurred."""
+        # Zero-mean filters make the network blind to the image's offset.
+        filters = self.cr1.weight - self.cr1.weight.mean((2, 3), keepdim=True)
+        x = functional.pad(image, (1, 1, 1, 1), mode="replicate")
+        x = functional.conv2d(x, _INPUT_GAIN * filters, self.cr1.bias).relu_()
+        x = x.contiguous(memory_format=torch.channels_last)
+        for layer in (self.cr2, self.cr4, self.cr6):
+            # Pooling commutes with the ReLU, which then has a quarter of the pixels.
+            x = functional.max_pool2d(layer(x), 2, ceil_mode=True).relu()
+        c9: Tensor = self.c9(self.cr8(x).relu_())
+        return c9
+
+    def logit(self, image: Tensor) -> Tensor:
+        """Return G10, the mean of the C9 map, for each image of the batch."""
+        return self.activation(image).float().mean((1, 2, 3))
+
+    def forward(self, image: Tensor) -> Tensor:
+        """Return S11, the probability that each image of the batch is blurred."""
+        return self.logit(image).sigmoid()
+
+    def sharpen(self, plane: Tensor, distance: float, steps: int) -> Tensor:
+        """Move a plane down the logit by `distance`, as a root mean square.
+
+        The probability's own gradient vanishes with the pixel count and the sigmoid, so
+        this follows the logit's, normalised: ``u <- u - (distance / steps) g / rms(g)``.
+        """
+        for _ in range(steps):
+            with torch.enable_grad():
+                u = plane.detach().requires_grad_()
+                (slope,) = torch.autograd.grad(self.activation(u[None, None]).sum(), u)
+            plane = plane - slope * (distance / steps / (slope.square().mean().sqrt() + 1e-12))
+        return plane

@@ -1,0 +1,109 @@
+"""Weights on disk: safetensors, with a format version. Loading runs no code."""
+
+import functools
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+
+from napari_dprior.prior.classifier import Classifier
+from napari_dprior.prior.restorer import Restorer
+
+FORMAT_VERSION = 1
+BUNDLED_CLASSIFIERS = ("narrow", "wide")
+MAX_WIDTH = 512
+_FOLDER = Path(__file__).parent / "weights"
+
+Network = TypeVar("Network", Classifier, Restorer)
+
+
+def save(
+    network: Classifier | Restorer, path: Path, notes: Mapping[str, object] | None = None
+) -> None:
+    """Write a network, with notes on how it was trained."""
+    metadata = {key: str(value) for key, value in (notes or {}).items()} | {
+        "format": _format_name(type(network)),
+        "format_version": str(FORMAT_VERSION),
+        "width": str(network.width),
+    }
+    write_tensors(network.state_dict(), metadata, path)
+
+
+def write_tensors(tensors: Mapping[str, torch.Tensor], metadata: dict[str, str], path: Path) -> None:
+    """Write a safetensors file in one step, so that an interruption keeps the old one."""
+    partial = path.with_name(path.name + ".partial")
+    save_file({k: v.detach().cpu().contiguous() for k, v in tensors.items()}, partial, metadata)
+    partial.replace(path)
+
+
+def read_tensors(path: Path, format_name: str) -> tuple[dict[str, torch.Tensor], dict[str, str]]:
+    """Return the tensors and metadata of a file in the named format."""
+    remedy = f"Use a file written by 'dprior train', or one of {BUNDLED_CLASSIFIERS}."
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except (OSError, SafetensorError) as error:
+        raise ValueError(f"Cannot read the weights file {path}: {error}. {remedy}") from error
+    if metadata.get("format") != format_name:
+        raise ValueError(f"The weights file {path} holds no {format_name}. {remedy}")
+    if metadata.get("format_version") != str(FORMAT_VERSION):
+        raise ValueError(
+            f"The weights file {path} has format version {metadata.get('format_version')}, and "
+            f"this release reads version {FORMAT_VERSION}. Upgrade napari-dprior."
+        )
+    return tensors, metadata
+
+
+def load(kind: type[Network], path: Path) -> Network:
+    """Read a network of the given kind, or raise a `ValueError` that says what is wrong."""
+    tensors, metadata = read_tensors(path, _format_name(kind))
+    try:
+        width = int(metadata["width"])
+        if not 1 <= width <= MAX_WIDTH or not all(t.isfinite().all() for t in tensors.values()):
+            raise ValueError("impossible width, or values that are not finite")
+        # On the meta device no weights are drawn, so the caller's random state is kept.
+        with torch.device("meta"):
+            network = kind(width)
+        network.load_state_dict({k: v.float() for k, v in tensors.items()}, assign=True)
+    except (KeyError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"The weights file {path} is damaged ({error}). Copy it again, or train it again."
+        ) from error
+    return network
+
+
+def classifier_path(model: str | os.PathLike[str]) -> Path:
+    """Return the file for a bundled name or a user's path."""
+    return _FOLDER / f"{model}.safetensors" if model in BUNDLED_CLASSIFIERS else Path(model)
+
+
+def load_classifier(model: str | os.PathLike[str], device: torch.device) -> Classifier:
+    """Return a classifier for inference."""
+    return _for_inference(load(Classifier, classifier_path(model)), device)
+
+
+@functools.cache
+def load_restorer(device: torch.device) -> Restorer:
+    """Return the bundled restorer for inference."""
+    return _for_inference(load(Restorer, _FOLDER / "restorer.safetensors"), device)
+
+
+def channels_last(network: Network) -> Network:
+    """Put a network's filters in the layout that CPUs convolve fastest."""
+    for parameter in network.parameters():
+        if parameter.ndim == 4:
+            parameter.data = parameter.data.contiguous(memory_format=torch.channels_last)
+    return network
+
+
+def _for_inference(network: Network, device: torch.device) -> Network:
+    return channels_last(network).to(device).eval().requires_grad_(False)
+
+
+def _format_name(kind: type) -> str:
+    return f"napari-dprior {kind.__name__.lower()}"

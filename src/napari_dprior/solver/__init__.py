@@ -1,0 +1,1 @@
+"""Kernel estimation and restoration, on float planes of about unit contrast."""

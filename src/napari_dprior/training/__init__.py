@@ -1,0 +1,1 @@
+"""Synthetic blur, training patches and the training loop."""

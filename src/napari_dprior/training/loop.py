@@ -1,0 +1,116 @@
+"""The training loop, with checkpoints that resume exactly."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from napari_dprior.prior import store
+from napari_dprior.prior.classifier import Classifier
+from napari_dprior.prior.restorer import Restorer
+
+_CHECKPOINT_FORMAT = "napari-dprior checkpoint"
+_CHECKPOINT_STEPS = 500
+_WARM_UP_STEPS = 100
+
+
+def half_precision() -> torch.autocast:
+    """Return a context that uses bfloat16 on CPUs that have it, where it halves the time."""
+    has_bfloat16 = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
+    return torch.autocast("cpu", enabled=has_bfloat16())
+
+
+def checkpoint_path(output: Path) -> Path:
+    """Return where the state of an unfinished run is kept."""
+    return output.with_name(output.name + ".checkpoint")
+
+
+def fit(
+    network: Classifier | Restorer,
+    loss: Callable[[np.random.Generator], Tensor],
+    validate: Callable[[], Mapping[str, float]],
+    output: Path,
+    *,
+    steps: int,
+    rate: float,
+    seed: int,
+    resume: bool,
+) -> Mapping[str, float]:
+    """Minimise `loss`, saving weights as it goes, and return the last validation figures."""
+    optimiser = _Optimiser(network)
+    recipe = {"steps": str(steps), "seed": str(seed), "width": str(network.width)}
+    start = _restore(network, optimiser, output, recipe) if resume else 0
+    figures = validate()
+    with tqdm(range(start, steps), initial=start, total=steps, unit="step", mininterval=2) as bar:
+        for step in bar:
+            network.zero_grad()
+            # A generator for each step makes a resumed run repeat an unbroken one.
+            loss(np.random.default_rng([seed, step])).backward()  # type: ignore[no-untyped-call]
+            torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+            optimiser.step(rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - step / steps) / 0.7))
+            if (step + 1) % _CHECKPOINT_STEPS == 0 or step + 1 == steps:
+                figures = validate()
+                bar.set_postfix(figures, refresh=False)
+                store.save(network, output, {**recipe, "step": step + 1, **figures})
+                _checkpoint(network, optimiser, output, {**recipe, "step": str(step + 1)})
+    checkpoint_path(output).unlink(missing_ok=True)
+    return figures
+
+
+class _Optimiser:
+    """Muon for the inner filters, which it trains in far fewer steps, and Adam for the rest."""
+
+    def __init__(self, network: Classifier | Restorer) -> None:
+        parameters = list(store.channels_last(network).parameters())  # type: ignore[type-var]
+        inner = [p.ndim == 4 and min(p.shape[:2]) > 4 for p in parameters]
+        self._filters = [p for p, chosen in zip(parameters, inner, strict=True) if chosen]
+        # Muon takes matrices; these share their memory with the filters.
+        self._matrices = [p.detach().permute(0, 2, 3, 1).view(len(p), -1) for p in self._filters]
+        rest = [p for p, chosen in zip(parameters, inner, strict=True) if not chosen]
+        self.parts: list[torch.optim.Optimizer] = [torch.optim.Adam(rest, betas=(0.9, 0.99))]
+        if self._matrices:
+            self.parts.append(
+                torch.optim.Muon(self._matrices, weight_decay=0.02, adjust_lr_fn="match_rms_adamw")
+            )
+
+    def step(self, rate: float) -> None:
+        for matrix, filters in zip(self._matrices, self._filters, strict=True):
+            assert filters.grad is not None
+            matrix.grad = filters.grad.permute(0, 2, 3, 1).reshape(matrix.shape)
+        for part in self.parts:
+            part.param_groups[0]["lr"] = rate
+            part.step()
+
+
+def _checkpoint(
+    network: torch.nn.Module, optimiser: _Optimiser, output: Path, notes: dict[str, str]
+) -> None:
+    tensors = dict(network.state_dict())
+    for number, part in enumerate(optimiser.parts):
+        for index, state in part.state_dict()["state"].items():
+            tensors |= {f"{number}/{index}/{name}": value for name, value in state.items()}
+    header = {"format": _CHECKPOINT_FORMAT, "format_version": str(store.FORMAT_VERSION)}
+    store.write_tensors(tensors, notes | header, checkpoint_path(output))
+
+
+def _restore(
+    network: torch.nn.Module, optimiser: _Optimiser, output: Path, recipe: dict[str, str]
+) -> int:
+    path = checkpoint_path(output)
+    if not path.exists():
+        raise ValueError(f"There is no checkpoint {path} to resume. Start without --resume.")
+    tensors, notes = store.read_tensors(path, _CHECKPOINT_FORMAT)
+    if (started := {key: notes[key] for key in recipe}) != recipe:
+        raise ValueError(f"The checkpoint was made with {started}. Resume with the same values.")
+    network.load_state_dict({key: value for key, value in tensors.items() if "/" not in key})
+    states = [part.state_dict() for part in optimiser.parts]
+    for key, value in tensors.items():
+        if "/" in key:
+            number, index, name = key.split("/")
+            states[int(number)]["state"].setdefault(int(index), {})[name] = value
+    for part, state in zip(optimiser.parts, states, strict=True):
+        part.load_state_dict(state)
+    return int(notes["step"])

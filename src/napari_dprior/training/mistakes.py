@@ -1,0 +1,32 @@
+"""Kernels that are wrong in the ways that blind estimates are."""
+
+import numpy as np
+from scipy import ndimage
+
+from napari_dprior.training.kernels import Array
+
+
+def mistaken_pair(rng: np.random.Generator, kernel: Array, doubt: float) -> tuple[Array, Array]:
+    """Return a true kernel and an estimate of it, which differ more as `doubt` nears 1."""
+
+    def amount(most: float) -> float:
+        return most * doubt * rng.random() * (rng.random() < 0.6)
+
+    def field(smoothness: float) -> Array:
+        values = ndimage.gaussian_filter(rng.normal(size=true.shape), smoothness)
+        return np.asarray(values / values.std(), np.float32)
+
+    true = guess = np.pad(kernel, 2)
+    softer = ndimage.gaussian_filter(true, rng.uniform(0.6, 1.6, 2))
+    softer = true + amount(1.0) * (softer - true)
+    true, guess = (true, softer) if rng.random() < 0.55 else (softer, guess)
+    warp = np.eye(2) + amount(min(0.2, 2 / len(true))) * (rng.normal(size=(2, 2)) * 0.5)
+    warp += np.eye(2) * amount(min(0.25, 3 / len(true))) * rng.choice([-1, 1])
+    centre = np.full(2, len(true) // 2)
+    guess = ndimage.affine_transform(guess, warp, centre - warp @ centre, order=3).clip(0)
+    guess = guess * np.exp(amount(0.6) * field(rng.uniform(0.5, 3)))
+    guess = guess * (guess >= amount(0.25) * guess.max())
+    halo = ndimage.gaussian_filter(guess, rng.uniform(1, 6))
+    clutter = (field(rng.uniform(0.4, 1.2)) - rng.uniform(0, 1.5)).clip(0) * halo
+    guess = guess / guess.sum() + amount(0.35) * clutter / (clutter.sum() + 1e-12)
+    return true / true.sum(), np.asarray(guess / guess.sum(), np.float32)
