@@ -1,0 +1,24 @@
+"""Blind deblurring with a learned discriminative prior, after Li et al. (CVPR 2018).
+
+The names in `__all__` are the public interface. Every module below this one is private.
+"""
+
+from napari_dprior.api import blur_map, deblur, deconvolve
+from napari_dprior.kernel_file import load_kernel, save_kernel
+from napari_dprior.record import VERSION as __version__  # noqa: N811
+from napari_dprior.result import BlurMap, CancelledError, DeblurResult, Progress
+from napari_dprior.viewer.layers import deblur_layer
+
+__all__ = [
+    "BlurMap",
+    "CancelledError",
+    "DeblurResult",
+    "Progress",
+    "__version__",
+    "blur_map",
+    "deblur",
+    "deblur_layer",
+    "deconvolve",
+    "load_kernel",
+    "save_kernel",
+]

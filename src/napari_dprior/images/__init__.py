@@ -1,1 +1,1 @@
-"""From the arrays and files of users to float planes, and back."""
+"""A user's array to float planes and back: axes, units, missing pixels, tiles and dask."""

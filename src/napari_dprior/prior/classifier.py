@@ -1,11 +1,21 @@
 """The blurred-or-sharp classifier of Li et al. (2018), and its use as a prior."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from napari_dprior.prior.execution import half_precision, in_strips
+
 STRIDE = 8
 """Pixels of the image for each cell of the C9 map."""
+
+HALO = 32
+"""Pixels around a cell that it depends on."""
+
+PIXELS_AT_ONCE = 2**23
+"""Pixels times channels that one pass may hold."""
 
 # Differences between neighbours are a small part of unit contrast.
 _INPUT_GAIN = 10.0
@@ -45,15 +55,21 @@ class Classifier(nn.Module):
         """Return S11, the probability that each image of the batch is blurred."""
         return self.logit(image).sigmoid()
 
-    def sharpen(self, plane: Tensor, distance: float, steps: int) -> Tensor:
-        """Move a plane down the logit by `distance`, as a root mean square.
+    def sharpen(
+        self, planes: Tensor, distance: float, check: Callable[[], None] = lambda: None
+    ) -> Tensor:
+        """Move planes down the logit by `distance`, as a root mean square.
 
         The probability's own gradient vanishes with the pixel count and the sigmoid, so
-        this follows the logit's, normalised: ``u <- u - (distance / steps) g / rms(g)``.
+        this follows the logit's, normalised: ``u <- u - distance g / rms(g)``.
         """
-        for _ in range(steps):
-            with torch.enable_grad():
-                u = plane.detach().requires_grad_()
-                (slope,) = torch.autograd.grad(self.activation(u[None, None]).sum(), u)
-            plane = plane - slope * (distance / steps / (slope.square().mean().sqrt() + 1e-12))
-        return plane
+
+        def slope(strip: Tensor) -> Tensor:
+            check()
+            with torch.enable_grad(), half_precision(strip.device):
+                strip = strip.detach().requires_grad_()
+                return torch.autograd.grad(self.activation(strip).sum(), strip)[0]
+
+        slopes = in_strips(slope, planes, PIXELS_AT_ONCE // self.width, HALO)
+        size = slopes.square().mean((-2, -1), keepdim=True).sqrt()
+        return planes - slopes * (distance / (size + 1e-12))

@@ -11,6 +11,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
 from napari_dprior.prior.classifier import Classifier
+from napari_dprior.prior.refiner import Refiner
 from napari_dprior.prior.restorer import Restorer
 
 FORMAT_VERSION = 1
@@ -18,12 +19,11 @@ BUNDLED_CLASSIFIERS = ("narrow", "wide")
 MAX_WIDTH = 512
 _FOLDER = Path(__file__).parent / "weights"
 
-Network = TypeVar("Network", Classifier, Restorer)
+AnyNetwork = Classifier | Refiner | Restorer
+Network = TypeVar("Network", bound=AnyNetwork)
 
 
-def save(
-    network: Classifier | Restorer, path: Path, notes: Mapping[str, object] | None = None
-) -> None:
+def save(network: AnyNetwork, path: Path, notes: Mapping[str, object] | None = None) -> None:
     """Write a network, with notes on how it was trained."""
     metadata = {key: str(value) for key, value in (notes or {}).items()} | {
         "format": _format_name(type(network)),
@@ -33,7 +33,9 @@ def save(
     write_tensors(network.state_dict(), metadata, path)
 
 
-def write_tensors(tensors: Mapping[str, torch.Tensor], metadata: dict[str, str], path: Path) -> None:
+def write_tensors(
+    tensors: Mapping[str, torch.Tensor], metadata: dict[str, str], path: Path
+) -> None:
     """Write a safetensors file in one step, so that an interruption keeps the old one."""
     partial = path.with_name(path.name + ".partial")
     save_file({k: v.detach().cpu().contiguous() for k, v in tensors.items()}, partial, metadata)
@@ -91,6 +93,12 @@ def load_classifier(model: str | os.PathLike[str], device: torch.device) -> Clas
 def load_restorer(device: torch.device) -> Restorer:
     """Return the bundled restorer for inference."""
     return _for_inference(load(Restorer, _FOLDER / "restorer.safetensors"), device)
+
+
+@functools.cache
+def load_refiner(device: torch.device) -> Refiner:
+    """Return the bundled refiner for inference."""
+    return _for_inference(load(Refiner, _FOLDER / "refiner.safetensors"), device)
 
 
 def channels_last(network: Network) -> Network:

@@ -9,10 +9,11 @@ from napari_dprior.blur.fourier import (
     gradient,
     gradient_adjoint,
     laplacian,
-    shape_of,
     squared_length,
 )
 from napari_dprior.blur.protocol import Blur
+from napari_dprior.prior import store
+from napari_dprior.prior.execution import half_precision
 from napari_dprior.prior.restorer import STAGES, Restorer
 from napari_dprior.solver.canvas import Canvas
 
@@ -35,7 +36,7 @@ def total_variation(
 ) -> Tensor:
     """Minimise ``½|residual|² + weight |∇x|`` by ADMM, with unknown pixels left free."""
     penalty = weight / (_SHRINK * _DATA_PENALTY)
-    damping = penalty * laplacian(shape_of(blur.split(start[:0])), start.device)
+    damping = penalty * laplacian(blur.tile_shape, start.device)
     latent, data_dual = start, torch.zeros_like(start)
     edge_dual = start.new_zeros((2, *start.shape))
     for _ in range(iterations):
@@ -63,7 +64,7 @@ def learned_stages(
 ) -> Iterator[Tensor]:
     """Yield ever better ``(batch, 1, h, w)`` estimates: a step to the data, then the network."""
     weights = restorer.damping(noise, doubt)[..., None, None, None]
-    smoothness = laplacian(shape_of(blur.split(start[:0])), start.device)
+    smoothness = laplacian(blur.tile_shape, start.device)
     latent, memory = start, None
     for stage in range(STAGES):
         damping = weights[:, stage, 0] + weights[:, stage, 1] * smoothness
@@ -73,3 +74,25 @@ def learned_stages(
             stage, torch.cat([latent + steps, latent], 1), noise_map, doubt, memory
         )
         yield latent
+
+
+def restored(
+    canvas: Canvas,
+    blur: Blur,
+    start: Tensor,
+    noise_map: Tensor,
+    noise: float,
+    doubt: float,
+    iterations: int,
+    check: Callable[[], None],
+) -> Tensor:
+    """Run `iterations` of total variation, then the bundled restorer."""
+    levels, doubts = (start.new_full((len(start),), value) for value in (noise, doubt))
+    weight = variation_weight(levels[0], doubts[0])
+    latent = total_variation(canvas, blur, start, weight, iterations, check)
+    restorer = store.load_restorer(start.device)
+    with half_precision(start.device):
+        for estimate in learned_stages(restorer, canvas, blur, latent, noise_map, levels, doubts):
+            check()
+            latent = estimate
+    return latent

@@ -10,7 +10,8 @@ from torch.nn import functional
 
 from napari_dprior.prior import store
 from napari_dprior.prior.classifier import Classifier
-from napari_dprior.training.loop import fit, half_precision
+from napari_dprior.prior.execution import half_precision
+from napari_dprior.training.loop import fit
 from napari_dprior.training.patches import ClassifierBatches, SharpImages
 
 _PAIRS = 12
@@ -40,7 +41,7 @@ def train_classifier(
 
     def loss(rng: np.random.Generator) -> Tensor:
         patches, labels = batches.draw(rng, _PAIRS)
-        with half_precision():
+        with half_precision(patches.device):
             logits = network.logit(patches)
         return functional.binary_cross_entropy_with_logits(logits, labels)
 

@@ -9,18 +9,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 from napari_dprior.prior import store
-from napari_dprior.prior.classifier import Classifier
-from napari_dprior.prior.restorer import Restorer
 
 _CHECKPOINT_FORMAT = "napari-dprior checkpoint"
 _CHECKPOINT_STEPS = 500
 _WARM_UP_STEPS = 100
-
-
-def half_precision() -> torch.autocast:
-    """Return a context that uses bfloat16 on CPUs that have it, where it halves the time."""
-    has_bfloat16 = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
-    return torch.autocast("cpu", enabled=has_bfloat16())
 
 
 def checkpoint_path(output: Path) -> Path:
@@ -29,7 +21,7 @@ def checkpoint_path(output: Path) -> Path:
 
 
 def fit(
-    network: Classifier | Restorer,
+    network: store.AnyNetwork,
     loss: Callable[[np.random.Generator], Tensor],
     validate: Callable[[], Mapping[str, float]],
     output: Path,
@@ -63,8 +55,8 @@ def fit(
 class _Optimiser:
     """Muon for the inner filters, which it trains in far fewer steps, and Adam for the rest."""
 
-    def __init__(self, network: Classifier | Restorer) -> None:
-        parameters = list(store.channels_last(network).parameters())  # type: ignore[type-var]
+    def __init__(self, network: store.AnyNetwork) -> None:
+        parameters = list(store.channels_last(network).parameters())
         inner = [p.ndim == 4 and min(p.shape[:2]) > 4 for p in parameters]
         self._filters = [p for p, chosen in zip(parameters, inner, strict=True) if chosen]
         # Muon takes matrices; these share their memory with the filters.

@@ -1,8 +1,11 @@
 """Kernels that are wrong in the ways that blind estimates are."""
 
 import numpy as np
+import torch
 from scipy import ndimage
+from torch import Tensor
 
+from napari_dprior.blur.fourier import frequencies, power
 from napari_dprior.training.kernels import Array
 
 
@@ -30,3 +33,14 @@ def mistaken_pair(rng: np.random.Generator, kernel: Array, doubt: float) -> tupl
     clutter = (field(rng.uniform(0.4, 1.2)) - rng.uniform(0, 1.5)).clip(0) * halo
     guess = guess / guess.sum() + amount(0.35) * clutter / (clutter.sum() + 1e-12)
     return true / true.sum(), np.asarray(guess / guess.sum(), np.float32)
+
+
+def aligned(guess: Tensor, true: Tensor, side: int) -> Tensor:
+    """Shift `guess` onto `true`: a blind result has no origin, so a shift is no mistake."""
+    axes = frequencies((side, side), guess.device)
+    weight = 1 / (axes[0].square() + axes[1].square() + 0.05)
+    for axis in axes * 2:
+        slope = (weight * axis * (true * guess.conj()).imag).sum((2, 3), keepdim=True)
+        curvature = (weight * axis.square() * power(true)).sum((2, 3), keepdim=True)
+        guess = guess * torch.exp(1j * axis * slope / curvature)
+    return guess

@@ -8,19 +8,21 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from napari_dprior.blur.fourier import frequencies, power, transfer
+from napari_dprior.blur.fourier import transfer
 from napari_dprior.blur.uniform import UniformBlur
+from napari_dprior.prior.execution import half_precision
 from napari_dprior.prior.restorer import Restorer
 from napari_dprior.solver.canvas import Canvas
 from napari_dprior.solver.stages import learned_stages, total_variation, variation_weight
 from napari_dprior.training.drawings import drawing
 from napari_dprior.training.kernels import Array, random_kernel
-from napari_dprior.training.loop import fit, half_precision
-from napari_dprior.training.mistakes import mistaken_pair
+from napari_dprior.training.loop import fit
+from napari_dprior.training.mistakes import aligned, mistaken_pair
 from napari_dprior.training.patches import SharpImages
 
 _STAGE_WEIGHTS = (0.15, 0.15, 1.0)
 _BORDER = 3
+_KERNELS = 8000
 
 
 class _Problems:
@@ -43,7 +45,9 @@ class _Problems:
         shape = (side, side)
         drawn = (self._kernels[i] for i in rng.integers(len(self._kernels), size=200))
         chosen = [entry for entry in drawn if len(entry[0]) < 0.75 * side][:count]
-        true, guess = (torch.stack([transfer(e[i], shape) for e in chosen])[:, None] for i in (0, 1))
+        true, guess = (
+            torch.stack([transfer(e[i], shape) for e in chosen])[:, None] for i in (0, 1)
+        )
         doubt = torch.tensor([entry[2] for entry in chosen])
         sharp = torch.from_numpy(np.stack([self._patch(rng, side) for _ in chosen]))[:, None]
         clean = UniformBlur(true, shape).forward(sharp)
@@ -53,10 +57,10 @@ class _Problems:
         noise = noise_map.mean((1, 2, 3)) * float(np.exp(rng.normal(0, 0.15)))
         known = torch.ones_like(blurred)
         canvas = Canvas(blurred, known, known)
-        blur = UniformBlur(_aligned(guess, true, side), shape)
+        blur = UniformBlur(aligned(guess, true, side), shape)
         weight = variation_weight(noise, doubt).view(-1, 1, 1, 1) * rng.uniform(0.7, 1.4)
         start = total_variation(canvas, blur, blurred, weight, int(rng.integers(5, 14)))
-        with half_precision():
+        with half_precision(blurred.device):
             stages = list(learned_stages(network, canvas, blur, start, noise_map, noise, doubt))
         error = torch.stack([start, *stages]) - sharp
         return error[..., _BORDER:-_BORDER, _BORDER:-_BORDER].square().mean((2, 3, 4))
@@ -83,17 +87,6 @@ def _add_noise(rng: np.random.Generator, clean: Array) -> Array:
     return np.stack([clean + deviation * grain, guess]).astype(np.float32)
 
 
-def _aligned(guess: Tensor, true: Tensor, side: int) -> Tensor:
-    """Shift `guess` onto `true`: a blind result has no origin, so a shift is no mistake."""
-    axes = frequencies((side, side), guess.device)
-    weight = 1 / (axes[0].square() + axes[1].square() + 0.05)
-    for axis in axes * 2:
-        slope = (weight * axis * (true * guess.conj()).imag).sum((2, 3), keepdim=True)
-        curvature = (weight * axis.square() * power(true)).sum((2, 3), keepdim=True)
-        guess = guess * torch.exp(1j * axis * slope / curvature)
-    return guess
-
-
 def train_restorer(
     training: SharpImages,
     validation: SharpImages,
@@ -108,7 +101,7 @@ def train_restorer(
     network = Restorer()
     for stage in network.stages:
         stage.get_parameter("out.weight").data *= 0.1
-    problems, held_out = _Problems(training, seed, 8000), _Problems(validation, seed + 1, 200)
+    problems, held_out = _Problems(training, seed, _KERNELS), _Problems(validation, seed + 1, 200)
 
     def loss(rng: np.random.Generator) -> Tensor:
         errors = problems.errors(network, rng)[1:]

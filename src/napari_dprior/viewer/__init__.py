@@ -1,1 +1,1 @@
-"""Widgets, layers and sample data: the only part that knows napari."""
+"""Widgets, layers and sample data: the only part that knows napari or Qt."""

@@ -1,0 +1,1 @@
+src/napari_dprior/napari.yaml

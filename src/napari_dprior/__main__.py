@@ -1,0 +1,5 @@
+"""Run the ``dprior`` command as ``python -m napari_dprior``."""
+
+from napari_dprior.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,213 @@
+"""The public functions on arrays. torch is imported on the first call."""
+
+import os
+import threading
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from napari_dprior.options import DEFAULT_MODEL, Options, Region
+from napari_dprior.result import BlurMap, CancelledError, DeblurResult, Progress
+
+
+def deblur(
+    image: ArrayLike,
+    *,
+    kernel_size: int | Literal["auto"] = "auto",
+    mode: str = "uniform",
+    prior_weight: float = 1.0,
+    channel_axis: int | None = None,
+    smoothness: float = 1.0,
+    force: bool = False,
+    shared_kernel: bool = False,
+    region: Region | None = None,
+    focal_length: float | None = None,
+    model: str | os.PathLike[str] = DEFAULT_MODEL,
+    device: str = "auto",
+    progress: Callable[[Progress], object] | None = None,
+    cancel: threading.Event | None = None,
+) -> DeblurResult:
+    """Estimate an image's blur, and remove it.
+
+    Parameters
+    ----------
+    image : array
+        Real values of any dtype: NumPy, dask, zarr or xarray. The last two axes besides
+        `channel_axis` are the image; any others count planes, each treated alone. NaN and
+        infinite pixels are missing. For dask and zarr, the kernels are estimated at once and
+        the images of the result are lazy.
+    kernel_size : int or "auto"
+        The kernel's side in pixels, which must hold the whole blur; an even one is rounded
+        up. "auto" finds blurs up to 151 px or a quarter of the image's shorter side.
+    mode : {"uniform", "nonuniform"}
+        One kernel for the image, or camera shake that varies across it.
+    prior_weight : float
+        The weight of the classifier term. 0 takes it out.
+    channel_axis : int, optional
+        The axis of channels that share a blur, such as RGB. If it is the last axis and has
+        four entries, the fourth is alpha and passes through.
+    smoothness : float
+        From 0.1 to 10. Above 1 gives less noise and ringing; below 1, more detail.
+    force : bool
+        Restore the image even if it is judged already sharp or its kernel unreliable.
+    shared_kernel : bool
+        For a stack, estimate one kernel from several planes and apply it to all.
+    region : (top, left, bottom, right), optional
+        Estimate the kernel from this rectangle alone, and apply it everywhere.
+    focal_length : float, optional
+        In pixels, for non-uniform mode. The default is the image's longer side.
+    model : {"narrow", "wide"} or path
+        A bundled classifier, or a file from ``dprior train``.
+    device : str
+        A torch device. "auto" takes a GPU if there is one.
+    progress : callable, optional
+        Called with a `Progress` from time to time.
+    cancel : threading.Event, optional
+        Set it from another thread to stop the run.
+
+    Returns
+    -------
+    DeblurResult
+
+    Raises
+    ------
+    ValueError
+        For input or options that cannot work. The message names the remedy.
+    CancelledError
+        If `cancel` was set.
+
+    References
+    ----------
+    Li, Pan, Lai, Gao, Sang and Yang, "Learning a Discriminative Prior for Blind Image
+    Deblurring", CVPR 2018.
+
+    Examples
+    --------
+    >>> from skimage import data
+    >>> result = deblur(data.clock())
+    >>> result.verdict, result.latent.shape
+    ('deblurred', (300, 400))
+    """
+    options = Options(
+        kernel_size=kernel_size,
+        mode=mode,
+        prior_weight=prior_weight,
+        channel_axis=channel_axis,
+        smoothness=smoothness,
+        force=force,
+        shared_kernel=shared_kernel,
+        region=region,
+        focal_length=focal_length,
+        model=model,  # type: ignore[arg-type]
+        device=device,
+    )
+    require_torch()
+    from napari_dprior.images import jobs
+
+    fields = jobs.deblur(image, options, _monitor(progress, cancel))
+    return DeblurResult(**fields, options=asdict(options))
+
+
+def deconvolve(
+    image: ArrayLike,
+    kernel: ArrayLike,
+    *,
+    channel_axis: int | None = None,
+    smoothness: float = 1.0,
+    device: str = "auto",
+    progress: Callable[[Progress], object] | None = None,
+    cancel: threading.Event | None = None,
+) -> Any:
+    """Remove a known blur.
+
+    Parameters
+    ----------
+    image : array
+        As for `deblur`.
+    kernel : array
+        ``(h, w)``: an estimated kernel or a measured PSF, in convolution orientation. It may
+        have any sum, even sides and a flat background. Or ``(rows, cols, h, w)``, a grid
+        from non-uniform mode. Either may be led by the stack's plane axes.
+    channel_axis, smoothness, device, progress, cancel
+        As for `deblur`.
+
+    Returns
+    -------
+    array
+        float32, in the input's shape and units. Dask for lazy input.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skimage import data
+    >>> deconvolve(data.clock(), np.ones((1, 35))).dtype
+    dtype('float32')
+    """
+    options = Options(channel_axis=channel_axis, smoothness=smoothness, device=device)
+    require_torch()
+    from napari_dprior.images import jobs
+
+    return jobs.deconvolve(image, kernel, options, _monitor(progress, cancel))
+
+
+def blur_map(
+    image: ArrayLike,
+    *,
+    channel_axis: int | None = None,
+    model: str | os.PathLike[str] = DEFAULT_MODEL,
+    device: str = "auto",
+    progress: Callable[[Progress], object] | None = None,
+    cancel: threading.Event | None = None,
+) -> BlurMap:
+    """Show where the classifier sees blur, with no deblurring.
+
+    Parameters
+    ----------
+    image, channel_axis, model, device, progress, cancel
+        As for `deblur`.
+
+    Returns
+    -------
+    BlurMap
+
+    Examples
+    --------
+    >>> from skimage import data
+    >>> blur_map(data.clock()).probability > blur_map(data.camera()).probability
+    True
+    """
+    options = Options(channel_axis=channel_axis, model=model, device=device)  # type: ignore[arg-type]
+    require_torch()
+    from napari_dprior.images import jobs
+
+    return BlurMap(**jobs.blur_map(image, options, _monitor(progress, cancel)))
+
+
+def require_torch() -> None:
+    """Import torch, or say how to mend it."""
+    try:
+        import torch  # noqa: F401
+    except (ImportError, OSError) as error:
+        raise ImportError(
+            f"PyTorch could not be loaded ({error}). Reinstall it with 'pip install "
+            "--force-reinstall torch'. On Windows, if that does not help, start napari with "
+            "'dprior view', which loads PyTorch before Qt."
+        ) from error
+
+
+def _monitor(progress: Callable[[Progress], object] | None, cancel: threading.Event | None) -> Any:
+    from napari_dprior.solver.monitor import Monitor
+
+    def check() -> None:
+        if cancel is not None and cancel.is_set():
+            raise CancelledError("The run was cancelled.")
+
+    def listen(fraction: float, kernel: Any, latent: Any) -> None:
+        if progress is not None:
+            kernel, latent = (t if t is None else t.cpu().numpy().copy() for t in (kernel, latent))
+            plane = None if latent is None else latent[0, 0]
+            progress(Progress(fraction=fraction, kernel=kernel, latent=plane))
+
+    return Monitor(check, listen)

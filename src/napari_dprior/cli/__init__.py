@@ -1,0 +1,1 @@
+"""The ``dprior`` command: files and flags."""

@@ -1,0 +1,121 @@
+"""Flags and exit codes."""
+
+import argparse
+import dataclasses
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from napari_dprior import api, record
+from napari_dprior.options import MODES, Options
+
+_BAD_USE, _INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a subcommand. Return 0, 1 if some files failed, or 2 if nothing could start."""
+    arguments = _parser().parse_args(argv)
+    try:
+        api.require_torch()
+        return int(arguments.run(arguments))
+    except (ValueError, ImportError, OSError, MemoryError) as error:
+        print(f"dprior: {error}", file=sys.stderr)
+        return _BAD_USE
+    except KeyboardInterrupt:
+        more = " with --resume" if arguments.run is _train else ""
+        print(f"dprior: interrupted. To go on, run the same command{more}.", file=sys.stderr)
+        return _INTERRUPTED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="dprior", description="Remove an unknown blur.")
+    parser.add_argument("--version", action="version", version=record.VERSION)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    view = commands.add_parser("view", help="open napari with the Deblur widget")
+    view.add_argument("files", nargs="*", type=Path, metavar="FILE", help="default: a sample")
+    view.set_defaults(run=_view)
+
+    _add_deblur(commands.add_parser("deblur", help="deblur files, folders or OME-Zarr images"))
+    _add_train(commands.add_parser("train", help="train a classifier on sharp images"))
+    return parser
+
+
+def _add_deblur(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", type=Path, metavar="INPUT", help="TIFF, PNG, JPEG, zarr or a folder")
+    add("-o", "--output", required=True, type=Path, metavar="FOLDER", help="where results go")
+    add("--kernel-size", type=_size, metavar="PX", help="the kernel's side (default: auto)")
+    add("--mode", choices=MODES, help="one kernel, or shake that varies (default: uniform)")
+    add("--prior-weight", type=float, metavar="W", help="0 turns the classifier off (default: 1)")
+    add(
+        "--channel-axis",
+        type=int,
+        metavar="AXIS",
+        help="channels that share a kernel (default: RGB)",
+    )
+    add("--smoothness", type=float, metavar="S", help="above 1 smoother, below 1 more detail")
+    add("--force", action="store_true", help="restore whatever the verdict")
+    add("--shared-kernel", action="store_true", help="one kernel for all the planes of a file")
+    edges = ("TOP", "LEFT", "BOTTOM", "RIGHT")
+    add("--region", nargs=4, type=int, metavar=edges, help="estimate the kernel here")
+    add("--focal-length", type=float, metavar="PX", help="for non-uniform mode")
+    add("--model", help="narrow (default), wide, or a file from 'dprior train'")
+    add("--device", help="auto (default), cpu, cuda or mps")
+    add("--kernel", type=Path, metavar="TIFF", help="apply this kernel or PSF; estimate none")
+    add("--keep-dtype", action="store_true", help="round and clip to the input's dtype")
+    add("--overwrite", action="store_true", help="replace earlier results")
+    parser.set_defaults(run=_deblur)
+
+
+def _add_train(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="FOLDER", help="sharp TIFF, PNG or JPEG images")
+    add("-o", "--output", required=True, type=Path, metavar="WEIGHTS", help="a .safetensors file")
+    add("--width", type=int, default=16, help="channels in each layer (default: 16; paper: 64)")
+    add("--steps", type=int, default=8000, help="batches to train on (default: 8000)")
+    add("--seed", type=int, default=0, help="of the split, the batches and the first weights")
+    add("--start-from", metavar="MODEL", help="fine-tune narrow, wide or a file, at its own width")
+    add("--resume", action="store_true", help="go on from the checkpoint beside WEIGHTS")
+    add("--overwrite", action="store_true", help="replace WEIGHTS if it exists")
+    parser.set_defaults(run=_train)
+
+
+def _size(text: str) -> int | str:
+    return int(text) if text.lstrip("-").isdigit() else text
+
+
+def _view(arguments: argparse.Namespace) -> int:
+    from napari_dprior.viewer.launch import view
+
+    view(arguments.files)
+    return 0
+
+
+def _deblur(arguments: argparse.Namespace) -> int:
+    from napari_dprior.cli.batch import Batch
+
+    given = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options)}
+    options = Options(**{name: value for name, value in given.items() if value is not None})
+    batch = Batch(
+        arguments.output, options, arguments.kernel, arguments.keep_dtype, arguments.overwrite
+    )
+    return int(batch.run(arguments.inputs) > 0)
+
+
+def _train(arguments: argparse.Namespace) -> int:
+    from napari_dprior.cli.training_images import training_images
+    from napari_dprior.prior.store import MAX_WIDTH
+    from napari_dprior.training.classifier import train_classifier
+
+    if not 1 <= arguments.width <= MAX_WIDTH or arguments.steps < 1 or arguments.seed < 0:
+        raise ValueError(f"Give a width of 1 to {MAX_WIDTH}, 1 step or more, and a seed from 0.")
+    if arguments.output.exists() and not (arguments.resume or arguments.overwrite):
+        raise ValueError(f"{arguments.output} exists. Add --resume or --overwrite, or rename it.")
+    training, validation = training_images(arguments.folder, arguments.seed)
+    arguments.output.parent.mkdir(parents=True, exist_ok=True)
+    names = ("width", "steps", "seed", "start_from", "resume")
+    recipe = {name: getattr(arguments, name) for name in names}
+    figures = train_classifier(training, validation, arguments.output, **recipe)
+    print(f"Wrote {arguments.output}. Validation accuracy: {figures['validation_accuracy']:.1%}")
+    return 0

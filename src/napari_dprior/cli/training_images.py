@@ -1,0 +1,45 @@
+"""A folder of sharp images, as training and validation planes."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from napari_dprior.cli.reading import find_images, read
+from napari_dprior.training.kernels import Array
+from napari_dprior.training.patches import SharpImages
+from napari_dprior.training.split import split
+
+_PLANES_PER_FILE = 8
+_LEAST_SIDE = 32
+
+
+def training_images(folder: Path, seed: int) -> tuple[SharpImages, SharpImages]:
+    """Read a folder and its subfolders; a file that cannot be read is reported and left out."""
+    if not folder.is_dir():
+        raise ValueError(f"{folder} is not a folder. Give a folder of sharp images.")
+    planes = {}
+    for path in find_images(folder):
+        try:
+            if found := _planes(path):
+                planes[path] = found
+        except ValueError as error:
+            print(f"dprior: left out {path}: {error}", file=sys.stderr)
+    return split(planes, seed)
+
+
+def _planes(path: Path) -> list[Array]:
+    picture = read(path)
+    order = picture.image_last()
+    array = picture.array.transpose(order)
+    leading = array.shape[: -3 if "S" in picture.axes else -2]
+    indices = list(np.ndindex(leading))
+    planes = []
+    for index in indices[:: -(-len(indices) // _PLANES_PER_FILE)]:
+        plane = np.asarray(array[index], np.float32)
+        plane = plane[..., :3].mean(-1) if plane.ndim == 3 else plane
+        if min(plane.shape) >= _LEAST_SIDE and np.isfinite(plane).all():
+            low, high = np.percentile(plane, [0.1, 99.9])
+            if high > low:
+                planes.append(((plane - low) / (high - low)).astype(np.float32))
+    return planes

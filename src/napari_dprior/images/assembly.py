@@ -1,0 +1,86 @@
+"""Put the planes' results together, in the user's order of axes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch.nn import functional
+
+from napari_dprior.blur import kernels
+from napari_dprior.blur.camera import Camera
+from napari_dprior.images import tiles
+from napari_dprior.images.devices import CPU
+from napari_dprior.images.plane import Finding, Planes, Recipe
+from napari_dprior.images.stack import Index, Stack
+from napari_dprior.solver.estimate import Estimate
+from napari_dprior.solver.monitor import Monitor
+
+
+def latent(stack: Stack, found: Mapping[Index, Finding], monitor: Monitor) -> Any:
+    """Return the restored array."""
+    dtype = np.result_type(*{finding.recipe.dtype for finding in found.values()})
+    image = _image(stack, found, "latent", Recipe.restore, stack.array.shape[-3], dtype, monitor)
+    return stack.in_user_order(image)
+
+
+def activation(stack: Stack, found: Mapping[Index, Finding], monitor: Monitor) -> Any:
+    """Return the C9 maps."""
+    return _image(stack, found, "activation", Recipe.activation, 1, np.float32, monitor)[
+        ..., 0, :, :
+    ]
+
+
+def by_plane(values: ArrayLike, stack: Stack) -> Any:
+    """Return an array over the planes, or the plain value for a single image."""
+    array = np.asarray(values).reshape(stack.planes)
+    return array if stack.planes else array.item()
+
+
+def blurs(estimates: Sequence[Estimate], leading: Index, planes: Planes) -> dict[str, Any]:
+    """Return the kernels, poses and weights, padded to common sizes."""
+    options = planes.options
+    least = 3 if options.kernel_size == "auto" else options.kernel_size
+    found = [kernels.identity(least, CPU) if e.kernel is None else e.kernel for e in estimates]
+    size = max(least, *(kernel.shape[-1] for kernel in found))
+    cells = Camera(planes.shape, 1).cells if options.mode == "nonuniform" else ()
+    grids = [kernels.framed(kernel, size).expand(*cells, size, size) for kernel in found]
+
+    def joined(parts: list[torch.Tensor]) -> Any:
+        return torch.stack(parts).view(*leading, *parts[0].shape).numpy()
+
+    if not cells:
+        return {"kernel": joined(grids), "poses": None, "pose_weights": None}
+    poses = [torch.zeros(1, 3) if e.poses is None else e.poses for e in estimates]
+    weights = [torch.ones(1) if e.pose_weights is None else e.pose_weights for e in estimates]
+    most = max(map(len, weights))
+    return {
+        "kernel": joined(grids),
+        "poses": joined([functional.pad(part, (0, 0, 0, most - len(part))) for part in poses]),
+        "pose_weights": joined([functional.pad(part, (0, most - len(part))) for part in weights]),
+    }
+
+
+def _image(
+    stack: Stack,
+    found: Mapping[Index, Finding],
+    name: str,
+    work: tiles.Work,
+    channels: int,
+    dtype: Any,
+    monitor: Monitor,
+) -> Any:
+    if stack.lazy:
+        recipes = {index: finding.recipe for index, finding in found.items()}
+        return tiles.apply_lazily(work, recipes, stack, channels, dtype)
+    out = np.empty((*stack.planes, channels, *stack.shape), dtype)
+    for number, (index, finding) in enumerate(found.items()):
+        part = monitor.span(number / len(found), (number + 1) / len(found))
+        # Taking the image out of the finding frees it as soon as it is copied.
+        if name in finding.images:
+            out[index] = finding.images.pop(name)
+        else:
+            tiles.apply(work, finding.recipe, stack.array[index], out[index], part)
+    monitor.report(1)
+    return out

@@ -1,0 +1,108 @@
+"""Between a plane's own units and the solver's unit contrast."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_dprior.images.stack import Pixels
+from napari_dprior.solver import filters
+from napari_dprior.solver.canvas import Canvas
+from napari_dprior.solver.pyramid import Level
+from napari_dprior.solver.sensor import Sensor, contrast_range
+
+_MOST_NOISE = 0.04
+_MOST_CONTRAST = 1e4
+_FLOAT32_RANGE = (1e-33, 1e34)
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The units and the sensor of one channel that has contrast."""
+
+    offset: float
+    contrast: float
+    sensor: Sensor
+
+    @classmethod
+    def measure(cls, pixels: Pixels, device: torch.device) -> "Channel | None":
+        """Return None for a blank channel."""
+        low, high = contrast_range(torch.from_numpy(np.array(pixels, np.float64))[None, None])
+        if high <= low:
+            return None
+        contrast = high - low
+        sensor = Sensor.measure(_scaled(pixels, low, contrast, device))
+        # Stretched to unit contrast, a faint plane's noise would pass for detail.
+        if sensor.noise > _MOST_NOISE:
+            contrast *= sensor.noise / _MOST_NOISE
+            sensor = Sensor.measure(_scaled(pixels, low, contrast, device))
+        return cls(low, contrast, sensor)
+
+    @property
+    def fits_float32(self) -> bool:
+        return _FLOAT32_RANGE[0] < abs(self.offset) + self.contrast < _FLOAT32_RANGE[1]
+
+    def to_unit(self, pixels: Pixels, device: torch.device) -> Tensor:
+        """Return ``(1, 1, h, w)`` of unit contrast, with NaN for missing pixels."""
+        return _scaled(pixels, self.offset, self.contrast, device)
+
+    def from_unit(self, plane: Tensor) -> Pixels:
+        return plane[0, 0].cpu().numpy().astype(np.float64) * self.contrast + self.offset
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The channels of a plane; None stands for one that passes through: blank, or alpha."""
+
+    channels: tuple[Channel | None, ...]
+
+    @classmethod
+    def measure(cls, pixels: Pixels, has_alpha: bool, device: torch.device) -> "Calibration":
+        colours = pixels[:-1] if has_alpha else pixels
+        return cls((*(Channel.measure(colour, device) for colour in colours), *[None] * has_alpha))
+
+    @property
+    def blank(self) -> bool:
+        return not any(self.channels)
+
+    def grey(self, pixels: Pixels, device: torch.device) -> Canvas:
+        """Average the channels, the least noisy counting most."""
+        seen = [
+            (channel.sensor.observe(channel.to_unit(colour, device)), channel.sensor.noise**-2)
+            for channel, colour in zip(self.channels, pixels, strict=True)
+            if channel is not None
+        ]
+        grey, total = seen[0]
+        for canvas, weight in seen[1:]:
+            total += weight
+            values = grey.values.lerp(canvas.values, weight / total)
+            grey = Canvas(values, grey.above * canvas.above, grey.below * canvas.below)
+        return grey
+
+    def level(self, pixels: Pixels, device: torch.device) -> Level | None:
+        """Return what the kernel is estimated from, or None if the mix is blank."""
+        channels = [channel for channel in self.channels if channel is not None]
+        if not channels:
+            return None
+        grey = self.grey(pixels, device)
+        if len(channels) == 1:
+            return Level.of(grey, channels[0].sensor)
+        low, high = contrast_range(grey.values)
+        if high <= low:
+            return None
+        # Channels that peak in different places leave their mean short of unit contrast.
+        gain = 1 / max(high - low, 0.4)
+        grey = replace(grey, values=(grey.values - low) * gain)
+        sensor = Sensor.measure(torch.where(filters.median(grey.below) > 0, grey.values, math.nan))
+        return Level.of(grey, replace(sensor, saturates=any(c.sensor.saturates for c in channels)))
+
+
+def _scaled(pixels: Pixels, offset: float, contrast: float, device: torch.device) -> Tensor:
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = ((pixels.astype(np.float64) - offset) / contrast).clip(
+            -_MOST_CONTRAST, _MOST_CONTRAST
+        )
+    values = np.where(np.isfinite(pixels), values, np.nan).astype(np.float32, order="C")
+    return torch.from_numpy(values)[None, None].to(device)

@@ -1,0 +1,49 @@
+"""Choosing a torch device, and what to do when it fails."""
+
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+
+Outcome = TypeVar("Outcome")
+CPU = torch.device("cpu")
+
+
+def resolve(name: str) -> torch.device:
+    """Return the device that a user's option names."""
+    if name == "auto":
+        gpu = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
+        return torch.device(gpu)
+    try:
+        return torch.device(name)
+    except RuntimeError as error:
+        raise ValueError(f"Unknown device {name!r}. Use 'auto', 'cpu', 'cuda' or 'mps'.") from error
+
+
+def run_on(name: str, work: Callable[[torch.device], Outcome]) -> Outcome:
+    """Do `work` on the named device, or on the CPU if that fails."""
+    device = resolve(name)
+    with torch.inference_mode(False), torch.no_grad():
+        if device.type != "cpu":
+            try:
+                return work(device)
+            # A build without the device asserts or fails to import; a missing operator is a
+            # RuntimeError or a TypeError.
+            except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+                cause = str(error).partition("\n")[0][:200]
+                warnings.warn(
+                    f"The device {device} failed ({cause}), so the CPU is used. "
+                    "Pass device='cpu' to go there directly.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+        try:
+            return work(CPU)
+        except RuntimeError as error:
+            if "allocate" in str(error) or "out of memory" in str(error):
+                raise MemoryError(
+                    "There is not enough memory. Close other programs, crop the image, or open "
+                    "it as a dask or zarr array so that it is done tile by tile."
+                ) from error
+            raise

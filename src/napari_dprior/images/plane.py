@@ -1,0 +1,168 @@
+"""The work on one plane: NumPy in and out, so that it can run in another process."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+
+from napari_dprior.images.calibration import Calibration
+from napari_dprior.images.devices import run_on
+from napari_dprior.images.stack import Pixels, Window
+from napari_dprior.options import Options
+from napari_dprior.prior import store
+from napari_dprior.solver import verdict
+from napari_dprior.solver.assess import activation_map, blur_score
+from napari_dprior.solver.estimate import Estimate, Request, estimate
+from napari_dprior.solver.latent import Prior
+from napari_dprior.solver.monitor import Monitor
+from napari_dprior.solver.pyramid import Level
+from napari_dprior.solver.restore import ESTIMATED_DOUBT, MEASURED_DOUBT, Placement, restore
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that is needed to restore, or to map, any tile of one plane."""
+
+    options: Options
+    shape: tuple[int, int]
+    calibration: Calibration
+    kernel: Pixels | None = None
+    """None leaves the plane as it is."""
+    doubt: float = 0.0
+
+    @property
+    def dtype(self) -> type[np.floating]:
+        fits = all(channel.fits_float32 for channel in self.calibration.channels if channel)
+        return np.float32 if fits else np.float64
+
+    def restore(self, tile: Pixels, corner: tuple[int, int], monitor: Monitor) -> Pixels:
+        """Return the sharp ``(channels, h, w)`` tile."""
+        latent = np.where(np.isfinite(tile), tile, np.nan).astype(np.float64)
+
+        def work(device: torch.device) -> None:
+            for index, channel in enumerate(self.calibration.channels):
+                if channel is not None and self.kernel is not None:
+                    sharp = restore(
+                        channel.to_unit(tile[index], device),
+                        channel.sensor,
+                        torch.tensor(self.kernel, device=device),
+                        Placement(corner, self.shape),
+                        doubt=self.doubt,
+                        smoothness=self.options.smoothness,
+                        check=monitor.check,
+                    )
+                    latent[index] = channel.from_unit(sharp)
+                monitor.report((index + 1) / len(tile))
+
+        run_on(self.options.device, work)
+        return latent
+
+    def activation(self, tile: Pixels, corner: tuple[int, int], monitor: Monitor) -> Pixels:
+        """Return the ``(1, h, w)`` C9 map of a tile."""
+        return self.assess(tile, monitor)[0]
+
+    def assess(self, tile: Pixels, monitor: Monitor) -> tuple[Pixels, float]:
+        """Return the C9 map of a tile, and its logit of blur."""
+        if self.calibration.blank:
+            return np.zeros((1, *tile.shape[1:]), np.float32), math.inf
+
+        def work(device: torch.device) -> tuple[Pixels, float]:
+            grey = self.calibration.grey(tile, device).values
+            classifier = store.load_classifier(self.options.model, device)
+            activation = activation_map(classifier, grey, monitor.check)
+            return activation[0].cpu().numpy(), blur_score(activation, grey)
+
+        return run_on(self.options.device, work)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What the sample of one plane showed."""
+
+    recipe: Recipe
+    estimate: Estimate = Estimate(verdict.BLANK)  # noqa: RUF009
+    before: float = math.inf
+    after: float = math.inf
+    """The logits of blur."""
+    images: dict[str, Pixels] = field(default_factory=dict)
+    """The finished "latent" and "activation", where the sample was the whole plane."""
+
+
+@dataclass(frozen=True)
+class Planes:
+    """What the planes of one job have in common."""
+
+    options: Options
+    shape: tuple[int, int]
+    has_alpha: bool
+    several: bool
+    keep_images: bool
+
+    def assess(self, sample: Pixels, monitor: Monitor) -> Finding:
+        """Measure a plane, and ask the classifier about it."""
+        recipe = self.calibrate(sample)
+        activation, score = recipe.assess(sample, monitor)
+        images = {"activation": activation} if self.keep_images else {}
+        return Finding(recipe, before=score, after=score, images=images)
+
+    def adopt(self, sample: Pixels, kernel: Pixels, monitor: Monitor) -> Finding:
+        """Measure a plane whose kernel is known."""
+        blurs = None if kernel.shape[-1] == 1 else kernel
+        return Finding(replace(self.calibrate(sample), kernel=blurs, doubt=MEASURED_DOUBT))
+
+    def deblur(
+        self,
+        sample: Pixels,
+        window: Window,
+        source: Pixels | None,
+        shared: Estimate | None,
+        monitor: Monitor,
+    ) -> Finding:
+        """Estimate the blur, from `source` if that is not the sample, and restore the sample."""
+        finding = self.assess(sample, monitor)
+        recipe = finding.recipe
+        if recipe.calibration.blank:
+            return finding
+        evidence = (recipe, sample) if source is None else (self.calibrate(source), source)
+        found = shared or self.estimate([evidence], monitor.span(0, 0.8))
+        if found.kernel is None:
+            return replace(finding, estimate=found)
+        recipe = replace(recipe, kernel=found.kernel.numpy(), doubt=ESTIMATED_DOUBT)
+        corner = window[0].start or 0, window[1].start or 0
+        latent = recipe.restore(sample, corner, monitor.span(0 if shared else 0.8, 1))
+        if self.keep_images:
+            finding.images["latent"] = latent.astype(recipe.dtype)
+        return replace(
+            finding, recipe=recipe, estimate=found, after=recipe.assess(latent, monitor)[1]
+        )
+
+    def calibrate(self, sample: Pixels) -> Recipe:
+        """Return a recipe with no kernel yet."""
+        calibration = run_on(
+            self.options.device, lambda device: Calibration.measure(sample, self.has_alpha, device)
+        )
+        return Recipe(self.options, self.shape, calibration)
+
+    def estimate(self, samples: Sequence[tuple[Recipe, Pixels]], monitor: Monitor) -> Estimate:
+        """Estimate the blur that samples of one shape share. The tensors are on the CPU."""
+        options = self.options
+        focal_length = options.focal_length or float(max(self.shape))
+
+        def work(device: torch.device) -> Estimate:
+            levels = [recipe.calibration.level(pixels, device) for recipe, pixels in samples]
+            if not any(levels):
+                return Estimate(verdict.BLANK)
+            request = Request(
+                prior=Prior(store.load_classifier(options.model, device), options.prior_weight),
+                size=None if options.kernel_size == "auto" else options.kernel_size,
+                focal_length=focal_length if options.mode == "nonuniform" else None,
+                force=options.force,
+                exact_centre=self.several and not options.shared_kernel,
+            )
+            found = estimate(Level.joined([level for level in levels if level]), request, monitor)
+            tensors = {k: v.cpu() for k, v in vars(found).items() if isinstance(v, torch.Tensor)}
+            return replace(found, **tensors)  # type: ignore[arg-type]
+
+        return run_on(options.device, work)

@@ -1,0 +1,46 @@
+"""Run one task for each plane: here, or on the dask scheduler that the user has set."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import dask
+from dask.base import get_scheduler
+
+from napari_dprior.images.stack import Index, Stack
+from napari_dprior.solver.monitor import Monitor
+
+Outcome = TypeVar("Outcome")
+_PLANES_AT_ONCE = 16
+
+
+def for_each_plane(
+    stack: Stack,
+    task: Callable[..., Outcome],
+    arguments: Callable[[Index], tuple[Any, ...]],
+    monitor: Monitor,
+) -> Iterator[tuple[Index, Outcome]]:
+    """Yield ``task(*arguments(index), monitor)``; lazy arguments are read just in time."""
+    indices = list(stack.indices())
+    monitor.report(0)
+    # With no scheduler chosen, dask would only add threads to those of torch.
+    if not stack.lazy or get_scheduler() is None or len(indices) == 1:
+        for number, index in enumerate(indices):
+            part = monitor.span(number / len(indices), (number + 1) / len(indices))
+            given = arguments(index)
+            yield (
+                index,
+                task(*(dask.compute(*given, traverse=False) if stack.lazy else given), part),
+            )
+            part.report(1)
+        return
+    for start in range(0, len(indices), _PLANES_AT_ONCE):
+        batch = indices[start : start + _PLANES_AT_ONCE]
+        tasks = [
+            dask.delayed(task)(*map(_opaque, (*arguments(index), Monitor()))) for index in batch
+        ]
+        yield from zip(batch, dask.compute(*tasks), strict=True)
+        monitor.report((start + len(batch)) / len(indices))
+
+
+def _opaque(value: Any) -> Any:
+    return value if dask.is_dask_collection(value) else dask.delayed(value, traverse=False)

@@ -1,0 +1,55 @@
+"""Compute a lazy array into storage, a little at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.base import get_scheduler
+
+_BLOCKS_ON_A_CLUSTER = 32
+_COARSEST_SIDE = 1024
+
+
+def store(array: Any, target: Any, report: Callable[[float], None]) -> None:
+    """Fill `target`. Between blocks `report` gets the fraction done, and may raise to stop."""
+    places = list(
+        zip(np.ndindex(array.numblocks), da.core.slices_from_chunks(array.chunks), strict=True)
+    )
+    at_once = 1 if get_scheduler() is None else _BLOCKS_ON_A_CLUSTER
+    for start in range(0, len(places), at_once):
+        report(start / len(places))
+        batch = places[start : start + at_once]
+        blocks = dask.compute(*(array.blocks[index] for index, _ in batch))
+        for (_, place), block in zip(batch, blocks, strict=True):
+            target[place] = block
+    report(1)
+
+
+def store_pyramid(
+    array: Any,
+    axes: Sequence[int],
+    levels: int,
+    create: Callable[[int, Any], Any],
+    report: Callable[[float], None],
+) -> list[Any]:
+    """Store an array and its halvings along `axes`, in targets from ``create(level, array)``."""
+    stored = []
+    for level in range(levels):
+        target = create(level, array)
+        store(array, target, report if level == 0 else lambda _: report(1))
+        stored.append(da.from_array(target, array.chunksize, name=False))
+        chunks = [2 * _COARSEST_SIDE if n in axes else c for n, c in enumerate(array.chunksize)]
+        finer = da.from_array(target, tuple(chunks), name=False)
+        if level + 1 < levels:
+            array = da.coarsen(np.mean, finer, dict.fromkeys(axes, 2), trim_excess=True)
+            array = array.astype(finer.dtype)
+    return stored
+
+
+def level_count(sides: Sequence[int]) -> int:
+    """Return how many levels make a plane quick to show."""
+    wanted = math.ceil(math.log2(max(sides) / _COARSEST_SIDE))
+    return 1 + max(0, min(wanted, int(math.log2(min(sides)))))

@@ -1,0 +1,59 @@
+name: napari-dprior
+display_name: DPrior Deblur
+visibility: public
+categories: ["Image Processing"]
+contributions:
+  commands:
+    - id: napari-dprior.deblur
+      title: Remove an unknown blur
+      python_name: napari_dprior.viewer.deblur_widget:DeblurWidget
+    - id: napari-dprior.apply_kernel
+      title: Apply a kernel or a measured PSF
+      python_name: napari_dprior.viewer.kernel_widget:KernelWidget
+    - id: napari-dprior.blur_map
+      title: Show where an image is blurred
+      python_name: napari_dprior.viewer.blur_map_widget:BlurMapWidget
+    - id: napari-dprior.sample_photograph
+      title: Open a shaken photograph
+      python_name: napari_dprior.viewer.samples:photograph
+    - id: napari-dprior.sample_micrograph
+      title: Open a defocused micrograph
+      python_name: napari_dprior.viewer.samples:micrograph
+    - id: napari-dprior.sample_text
+      title: Open shaken text
+      python_name: napari_dprior.viewer.samples:text
+    - id: napari-dprior.sample_clock
+      title: Open a clock with real motion blur
+      python_name: napari_dprior.viewer.samples:clock
+    - id: napari-dprior.sample_rotation
+      title: Open a photograph from a rolling camera
+      python_name: napari_dprior.viewer.samples:rotation
+  widgets:
+    - command: napari-dprior.deblur
+      display_name: Deblur
+    - command: napari-dprior.apply_kernel
+      display_name: Apply kernel
+    - command: napari-dprior.blur_map
+      display_name: Blur map
+  menus:
+    napari/layers/filter:
+      - command: napari-dprior.deblur
+      - command: napari-dprior.apply_kernel
+    napari/layers/measure:
+      - command: napari-dprior.blur_map
+  sample_data:
+    - command: napari-dprior.sample_photograph
+      key: photograph
+      display_name: Photograph (simulated shake)
+    - command: napari-dprior.sample_micrograph
+      key: micrograph
+      display_name: Micrograph (simulated defocus)
+    - command: napari-dprior.sample_text
+      key: text
+      display_name: Text (simulated shake)
+    - command: napari-dprior.sample_clock
+      key: clock
+      display_name: Clock (real motion blur)
+    - command: napari-dprior.sample_rotation
+      key: rotation
+      display_name: Photograph (simulated rotation, for non-uniform mode)

@@ -1,0 +1,91 @@
+"""One validated set of options, shared by the functions, the widgets and the command line."""
+
+import math
+import numbers
+import os
+from dataclasses import dataclass
+from typing import Literal
+
+MODES = ("uniform", "nonuniform")
+MAX_KERNEL_SIZE = 255
+DEFAULT_MODEL = "narrow"
+
+Region = tuple[int, int, int, int]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `deblur`, as plain values that JSON can hold."""
+
+    kernel_size: int | Literal["auto"] = "auto"
+    mode: str = "uniform"
+    prior_weight: float = 1.0
+    channel_axis: int | None = None
+    smoothness: float = 1.0
+    force: bool = False
+    shared_kernel: bool = False
+    region: Region | None = None
+    focal_length: float | None = None
+    model: str = DEFAULT_MODEL
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.mode not in MODES:
+            raise ValueError(f"Unknown mode {self.mode!r}. Use 'uniform' or 'nonuniform'.")
+        if not isinstance(self.model, str | os.PathLike):
+            raise ValueError(f"model is {self.model!r}. Give 'narrow', 'wide' or a file's path.")
+        plain: dict[str, object] = {
+            "prior_weight": _number("prior_weight", self.prior_weight, 0, 100),
+            "smoothness": _number("smoothness", self.smoothness, 0.1, 10),
+            "force": bool(self.force),
+            "shared_kernel": bool(self.shared_kernel),
+            "model": os.fspath(self.model),
+            "device": str(self.device),
+        }
+        if self.kernel_size != "auto":
+            plain["kernel_size"] = _kernel_size(self.kernel_size)
+        if self.channel_axis is not None:
+            if not _is_integer(self.channel_axis):
+                raise ValueError(f"channel_axis is {self.channel_axis!r}. Give an integer or None.")
+            plain["channel_axis"] = int(self.channel_axis)
+        if self.focal_length is not None:
+            plain["focal_length"] = _number("focal_length, in pixels,", self.focal_length, 16, 1e7)
+        if self.region is not None:
+            if self.mode == "nonuniform":
+                raise ValueError(
+                    "A region cannot show how blur changes across the image. "
+                    "Leave the region out, or use mode 'uniform'."
+                )
+            plain["region"] = _region(self.region)
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)
+
+
+def _is_integer(value: object) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def _number(name: str, value: float, least: float, most: float) -> float:
+    number = float(value) if isinstance(value, numbers.Real) else math.nan
+    if not least <= number <= most:
+        raise ValueError(f"{name} is {value!r}. Give a number from {least:g} to {most:g}.")
+    return number
+
+
+def _kernel_size(size: int) -> int:
+    if not _is_integer(size) or not 3 <= size <= MAX_KERNEL_SIZE:
+        raise ValueError(
+            f"kernel_size is {size!r}. Give 'auto', or a whole number of pixels from 3 to "
+            f"{MAX_KERNEL_SIZE}, smaller than the image. For a larger blur, bin the image first."
+        )
+    return int(size) | 1
+
+
+def _region(region: Region) -> Region:
+    try:
+        top, left, bottom, right = (round(float(edge)) for edge in region)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(
+            f"region is {region!r}. Give (top, left, bottom, right), in pixels."
+        ) from error
+    return top, left, bottom, right

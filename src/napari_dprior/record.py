@@ -1,0 +1,38 @@
+"""The record of a run, kept with each result so that the run can be repeated."""
+
+import hashlib
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_dprior.result import DeblurResult
+
+VERSION = version("napari-dprior")
+FORMAT_VERSION = 1
+KEY = "dprior"
+"""The name of the record in a layer's metadata and in a file's."""
+
+
+def record(**fields: object) -> dict[str, Any]:
+    """Return the fields, which JSON can hold, under the versions of format and package."""
+    return {"format_version": FORMAT_VERSION, "version": VERSION, **fields}
+
+
+def deblur_record(result: DeblurResult) -> dict[str, Any]:
+    """Return the options, model and verdict of a blind run."""
+    findings = ("verdict", "reason", "probability_before", "probability_after")
+    return record(
+        options=result.options,
+        model=_model(result.options),
+        **{name: np.asarray(getattr(result, name)).tolist() for name in findings},
+    )
+
+
+def _model(options: Mapping[str, Any]) -> dict[str, str]:
+    from napari_dprior.prior.store import classifier_path
+
+    weights = classifier_path(options["model"]).read_bytes()
+    return {"name": Path(options["model"]).name, "sha256": hashlib.sha256(weights).hexdigest()}

@@ -1,0 +1,95 @@
+"""What the public functions return, report and raise."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class CancelledError(Exception):
+    """The `cancel` event was set, and the run stopped with no result."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Progress:
+    """One report to the `progress` callback.
+
+    Attributes
+    ----------
+    fraction : float
+        The share of the work that is done, rising from 0 to 1.
+    kernel : ndarray or None
+        The kernel, or grid of kernels, when a level of the pyramid has just finished.
+    latent : ndarray or None
+        That level's working image: grey, of about unit contrast, and perhaps a crop.
+    """
+
+    fraction: float
+    kernel: NDArray[np.float32] | None = None
+    latent: NDArray[np.float32] | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DeblurResult:
+    """The outcome of `deblur`.
+
+    For a stack, the probabilities, `verdict` and `reason` are arrays with an entry for each
+    plane. So are `kernel`, `poses` and `pose_weights`, unless the kernel is shared.
+
+    Attributes
+    ----------
+    latent : array
+        The sharp image: float32, in the input's shape and units. Dask for lazy input.
+    kernel : ndarray
+        ``(h, w)`` with odd sides and sum 1, such that the input is about
+        ``convolve(latent, kernel)``. In non-uniform mode ``(rows, cols, h, w)``: a kernel for
+        each of the equal cells of the image. The identity if the image comes back unchanged.
+    activation : array
+        The input's C9 map, enlarged to the input's pixels and without its channel axis.
+        Positive where the classifier sees blur.
+    probability_before, probability_after : float
+        The classifier's probability that the input, and `latent`, are blurred.
+    verdict : {"deblurred", "already sharp", "unreliable"}
+        Unless it is "deblurred" or the run was forced, `latent` equals the input.
+    reason : str
+        The verdict's grounds, in a sentence.
+    poses : ndarray or None
+        In non-uniform mode, ``(n, 3)``: the roll in radians, and the shift of the image's
+        middle down and across, in pixels.
+    pose_weights : ndarray or None
+        ``(n,)``, the share of the exposure spent in each pose.
+    options : dict
+        Keywords that repeat the run: ``deblur(image, **result.options)``.
+    """
+
+    latent: Any = field(repr=False)
+    kernel: NDArray[np.float32] = field(repr=False)
+    activation: Any = field(repr=False)
+    probability_before: Any
+    probability_after: Any
+    verdict: Any
+    reason: Any
+    poses: NDArray[np.float32] | None = field(repr=False)
+    pose_weights: NDArray[np.float32] | None = field(repr=False)
+    options: dict[str, Any] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BlurMap:
+    """The outcome of `blur_map`. For a stack, the numbers are arrays over the planes.
+
+    Attributes
+    ----------
+    activation : array
+        The C9 map, as in `DeblurResult`.
+    probability : float
+        The probability that the image is blurred.
+    score : float
+        The probability's logit, which still ranks planes where the probability is 0 or 1.
+        The sharpest plane has the lowest score; a blank plane's is infinite.
+    """
+
+    activation: Any = field(repr=False)
+    probability: Any
+    score: Any

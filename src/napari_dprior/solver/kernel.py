@@ -1,0 +1,52 @@
+"""The kernel step: non-negative least squares on gradients."""
+
+import torch
+from torch import Tensor
+
+from napari_dprior.blur import kernels
+from napari_dprior.blur.fourier import around_origin, fast_size, gradient, irfft, transfer
+from napari_dprior.blur.protocol import Blur, BlurModel
+from napari_dprior.solver.canvas import Canvas
+
+_ITERATIONS = 30
+
+
+def normal_equations(
+    canvas: Canvas, blur: Blur, latent: Tensor, trusted: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the spectra ``A`` and ``b`` of ``A k = b``, from edges at `trusted` pixels."""
+    edges = gradient(latent).mul_(trusted).flatten(0, 1)
+    misfit = gradient(canvas.residual(blur.forward(latent))).flatten(0, 1)
+    energy, pull = blur.correlations(edges, misfit)
+    return energy, pull + energy * blur.otf.view_as(pull)
+
+
+def solve(
+    model: BlurModel,
+    energy: Tensor,
+    target: Tensor,
+    shape: tuple[int, int],
+    compactness: float = 0.0,
+) -> Tensor:
+    """Return the non-negative weights that best satisfy ``energy * kernel = target``.
+
+    Accelerated projected gradients run on a grid twice the kernel's size, not the image's.
+    `compactness` charges for mass far from the middle.
+    """
+    size = model.size
+    grid = (fast_size(2 * size), fast_size(2 * size))
+    curvature = transfer(around_origin(irfft(energy, shape), size - 1), grid).real
+    slope = around_origin(irfft(target, shape), size // 2)
+    distance = (kernels.offsets(slope) / (size // 2)).square()
+    slope = slope - compactness * slope.amax((-2, -1), keepdim=True) * (
+        distance[:, None] + distance
+    )
+    weights = ahead = model.weights
+    stiffest = curvature.amax((-2, -1), keepdim=True)
+    step = model.gather(stiffest * model.spread(torch.ones_like(weights))).clamp(min=1e-9) ** -1
+    for iteration in range(_ITERATIONS):
+        spectrum = torch.fft.rfft2(model.spread(ahead), s=grid).mul_(curvature)
+        descent = model.gather(slope - irfft(spectrum, grid)[..., :size, :size])
+        weights, previous = ahead.addcmul(step, descent).clamp_(min=0), weights
+        ahead = torch.lerp(previous, weights, 1 + iteration / (iteration + 3))
+    return weights

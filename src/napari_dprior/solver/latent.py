@@ -1,0 +1,74 @@
+"""The latent step: half-quadratic splitting of the L0 term and the classifier term."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from napari_dprior.blur.fourier import (
+    gradient,
+    gradient_adjoint,
+    irfft,
+    laplacian,
+    rfft,
+    squared_length,
+)
+from napari_dprior.blur.protocol import Blur
+from napari_dprior.prior.classifier import Classifier
+from napari_dprior.solver.canvas import Canvas
+
+_COUPLING = 0.03
+_DISTANCE = 0.05
+_LAST_PENALTY = 6.0
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The classifier, and its weight in the objective."""
+
+    classifier: Classifier
+    weight: float
+
+
+def first_guess(canvas: Canvas, blur: Blur) -> Tensor:
+    """Return a mild deconvolution, whose blur fills in the unknown pixels."""
+    damping = 0.02 * laplacian(blur.tile_shape, canvas.values.device) + 1e-3
+    latent = canvas.values
+    for _ in range(2):
+        latent = latent + blur.correction(canvas.residual(blur.forward(latent)), damping)
+    return latent
+
+
+def latent_step(
+    canvas: Canvas,
+    blur: Blur,
+    latent: Tensor,
+    noise: float,
+    sparsity: float,
+    prior: Prior | None,
+    check: Callable[[], None],
+) -> Tensor:
+    """Minimise ``|I ⊗ k - B|² + sparsity |∇I|₀ + λ f(I)`` over I."""
+    shape = blur.tile_shape
+    smoothness = laplacian(shape, latent.device)
+    # Written about the last estimate, the data term needs no value for an unknown pixel.
+    numerator = blur.spectra(canvas.residual(blur.forward(latent))).mul_(blur.otf.conj())
+    numerator += rfft(blur.split(latent)).mul_(blur.power)
+    denominator = blur.power
+    if prior is not None and prior.weight > 0:
+        wiener = irfft(numerator / (denominator + (2e-3 + 30 * noise**2) * smoothness), shape)
+        sharper = prior.classifier.sharpen(blur.merge(wiener), _DISTANCE, check)
+        numerator += rfft(blur.split(sharper)).mul_(_COUPLING * prior.weight)
+        denominator = denominator + _COUPLING * prior.weight
+    penalty = 2 * sparsity
+    # The first threshold leaves no edge, so the first solve has no edge term.
+    tiles = irfft(numerator * (denominator + penalty * smoothness).reciprocal_(), shape)
+    while (penalty := 2 * penalty) < _LAST_PENALTY:
+        check()
+        edges = gradient(tiles)
+        edges *= squared_length(edges).gt_(sparsity / penalty)
+        spectrum = numerator.add(rfft(gradient_adjoint(edges)), alpha=penalty)
+        tiles = irfft(
+            spectrum.mul_(denominator.add(smoothness, alpha=penalty).reciprocal_()), shape
+        )
+    return blur.merge(tiles)

@@ -1,0 +1,79 @@
+"""Refine a kernel at full scale.
+
+The L0 term books a scene's own softness as blur, and noise breaks a trail into specks. Each
+round here gathers the opinions of three image models, and lets the refiner weigh them.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from napari_dprior.blur import kernels
+from napari_dprior.blur.fourier import around_origin, gradient, irfft, laplacian, squared_length
+from napari_dprior.blur.uniform import UniformModel
+from napari_dprior.prior import store
+from napari_dprior.solver.evidence import Evidence
+from napari_dprior.solver.kernel import normal_equations, solve
+from napari_dprior.solver.latent import Prior, first_guess, latent_step
+from napari_dprior.solver.pyramid import Level, trusted_pixels
+from napari_dprior.solver.stages import restored
+
+ROUNDS = 2
+_DOUBT = 0.6
+_MARGIN = 3
+
+
+def refine(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]) -> Tensor:
+    """Return a better kernel, in a frame that fits it."""
+    refiner = store.load_refiner(kernel.device)
+    for _ in range(ROUNDS):
+        kernel = refiner(clues(level, kernel, prior, check)[None])[0, 0]
+        kernel = kernels.pruned(kernel, 0.005, 0.002)
+    return kernel
+
+
+def clues(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]) -> Tensor:
+    """Return the refiner's input for a kernel."""
+    kernel = kernels.balanced(kernels.framed(kernel, 2 * len(kernel) + 1))
+    half = kernels.reach(kernel, 0.001) + _MARGIN
+    half = min(half, (min(level.canvas.shape) - 1) // 2)
+    model = UniformModel(kernels.normalised(kernels.framed(kernel, 2 * half + 1)))
+    canvas = level.canvas.periodic(model.size)
+    blur, trusted = model.operator(canvas.shape), trusted_pixels(canvas, model.size)
+    smoothness = laplacian(canvas.shape, kernel.device)
+    start = first_guess(canvas, blur)
+
+    def change(energy: Tensor, target: Tensor) -> Tensor:
+        return around_origin(irfft(target / energy - blur.otf, canvas.shape), half)
+
+    def best_kernel(energy: Tensor, target: Tensor) -> Tensor:
+        return kernels.normalised(solve(model, energy, target, canvas.shape))
+
+    cartoon = latent_step(canvas, blur, start, level.noise, level.sparsity, prior, check)
+    edges, edge_target = normal_equations(canvas, blur, cartoon.clamp(*level.limits), trusted)
+    edges = edges + level.ridge
+
+    noise_map = torch.full_like(start, level.noise)
+    scene = restored(canvas, blur, start, noise_map, level.noise, _DOUBT, 6, check)
+    energy, target = normal_equations(canvas, blur, scene.clamp(*level.limits), trusted)
+    # Expectation-maximisation also counts the variance that the restoration left out.
+    detail = squared_length(gradient(scene)).mean() + 1e-6
+    unseen = level.noise**2 * smoothness / (blur.power + 2 * level.noise**2 * smoothness / detail)
+    unseen = unseen * canvas.above.sum() + 0.02
+    lift = (smoothness + 0.01).sqrt()
+
+    noisiness = (level.ridge / edges.mean()).log() / 2 + 1
+    return torch.stack(
+        [
+            model.weights,
+            best_kernel(edges, edge_target),
+            best_kernel((energy + unseen) * lift, target * lift),
+            change(edges, edge_target),
+            change(energy + unseen, target),
+            change(energy + unseen, target + unseen * blur.otf),
+            3 * change(energy + 8 * unseen, target + 8 * unseen * blur.otf),
+            around_origin(Evidence(level.canvas.values).suggestion(model.weights), half),
+            noisiness.expand_as(model.weights),
+        ]
+    ).nan_to_num(0, 0, 0)

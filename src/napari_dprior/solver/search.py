@@ -1,0 +1,66 @@
+"""Find a uniform kernel of unknown size: start pyramids at several scales, keep the best."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from napari_dprior.blur import kernels
+from napari_dprior.blur.uniform import UniformModel
+from napari_dprior.solver.evidence import Evidence
+from napari_dprior.solver.latent import Prior
+from napari_dprior.solver.monitor import Monitor
+from napari_dprior.solver.pyramid import Level, alternate, coarsest_level, size_at
+
+_FIRST_SIZE = 3.5
+_LEAST_SIDE = 12
+_LAST_START = 4
+_LEVELS_BEFORE_JUDGING = 2
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    start: int
+    model: UniformModel
+
+
+def search(finest: Level, max_size: int, prior: Prior, monitor: Monitor) -> Tensor:
+    """Return the best free-form kernel of at most `max_size`.
+
+    A start that is too fine misses a long blur, and one that is too coarse mistakes the scene
+    for blur. The frame of each kernel follows its mass from level to level.
+    """
+    top = min(
+        coarsest_level(max_size, _FIRST_SIZE), coarsest_level(min(finest.canvas.shape), _LEAST_SIDE)
+    )
+    starts = {top, *range(top, _LAST_START - 1, -2)}
+    candidates: list[_Candidate] = []
+    for number in range(top, -1, -1):
+        bound = size_at(max_size, number)
+        candidates = [_Candidate(c.start, c.model.finer(bound)) for c in candidates]
+        if number in starts:
+            candidates.append(_Candidate(number, _seed(min(5, bound), finest.canvas.values.device)))
+        largest = max(candidate.model.size for candidate in candidates)
+        level = finest.coarser(number).cropped(largest)
+        latents = {}
+        for index, candidate in enumerate(candidates):
+            *_, (model, latent) = alternate(level, candidate.model, prior, monitor.check)
+            candidates[index], latents[candidate.start] = _Candidate(candidate.start, model), latent
+        candidates = _survivors(candidates, level)
+        best = candidates[0]
+        monitor.report((1 - number / (top + 1)) ** 2, best.model.weights, latents[best.start])
+    return candidates[0].model.weights
+
+
+def _seed(size: int, device: torch.device) -> UniformModel:
+    line = torch.tensor([0.3, 1.0, 0.3], device=device)
+    return UniformModel(kernels.normalised(kernels.framed(line.outer(line), size)))
+
+
+def _survivors(candidates: list[_Candidate], level: Level) -> list[_Candidate]:
+    """Keep the best of the candidates that have had time to form, and all the younger."""
+    formed = [c for c in candidates if c.start - level.number >= _LEVELS_BEFORE_JUDGING]
+    if len(formed) < 2:
+        return candidates
+    scores = Evidence(level.canvas.values).scores([c.model.weights for c in formed])
+    return [formed[int(scores.argmin())], *candidates[len(formed) :]]

@@ -1,0 +1,134 @@
+"""Train the refiner on the mistakes that the solver really makes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy import ndimage, signal
+from torch import Tensor
+from torch.nn import functional
+
+from napari_dprior.blur import kernels
+from napari_dprior.blur.fourier import gradient, irfft, laplacian, power, transfer
+from napari_dprior.prior.execution import half_precision
+from napari_dprior.prior.refiner import Refiner
+from napari_dprior.solver.latent import Prior
+from napari_dprior.solver.monitor import Monitor
+from napari_dprior.solver.pyramid import Level
+from napari_dprior.solver.refine import clues
+from napari_dprior.solver.search import search
+from napari_dprior.solver.sensor import Sensor, contrast_range
+from napari_dprior.training.kernels import random_kernel
+from napari_dprior.training.loop import fit
+from napari_dprior.training.mistakes import aligned
+from napari_dprior.training.patches import SharpImages
+
+_GRID = 80
+_SHAPE = (_GRID, _GRID)
+_BATCH = 12
+
+
+@dataclass
+class Case:
+    """A synthetic blur, and the clues that each round of the solver gathered about it."""
+
+    level: Level
+    otf: Tensor
+    scene_power: Tensor
+    rounds: list[Tensor]
+
+    @torch.no_grad()
+    def add_round(self, network: Refiner, prior: Prior) -> None:
+        """Refine the last round's kernel, and gather the clues about the result."""
+        kernel = kernels.pruned(network(self.rounds[-1][None])[0, 0], 0.005, 0.002)
+        self.rounds.append(clues(self.level, kernel, prior, lambda: None))
+
+
+@torch.no_grad()
+def solved_case(rng: np.random.Generator, images: SharpImages, prior: Prior) -> Case:
+    """Blur a crop, add noise, and run the pyramid on it."""
+    size = int(rng.uniform(5, 29) if rng.random() < 0.9 else rng.uniform(29, 47)) | 1
+    true = random_kernel(rng, size) if rng.random() < 0.96 else np.ones((1, 1), np.float32)
+    side = 168 + 2 * size
+    sharp = images.crop(rng, int(rng.random() < 0.1), side + len(true) - 1)
+    if rng.random() < 0.4:  # Optics leave every real image a little soft.
+        sharp = ndimage.gaussian_filter(sharp, rng.uniform(0.4, 0.9))
+    clean = signal.fftconvolve(sharp, true, "valid")
+    clean, sharp = ((plane - clean.min()) / (np.ptp(clean) + 1e-6) for plane in (clean, sharp))
+    deviation = np.exp(rng.uniform(np.log(0.0015), np.log(0.025)))
+    if rng.random() < 0.4:
+        deviation = deviation * np.sqrt(0.2 + 2 * clean)
+    grain = rng.standard_normal(clean.shape)
+    if rng.random() < 0.2:
+        grain = 0.4 * grain + 2 * ndimage.gaussian_filter(grain[::-1], rng.uniform(0.6, 1.2))
+    blurred = torch.from_numpy(clean + deviation * grain).float()[None, None]
+    low, high = contrast_range(blurred)
+    blurred = (blurred - low) / (high - low)
+    sensor = Sensor.measure(blurred)
+    level = Level.of(sensor.observe(blurred), sensor)
+    kernel = search(level, int(size * rng.uniform(1.15, 1.6) + 4) | 1, prior, Monitor())
+    edges = gradient(torch.from_numpy(sharp / (high - low)).float())[:, :-1, :-1]
+    spectrum = torch.fft.fftshift(power(torch.fft.fft2(edges, norm="ortho")).sum(0))
+    spectrum = torch.fft.ifftshift(functional.adaptive_avg_pool2d(spectrum[None], _GRID)[0])
+    scene_power = spectrum[:, : _GRID // 2 + 1] / (laplacian(_SHAPE, edges.device) + 3e-3)
+    otf = transfer(torch.from_numpy(true), _SHAPE)
+    return Case(level, otf, scene_power, [clues(level, kernel, prior, lambda: None)])
+
+
+def restoration_errors(guesses: Tensor, cases: Sequence[Case]) -> Tensor:
+    """Return the expected squared error of a Wiener filter that uses each guess, in dB."""
+    true = torch.stack([case.otf for case in cases])[:, None]
+    scene = torch.stack([case.scene_power for case in cases])[:, None]
+    noise = torch.tensor([case.level.noise**2 for case in cases]).view(-1, 1, 1, 1)
+    smoothness = laplacian(_SHAPE, guesses.device)
+    guess = transfer(guesses, _SHAPE)
+    peaks = irfft(true * guess.detach().conj(), _SHAPE).flatten(1).argmax(1)
+    shifts = functional.one_hot(peaks, _GRID**2).view(-1, 1, *_SHAPE).float()
+    guess = aligned(guess * torch.fft.rfft2(shifts), true, _GRID)
+    detail = (scene * smoothness).mean((2, 3), keepdim=True)
+    wiener = guess.conj() / (power(guess) + (noise + 2e-5) * smoothness / (1.5 * detail + 1e-4))
+    error = (scene * power(1 - wiener * true) + noise * power(wiener)).mean((1, 2, 3))
+    # The filter is blind to fine detail of the kernel, which users also look at.
+    unlike = power(guess - true).sum((1, 2, 3)) / power(true).sum((1, 2, 3))
+    return 10 * (error + 2e-5).log10() + (unlike + 0.05).log()
+
+
+def train_refiner(
+    network: Refiner,
+    training: Sequence[Case],
+    validation: Sequence[Case],
+    output: Path,
+    *,
+    steps: int,
+    seed: int = 0,
+) -> Mapping[str, float]:
+    """Train on every round gathered so far, and return the validation gain of each."""
+    examples = [(found, case) for case in training for found in case.rounds]
+    examples = sorted((e for e in examples if e[0].shape[-1] < _GRID), key=lambda e: e[0].shape)
+
+    def loss(rng: np.random.Generator) -> Tensor:
+        # Neighbours in size need little padding.
+        around = rng.integers(len(examples)) + rng.integers(-60, 60, _BATCH)
+        chosen = [examples[index] for index in around.clip(0, len(examples) - 1)]
+        size = max(found.shape[-1] for found, _ in chosen)
+        batch = torch.stack([kernels.framed(found, size) for found, _ in chosen])
+        turns, flips = int(rng.integers(4)), [-1] * int(rng.integers(2))
+        with half_precision(batch.device):
+            guesses = network(batch.rot90(turns, (2, 3)).flip(flips))
+        guesses = guesses.flip(flips).rot90(-turns, (2, 3))
+        return restoration_errors(guesses, [case for _, case in chosen]).mean()
+
+    @torch.no_grad()
+    def validate() -> dict[str, float]:
+        def error(kernel: Tensor, case: Case) -> float:
+            return restoration_errors(kernels.framed(kernel, _GRID - 1), [case]).item()
+
+        gains = [
+            [error(c.rounds[0][None, :1], c) - error(network(r[None]), c) for r in c.rounds]
+            for c in validation
+        ]
+        return {f"round_{n}_gain": float(gain) for n, gain in enumerate(np.mean(gains, 0), 1)}
+
+    return fit(network, loss, validate, output, steps=steps, rate=3e-3, seed=seed, resume=False)

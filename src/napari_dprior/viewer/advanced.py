@@ -1,0 +1,97 @@
+"""The controls under Advanced, and the options that they stand for."""
+
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, FileEdit, FloatSpinBox, SpinBox
+
+from napari_dprior.options import DEFAULT_MODEL, MAX_KERNEL_SIZE
+from napari_dprior.viewer.job import form, planes_choice
+
+
+def smoothness_control() -> FloatSpinBox:
+    """Return the trade between smoothness and detail."""
+    tooltip = "Raise it for less noise and ringing. Lower it for more detail."
+    return FloatSpinBox(name="smoothness", value=1, min=0.1, max=10, step=0.25, tooltip=tooltip)
+
+
+class Advanced:
+    """A hidden form of the options that most runs leave alone."""
+
+    def __init__(self, region: ComboBox) -> None:
+        self.region = region
+        self.planes = planes_choice()
+        self.smoothness = smoothness_control()
+        self.kernel_size = SpinBox(
+            label="kernel size",
+            value=1,
+            min=1,
+            max=MAX_KERNEL_SIZE,
+            step=2,
+            tooltip="The side, in pixels, of a square that holds the whole blur.",
+        )
+        self.prior_weight = FloatSpinBox(
+            label="prior weight",
+            value=1,
+            max=10,
+            step=0.25,
+            tooltip="How much the blur classifier steers the estimate. 0 turns it off.",
+        )
+        self.focal_length = SpinBox(
+            label="focal length",
+            max=1_000_000,
+            step=100,
+            tooltip="For non-uniform mode: the lens's focal length in pixels, if you know it.",
+        )
+        for control in (self.kernel_size, self.focal_length):
+            control.native.setSpecialValueText("auto")
+        self.model = ComboBox(
+            name="model",
+            value=DEFAULT_MODEL,
+            choices=[("Narrow (fast)", "narrow"), ("Wide", "wide"), ("From a file", "")],
+            tooltip="The classifier that tells blurred from sharp.",
+        )
+        self.weights = FileEdit(
+            name="weights", filter="*.safetensors", tooltip="A file from 'dprior train'."
+        )
+        self.device = ComboBox(
+            name="device",
+            choices=["auto", "cpu", "cuda", "mps"],
+            tooltip="Where to compute. 'auto' takes a graphics card if there is one.",
+        )
+        self.shared_kernel = CheckBox(
+            text="One kernel for all planes",
+            tooltip="Use it when the blur is the same throughout the stack.",
+        )
+        self.force = CheckBox(
+            text="Force",
+            tooltip="Restore the image even if it seems sharp, or the kernel unreliable.",
+        )
+        self.keep_levels = CheckBox(
+            text="Add intermediate images",
+            tooltip="Add a layer of the solver's working images, from coarse to fine.",
+        )
+        self.form = form(
+            *(self.planes, self.smoothness, self.kernel_size, self.region, self.prior_weight),
+            *(self.focal_length, self.model, self.weights, self.device),
+            *(self.shared_kernel, self.force, self.keep_levels),
+            visible=False,
+        )
+        self.weights.hide()
+        self.model.changed.connect(self._show_weights)
+
+    def options(self) -> dict[str, Any]:
+        """Return keywords for `deblur`, all but the region."""
+        return {
+            "kernel_size": "auto" if self.kernel_size.value == 1 else self.kernel_size.value,
+            "prior_weight": self.prior_weight.value,
+            "smoothness": self.smoothness.value,
+            "force": self.force.value,
+            "shared_kernel": self.shared_kernel.value,
+            "focal_length": self.focal_length.value or None,
+            "model": self.model.value or Path(str(self.weights.value)),
+            "device": self.device.value,
+        }
+
+    def _show_weights(self) -> None:
+        self.weights.visible = not self.model.value

@@ -1,0 +1,76 @@
+"""Imports, the manifest, samples, examples and stored formats."""
+
+import ast
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from npe2 import PluginManifest
+from npe2.manifest.utils import import_python_name
+
+import napari_dprior
+
+ROOT = Path(__file__).parents[1]
+MANIFEST = PluginManifest.from_distribution("napari-dprior")
+LAYERS = [{"viewer", "cli"}, {"images"}, {"training"}, {"solver"}, {"blur", "prior"}]
+
+
+def loaded_after(code):
+    script = f"import sys\n{code}\nprint(*sys.modules)"
+    return subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+
+
+def test_importing_loads_neither_torch_nor_qt():
+    assert not {"torch", "qtpy", "napari", "dask"} & set(loaded_after("import napari_dprior"))
+
+
+def test_opening_the_widgets_loads_no_torch():
+    code = """
+import napari.components
+from napari_dprior.viewer import blur_map_widget, deblur_widget, kernel_widget, samples
+samples.text()
+for kind in (blur_map_widget.BlurMapWidget, deblur_widget.DeblurWidget, kernel_widget.KernelWidget):
+    kind(napari.components.ViewerModel())
+"""
+    assert "torch" not in loaded_after(code)
+
+
+def test_imports_point_one_way():
+    package = Path(napari_dprior.__file__).parent
+    for depth, parts in enumerate(LAYERS[1:], 1):
+        above = {f"napari_dprior.{name}" for name in set().union(*LAYERS[:depth], {"api"})}
+        for path in (path for part in parts for path in (package / part).glob("*.py")):
+            nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+            modules = {".".join(n.module.split(".")[:2]) for n in nodes if isinstance(n, ast.ImportFrom)}
+            assert not modules & above, path
+
+
+def test_released_command_ids_stay_and_resolve():
+    commands = {c.id.removeprefix("napari-dprior."): c for c in MANIFEST.contributions.commands}
+    samples = {f"sample_{key}" for key in ("photograph", "micrograph", "text", "clock", "rotation")}
+    assert {"deblur", "apply_kernel", "blur_map"} | samples <= set(commands)
+    assert all(callable(import_python_name(command.python_name)) for command in commands.values())
+
+
+@pytest.mark.parametrize("sample", MANIFEST.contributions.sample_data, ids=lambda s: s.key)
+def test_each_sample_is_deblurred(sample):
+    ((image, keywords, _),) = import_python_name(f"napari_dprior.viewer.samples:{sample.key}")()
+    mode = "nonuniform" if sample.key == "rotation" else "uniform"
+    found = napari_dprior.deblur(image, mode=mode, channel_axis=-1 if keywords.get("rgb") else None)
+    assert found.verdict == "deblurred"
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_example_runs(script, tmp_path):
+    done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "deblurred" in done.stdout
+
+
+def test_the_benchmark_runs_on_its_own_synthetic_cases(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["quality.py", str(tmp_path / "cases"), "--synthesise", "2"])
+    runpy.run_path(str(ROOT / "benchmarks" / "quality.py"), run_name="__main__")
+    figures = dict(pair.split("=") for pair in capsys.readouterr().out.split() if "=" in pair)
+    assert float(figures["latent"]) > float(figures["input"]) + 1

@@ -1,0 +1,105 @@
+import imageio.v3 as iio
+import numpy as np
+import pytest
+import scenes
+import torch
+from safetensors.torch import save_file
+from skimage import data
+
+from napari_dprior import blur_map
+from napari_dprior.cli.main import main
+from napari_dprior.prior import store
+from napari_dprior.prior.classifier import Classifier
+from napari_dprior.prior.refiner import Refiner
+from napari_dprior.solver.latent import Prior
+from napari_dprior.training import classifier, loop, patches, refiner, restorer
+from napari_dprior.training.kernels import random_kernel
+
+CPU = torch.device("cpu")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(patches, "_KERNELS_PER_SCALE", 20)
+    for name in ("camera", "gravel", "coins"):
+        iio.imwrite(tmp_path / f"{name}.png", getattr(data, name)())
+    return tmp_path
+
+
+def train(folder, name, *flags):
+    return main(["train", str(folder), "-o", str(folder / name), "--width", "8", *flags])
+
+
+def test_training_learns_and_its_file_is_a_model(folder):
+    assert train(folder, "mine.safetensors", "--steps", "150") == 0
+    scores = [blur_map(x, model=folder / "mine.safetensors").score for x in (scenes.photograph(), scenes.shaken())]
+    assert scores[0] < scores[1] - 0.5
+    assert train(folder, "mine.safetensors", "--steps", "1") == 2
+
+
+def test_a_resumed_run_equals_an_unbroken_one(folder, monkeypatch):
+    monkeypatch.setattr(loop, "_CHECKPOINT_STEPS", 2)
+    assert train(folder, "whole", "--steps", "4") == 0
+    checkpoint = loop._checkpoint
+
+    def interrupt(*arguments):
+        checkpoint(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(loop, "_checkpoint", interrupt)
+        assert train(folder, "broken", "--steps", "4") == 130
+    assert train(folder, "broken", "--steps", "4", "--resume") == 0
+    whole, resumed = (store.load(Classifier, folder / n).state_dict() for n in ("whole", "broken"))
+    torch.testing.assert_close(resumed, whole)
+
+
+def test_fine_tuning_starts_from_a_model(folder):
+    images = patches.SharpImages([np.float32(data.camera() / 255)], [1])
+    figures = classifier.train_classifier(images, images, folder / "tuned", width=1, steps=2, start_from="narrow")
+    assert figures["validation_accuracy"] > 0.8
+
+
+def test_the_helper_networks_train(tmp_path, monkeypatch):
+    monkeypatch.setattr(restorer, "_KERNELS", 60)
+    images = patches.SharpImages([np.float32(data.camera() / 255)], [1])
+    figures = restorer.train_restorer(images, images, tmp_path / "restorer", steps=2)
+    assert np.isfinite(figures["validation_gain_db"])
+    prior, network = Prior(store.load_classifier("narrow", CPU), 1), Refiner(8)
+    case = refiner.solved_case(np.random.default_rng(1), images, prior)
+    case.add_round(store.load_refiner(CPU), prior)
+    first = refiner.train_refiner(network, [case], [case], tmp_path / "refiner", steps=1)
+    later = refiner.train_refiner(network, [case], [case], tmp_path / "refiner", steps=60)
+    assert later["round_1_gain"] > first["round_1_gain"]
+
+
+def test_random_kernels_are_centred_distributions():
+    rng = np.random.default_rng(0)
+    for size in range(7, 52, 2):
+        kernel = random_kernel(rng, size)
+        middle = np.arange(len(kernel)) - len(kernel) // 2
+        assert kernel.min() >= 0
+        assert kernel.sum() == pytest.approx(1, abs=1e-5)
+        assert abs(kernel.sum(0) @ middle) + abs(kernel.sum(1) @ middle) < 0.1
+
+
+@pytest.mark.parametrize(("model", "width"), [("narrow", 16), ("wide", 64)])
+def test_a_step_down_the_logit_looks_sharper(model, width):
+    network = store.load_classifier(model, CPU)
+    plane = torch.tensor(scenes.shaken(65), dtype=torch.float32)[None, None]
+    assert network.width == width
+    assert network.logit(network.sharpen(plane, 0.01)) < network.logit(plane) - 1
+
+
+@pytest.mark.parametrize(
+    ("metadata", "message"),
+    [
+        (None, "holds no"),
+        ({"format": "napari-dprior classifier", "format_version": "2"}, "Upgrade"),
+        ({"format": "napari-dprior classifier", "format_version": "1", "width": "8"}, "damaged"),
+    ],
+)
+def test_broken_weights_are_refused(tmp_path, metadata, message):
+    save_file({"cr1.weight": torch.ones(1)}, tmp_path / "weights", metadata)
+    with pytest.raises(ValueError, match=message):
+        blur_map(scenes.shaken(), model=tmp_path / "weights")
