@@ -20,7 +20,9 @@ def cells(side=160, seed=0):
     rows, columns = np.ogrid[:side, :side]
     image = np.zeros((side, side))
     for row, column in rng.uniform(0, side, (side * side // 900, 2)):
-        inside = np.hypot(rows - row, (columns - column) * rng.uniform(0.7, 1.3)) < rng.uniform(4, 9)
+        inside = np.hypot(rows - row, (columns - column) * rng.uniform(0.7, 1.3)) < rng.uniform(
+            4, 9
+        )
         image[inside] = rng.uniform(0.3, 0.8)
     texture = 1 + 0.5 * ndimage.gaussian_filter(rng.normal(size=image.shape), 1.2)
     return 0.05 + ndimage.gaussian_filter(image * texture, 0.6)

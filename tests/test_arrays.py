@@ -16,17 +16,26 @@ DTYPES = ["u1", "i1", "<u2", ">u2", ">i2", "u4", "i8", "u8", "f2", ">f4", "f8", 
 
 @given(st.sampled_from(DTYPES), st.booleans())
 def test_any_dtype_and_layout_gives_the_same_values(dtype, strided):
-    image = np.repeat(COUNTS.astype(dtype), 2, 1)[:, ::2] if strided else COUNTS.astype(dtype, order="F")
+    image = (
+        np.repeat(COUNTS.astype(dtype), 2, 1)[:, ::2]
+        if strided
+        else COUNTS.astype(dtype, order="F")
+    )
     image.flags.writeable = False
     latent = deconvolve(image, scenes.shake())
     assert latent.dtype == np.float32
     np.testing.assert_array_equal(latent, deconvolve(COUNTS, scenes.shake()))
 
 
-@pytest.mark.parametrize(("gain", "offset"), [(4095, 100), (1e-20, 0), (1e25, -1e25), (1e-200, 0), (1e200, 0)])
+@pytest.mark.parametrize(
+    ("gain", "offset"), [(4095, 100), (1e-20, 0), (1e25, -1e25), (1e-200, 0), (1e200, 0)]
+)
 def test_gain_and_offset_do_not_matter(result, gain, offset):
     latent = deblur(scenes.shaken() * gain + offset).latent
-    assert abs(scenes.gain((np.float64(latent) - offset) / gain, result.latent, scenes.photograph())) < 0.3
+    assert (
+        abs(scenes.gain((np.float64(latent) - offset) / gain, result.latent, scenes.photograph()))
+        < 0.3
+    )
 
 
 @given(
@@ -45,7 +54,11 @@ def test_any_shape_and_axes_come_back_in_place(planes, sides, channels, position
     assert found.latent.shape == image.shape
     assert np.abs(found.latent - image).mean() < 0.5
     assert found.activation.shape == (*planes, *sides)
-    assert found.kernel.shape[: -2 if mode == "uniform" else -4] == np.shape(found.verdict) == tuple(planes)
+    assert (
+        found.kernel.shape[: -2 if mode == "uniform" else -4]
+        == np.shape(found.verdict)
+        == tuple(planes)
+    )
     np.testing.assert_allclose(found.kernel.sum((-2, -1)), 1, atol=1e-4)
 
 
@@ -94,7 +107,9 @@ def test_a_region_decides_the_kernel():
 def test_a_measured_psf_with_even_sides_and_a_pedestal():
     sharp, distance = scenes.cells(), np.hypot(*np.mgrid[-11.5:12, -11.5:12])
     psf = 3000 * np.exp(-(distance**2) / 8) + np.random.default_rng(0).normal(100, 3, (24, 24))
-    blurred = ndimage.gaussian_filter(sharp, 2) + np.random.default_rng(1).normal(0, 0.003, sharp.shape)
+    blurred = ndimage.gaussian_filter(sharp, 2) + np.random.default_rng(1).normal(
+        0, 0.003, sharp.shape
+    )
     latent = deconvolve(blurred, psf.astype(np.uint16))
     assert np.abs(scenes.shift_between(latent, sharp)).max() <= 0.1
     assert scenes.gain(latent, blurred, sharp) > 4

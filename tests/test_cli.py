@@ -30,7 +30,9 @@ def psf(tmp_path):
 def test_an_imagej_hyperstack_keeps_axes_and_calibration(tmp_path):
     stack = np.stack([[PLANE, PLANE.T]] * 2)
     metadata = {"axes": "ZCYX", "unit": "um", "spacing": 0.7}
-    tifffile.imwrite(tmp_path / "Zelle é.TIF", stack, imagej=True, resolution=(4, 5), metadata=metadata)
+    tifffile.imwrite(
+        tmp_path / "Zelle é.TIF", stack, imagej=True, resolution=(4, 5), metadata=metadata
+    )
     assert run(tmp_path / "Zelle é.TIF", tmp_path / "out", "--kernel-size", 15) == 0
     for part in outputs.PARTS:
         picture = read(tmp_path / "out" / f"Zelle é_{part}.tif")
@@ -46,7 +48,12 @@ def test_an_imagej_hyperstack_keeps_axes_and_calibration(tmp_path):
 
 
 def test_ome_tiff_keeps_its_calibration_and_channel_names(tmp_path, psf):
-    metadata = {"axes": "CYX", "PhysicalSizeX": 65, "PhysicalSizeXUnit": "nm", "PhysicalSizeY": 0.065}
+    metadata = {
+        "axes": "CYX",
+        "PhysicalSizeX": 65,
+        "PhysicalSizeXUnit": "nm",
+        "PhysicalSizeY": 0.065,
+    }
     metadata["Channel"] = {"Name": ["DAPI", "GFP"]}
     tifffile.imwrite(tmp_path / "a.ome.tif", np.stack([PLANE] * 2), metadata=metadata)
     assert run(tmp_path / "a.ome.tif", tmp_path / "out", *psf, "--keep-dtype") == 0
@@ -63,7 +70,9 @@ def test_colour_formats(tmp_path):
     planar = {"planarconfig": "separate", "photometric": "rgb", "tile": (32, 32)}
     tifffile.imwrite(source / "planar.tif", np.moveaxis(COLOUR, -1, 0), compression="lzw", **planar)
     colours = np.uint16(np.outer([257, 200, 100], np.arange(256)))
-    tifffile.imwrite(source / "palette.tif", COLOUR[..., 0], colormap=colours, photometric="palette")
+    tifffile.imwrite(
+        source / "palette.tif", COLOUR[..., 0], colormap=colours, photometric="palette"
+    )
     (source / "deep.png").write_bytes(imagecodecs.png_encode(np.uint16(COLOUR) * 200))
     iio.imwrite(source / "photo.JPG", COLOUR, extension=".jpg", quality=98)
     assert run(source, tmp_path / "out", "--kernel-size", 15) == 0
@@ -79,7 +88,9 @@ def test_colour_formats(tmp_path):
 def test_a_large_tiff_is_streamed(tmp_path, psf, monkeypatch, compression):
     monkeypatch.setattr(tiff, "MOST_BYTES_AT_ONCE", 10)
     stack = np.stack([PLANE, PLANE.T])
-    tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, metadata={"axes": "TYX"}, compression=compression)
+    tifffile.imwrite(
+        tmp_path / "a.tif", stack, imagej=True, metadata={"axes": "TYX"}, compression=compression
+    )
     assert run(tmp_path / "a.tif", tmp_path / "out", *psf) == 0
     written = tifffile.imread(tmp_path / "out" / "a_deblurred.tif")
     np.testing.assert_allclose(written, deconvolve(stack, scenes.shake()), atol=1)
@@ -89,9 +100,16 @@ def test_a_large_tiff_is_streamed(tmp_path, psf, monkeypatch, compression):
 def test_ome_zarr(tmp_path, version):
     group = zarr.open_group(tmp_path / "a.ome.zarr", mode="w", zarr_format=version)
     group.create_array("0", data=np.stack([PLANE] * 2))
-    moves = [{"type": "scale", "scale": [2, 0.5, 0.5]}, {"type": "translation", "translation": [0, 3, 4]}]
+    moves = [
+        {"type": "scale", "scale": [2, 0.5, 0.5]},
+        {"type": "translation", "translation": [0, 3, 4]},
+    ]
     axes = [{"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"]
-    ome = {"multiscales": [{"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": moves}]}]}
+    ome = {
+        "multiscales": [
+            {"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": moves}]}
+        ]
+    }
     group.attrs.update(ome if version == 2 else {"ome": ome})
     for flags in ((), ("--overwrite",)):
         assert run(tmp_path, tmp_path / "out", "--shared-kernel", *flags) == 0
@@ -117,7 +135,10 @@ def test_a_corrupt_file_is_reported_and_the_rest_go_on(tmp_path, psf, capsys):
     errors = capsys.readouterr().err
     assert "bad.tif: failed" in errors
     assert "absent.tif: failed" in errors
-    assert {p.name for p in (tmp_path / "out").iterdir()} == {"good_deblurred.tif", "good_deblurred.json"}
+    assert {p.name for p in (tmp_path / "out").iterdir()} == {
+        "good_deblurred.tif",
+        "good_deblurred.json",
+    }
 
 
 def test_inputs_of_one_name_do_not_collide_even_across_runs(tmp_path, psf):
@@ -125,7 +146,9 @@ def test_inputs_of_one_name_do_not_collide_even_across_runs(tmp_path, psf):
     for number, source in enumerate(sources):
         source.parent.mkdir()
         tifffile.imwrite(source, PLANE + 10_000 * number)
-    assert run(sources[:2], tmp_path / "out", *psf) == run(sources[:0:-1], tmp_path / "out", *psf) == 0
+    assert (
+        run(sources[:2], tmp_path / "out", *psf) == run(sources[:0:-1], tmp_path / "out", *psf) == 0
+    )
     means = [tifffile.imread(path).mean() for path in (tmp_path / "out").glob("*.tif")]
     assert sorted(round((mean - PLANE.mean()) / 10_000) for mean in means) == [0, 1, 2]
 

@@ -72,7 +72,9 @@ def test_text():
     assert scenes.gain(deblur(blurred).latent, blurred, sharp) > 7
 
 
-@pytest.mark.parametrize("image", [scenes.photograph(), data.coins(), data.astronaut()[:200, 100:300, 1]])
+@pytest.mark.parametrize(
+    "image", [scenes.photograph(), data.coins(), data.astronaut()[:200, 100:300, 1]]
+)
 def test_sharp_image_comes_back_unchanged(image):
     found = deblur(image)
     assert found.verdict == "already sharp"
@@ -106,7 +108,9 @@ def test_saturated_lamps_get_no_rings():
         scene[row : row + 6, column : column + 6] = 6
     blurred = scenes.blur(scene, scenes.shake()).clip(None, 1)
     latent = deconvolve(blurred, scenes.shake())
-    near = ndimage.binary_dilation(scene > 1, iterations=14) & ~ndimage.binary_dilation(scene > 1, iterations=2)
+    near = ndimage.binary_dilation(scene > 1, iterations=14) & ~ndimage.binary_dilation(
+        scene > 1, iterations=2
+    )
     assert np.abs(latent - scene)[near].mean() < 0.4 * np.abs(blurred - scene)[near].mean()
     assert latent.max() <= 1
 
@@ -125,7 +129,9 @@ def test_restoration_invents_nothing_in_a_flat_field():
 
 def test_smoothness_trades_detail():
     def roughness(smoothness):
-        return np.abs(np.diff(deconvolve(scenes.shaken(), scenes.shake(), smoothness=smoothness))).mean()
+        return np.abs(
+            np.diff(deconvolve(scenes.shaken(), scenes.shake(), smoothness=smoothness))
+        ).mean()
 
     assert roughness(0.3) > roughness(1) > roughness(4)
 
@@ -133,7 +139,9 @@ def test_smoothness_trades_detail():
 def test_colour_shares_a_kernel_and_alpha_passes_through():
     sharp = data.astronaut()[20:180, 140:300] / 255
     channels = [scenes.blur(sharp[..., n], scenes.shake(), seed=n) for n in range(3)]
-    image = np.stack([*channels, np.random.default_rng(0).random((160, 160))], -1).astype(np.float32)
+    image = np.stack([*channels, np.random.default_rng(0).random((160, 160))], -1).astype(
+        np.float32
+    )
     found = deblur(image, channel_axis=-1)
     assert found.kernel.ndim == found.activation.ndim == 2
     np.testing.assert_array_equal(found.latent[..., 3], image[..., 3])

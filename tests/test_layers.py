@@ -30,7 +30,9 @@ def test_new_layers_overlay_the_source_and_the_kernel_lies_beside_it():
     for layer in (latent, activation):
         np.testing.assert_allclose(layer.data_to_world((90, 17)), source.data_to_world((90, 17)))
     assert source.world_to_data(kernel.data_to_world((0, 0)))[1] > 96
-    assert {(layer.units, layer.axis_labels) for layer in viewer.layers} == {(source.units, ("y", "x"))}
+    assert {(layer.units, layer.axis_labels) for layer in viewer.layers} == {
+        (source.units, ("y", "x"))
+    }
     assert (latent.colormap.name, latent.contrast_limits) == ("green", source.contrast_limits)
     assert latent.metadata["dprior"]["verdict"] == "deblurred"
 

@@ -42,7 +42,11 @@ def widened(kernel, share):
 
 def test_a_large_plane_is_estimated_where_it_has_detail(small_tiles):
     small_tiles()
-    image = np.pad(scenes.blur(np.pad(scenes.cells(200), 15, constant_values=0.05), scenes.shake()), ((400, 0), (0, 0)), constant_values=0.05)
+    image = np.pad(
+        scenes.blur(np.pad(scenes.cells(200), 15, constant_values=0.05), scenes.shake()),
+        ((400, 0), (0, 0)),
+        constant_values=0.05,
+    )
     found = deblur(zarr.array(image, chunks=(64, 64)))
     assert isinstance(found.latent, da.Array)
     inner = np.s_[415:-15, 15:-15]
@@ -61,7 +65,9 @@ def test_only_a_sample_is_read_until_the_result_is_computed():
     latent = deconvolve(huge, scenes.shake())
     assert latent.shape == (16384, 16384)
     assert len(read) < 0.03 * huge.npartitions
-    assert scenes.gain(latent[256:512, :256].compute(), scenes.shaken(256), scenes.photograph(256)) > 0
+    assert (
+        scenes.gain(latent[256:512, :256].compute(), scenes.shaken(256), scenes.photograph(256)) > 0
+    )
 
 
 def test_dask_matches_numpy_with_channels_and_planes():
@@ -74,7 +80,9 @@ def test_dask_matches_numpy_with_channels_and_planes():
 
 def test_work_runs_on_the_active_cluster():
     stack = np.stack([scenes.shaken(96), scenes.shaken(96).T])
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
     with cluster, Client(cluster) as client:
         found = deblur(da.from_array(stack, (1, 96, 96)))
         used_torch = client.run(lambda: "torch" in __import__("sys").modules)

@@ -46,17 +46,23 @@ def test_adjoint(shape, uniform):
 
 def test_gradient_and_pose_maps_have_their_adjoints():
     x, field = noise((9, 12)), torch.stack([noise((9, 12), 1), noise((9, 12), 2)])
-    assert (gradient(x) * field).sum() == pytest.approx((x * gradient_adjoint(field)).sum(), abs=1e-4)
+    assert (gradient(x) * field).sum() == pytest.approx(
+        (x * gradient_adjoint(field)).sum(), abs=1e-4
+    )
     model = rolling((80, 90))
     weights, local = torch.rand_like(model.weights), torch.rand(16, 17, 17)
-    assert (model.spread(weights) * local).sum() == pytest.approx((weights @ model.gather(local)), rel=1e-4)
+    assert (model.spread(weights) * local).sum() == pytest.approx(
+        (weights @ model.gather(local)), rel=1e-4
+    )
 
 
 def test_pure_translation_equals_the_uniform_operator():
     kernel, image = torch.from_numpy(scenes.shake()), noise((120, 128))
     shake = ShakeModel.from_kernel(kernel, Camera((96, 100), 1e6), len(kernel) + 2)
     expected = UniformModel(kernel).operator((120, 128)).forward(image)
-    torch.testing.assert_close(shake.operator((120, 128)).forward(image), expected, atol=1e-3, rtol=0)
+    torch.testing.assert_close(
+        shake.operator((120, 128)).forward(image), expected, atol=1e-3, rtol=0
+    )
 
 
 def test_filter_flow_agrees_with_warping_by_each_homography():
@@ -64,10 +70,16 @@ def test_filter_flow_agrees_with_warping_by_each_homography():
     model = rolling(sharp.shape, focal)
     points = np.vstack([np.indices(sharp.shape).reshape(2, -1) - 149.5, np.full(sharp.size, focal)])
     exact = np.zeros(sharp.size)
-    for (roll, down, across), weight in zip(model.poses.numpy(), model.weights.numpy(), strict=True):
+    for (roll, down, across), weight in zip(
+        model.poses.numpy(), model.weights.numpy(), strict=True
+    ):
         if weight > 1e-6:
-            rays = Rotation.from_rotvec([-across / focal, down / focal, roll]).as_matrix().T @ points
-            exact += weight * ndimage.map_coordinates(sharp, rays[:2] / rays[2] * focal + 149.5, order=1)
+            rays = (
+                Rotation.from_rotvec([-across / focal, down / focal, roll]).as_matrix().T @ points
+            )
+            exact += weight * ndimage.map_coordinates(
+                sharp, rays[:2] / rays[2] * focal + 149.5, order=1
+            )
     canvas = torch.from_numpy(np.pad(sharp, (0, 20))).float()[None, None]
     fast = model.operator((320, 320)).forward(canvas)[0, 0, :300, :300].numpy()
     middle = ndimage.convolve(sharp, model.grid().mean((0, 1)).numpy())
@@ -86,7 +98,9 @@ def test_centred_kernel_keeps_its_shape():
     kernel = 0.6 * kernel + 0.4 * kernel.roll(1, 1)
     centred = kernels.centred(kernel)
     assert kernels.centroid(centred).abs().max() < 0.01
-    torch.testing.assert_close(kernels.covariance(centred), kernels.covariance(kernel), atol=0.4, rtol=0)
+    torch.testing.assert_close(
+        kernels.covariance(centred), kernels.covariance(kernel), atol=0.4, rtol=0
+    )
 
 
 def test_median_matches_scipy():

@@ -19,7 +19,9 @@ LAYERS = [{"viewer", "cli"}, {"images"}, {"training"}, {"solver"}, {"blur", "pri
 
 def loaded_after(code):
     script = f"import sys\n{code}\nprint(*sys.modules)"
-    return subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    return subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout.split()
 
 
 def test_importing_loads_neither_torch_nor_qt():
@@ -43,7 +45,9 @@ def test_imports_point_one_way():
         above = {f"napari_dprior.{name}" for name in set().union(*LAYERS[:depth], {"api"})}
         for path in (path for part in parts for path in (package / part).glob("*.py")):
             nodes = ast.walk(ast.parse(path.read_text("utf-8")))
-            modules = {".".join(n.module.split(".")[:2]) for n in nodes if isinstance(n, ast.ImportFrom)}
+            modules = {
+                ".".join(n.module.split(".")[:2]) for n in nodes if isinstance(n, ast.ImportFrom)
+            }
             assert not modules & above, path
 
 

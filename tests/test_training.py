@@ -32,7 +32,10 @@ def train(folder, name, *flags):
 
 def test_training_learns_and_its_file_is_a_model(folder):
     assert train(folder, "mine.safetensors", "--steps", "150") == 0
-    scores = [blur_map(x, model=folder / "mine.safetensors").score for x in (scenes.photograph(), scenes.shaken())]
+    scores = [
+        blur_map(x, model=folder / "mine.safetensors").score
+        for x in (scenes.photograph(), scenes.shaken())
+    ]
     assert scores[0] < scores[1] - 0.5
     assert train(folder, "mine.safetensors", "--steps", "1") == 2
 
@@ -56,7 +59,9 @@ def test_a_resumed_run_equals_an_unbroken_one(folder, monkeypatch):
 
 def test_fine_tuning_starts_from_a_model(folder):
     images = patches.SharpImages([np.float32(data.camera() / 255)], [1])
-    figures = classifier.train_classifier(images, images, folder / "tuned", width=1, steps=2, start_from="narrow")
+    figures = classifier.train_classifier(
+        images, images, folder / "tuned", width=1, steps=2, start_from="narrow"
+    )
     assert figures["validation_accuracy"] > 0.8
 
 

@@ -83,7 +83,11 @@ def test_a_second_run_overwrites_nothing_and_results_compare(viewer, make, press
     np.testing.assert_array_equal(source.data, IMAGE)
     source.contrast_limits = (0.2, 0.6)
     widget.compare_button.native.click()
-    assert [layer.visible for layer in (source, viewer.layers[1], viewer.layers[4])] == [True, False, False]
+    assert [layer.visible for layer in (source, viewer.layers[1], viewer.layers[4])] == [
+        True,
+        False,
+        False,
+    ]
     widget.compare_button.native.click()
     assert viewer.layers[4].visible
     assert viewer.layers[4].contrast_limits == source.contrast_limits
@@ -114,7 +118,11 @@ def test_cancel(viewer, make, qtbot, endless):
     qtbot.waitUntil(lambda: not widget.busy, timeout=20_000)
     settle(qtbot)
     assert endless.is_set()
-    assert (widget.status.value, len(viewer.layers), widget.run_button.enabled) == ("Cancelled.", 1, True)
+    assert (widget.status.value, len(viewer.layers), widget.run_button.enabled) == (
+        "Cancelled.",
+        1,
+        True,
+    )
 
 
 @pytest.mark.parametrize("remove", [True, False])
@@ -166,7 +174,11 @@ def test_a_lazy_layer_is_computed_off_the_gui_thread(viewer, make, press, monkey
     from napari_dprior.images import plane
 
     threads, restore = set(), plane.restore
-    monkeypatch.setattr(plane, "restore", lambda *a, **k: threads.add(threading.current_thread()) or restore(*a, **k))
+    monkeypatch.setattr(
+        plane,
+        "restore",
+        lambda *a, **k: threads.add(threading.current_thread()) or restore(*a, **k),
+    )
     viewer.add_image(da.from_array(IMAGE, 48))
     press(make())
     assert len(viewer.layers) == 4
@@ -184,7 +196,9 @@ def test_a_rectangle_is_read_in_the_layers_pixels(viewer, make, press):
 
 
 @pytest.mark.parametrize("mode", ["uniform", "nonuniform"])
-def test_a_kernel_layer_applies_to_another_layer_and_saves(viewer, make, press, mode, tmp_path, monkeypatch):
+def test_a_kernel_layer_applies_to_another_layer_and_saves(
+    viewer, make, press, mode, tmp_path, monkeypatch
+):
     viewer.add_image(scenes.shaken())
     first = make()
     first.mode.value = mode
@@ -200,7 +214,9 @@ def test_a_kernel_layer_applies_to_another_layer_and_saves(viewer, make, press, 
 
 
 def test_the_blur_map_jumps_to_the_sharpest_plane(viewer, make, press):
-    planes = [scenes.blur(scenes.cells(96), scenes.disc(radius)) for radius in (5, 3, 1.5, 0.4, 2.5)]
+    planes = [
+        scenes.blur(scenes.cells(96), scenes.disc(radius)) for radius in (5, 3, 1.5, 0.4, 2.5)
+    ]
     viewer.add_image(np.stack([np.zeros((96, 96)), *planes]), scale=(0.5, 1, 1))
     widget = make(BlurMapWidget)
     press(widget)

@@ -12,7 +12,6 @@ from torch.nn import functional
 
 from napari_dprior.blur import kernels
 from napari_dprior.blur.fourier import gradient, irfft, laplacian, power, transfer
-from napari_dprior.prior.execution import half_precision
 from napari_dprior.prior.refiner import Refiner
 from napari_dprior.solver.latent import Prior
 from napari_dprior.solver.monitor import Monitor
@@ -115,8 +114,8 @@ def train_refiner(
         size = max(found.shape[-1] for found, _ in chosen)
         batch = torch.stack([kernels.framed(found, size) for found, _ in chosen])
         turns, flips = int(rng.integers(4)), [-1] * int(rng.integers(2))
-        with half_precision(batch.device):
-            guesses = network(batch.rot90(turns, (2, 3)).flip(flips))
+        # No bfloat16 here: torch's gradient of a dilated convolution gives NaN with it.
+        guesses = network(batch.rot90(turns, (2, 3)).flip(flips))
         guesses = guesses.flip(flips).rot90(-turns, (2, 3))
         return restoration_errors(guesses, [case for _, case in chosen]).mean()
 

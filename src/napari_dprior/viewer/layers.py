@@ -137,7 +137,7 @@ def _activation_layer(
     from napari_dprior.viewer.storage import displayable
 
     data = displayable(source.in_layer_order(activation), source, report)
-    look = {"colormap": "turbo", "contrast_limits": (-15, 15), "opacity": 0.45, "visible": visible}
+    look = {"colormap": "turbo", "contrast_limits": (-10, 10), "opacity": 0.45, "visible": visible}
     return _layer(source, "activation", data, note, **look)
 
 

@@ -37,9 +37,9 @@ def clock() -> list[LayerData]:
     return [(data.clock(), {"name": "clock"}, "image")]
 
 
-def rotation() -> list[LayerData]:
+def rotation(side: int = 512) -> list[LayerData]:
     """Return a photograph from a camera that rolled about its axis while it drifted."""
-    sharp = data.camera() / 255
+    sharp = transform.resize(data.camera(), (side, side), order=3)
     views = [
         ndimage.shift(
             transform.rotate(sharp, 1.3 * t, mode="reflect"),

@@ -1,0 +1,28 @@
+site_name: napari-dprior
+site_description: Blind deblurring for napari
+theme: readthedocs
+nav:
+  - index.md
+  - viewer.md
+  - scripting.md
+  - batch.md
+  - limits.md
+  - method.md
+  - model-card.md
+  - benchmarks.md
+  - api.md
+  - architecture.md
+  - contributing.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: numpy
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false

@@ -1,0 +1,64 @@
+"""Make the screenshots in docs/images from the bundled samples. Needs a screen, or xvfb-run."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import imageio.v3 as iio
+import numpy as np
+from qtpy.QtWidgets import QApplication
+
+from napari_dprior import deblur
+from napari_dprior.viewer import samples
+from napari_dprior.viewer.launch import open_viewer
+
+FOLDER = Path(__file__).parents[1] / "docs" / "images"
+
+
+def press(widget: Any) -> None:
+    """Press a widget's main button, and wait until its layers are drawn."""
+    widget.run_button.native.click()
+    idle = 0
+    while idle < 20:
+        QApplication.processEvents()
+        time.sleep(0.03)
+        idle = 0 if widget.busy else idle + 1
+
+
+def screenshot() -> None:
+    """Show the viewer after one press of Deblur."""
+    viewer = open_viewer([])
+    viewer.window.resize(1280, 760)
+    press(viewer.window.add_plugin_dock_widget("napari-dprior", "Deblur")[1])
+    viewer.reset_view()
+    iio.imwrite(
+        FOLDER / "viewer.jpg",
+        viewer.screenshot(canvas_only=False, flash=False)[..., :3],
+        quality=90,
+    )
+    viewer.close()
+
+
+def gallery() -> None:
+    """Show a crop of four samples, before and after."""
+    columns = []
+    corners = {
+        samples.photograph: (40, 110),
+        samples.micrograph: (60, 80),
+        samples.text: (0, 140),
+        samples.clock: (50, 90),
+    }
+    for sample, (top, left) in corners.items():
+        ((image, keywords, _),) = sample()
+        latent = deblur(image, channel_axis=-1 if keywords.get("rgb") else None).latent
+        pair = np.atleast_3d(
+            np.vstack([x[top : top + 190, left : left + 240] for x in (image, latent)])
+        )
+        columns.append(np.broadcast_to((pair / image.max()).clip(0, 1), (*pair.shape[:2], 3)))
+    iio.imwrite(FOLDER / "samples.jpg", np.uint8(255 * np.hstack(columns)), quality=92)
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir(exist_ok=True)
+    gallery()
+    screenshot()
