@@ -43,6 +43,16 @@ def covariance(kernel: Tensor) -> Tensor:
     return moments + 0.01 * torch.eye(2, device=kernel.device)
 
 
+def area(kernel: Tensor) -> float:
+    """Return how many pixels a flat kernel of the same energy would cover."""
+    return 1 / kernel.square().sum().item()
+
+
+def radius(kernel: Tensor) -> float:
+    """Return the root mean square distance from the centre of mass."""
+    return covariance(kernel).trace().sqrt().item()
+
+
 def bounds(kernel: Tensor, tail: float) -> Tensor:
     """Return ``[first, last]`` by ``[row, column]`` offsets that leave `tail` on each side."""
     running = _profiles(kernel).cumsum(1)
@@ -95,13 +105,18 @@ def magnified(kernel: Tensor, factor: float, size: int) -> Tensor:
     return normalised(shares @ kernel @ shares.T)
 
 
+def at_full_scale(kernel: Tensor, scale: float) -> Tensor:
+    """Return a kernel that was found on an image shrunk by `scale`."""
+    return magnified(kernel, 1 / scale, int((len(kernel) + 1) / scale) | 1)
+
+
 def normalised(kernel: Tensor) -> Tensor:
     """Scale to sum 1; a kernel with no mass becomes the identity."""
     total = kernel.sum()
     return kernel / total if total > 0 else identity(len(kernel), kernel.device)
 
 
-def pruned(kernel: Tensor, faint: float = 0.05, speck: float = 0.02) -> Tensor:
+def pruned(kernel: Tensor, faint: float = 0.04, speck: float = 0.015) -> Tensor:
     """Drop values under `faint` of the peak, then islands under `speck` of the mass."""
     kernel = normalised(kernel * (kernel > faint * kernel.max()))
     values = kernel.cpu().numpy()

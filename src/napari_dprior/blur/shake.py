@@ -79,6 +79,11 @@ class ShakeModel:
         """Return the ``(rows, cols, size, size)`` local kernels."""
         return self.spread(self.weights).unflatten(0, self.camera.cells)
 
+    def weighted_poses(self) -> tuple[Tensor, Tensor]:
+        """Return the poses that have weight, and their weights."""
+        used = self.weights > 1e-8
+        return self.poses[used], self.weights[used]
+
     def operator(self, canvas_shape: Shape) -> TiledBlur:
         down, across = map(even_edges, self.camera.shape, self.camera.cells)
         return TiledBlur(self.grid(), (down, across), canvas_shape)

@@ -122,7 +122,7 @@ def _shared_estimate(stack: Stack, planes: Planes, area: Window, monitor: Monito
             monitor.check()
             window = _estimation_window(stack, indices[number], planes.options, area)
             pixels = np.asarray(stack.part(indices[number], window))
-            if not (recipe := planes.calibrate(pixels)).calibration.blank:
-                samples.append((recipe, pixels))
+            if not (finding := planes.assess(pixels, monitor)).recipe.calibration.blank:
+                samples.append((finding, pixels))
                 break
     return planes.estimate(samples, monitor)

@@ -1,6 +1,7 @@
 """The work on one plane: NumPy in and out, so that it can run in another process."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -125,7 +126,7 @@ class Planes:
         recipe = finding.recipe
         if recipe.calibration.blank:
             return finding
-        evidence = (recipe, sample) if source is None else (self.calibrate(source), source)
+        evidence = (finding, sample) if source is None else (self.assess(source, monitor), source)
         found = shared or self.estimate([evidence], monitor.span(0, 0.8))
         if found.kernel is None:
             return replace(finding, estimate=found)
@@ -145,13 +146,13 @@ class Planes:
         )
         return Recipe(self.options, self.shape, calibration)
 
-    def estimate(self, samples: Sequence[tuple[Recipe, Pixels]], monitor: Monitor) -> Estimate:
+    def estimate(self, samples: Sequence[tuple[Finding, Pixels]], monitor: Monitor) -> Estimate:
         """Estimate the blur that samples of one shape share. The tensors are on the CPU."""
         options = self.options
         focal_length = options.focal_length or float(max(self.shape))
 
         def work(device: torch.device) -> Estimate:
-            levels = [recipe.calibration.level(pixels, device) for recipe, pixels in samples]
+            levels = [seen.recipe.calibration.level(pixels, device) for seen, pixels in samples]
             if not any(levels):
                 return Estimate(verdict.BLANK)
             request = Request(
@@ -161,7 +162,9 @@ class Planes:
                 force=options.force,
                 exact_centre=self.several and not options.shared_kernel,
             )
-            found = estimate(Level.joined([level for level in levels if level]), request, monitor)
+            joined = Level.joined([level for level in levels if level])
+            score = statistics.fmean(seen.before for seen, _ in samples)
+            found = estimate(joined, score, request, monitor)
             tensors = {k: v.cpu() for k, v in vars(found).items() if isinstance(v, torch.Tensor)}
             return replace(found, **tensors)  # type: ignore[arg-type]
 

@@ -1,20 +1,21 @@
 """From blurred planes to a kernel and a verdict, in either mode."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from napari_dprior.blur import kernels
-from napari_dprior.solver import nonuniform, verdict
+from napari_dprior.blur.camera import Camera
+from napari_dprior.solver import nonuniform, parametric, verdict
+from napari_dprior.solver.evidence import Evidence
 from napari_dprior.solver.latent import Prior
 from napari_dprior.solver.monitor import Monitor
-from napari_dprior.solver.pyramid import Level
+from napari_dprior.solver.pyramid import Level, scale_of
 from napari_dprior.solver.refine import refine
 from napari_dprior.solver.search import search
 from napari_dprior.solver.verdict import Verdict
 
 MAX_AUTO_SIZE = 151
-_PARAMETRIC_HANDICAP = 0.0
 _EXPENDABLE_TAIL = 0.004
 
 
@@ -42,40 +43,54 @@ class Estimate:
     pose_weights: Tensor | None = None
 
 
-def estimate(level: Level, request: Request, monitor: Monitor) -> Estimate:
-    """Estimate the blur that the planes of the finest level share."""
+def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> Estimate:
+    """Estimate the blur that the planes of the finest level share; `score` is their logit."""
+    objection = verdict.of_image(level.canvas.values, level.noise, score)
+    if objection and not request.force:
+        return Estimate(objection)
     max_size = request.size or max(5, min(MAX_AUTO_SIZE, min(level.canvas.shape) // 4) | 1)
     share = 1.0 if request.focal_length is None else 0.3
-    kernel = search(level, max_size, request.prior, monitor.span(0, 0.7 * share))
-    crop = level.cropped(len(kernel))
+    kernel, judgement = _uniform(level, max_size, request, monitor.span(0, share))
+    found = Estimate(judgement, kernel)
+    if request.focal_length is not None:
+        camera = Camera(level.canvas.shape, request.focal_length)
+        shake = nonuniform.estimate_shake(
+            level, kernel, max_size, camera, request.prior, monitor.span(share, 1)
+        )
+        if nonuniform.varies(level, shake.grid(), kernel):
+            found = Estimate(verdict.VARYING, shake.grid(), *shake.weighted_poses())
+        else:
+            found = Estimate(judgement, kernel, *nonuniform.translations(kernel))
+    judgement = objection or found.verdict
+    if request.force:
+        return replace(found, verdict=judgement.forced())
+    return found if judgement.label == verdict.DEBLURRED else Estimate(judgement)
+
+
+def _uniform(
+    level: Level, max_size: int, request: Request, monitor: Monitor
+) -> tuple[Tensor, Verdict]:
+    kernel, number, latent = search(level, max_size, request.prior, monitor.span(0, 0.75))
+    crop, scale = level.coarser(number).cropped(len(kernel)), scale_of(number)
     kernel = refine(crop, kernel, request.prior, monitor.check)
-    found = Verdict(verdict.DEBLURRED, "")
-    kernel = _finished(kernel, request)
-    monitor.report(share, kernel)
-    if request.focal_length is None:
-        return Estimate(found, kernel)
-    shake = nonuniform.estimate_shake(
-        level, kernel, max_size, request.focal_length, request.prior, monitor.span(share, 1)
-    )
-    return Estimate(found, shake.grid(), shake.poses, shake.weights)
+    kernel = parametric.best_of(kernel, Evidence(crop.canvas.values))
+    judgement = verdict.of_kernel(kernel, latent, scale)
+    kernel = _finished(kernels.at_full_scale(kernel, scale), request)
+    monitor.report(1, kernel)
+    return kernel, judgement
 
 
 def _finished(kernel: Tensor, request: Request) -> Tensor:
     """Centre the kernel, so that the image stays in place, and give it its final frame."""
     kernel = kernels.framed(kernel, 2 * len(kernel) + 3)
     kernel = kernels.moved(kernel, -kernels.centroid(kernel))
+    size = request.size or 2 * kernels.reach(kernel, 1e-4) + 3
     if request.exact_centre:
-        kernel = kernels.centred(kernel)
-    if request.size is None:
-        return kernels.normalised(kernels.framed(kernel, 2 * kernels.reach(kernel, 1e-4) + 3))
-    if not request.exact_centre:
+        # Cropping first keeps the frame from moving the centre again.
+        kernel = kernels.centred(kernels.framed(kernels.framed(kernel, size), size + 8))
+    else:
         # A lopsided kernel in a tight frame keeps its tail rather than its centre.
         first, last = kernels.bounds(kernel, _EXPENDABLE_TAIL)
-        half = request.size // 2
-        kernel = kernels.moved(kernel, (-half - first).clamp(min=0) - (last - half).clamp(min=0))
-    kernel = kernels.normalised(kernels.framed(kernel, request.size))
-    return (
-        kernels.centred(kernel)
-        if kernels.centroid(kernel).norm() > 0.05 and request.exact_centre
-        else kernel
-    )
+        spill = (-(size // 2) - first).clamp(min=0) - (last - size // 2).clamp(min=0)
+        kernel = kernels.moved(kernel, spill.float())
+    return kernels.normalised(kernels.framed(kernel, size))

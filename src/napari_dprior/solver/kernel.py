@@ -4,7 +4,14 @@ import torch
 from torch import Tensor
 
 from napari_dprior.blur import kernels
-from napari_dprior.blur.fourier import around_origin, fast_size, gradient, irfft, transfer
+from napari_dprior.blur.fourier import (
+    around_origin,
+    fast_size,
+    gradient,
+    irfft,
+    squared_length,
+    transfer,
+)
 from napari_dprior.blur.protocol import Blur, BlurModel
 from napari_dprior.solver.canvas import Canvas
 
@@ -12,11 +19,20 @@ _ITERATIONS = 30
 
 
 def normal_equations(
-    canvas: Canvas, blur: Blur, latent: Tensor, trusted: Tensor
+    canvas: Canvas, blur: Blur, latent: Tensor, trusted: Tensor, faint: float = 0.0
 ) -> tuple[Tensor, Tensor]:
-    """Return the spectra ``A`` and ``b`` of ``A k = b``, from edges at `trusted` pixels."""
-    edges = gradient(latent).mul_(trusted).flatten(0, 1)
+    """Return the spectra ``A`` and ``b`` of ``A k = b``, from edges at `trusted` pixels.
+
+    Gradients whose square is under `faint` count as flat: they are texture that the latent
+    step left blurred, and would pull the kernel towards the identity.
+    """
+    edges = gradient(latent).mul_(trusted)
     misfit = gradient(canvas.residual(blur.forward(latent))).flatten(0, 1)
+    if faint:
+        texture = edges * squared_length(edges).le_(faint)
+        edges -= texture
+        misfit += blur.forward(texture.flatten(0, 1))
+    edges = edges.flatten(0, 1)
     energy, pull = blur.correlations(edges, misfit)
     return energy, pull + energy * blur.otf.view_as(pull)
 

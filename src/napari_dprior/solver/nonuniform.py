@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from napari_dprior.blur import kernels
 from napari_dprior.blur.camera import Camera
@@ -23,7 +24,7 @@ def estimate_shake(
     finest: Level,
     kernel: Tensor,
     max_size: int,
-    focal_length: float,
+    full_camera: Camera,
     prior: Prior,
     monitor: Monitor,
 ) -> ShakeModel:
@@ -35,7 +36,7 @@ def estimate_shake(
     model = None
     for number in range(top, -1, -1):
         level, bound = finest.coarser(number), size_at(max_size, number)
-        camera = Camera(level.canvas.shape, focal_length * scale_of(number))
+        camera = Camera(level.canvas.shape, full_camera.focal_length * scale_of(number))
         if model is None:
             size = min(bound, size_at(expected, number) + 4)
             start = kernels.magnified(kernel, scale_of(number), size)
@@ -47,6 +48,12 @@ def estimate_shake(
             monitor.report(0.5 ** (number - last), model.grid(), latent)
     assert model is not None
     return model
+
+
+def translations(kernel: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a uniform kernel as poses with no roll, and their weights."""
+    shifts = kernel.nonzero() - len(kernel) // 2
+    return functional.pad(shifts.float(), (1, 0)), kernel[kernel > 0]
 
 
 def varies(level: Level, grid: Tensor, kernel: Tensor) -> bool:
@@ -61,7 +68,7 @@ def varies(level: Level, grid: Tensor, kernel: Tensor) -> bool:
         return [(c, slice(s, s + side)) for c, s in zip(cells, starts, strict=True)]
 
     scores = [
-        Evidence(level.canvas.values[..., rows, columns]).scores([grid[row, column], kernel])
+        Evidence(level.canvas.values[..., rows, columns]).misfits([grid[row, column], kernel])
         for row, rows in places(0)
         for column, columns in places(1)
     ]

@@ -1,30 +1,34 @@
-"""Discs and Gaussians: few numbers describe defocus better than a noisy free-form kernel."""
+"""A disc: one number describes defocus better than a noisy free-form kernel."""
 
 import torch
 from torch import Tensor
 
 from napari_dprior.blur import kernels
-from napari_dprior.blur.fourier import power, transfer
 from napari_dprior.solver.evidence import Evidence
 
-_DISC_SCALES = 15
+_RADII = 15
+_LEAST_RADIUS = 2.0
+# In units of the misfit. A free-form kernel fits a little noise, so the disc may trail it.
+_ALLOWANCE = 0.001
+_LEAD = 0.0015
 
 
-def candidates(kernel: Tensor, max_size: int, evidence: Evidence) -> list[Tensor]:
-    """Return the Gaussian with a kernel's spread, and the likeliest disc near that spread.
+def best_of(kernel: Tensor, evidence: Evidence) -> Tensor:
+    """Return a disc of about the kernel's spread if the spectrum shows its rings; else `kernel`.
 
-    A disc's rings in the spectrum fix its radius. A Gaussian's spectrum resembles a soft
-    scene's, so its width has to come from the edges, by way of the free-form kernel.
+    The disc must beat two kernels that have no rings: the Gaussian of that spread, and none.
+    The Gaussian is never returned, as its spectrum cannot be told from a soft scene's.
     """
-    spread = kernels.covariance(kernel)
-    size = min(max_size, 2 * int(3.5 * spread.diagonal().max().sqrt().item() + 1) + 1)
-    line = torch.arange(size, device=kernel.device) - size // 2
-    points = torch.cartesian_prod(line, line).float()
-    gaussian = (-((points @ spread.inverse()) * points).sum(1) / 2).exp().view(size, size)
-
-    scales = torch.linspace(0.7, 1.26, _DISC_SCALES, device=kernel.device)
-    radii = ((2 * spread.trace()).sqrt() * scales).clamp(0.5, size / 2)
-    discs = (radii[:, None] + 0.5 - points.norm(dim=1)).clamp(0, 1).view(-1, size, size)
-    discs = discs / discs.sum((1, 2), keepdim=True)
-    likeliest = evidence.fit(power(transfer(discs, evidence.shape))).misfit.argmin()
-    return [kernels.normalised(gaussian), discs[likeliest]]
+    radius = 2**0.5 * kernels.radius(kernel)
+    if not _LEAST_RADIUS <= radius <= min(evidence.shape) / 8:
+        return kernel
+    frame = kernels.identity(2 * int(2.5 * radius) + 3, kernel.device)
+    points = torch.cartesian_prod(kernels.offsets(frame), kernels.offsets(frame))
+    gaussian = (-((points @ kernels.covariance(kernel).inverse()) * points).sum(1) / 2).exp()
+    radii = radius * torch.linspace(0.72, 1.28, _RADII, device=kernel.device)
+    discs = (radii[:, None] + 0.5 - points.norm(dim=1)).clamp(0, 1)
+    shapes = [kernels.normalised(flat.view_as(frame)) for flat in (gaussian, *discs)]
+    free, none, smooth, *ringed = evidence.misfits([kernel, frame, *shapes]).tolist()
+    if min(ringed) < min(free + _ALLOWANCE, none - _LEAD, smooth - _LEAD):
+        return shapes[1 + ringed.index(min(ringed))]
+    return kernel

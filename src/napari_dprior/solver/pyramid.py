@@ -16,9 +16,12 @@ from napari_dprior.solver import filters
 from napari_dprior.solver.canvas import Canvas
 from napari_dprior.solver.kernel import normal_equations, solve
 from napari_dprior.solver.latent import Prior, first_guess, latent_step
-from napari_dprior.solver.sensor import Sensor
+from napari_dprior.solver.sensor import NOISE_FLOOR, Sensor
 
 Model = TypeVar("Model", bound=BlurModel)
+
+FAINT_EDGE = 3e-4
+"""The squared gradient under which the latent image counts as flat."""
 
 _CROP = 288
 _ITERATIONS = 5
@@ -59,7 +62,7 @@ class Level:
     def coarser(self, number: int) -> "Level":
         """Return level `number`, given the finest."""
         scale = scale_of(number)
-        noise = self.noise * (0.7 * scale if number else 1)
+        noise = max(NOISE_FLOOR, self.noise * (0.7 * scale if number else 1))
         return Level(self.canvas.shrunk(scale), noise, self.limits, number)
 
     def cropped(self, kernel_size: int) -> "Level":
@@ -111,6 +114,7 @@ def alternate(
     # A young kernel can gather clutter while the latent image gains contrast to match.
     young = level.number >= _PRIOR_LEVELS and model.size <= _COARSE_SIZE
     prior = prior if level.number < _PRIOR_LEVELS else None
+    faint = FAINT_EDGE if level.number else 0
     latent = None
     for remaining in reversed(range(_ITERATIONS)):
         blur = model.operator(canvas.shape)
@@ -119,7 +123,7 @@ def alternate(
         latent = latent.clamp(*level.limits)
         if young:
             latent = latent.clamp(-_OVERSHOOT, 1 + _OVERSHOOT)
-        energy, target = normal_equations(canvas, blur, latent, trusted)
+        energy, target = normal_equations(canvas, blur, latent, trusted, faint)
         energy += damping / energy.shape[:-2].numel()  # The tiles share it.
         weights = solve(model, energy, target, blur.tile_shape, _COMPACTNESS * young)
         if remaining:

@@ -1,5 +1,6 @@
 """Find a uniform kernel of unknown size: start pyramids at several scales, keep the best."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -15,6 +16,9 @@ from napari_dprior.solver.pyramid import Level, alternate, coarsest_level, size_
 _FIRST_SIZE = 3.5
 _LEAST_SIDE = 12
 _LAST_START = 4
+_CHARGE_FOR_AREA = 3
+_BROAD_AREA = 85
+_BROAD_FILL = 0.6
 _LEVELS_BEFORE_JUDGING = 2
 
 
@@ -24,8 +28,10 @@ class _Candidate:
     model: UniformModel
 
 
-def search(finest: Level, max_size: int, prior: Prior, monitor: Monitor) -> Tensor:
-    """Return the best free-form kernel of at most `max_size`.
+def search(
+    finest: Level, max_size: int, prior: Prior, monitor: Monitor
+) -> tuple[Tensor, int, Tensor]:
+    """Return the best free-form kernel of at most `max_size`, its level and its latent image.
 
     A start that is too fine misses a long blur, and one that is too coarse mistakes the scene
     for blur. The frame of each kernel follows its mass from level to level.
@@ -49,7 +55,15 @@ def search(finest: Level, max_size: int, prior: Prior, monitor: Monitor) -> Tens
         candidates = _survivors(candidates, level)
         best = candidates[0]
         monitor.report((1 - number / (top + 1)) ** 2, best.model.weights, latents[best.start])
-    return candidates[0].model.weights
+        if _is_broad(best.model.weights):
+            break
+    return best.model.weights, number, latents[best.start]
+
+
+def _is_broad(kernel: Tensor) -> bool:
+    """Tell a filled patch, which leaves finer levels nothing but noise, from a trail."""
+    spread = kernels.covariance(kernel).det().sqrt().item()
+    return kernels.area(kernel) > max(_BROAD_AREA, _BROAD_FILL * 4 * math.pi * spread)
 
 
 def _seed(size: int, device: torch.device) -> UniformModel:
@@ -62,5 +76,9 @@ def _survivors(candidates: list[_Candidate], level: Level) -> list[_Candidate]:
     formed = [c for c in candidates if c.start - level.number >= _LEVELS_BEFORE_JUDGING]
     if len(formed) < 2:
         return candidates
-    scores = Evidence(level.canvas.values).scores([c.model.weights for c in formed])
+    weights = [candidate.model.weights for candidate in formed]
+    misfits = Evidence(level.canvas.values).misfits(weights)
+    # A cluttered kernel has the freedom to fit the scene's own spectrum.
+    areas = misfits.new_tensor([kernels.area(kernel) for kernel in weights])
+    scores = misfits + _CHARGE_FOR_AREA * areas / level.canvas.values.numel()
     return [formed[int(scores.argmin())], *candidates[len(formed) :]]

@@ -14,8 +14,9 @@ NOISE_FLOOR = 0.003
 """Demosaicing and compression hide noise from a high-pass filter, so never trust less."""
 
 _BLOCK = 8
-_CLIP_MARGIN = 0.02
-_BACKGROUND_SHARE = 0.2
+_CLIP_MARGIN = 0.06
+_PAGE_SHARE = 0.03
+_INK_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,9 @@ class Sensor:
         ceiling = top if (sound > top).float().mean() < 1e-4 else math.inf
         floor = bottom if (sound < bottom).float().mean() < 1e-4 else -math.inf
         share = (sound > ceiling - _CLIP_MARGIN).float().mean().item()
-        return cls(read, shot, noise, floor, ceiling, 0 < share < _BACKGROUND_SHARE)
+        # Blur turns ink grey, so a page has much white and little black; a night sky has both.
+        page = share > _PAGE_SHARE and (sound < 0.25).float().mean().item() < min(share, _INK_SHARE)
+        return cls(read, shot, noise, floor, ceiling, share > 0 and not page)
 
     def deviation(self, values: Tensor) -> Tensor:
         """Return the standard deviation of the noise at these intensities."""

@@ -15,7 +15,7 @@ from napari_dprior.blur.fourier import gradient, irfft, laplacian, power, transf
 from napari_dprior.prior.refiner import Refiner
 from napari_dprior.solver.latent import Prior
 from napari_dprior.solver.monitor import Monitor
-from napari_dprior.solver.pyramid import Level
+from napari_dprior.solver.pyramid import Level, scale_of
 from napari_dprior.solver.refine import clues
 from napari_dprior.solver.search import search
 from napari_dprior.solver.sensor import Sensor, contrast_range
@@ -67,7 +67,8 @@ def solved_case(rng: np.random.Generator, images: SharpImages, prior: Prior) -> 
     blurred = (blurred - low) / (high - low)
     sensor = Sensor.measure(blurred)
     level = Level.of(sensor.observe(blurred), sensor)
-    kernel = search(level, int(size * rng.uniform(1.15, 1.6) + 4) | 1, prior, Monitor())
+    kernel, number, _ = search(level, int(size * rng.uniform(1.15, 1.6) + 4) | 1, prior, Monitor())
+    kernel = kernels.at_full_scale(kernel, scale_of(number))
     edges = gradient(torch.from_numpy(sharp / (high - low)).float())[:, :-1, :-1]
     spectrum = torch.fft.fftshift(power(torch.fft.fft2(edges, norm="ortho")).sum(0))
     spectrum = torch.fft.ifftshift(functional.adaptive_avg_pool2d(spectrum[None], _GRID)[0])
