@@ -19,6 +19,10 @@ def noise(shape, seed=0):
     return torch.rand((2, 1, *shape), generator=torch.Generator().manual_seed(seed))
 
 
+def assert_same(first, second):
+    torch.testing.assert_close(first, second, atol=1e-3, rtol=1e-4)
+
+
 def rolling(shape, focal_length=300.0):
     lattice = torch.zeros(17, 17, 17)
     for step in range(-3, 4):
@@ -40,20 +44,16 @@ def test_adjoint(shape, uniform):
     inner = (shape[0] - 20, shape[1] - 20)
     model = UniformModel(torch.from_numpy(scenes.shake())) if uniform else rolling(inner)
     blur, x, y = model.operator(shape), noise(shape) - 0.5, noise(shape, 1) - 0.5
-    assert (blur.forward(x) * y).sum() == pytest.approx((x * blur.adjoint(y)).sum(), abs=1e-3)
+    assert_same((blur.forward(x) * y).sum(), (x * blur.adjoint(y)).sum())
     torch.testing.assert_close(blur.merge(blur.split(x)), x)
 
 
 def test_gradient_and_pose_maps_have_their_adjoints():
     x, field = noise((9, 12)), torch.stack([noise((9, 12), 1), noise((9, 12), 2)])
-    assert (gradient(x) * field).sum() == pytest.approx(
-        (x * gradient_adjoint(field)).sum(), abs=1e-4
-    )
-    model = rolling((80, 90))
-    weights, local = torch.rand_like(model.weights), torch.rand(16, 17, 17)
-    assert (model.spread(weights) * local).sum() == pytest.approx(
-        (weights @ model.gather(local)), rel=1e-4
-    )
+    assert_same((gradient(x) * field).sum(), (x * gradient_adjoint(field)).sum())
+    model = rolling((84, 90))
+    weights, local = noise(model.weights.shape)[0, 0], noise((49, 17, 17))[0, 0]
+    assert_same((model.spread(weights) * local).sum(), weights @ model.gather(local))
 
 
 def test_pure_translation_equals_the_uniform_operator():

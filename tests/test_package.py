@@ -6,11 +6,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 from npe2 import PluginManifest
 from npe2.manifest.utils import import_python_name
 
 import napari_dprior
+from napari_dprior.prior import store
+from napari_dprior.prior.classifier import Classifier
 
 ROOT = Path(__file__).parents[1]
 MANIFEST = PluginManifest.from_distribution("napari-dprior")
@@ -78,3 +82,10 @@ def test_the_benchmark_runs_on_its_own_synthetic_cases(tmp_path, monkeypatch, ca
     runpy.run_path(str(ROOT / "benchmarks" / "quality.py"), run_name="__main__")
     figures = dict(pair.split("=") for pair in capsys.readouterr().out.split() if "=" in pair)
     assert float(figures["latent"]) > float(figures["input"]) + 1
+
+
+def test_files_of_format_version_1_still_open():
+    kernel = napari_dprior.load_kernel(ROOT / "tests" / "stored" / "kernel_v1.tif")
+    np.testing.assert_allclose(105 * kernel, np.arange(15).reshape(3, 5), rtol=1e-6)
+    network = store.load(Classifier, ROOT / "tests" / "stored" / "classifier_v1.safetensors")
+    assert network.logit(torch.eye(32)[None, None]).item() == pytest.approx(0.242583, abs=1e-5)

@@ -1,11 +1,14 @@
 """Press the real buttons."""
 
+import subprocess
+import sys
 import threading
 
 import dask.array as da
 import numpy as np
 import pytest
 import scenes
+from conftest import HAS_SCREEN
 from napari.qt.threading import WorkerBase
 from qtpy.QtCore import QThreadPool
 from qtpy.QtWidgets import QFileDialog
@@ -140,19 +143,38 @@ def test_the_source_may_go_or_be_renamed_during_a_run(viewer, make, qtbot, remov
     assert viewer.layers["first deblurred"].visible == remove
 
 
-@pytest.mark.parametrize("what", ["dock", "viewer"])
-def test_closing_during_a_run_cancels_it(real_viewer, qtbot, endless, what):
+def test_closing_the_dock_during_a_run_cancels_it(real_viewer, qtbot, endless):
     real_viewer.add_image(IMAGE)
     dock, widget = real_viewer.window.add_plugin_dock_widget("napari-dprior", "Deblur")
     widget.run_button.native.click()
-    if what == "dock":
-        real_viewer.window.remove_dock_widget(dock)
-    else:
-        dock.window().close()
+    real_viewer.window.remove_dock_widget(dock)
     qtbot.waitUntil(endless.is_set, timeout=20_000)
     settle(qtbot)
     qtbot.wait(200)
-    assert len(real_viewer.layers) <= 1
+    assert len(real_viewer.layers) == 1
+
+
+@pytest.mark.skipif(not HAS_SCREEN, reason="needs a screen; run the tests under xvfb-run")
+def test_closing_the_viewer_during_a_run_cancels_it():
+    script = """
+import time
+from qtpy.QtCore import QThreadPool
+from qtpy.QtWidgets import QApplication
+from napari_dprior.viewer.launch import open_viewer
+
+viewer = open_viewer([])
+widget = viewer.window.add_plugin_dock_widget("napari-dprior", "Deblur")[1]
+widget.run_button.native.click()
+cancel = widget._cancel
+viewer.close()
+QThreadPool.globalInstance().waitForDone()
+time.sleep(0.2)
+QApplication.processEvents()
+assert cancel.is_set() and not viewer.layers
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "Traceback" not in done.stderr
 
 
 def test_the_current_plane_follows_the_displayed_axes(viewer, make, press):

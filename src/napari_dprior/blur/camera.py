@@ -9,6 +9,7 @@ from torch import Tensor
 from napari_dprior.blur.fourier import Shape
 
 _CELL = 72
+_LEAST_CELLS = 7
 _MOST_CELLS = 16
 
 
@@ -26,7 +27,10 @@ class Camera:
     @property
     def cells(self) -> Shape:
         """Rows and columns of the grid of local kernels."""
-        rows, columns = (min(_MOST_CELLS, max(4, round(side / _CELL))) for side in self.shape)
+        rows, columns = (
+            min(_MOST_CELLS, max(min(max(2, side // 12), _LEAST_CELLS), round(side / _CELL)))
+            for side in self.shape
+        )
         return rows, columns
 
     @property

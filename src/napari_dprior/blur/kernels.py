@@ -120,7 +120,7 @@ def pruned(kernel: Tensor, faint: float = 0.04, speck: float = 0.015) -> Tensor:
     """Drop values under `faint` of the peak, then islands under `speck` of the mass."""
     kernel = normalised(kernel * (kernel > faint * kernel.max()))
     values = kernel.cpu().numpy()
-    islands, _ = ndimage.label(values > 0, np.ones((3, 3)))
+    islands, _ = ndimage.label(values > 0, np.ones((3,) * kernel.ndim))
     mass = np.bincount(islands.ravel(), values.ravel())
     kept = (mass >= min(speck, mass.max()))[islands]
     return normalised(kernel * torch.from_numpy(kept).to(kernel.device))

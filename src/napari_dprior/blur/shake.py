@@ -12,7 +12,8 @@ from napari_dprior.blur.fourier import Shape
 from napari_dprior.blur.tiled import TiledBlur, even_edges
 
 _MOST_POSES = 3000
-_FAINT = 0.03
+_FAINT = 0.045
+_SPECK = 0.03
 
 
 class PoseKernels:
@@ -91,15 +92,16 @@ class ShakeModel:
     def updated(self, weights: Tensor) -> Self:
         if weights.max() <= 0:
             return self
-        kept = weights * (weights > _FAINT * weights.max())
-        return type(self)(self._lattice(kept), self.camera, self.size)
+        return type(self)(
+            kernels.pruned(self._lattice(weights), _FAINT, _SPECK), self.camera, self.size
+        )
 
     def finer(self, camera: Camera, max_size: int) -> Self:
         """Return the model, centred, for the next level of the pyramid."""
         lattice = self._lattice(self.weights)
         moves = self._moves - torch.einsum("p,cpd->cd", self.weights, self._moves)[:, None]
         far, order = moves.abs().amax((0, 2)).sort()
-        reach = far[int((self.weights[order].cumsum(0) < 0.99).sum())].item()
+        reach = far[int((self.weights[order].cumsum(0) < 0.98).sum())].item()
         size = min(max_size, kernels.room_to_grow(reach))
         for _ in range(3):  # Each product resamples the first axis and makes it the last.
             old = kernels.offsets(lattice.movedim(0, -1))

@@ -17,6 +17,7 @@ from napari_dprior.solver.verdict import Verdict
 
 MAX_AUTO_SIZE = 151
 _EXPENDABLE_TAIL = 0.004
+_SHAKE_LEAD = 0.02
 
 
 @dataclass(frozen=True)
@@ -45,20 +46,23 @@ class Estimate:
 
 def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> Estimate:
     """Estimate the blur that the planes of the finest level share; `score` is their logit."""
-    objection = verdict.of_image(level.canvas.values, level.noise, score)
+    objection = verdict.of_image(level.canvas.values, level.noise)
     if objection and not request.force:
         return Estimate(objection)
     max_size = request.size or max(5, min(MAX_AUTO_SIZE, min(level.canvas.shape) // 4) | 1)
     share = 1.0 if request.focal_length is None else 0.3
-    kernel, judgement = _uniform(level, max_size, request, monitor.span(0, share))
+    kernel, judgement = _uniform(level, score, max_size, request, monitor.span(0, share))
     found = Estimate(judgement, kernel)
     if request.focal_length is not None:
         camera = Camera(level.canvas.shape, request.focal_length)
         shake = nonuniform.estimate_shake(
             level, kernel, max_size, camera, request.prior, monitor.span(share, 1)
         )
-        if nonuniform.varies(level, shake.grid(), kernel):
-            found = Estimate(verdict.VARYING, shake.grid(), *shake.weighted_poses())
+        # The uniform kernel has been refined and the local ones have not, so they may trail it
+        # a little, unless the image may be sharp.
+        needed = _SHAKE_LEAD if judgement.label == verdict.SHARP else -_SHAKE_LEAD
+        if nonuniform.lead(level, shake.grid(), kernel) > needed:
+            found = Estimate(verdict.of_grid(shake.grid()), shake.grid(), *shake.weighted_poses())
         else:
             found = Estimate(judgement, kernel, *nonuniform.translations(kernel))
     judgement = objection or found.verdict
@@ -68,13 +72,15 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
 
 
 def _uniform(
-    level: Level, max_size: int, request: Request, monitor: Monitor
+    level: Level, score: float, max_size: int, request: Request, monitor: Monitor
 ) -> tuple[Tensor, Verdict]:
     kernel, number, latent = search(level, max_size, request.prior, monitor.span(0, 0.75))
     crop, scale = level.coarser(number).cropped(len(kernel)), scale_of(number)
     kernel = refine(crop, kernel, request.prior, monitor.check)
-    kernel = parametric.best_of(kernel, Evidence(crop.canvas.values))
-    judgement = verdict.of_kernel(kernel, latent, scale)
+    evidence = Evidence(crop.canvas.values)
+    kernel = parametric.best_of(kernel, evidence)
+    blurred, sharp = evidence.misfits([kernel, kernels.identity(1, kernel.device)]).tolist()
+    judgement = verdict.of_kernel(kernel, latent, scale, score, sharp - blurred)
     kernel = _finished(kernels.at_full_scale(kernel, scale), request)
     monitor.report(1, kernel)
     return kernel, judgement

@@ -9,7 +9,7 @@ def box_mean(image: Tensor, radius: int) -> Tensor:
     """Return the mean over a square, with the border repeated."""
     side = 2 * radius + 1
     padded = functional.pad(image, (radius,) * 4, mode="replicate")
-    return functional.avg_pool2d(functional.avg_pool2d(padded, (side, 1), 1), (1, side), 1)
+    return padded.unfold(-2, side, 1).mean(-1).unfold(-1, side, 1).mean(-1)
 
 
 def median(image: Tensor) -> Tensor:

@@ -56,8 +56,8 @@ def translations(kernel: Tensor) -> tuple[Tensor, Tensor]:
     return functional.pad(shifts.float(), (1, 0)), kernel[kernel > 0]
 
 
-def varies(level: Level, grid: Tensor, kernel: Tensor) -> bool:
-    """Tell whether the local kernels explain the image better than the uniform one."""
+def lead(level: Level, grid: Tensor, kernel: Tensor) -> float:
+    """Return how much better the local kernels explain the spectrum than the uniform one."""
     side = max(_JUDGED_SIDE, 2 * max(grid.shape[-1], len(kernel)))
 
     def places(axis: int) -> list[tuple[int, slice]]:
@@ -73,4 +73,4 @@ def varies(level: Level, grid: Tensor, kernel: Tensor) -> bool:
         for column, columns in places(1)
     ]
     local, uniform = torch.stack(scores).mean(0)
-    return bool(local < uniform)
+    return float(uniform - local)

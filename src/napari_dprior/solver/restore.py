@@ -12,14 +12,14 @@ from napari_dprior.blur.tiled import TiledBlur, even_edges
 from napari_dprior.blur.uniform import UniformBlur
 from napari_dprior.solver import filters
 from napari_dprior.solver.canvas import Canvas
+from napari_dprior.solver.highlights import unclipped
 from napari_dprior.solver.latent import first_guess
 from napari_dprior.solver.sensor import Sensor
 from napari_dprior.solver.stages import restored
 
 MEASURED_DOUBT = 0.35
 ESTIMATED_DOUBT = 0.55
-_ITERATIONS = 12
-_SATURATED_ITERATIONS = 40
+_ITERATIONS = 9
 _FLUX_DAMPING = 300
 
 
@@ -46,15 +46,18 @@ def restore(
     seen = sensor.observe(plane)
     canvas = seen.periodic(max(shape_of(kernel)))
     blur = _operator(kernel, placement, seen.shape, canvas)
-    saturated = (seen.below - seen.above).mean() > 1e-4
+    start = first_guess(canvas, blur)
+    if (clipped := canvas.below - canvas.above).any():
+        near = filters.box_mean(clipped, max(shape_of(kernel)) * 3 // 2) > 0
+        start = torch.where(near, unclipped(canvas, blur, check), start)
     latent = restored(
         canvas,
         blur,
-        first_guess(canvas, blur),
+        start,
         smoothness * sensor.deviation(filters.box_mean(canvas.values, 1)),
         smoothness * sensor.noise,
         min(1.0, doubt * smoothness**0.5),
-        _SATURATED_ITERATIONS if saturated else _ITERATIONS,
+        _ITERATIONS,
         check,
     )
     # Fitting the broadest scales again leaves the network no say in the flux.

@@ -120,7 +120,11 @@ def _outliers(values: Tensor, smooth: Tensor, deviation: Tensor) -> Tensor:
     # The median also cuts real peaks and ridges, which a cubic through the neighbours follows.
     padded = functional.pad(values, (2,) * 4, mode="reflect")
     down, across = padded[..., 2:-2].diff(4, -2), padded[..., 2:-2, :].diff(4, -1)
-    return wild & (down.abs().minimum(across.abs()) / 6 > 0.6 * jump + 0.01)
+    least, most = (f(down.abs(), across.abs()) / 6 - 0.01 for f in (torch.minimum, torch.maximum))
+    # Along a pair of hot pixels, the cubic still misses by a third.
+    return wild & (
+        (least > 0.6 * jump) | (least > 0.25 * jump) & (most > 0.9 * jump - 0.01) & (jump > 0.15)
+    )
 
 
 def _plateau(values: Tensor) -> float:

@@ -11,6 +11,7 @@ from napari_dprior.solver.pyramid import FAINT_EDGE
 DEBLURRED, SHARP, UNRELIABLE = "deblurred", "already sharp", "unreliable"
 
 _SHARP_SCORE = -1.5
+_CLEAR_GAIN = 0.05
 # Optics alone leave an image in focus about this soft.
 _SHARP_RADIUS = 1.35
 _LEAST_EDGES_PER_UNKNOWN = 10
@@ -33,22 +34,26 @@ class Verdict:
 
 
 BLANK = Verdict(UNRELIABLE, "The image is blank, so there is no blur to measure.")
-VARYING = Verdict(DEBLURRED, "The blur changes across the image, and camera shake explains it.")
+_IN_FOCUS = Verdict(SHARP, "The blur that was found is no more than a lens in focus leaves.")
 
 
-def of_image(planes: Tensor, noise: float, score: float) -> Verdict | None:
-    """Return a reason not to estimate at all, given the classifier's logit."""
+def of_image(planes: Tensor, noise: float) -> Verdict | None:
+    """Return a reason not to estimate at all."""
     if noise > _MOST_NOISE_SHARE * planes.std((-2, -1)).mean():
         return Verdict(UNRELIABLE, "The image is nearly all noise, so no blur can be measured.")
-    if score < _SHARP_SCORE:
-        return Verdict(SHARP, "The classifier finds the image sharp where it has detail.")
     return None
 
 
-def of_kernel(kernel: Tensor, latent: Tensor, scale: float) -> Verdict:
-    """Judge a kernel by the latent image that it was fitted to, both at `scale`."""
+def of_kernel(kernel: Tensor, latent: Tensor, scale: float, score: float, gain: float) -> Verdict:
+    """Judge a kernel by the latent image that it was fitted to, both at `scale`.
+
+    `score` is the classifier's logit, and `gain` how much better than no blur the kernel
+    explains the spectrum.
+    """
+    if score < _SHARP_SCORE and gain < _CLEAR_GAIN:
+        return Verdict(SHARP, "The classifier finds the image sharp, and its spectrum agrees.")
     if kernels.radius(kernel) / scale < _SHARP_RADIUS:
-        return Verdict(SHARP, "The blur that was found is no more than a lens in focus leaves.")
+        return _IN_FOCUS
     edges = (squared_length(gradient(latent))[..., :-1, :-1] > FAINT_EDGE).sum()
     # A few edges can fix the width of a defocus, but not a free shape.
     if edges < _LEAST_EDGES_PER_UNKNOWN * kernels.area(kernel) and _symmetry(kernel) < _SYMMETRIC:
@@ -56,6 +61,13 @@ def of_kernel(kernel: Tensor, latent: Tensor, scale: float) -> Verdict:
             UNRELIABLE, "The image has too few edges to tell this blur from the objects' own shape."
         )
     return Verdict(DEBLURRED, "The image is blurred, and has enough edges to measure the blur.")
+
+
+def of_grid(grid: Tensor) -> Verdict:
+    """Judge local kernels that explain the image."""
+    if max(map(kernels.radius, grid.flatten(0, 1))) < _SHARP_RADIUS:
+        return _IN_FOCUS
+    return Verdict(DEBLURRED, "The image is blurred, and a shaking camera explains the blur.")
 
 
 def _symmetry(kernel: Tensor) -> float:

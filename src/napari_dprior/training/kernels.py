@@ -46,6 +46,14 @@ def motion_kernel(rng: np.random.Generator, size: int) -> Array:
     return _normalised(ndimage.gaussian_filter(kernel, rng.uniform(0, 0.7)))
 
 
+def line_kernel(rng: np.random.Generator, size: int) -> Array:
+    """Return a straight smear of `size` px. Half lie along an axis, as a stage's drift does."""
+    angle = np.pi * (rng.random() if rng.random() < 0.5 else rng.integers(2) / 2)
+    y, x = np.mgrid[-(size // 2) : size // 2 + 1, -(size // 2) : size // 2 + 1]
+    turned = (x + 1j * y) * np.exp(1j * angle)
+    return _normalised((1 - np.abs(turned.imag)).clip(0) * (np.abs(turned.real) <= size / 2))
+
+
 def defocus_kernel(rng: np.random.Generator, size: int) -> Array:
     """Return a soft-edged disc that fills most of `size` px."""
     radius = rng.uniform(0.55, 1) * (size - 2) / 2

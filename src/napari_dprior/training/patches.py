@@ -8,7 +8,7 @@ from scipy import signal
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.training.kernels import Array, random_kernel
+from napari_dprior.training.kernels import Array, line_kernel, random_kernel
 
 SCALES = (1.0, 0.7, 0.5, 0.35, 0.25)
 PATCH = 64
@@ -58,8 +58,10 @@ class ClassifierBatches:
         # Shrinking a blurred image shrinks its kernel; below 5 px little blur would be left.
         self._kernels = [
             [
-                random_kernel(rng, max(5, round(scale * 7 * (51 / 7) ** rng.random())) | 1)
-                for _ in range(_KERNELS_PER_SCALE)
+                (random_kernel if number % 6 else line_kernel)(
+                    rng, max(5, round(scale * 7 * (51 / 7) ** rng.random())) | 1
+                )
+                for number in range(_KERNELS_PER_SCALE)
             ]
             for scale in SCALES
         ]
@@ -73,10 +75,13 @@ class ClassifierBatches:
             half = len(kernel) // 2
             crop = self._images.crop(rng, level, PATCH + 2 * half)
             sharp = crop[half : half + PATCH, half : half + PATCH]
-            noise = np.exp(rng.uniform(np.log(0.002), np.log(0.03)))
+            noise = np.exp(rng.uniform(np.log(0.0015), np.log(0.04)))
             gain = rng.uniform(0.7, 1.4) * (-1 if rng.random() < 0.2 else 1)
+            speckled = rng.random() < 0.15  # Hot pixels are no sign of sharpness.
             for patch in (sharp, signal.fftconvolve(crop, kernel, "valid")):
                 grain = noise * rng.standard_normal(patch.shape, np.float32)
+                if speckled:
+                    grain[tuple(rng.integers(PATCH, size=(2, 3)))] = rng.normal(0, 0.3, 3)
                 patches.append(gain * (patch - patch.mean()) + grain)
         batch = torch.from_numpy(np.stack(patches)[:, None].astype(np.float32))
         return batch, torch.tensor([0.0, 1.0]).repeat(pairs)
