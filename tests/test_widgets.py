@@ -103,11 +103,11 @@ def test_an_error_is_a_notification_and_the_widget_goes_on(viewer, make, press, 
     press(widget)
     viewer.add_image(IMAGE)
     widget.reset_choices()
-    widget.advanced.kernel_size.value = 201
+    widget.advanced.kernel_size.value = "201"
     press(widget)
     assert "Open an image" in shown[0]
     assert "too large" in shown[1]
-    widget.advanced.kernel_size.value = 15
+    widget.advanced.kernel_size.value = "15"
     press(widget)
     assert len(viewer.layers) == 4
 
@@ -239,7 +239,7 @@ def test_the_blur_map_jumps_to_the_sharpest_plane(viewer, make, press):
     planes = [
         scenes.blur(scenes.cells(96), scenes.disc(radius)) for radius in (5, 3, 1.5, 0.4, 2.5)
     ]
-    viewer.add_image(np.stack([np.zeros((96, 96)), *planes]), scale=(0.5, 1, 1))
+    viewer.add_image(np.stack([scenes.blur(np.zeros((96, 96)), scenes.disc(1)), *planes]), scale=(0.5, 1, 1))
     widget = make(BlurMapWidget)
     press(widget)
     widget.jump_button.native.click()

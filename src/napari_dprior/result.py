@@ -87,7 +87,8 @@ class BlurMap:
         The probability that the image is blurred.
     score : float
         The probability's logit, which still ranks planes where the probability is 0 or 1.
-        The sharpest plane has the lowest score; a blank plane's is infinite.
+        The sharpest plane has the lowest score. It is infinite for a blank plane, and for one
+        that is mostly noise beside the stack's best.
     """
 
     activation: Any = field(repr=False)

@@ -23,7 +23,7 @@ def restore(
     axis = None if axis is None else axis % len(picture.axes)
     order = picture.image_last()
     array, back = picture.array.transpose(order), np.argsort(order).tolist()
-    options = asdict(given) | {"channel_axis": None if axis is None else back[axis]}
+    options: dict[str, Any] = asdict(given) | {"channel_axis": None if axis is None else back[axis]}
     if kernel is not None:
         options = {name: options[name] for name in ("channel_axis", "smoothness", "device")}
         latent = api.deconvolve(array, kernel, **options, progress=lambda p: report(p.fraction))

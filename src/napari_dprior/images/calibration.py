@@ -25,6 +25,8 @@ class Channel:
     offset: float
     contrast: float
     sensor: Sensor
+    clarity: float
+    """The ratio of the range of values to the noise."""
 
     @classmethod
     def measure(cls, pixels: Pixels, device: torch.device) -> "Channel | None":
@@ -34,11 +36,12 @@ class Channel:
             return None
         contrast = high - low
         sensor = Sensor.measure(_scaled(pixels, low, contrast, device))
+        clarity = 1 / sensor.noise
         # Stretched to unit contrast, a faint plane's noise would pass for detail.
         if sensor.noise > _MOST_NOISE:
             contrast *= sensor.noise / _MOST_NOISE
             sensor = Sensor.measure(_scaled(pixels, low, contrast, device))
-        return cls(low, contrast, sensor)
+        return cls(low, contrast, sensor, clarity)
 
     @property
     def fits_float32(self) -> bool:
@@ -66,6 +69,10 @@ class Calibration:
     @property
     def blank(self) -> bool:
         return not any(self.channels)
+
+    @property
+    def clarity(self) -> float:
+        return max((channel.clarity for channel in self.channels if channel), default=0)
 
     def grey(self, pixels: Pixels, device: torch.device) -> Canvas:
         """Average the channels, the least noisy counting most."""

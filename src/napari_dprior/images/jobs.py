@@ -18,6 +18,8 @@ from napari_dprior.solver.monitor import Monitor
 
 MAX_NONUNIFORM_PIXELS = 2**24
 _SHARED_PLANES = 4
+_CLEAR = 25
+_FAINT_SHARE = 0.5
 _LARGEST_KERNEL_SHARE = 0.75
 
 
@@ -75,10 +77,13 @@ def blur_map(image: Any, options: Options, monitor: Monitor) -> dict[str, Any]:
     share = 1 if planes.keep_images or stack.lazy else 0.3
     found = dict(for_each_plane(stack, planes.assess, arguments, monitor.span(0, share)))
     scores = [finding.before for finding in found.values()]
+    # Noise looks sharper than a soft specimen, so a plane beyond the specimen must not rank.
+    clarity = np.array([finding.recipe.calibration.clarity for finding in found.values()])
+    faint = clarity < min(_CLEAR, _FAINT_SHARE * clarity.max())
     return {
         "activation": assembly.activation(stack, found, monitor.span(share, 1)),
         "probability": assembly.by_plane(expit(scores), stack),
-        "score": assembly.by_plane(scores, stack),
+        "score": assembly.by_plane(np.where(faint, np.inf, scores), stack),
     }
 
 

@@ -36,7 +36,7 @@ def as_array(image: Any) -> Any:
             chunks = "auto"
         return da.from_array(image, chunks, name=False)
     if isinstance(image, np.ma.MaskedArray) and image.dtype.kind in "uif":
-        return image.astype(np.result_type(image.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(image.astype(np.result_type(image.dtype, np.float32)), np.nan)
     return np.asarray(image)
 
 

@@ -110,7 +110,8 @@ def channels_last(network: Network) -> Network:
 
 
 def _for_inference(network: Network, device: torch.device) -> Network:
-    return channels_last(network).to(device).eval().requires_grad_(False)
+    channels_last(network).to(device).eval().requires_grad_(False)
+    return network
 
 
 def _format_name(kind: type) -> str:

@@ -60,7 +60,7 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
         )
         # The uniform kernel has been refined and the local ones have not, so they may trail it
         # a little, unless the image may be sharp.
-        needed = _SHAKE_LEAD if judgement.label == verdict.SHARP else -_SHAKE_LEAD
+        needed = _SHAKE_LEAD if judgement.label == verdict.SHARP and score < 0 else -_SHAKE_LEAD
         if nonuniform.lead(level, shake.grid(), kernel) > needed:
             found = Estimate(verdict.of_grid(shake.grid()), shake.grid(), *shake.weighted_poses())
         else:

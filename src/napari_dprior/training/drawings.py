@@ -23,7 +23,7 @@ def drawing(rng: np.random.Generator) -> Array:
             pen.text(
                 (0, top),
                 "".join(rng.choice(_LETTERS, 80)),
-                fill=int(rng.choice([0, 0, rng.integers(160)])),
+                fill=int(rng.choice([0, 0, int(rng.integers(160))])),
                 font=ImageFont.load_default(size),
                 stroke_width=int(rng.integers(1 + size // 22)),
             )
@@ -32,4 +32,4 @@ def drawing(rng: np.random.Generator) -> Array:
         for _ in range(80):
             corners = rng.uniform(0, _SIDE, 2) + rng.normal(0, rng.uniform(10, 90), (5, 2))
             pen.polygon(corners.ravel().tolist(), fill=int(rng.integers(256)))
-    return rescale(np.asarray(page, np.float32) / 255, 0.5).clip(0, 1)
+    return rescale(np.asarray(page, np.float32) / np.float32(255), 0.5).clip(0, 1)

@@ -40,7 +40,7 @@ def fit(
         for step in bar:
             network.zero_grad()
             # A generator for each step makes a resumed run repeat an unbroken one.
-            loss(np.random.default_rng([seed, step])).backward()  # type: ignore[no-untyped-call]
+            loss(np.random.default_rng([seed, step])).backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
             optimiser.step(rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - step / steps) / 0.7))
             if (step + 1) % _CHECKPOINT_STEPS == 0 or step + 1 == steps:

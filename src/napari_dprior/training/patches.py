@@ -27,7 +27,7 @@ def random_crop(rng: np.random.Generator, image: Array, side: int) -> Array:
     """Return a square in one of its eight orientations, mirroring an image that is too small."""
     image = np.pad(image, [(0, max(0, side - n)) for n in image.shape], "symmetric")
     top, left = (rng.integers(n - side + 1) for n in image.shape)
-    crop = np.rot90(image[top : top + side, left : left + side], rng.integers(4))
+    crop = np.rot90(image[top : top + side, left : left + side], int(rng.integers(4)))
     return crop[::-1] if rng.random() < 0.5 else crop
 
 

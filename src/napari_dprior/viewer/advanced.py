@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, FileEdit, FloatSpinBox, SpinBox
+from magicgui.widgets import CheckBox, ComboBox, FileEdit, FloatSpinBox, LineEdit
 
-from napari_dprior.options import DEFAULT_MODEL, MAX_KERNEL_SIZE
+from napari_dprior.options import DEFAULT_MODEL
 from napari_dprior.viewer.job import form, planes_choice
 
 
@@ -15,6 +15,15 @@ def smoothness_control() -> FloatSpinBox:
     return FloatSpinBox(name="smoothness", value=1, min=0.1, max=10, step=0.25, tooltip=tooltip)
 
 
+def _pixels(control: LineEdit, automatic: str | None) -> int | str | None:
+    text = control.value.strip().lower()
+    if text in ("", "auto"):
+        return automatic
+    if not text.isdecimal():
+        raise ValueError(f"The {control.label} is '{text}'. Type a whole number, or auto.")
+    return int(text)
+
+
 class Advanced:
     """A hidden form of the options that most runs leave alone."""
 
@@ -22,12 +31,9 @@ class Advanced:
         self.region = region
         self.planes = planes_choice()
         self.smoothness = smoothness_control()
-        self.kernel_size = SpinBox(
+        self.kernel_size = LineEdit(
             label="kernel size",
-            value=1,
-            min=1,
-            max=MAX_KERNEL_SIZE,
-            step=2,
+            value="auto",
             tooltip="The side, in pixels, of a square that holds the whole blur.",
         )
         self.prior_weight = FloatSpinBox(
@@ -37,14 +43,11 @@ class Advanced:
             step=0.25,
             tooltip="How much the blur classifier steers the estimate. 0 turns it off.",
         )
-        self.focal_length = SpinBox(
+        self.focal_length = LineEdit(
             label="focal length",
-            max=1_000_000,
-            step=100,
+            value="auto",
             tooltip="For non-uniform mode: the lens's focal length in pixels, if you know it.",
         )
-        for control in (self.kernel_size, self.focal_length):
-            control.native.setSpecialValueText("auto")
         self.model = ComboBox(
             name="model",
             value=DEFAULT_MODEL,
@@ -83,12 +86,12 @@ class Advanced:
     def options(self) -> dict[str, Any]:
         """Return keywords for `deblur`, all but the region."""
         return {
-            "kernel_size": "auto" if self.kernel_size.value == 1 else self.kernel_size.value,
+            "kernel_size": _pixels(self.kernel_size, "auto"),
             "prior_weight": self.prior_weight.value,
             "smoothness": self.smoothness.value,
             "force": self.force.value,
             "shared_kernel": self.shared_kernel.value,
-            "focal_length": self.focal_length.value or None,
+            "focal_length": _pixels(self.focal_length, None),
             "model": self.model.value or Path(str(self.weights.value)),
             "device": self.device.value,
         }

@@ -52,7 +52,7 @@ class BlurMapWidget(JobWidget):
         names = [", ".join(map(str, index)) for index in np.ndindex(source.planes)]
         rows = zip(found.score.ravel(), found.probability.ravel(), strict=True)
         self.scores.value = {
-            "data": [[f"{score:.1f}", f"{probability:.0%}"] for score, probability in rows],
+            "data": [[f"{s:.1f}" if np.isfinite(s) else "too faint", f"{p:.0%}"] for s, p in rows],
             "index": names,
             "columns": ["score", "blur"],
         }

@@ -63,7 +63,7 @@ class JobWidget(Container):  # type: ignore[type-arg]
     def busy(self) -> bool:
         return self._cancel is not None
 
-    def layer_choice(self, name: str, kind: type, tooltip: str, nothing: str = "") -> ComboBox:
+    def layer_choice(self, name: str, kind: type[Any], tooltip: str, nothing: str = "") -> ComboBox:
         """Return a menu of the viewer's layers of one kind, led by `nothing` if that is given."""
         layers = self._viewer.layers
 
@@ -160,7 +160,7 @@ def form(*widgets: Any, visible: bool = True) -> Container:  # type: ignore[type
     rows.margins = (0, 0, 0, 0)
     if not visible:
         rows.hide()
-    return rows  # type: ignore[no-any-return]
+    return rows
 
 
 def planes_choice() -> ComboBox:

@@ -20,7 +20,7 @@ def describe(result: DeblurResult, source: Source) -> str:
         counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())
         head = f"<b>Planes: {counts}.</b> The layers' metadata has each plane's reason."
     before, after = np.mean(result.probability_before), np.mean(result.probability_after)
-    lines = [head, f"Blur probability: {before:.0%} before, {after:.0%} after"]
+    lines = [head, f"Blur probability: {before:.0%} → {after:.0%}"]
     if "deblurred" in verdicts or result.options["force"]:
         lines.append(f"Kernel extent: {_extent(result.kernel, source)}")
     else:
