@@ -239,7 +239,9 @@ def test_the_blur_map_jumps_to_the_sharpest_plane(viewer, make, press):
     planes = [
         scenes.blur(scenes.cells(96), scenes.disc(radius)) for radius in (5, 3, 1.5, 0.4, 2.5)
     ]
-    viewer.add_image(np.stack([scenes.blur(np.zeros((96, 96)), scenes.disc(1)), *planes]), scale=(0.5, 1, 1))
+    viewer.add_image(
+        np.stack([scenes.blur(np.zeros((96, 96)), scenes.disc(1)), *planes]), scale=(0.5, 1, 1)
+    )
     widget = make(BlurMapWidget)
     press(widget)
     widget.jump_button.native.click()

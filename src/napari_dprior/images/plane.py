@@ -19,7 +19,13 @@ from napari_dprior.solver.estimate import Estimate, Request, estimate
 from napari_dprior.solver.latent import Prior
 from napari_dprior.solver.monitor import Monitor
 from napari_dprior.solver.pyramid import Level
-from napari_dprior.solver.restore import ESTIMATED_DOUBT, MEASURED_DOUBT, Placement, restore
+from napari_dprior.solver.restore import (
+    ESTIMATED_DOUBT,
+    GRID_DOUBT,
+    MEASURED_DOUBT,
+    Placement,
+    restore,
+)
 
 
 @dataclass(frozen=True)
@@ -130,7 +136,8 @@ class Planes:
         found = shared or self.estimate([evidence], monitor.span(0, 0.8))
         if found.kernel is None:
             return replace(finding, estimate=found)
-        recipe = replace(recipe, kernel=found.kernel.numpy(), doubt=ESTIMATED_DOUBT)
+        doubt = ESTIMATED_DOUBT if found.kernel.ndim == 2 else GRID_DOUBT
+        recipe = replace(recipe, kernel=found.kernel.numpy(), doubt=doubt)
         corner = window[0].start or 0, window[1].start or 0
         latent = recipe.restore(sample, corner, monitor.span(0 if shared else 0.8, 1))
         if self.keep_images:

@@ -36,7 +36,8 @@ class Canvas:
         down, across = (fast_size(side + kernel_size + 3) - side for side in self.shape)
         values = self.values
         for axis, count in ((-2, down), (-1, across)):
-            ramp = torch.linspace(0, 1, count + 2, device=values.device)[1:-1]
+            # The ramp starts flat, since the nearest pixels are blurred into the image.
+            ramp = torch.linspace(-0.5, 1.5, count, device=values.device).clamp(0, 1)
             ends = values.narrow(axis, -1, 1), values.narrow(axis, 0, 1)
             bridge = torch.lerp(*ends, ramp[:, None] if axis == -2 else ramp)
             values = torch.cat([values, bridge], axis)

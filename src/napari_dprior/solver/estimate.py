@@ -18,6 +18,7 @@ from napari_dprior.solver.verdict import Verdict
 MAX_AUTO_SIZE = 151
 _EXPENDABLE_TAIL = 0.004
 _SHAKE_LEAD = 0.02
+_CLEAR_ROLL = 1.8
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,11 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
             level, kernel, max_size, camera, request.prior, monitor.span(share, 1)
         )
         # The uniform kernel has been refined and the local ones have not, so they may trail it
-        # a little, unless the image may be sharp.
-        needed = _SHAKE_LEAD if judgement.label == verdict.SHARP and score < 0 else -_SHAKE_LEAD
+        # a little if the camera clearly rolled.
+        seems_sharp = judgement.label == verdict.SHARP and score < 0
+        needed = (
+            -_SHAKE_LEAD if shake.roll_spread() > _CLEAR_ROLL and not seems_sharp else _SHAKE_LEAD
+        )
         if nonuniform.lead(level, shake.grid(), kernel) > needed:
             found = Estimate(verdict.of_grid(shake.grid()), shake.grid(), *shake.weighted_poses())
         else:

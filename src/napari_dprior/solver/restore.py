@@ -19,6 +19,7 @@ from napari_dprior.solver.stages import restored
 
 MEASURED_DOUBT = 0.35
 ESTIMATED_DOUBT = 0.55
+GRID_DOUBT = 0.75
 _ITERATIONS = 9
 _FLUX_DAMPING = 300
 
