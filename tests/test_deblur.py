@@ -6,11 +6,13 @@ import threading
 import numpy as np
 import pytest
 import scenes
+import torch
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 from skimage import data
 
 from napari_dprior import CancelledError, blur_map, deblur, deconvolve
+from napari_dprior.solver import verdict
 
 
 def test_result_is_sharper_and_explains_the_input(result):
@@ -103,6 +105,16 @@ def test_noise_alone_is_left_alone():
     np.testing.assert_array_equal(found.latent, noise)
 
 
+def test_a_kernel_of_clutter_or_from_few_edges_is_unreliable():
+    busy, bare = torch.tensor(data.gravel() / 255)[None, None], torch.zeros(1, 1, 99, 99)
+    clutter = (torch.rand(81, 81, generator=torch.Generator().manual_seed(0)) > 0.8).float()
+    hook = torch.zeros(21, 21)
+    hook[3:18, 4] = hook[17, 4:16] = 1
+    pairs = [(clutter, busy), (hook, bare), (hook, busy)]
+    labels = [verdict.of_kernel(k / k.sum(), latent, 1, 5, 0.1).label for k, latent in pairs]
+    assert labels == ["unreliable", "unreliable", "deblurred"]
+
+
 def test_salt_and_pepper_costs_little(result):
     rng, peppered = np.random.default_rng(0), scenes.shaken().copy()
     hit = rng.random(peppered.shape) < 0.01
@@ -121,6 +133,12 @@ def test_saturated_lamps_get_no_rings():
     )
     assert np.abs(latent - scene)[near].mean() < 0.6 * np.abs(blurred - scene)[near].mean()
     assert latent.max() <= 1
+
+
+def test_an_image_whose_only_edges_are_saturated():
+    scene = np.where(np.hypot(*np.mgrid[-96:96, -96:96]) < 60, 1.02, 0.4)
+    blurred = scenes.blur(scene, scenes.disc(5)).clip(None, 1)
+    assert scenes.gain(deblur(blurred).latent, blurred, scene.clip(None, 1)) > 2
 
 
 def test_borders_do_not_ring():

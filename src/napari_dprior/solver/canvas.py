@@ -86,6 +86,15 @@ class Canvas:
             )
         )
 
+    def share_of_edges_unclipped(self) -> float:
+        """Return how much of the edges' energy lies well away from saturated pixels."""
+        values, clipped = (
+            functional.avg_pool2d(image, _CELL) for image in (self.values, self.below - self.above)
+        )
+        energy = gradient(values).square().sum(0)[..., :-1, :-1] + 1e-12
+        away = functional.max_pool2d(clipped, 13, 1, 6)[..., :-1, :-1] < 0.5
+        return ((energy * away).sum() / energy.sum()).item()
+
     def map(self, change: Callable[[Tensor], Tensor]) -> "Canvas":
         """Apply one change to the values and to both masks."""
         return Canvas(change(self.values), change(self.above), change(self.below))

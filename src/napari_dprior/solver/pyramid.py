@@ -24,6 +24,7 @@ FAINT_EDGE = 3e-4
 """The squared gradient under which the latent image counts as flat."""
 
 _CROP = 288
+_LEAST_UNCLIPPED = 0.07
 _ITERATIONS = 5
 _MOMENTUM = 0.6
 _SPARSITY = 3e-3
@@ -48,6 +49,9 @@ class Level:
     def of(cls, canvas: Canvas, sensor: Sensor) -> "Level":
         """Return the finest level of one plane."""
         top = math.inf if sensor.saturates else sensor.ceiling
+        # If every edge borders on saturation, biased edges are better than none.
+        if sensor.saturates and canvas.share_of_edges_unclipped() < _LEAST_UNCLIPPED:
+            canvas, top = replace(canvas, above=canvas.below), sensor.ceiling
         return cls(canvas, sensor.noise, (sensor.floor - 0.01, top + 0.01))
 
     @classmethod

@@ -16,6 +16,7 @@ _CLEAR_GAIN = 0.05
 _SHARP_RADIUS = 1.35
 _LEAST_EDGES_PER_UNKNOWN = 10
 _SYMMETRIC = 0.85
+_MOST_AREA = 600
 _MOST_NOISE_SHARE = 0.9
 
 
@@ -54,6 +55,8 @@ def of_kernel(kernel: Tensor, latent: Tensor, scale: float, score: float, gain: 
         return Verdict(SHARP, "The classifier finds the image sharp, and its spectrum agrees.")
     if kernels.radius(kernel) / scale < _SHARP_RADIUS:
         return _IN_FOCUS
+    if kernels.area(kernel) > _MOST_AREA and _symmetry(kernel) < _SYMMETRIC:
+        return Verdict(UNRELIABLE, "The kernel came out as scattered clutter, not as a blur.")
     edges = (squared_length(gradient(latent))[..., :-1, :-1] > FAINT_EDGE).sum()
     # A few edges can fix the width of a defocus, but not a free shape.
     if edges < _LEAST_EDGES_PER_UNKNOWN * kernels.area(kernel) and _symmetry(kernel) < _SYMMETRIC:
