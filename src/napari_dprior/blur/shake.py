@@ -12,7 +12,7 @@ from napari_dprior.blur.fourier import Shape
 from napari_dprior.blur.tiled import TiledBlur, even_edges
 
 _MOST_POSES = 3000
-_FAINT = 0.045
+_FAINT = 0.04
 _SPECK = 0.03
 
 

@@ -17,8 +17,8 @@ from napari_dprior.solver.verdict import Verdict
 
 MAX_AUTO_SIZE = 151
 _EXPENDABLE_TAIL = 0.004
-_SHAKE_LEAD = 0.02
-_CLEAR_ROLL = 1.8
+_SHAKE_LEAD = 0.03
+_CLEAR_ROLL = 1.5
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from napari_dprior.solver.pyramid import FAINT_EDGE
 DEBLURRED, SHARP, UNRELIABLE = "deblurred", "already sharp", "unreliable"
 
 _SHARP_SCORE = -1.5
+_BLURRED_SCORE = 1.0
 _CLEAR_GAIN = 0.05
 # Optics alone leave an image in focus about this soft.
 _SHARP_RADIUS = 1.35
@@ -35,6 +36,10 @@ class Verdict:
 
 
 BLANK = Verdict(UNRELIABLE, "The image is blank, so there is no blur to measure.")
+_NOT_FOUND = Verdict(
+    UNRELIABLE,
+    "The image looks soft but no one blur fits it: it may be in focus, or its blur may vary.",
+)
 _IN_FOCUS = Verdict(SHARP, "The blur that was found is no more than a lens in focus leaves.")
 
 
@@ -54,7 +59,7 @@ def of_kernel(kernel: Tensor, latent: Tensor, scale: float, score: float, gain: 
     if score < _SHARP_SCORE and gain < _CLEAR_GAIN:
         return Verdict(SHARP, "The classifier finds the image sharp, and its spectrum agrees.")
     if kernels.radius(kernel) / scale < _SHARP_RADIUS:
-        return _IN_FOCUS
+        return _IN_FOCUS if score < _BLURRED_SCORE else _NOT_FOUND
     if kernels.area(kernel) > _MOST_AREA and _symmetry(kernel) < _SYMMETRIC:
         return Verdict(UNRELIABLE, "The kernel came out as scattered clutter, not as a blur.")
     edges = (squared_length(gradient(latent))[..., :-1, :-1] > FAINT_EDGE).sum()
