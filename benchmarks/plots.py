@@ -14,11 +14,11 @@ from napari_dprior import blur_map
 from napari_dprior.blur import kernels
 from napari_dprior.blur.fourier import gradient, squared_length
 from napari_dprior.blur.uniform import UniformModel
+from napari_dprior.estimation import pyramid
+from napari_dprior.estimation.latent import Prior
 from napari_dprior.images.calibration import Calibration
 from napari_dprior.images.devices import CPU
-from napari_dprior.prior import store
-from napari_dprior.solver import pyramid
-from napari_dprior.solver.latent import Prior
+from napari_dprior.networks import weight_files
 from napari_dprior.training.patches import rescale
 
 SCALES = (1, 2, 4, 8, 16)
@@ -44,7 +44,7 @@ def accuracy(axes: plt.Axes, folder: Path) -> None:
         for case in cases.load(folder)
         for image, blurred in ((case.blurred, True), (case.sharp, False))
     ]
-    for model in store.BUNDLED_CLASSIFIERS:
+    for model in weight_files.BUNDLED_CLASSIFIERS:
         shares = [
             np.mean([(blur_map(rescale(x, 1 / n), model=model).score > 0) == y for x, y in images])
             for n in SCALES
@@ -59,7 +59,7 @@ def trace(case: cases.Case) -> list[tuple[float, float]]:
     """Return the energy for each pixel, and the kernel similarity, through one pyramid."""
     pixels = grey(case.blurred)[None]
     finest = Calibration.measure(pixels, False, CPU).level(pixels, CPU)
-    prior = Prior(store.load_classifier("narrow", CPU), 1)
+    prior = Prior(weight_files.load_classifier("narrow", CPU), 1)
     model, steps = UniformModel(kernels.identity(3, CPU)), []
     for number in range(pyramid.coarsest_level(case.kernel_size, 3.5), -1, -1):
         level, start = (

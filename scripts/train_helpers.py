@@ -8,9 +8,9 @@ import torch
 from tqdm import trange
 
 from napari_dprior.cli.training_images import training_images
-from napari_dprior.prior import store
-from napari_dprior.prior.refiner import Refiner
-from napari_dprior.solver.latent import Prior
+from napari_dprior.estimation.latent import Prior
+from napari_dprior.networks import weight_files
+from napari_dprior.networks.refiner import Refiner
 from napari_dprior.training.drawings import drawing
 from napari_dprior.training.patches import SharpImages
 from napari_dprior.training.refiner import solved_case, train_refiner
@@ -21,7 +21,7 @@ CASES, HELD_OUT = 1260, 60
 
 def refiner(training: SharpImages, validation: SharpImages, output: Path) -> None:
     """Train on the pyramid's kernels, then also on the refiner's own."""
-    prior = Prior(store.load_classifier("narrow", torch.device("cpu")), 1.0)
+    prior = Prior(weight_files.load_classifier("narrow", torch.device("cpu")), 1.0)
     rng = np.random.default_rng(0)
     drawings = SharpImages([drawing(rng) for _ in range(40)], [1.0] * 40)
     cases = []

@@ -9,9 +9,10 @@ import tifffile
 import zarr
 
 from napari_dprior import deblur, deconvolve, load_kernel, save_kernel
-from napari_dprior.cli import outputs, tiff
+from napari_dprior.cli import outputs
 from napari_dprior.cli.main import main
-from napari_dprior.cli.reading import read
+from napari_dprior.formats import tiff
+from napari_dprior.formats.reading import read
 
 PLANE = np.uint16(3000 * scenes.shaken(96).clip(0) + 100)
 COLOUR = np.uint8(np.stack([PLANE, PLANE * 0.8, PLANE * 0.5], -1) / 16)

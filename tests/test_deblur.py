@@ -12,7 +12,7 @@ from scipy import ndimage
 from skimage import data
 
 from napari_dprior import CancelledError, blur_map, deblur, deconvolve
-from napari_dprior.solver import verdict
+from napari_dprior.estimation import verdict
 
 
 def test_result_is_sharper_and_explains_the_input(result):

@@ -10,7 +10,7 @@ from napari_dprior.blur.camera import Camera
 from napari_dprior.blur.fourier import gradient, gradient_adjoint
 from napari_dprior.blur.shake import ShakeModel
 from napari_dprior.blur.uniform import UniformModel
-from napari_dprior.solver import filters
+from napari_dprior.sensor import filters
 
 SHAPES = [(64, 72), (61, 75)]
 

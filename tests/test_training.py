@@ -8,10 +8,10 @@ from skimage import data
 
 from napari_dprior import blur_map
 from napari_dprior.cli.main import main
-from napari_dprior.prior import store
-from napari_dprior.prior.classifier import Classifier
-from napari_dprior.prior.refiner import Refiner
-from napari_dprior.solver.latent import Prior
+from napari_dprior.estimation.latent import Prior
+from napari_dprior.networks import weight_files
+from napari_dprior.networks.classifier import Classifier
+from napari_dprior.networks.refiner import Refiner
 from napari_dprior.training import classifier, loop, patches, refiner, restorer
 from napari_dprior.training.kernels import random_kernel
 
@@ -53,7 +53,9 @@ def test_a_resumed_run_equals_an_unbroken_one(folder, monkeypatch):
         patch.setattr(loop, "_checkpoint", interrupt)
         assert train(folder, "broken", "--steps", "4") == 130
     assert train(folder, "broken", "--steps", "4", "--resume") == 0
-    whole, resumed = (store.load(Classifier, folder / n).state_dict() for n in ("whole", "broken"))
+    whole, resumed = (
+        weight_files.load(Classifier, folder / n).state_dict() for n in ("whole", "broken")
+    )
     torch.testing.assert_close(resumed, whole)
 
 
@@ -70,9 +72,9 @@ def test_the_helper_networks_train(tmp_path, monkeypatch):
     images = patches.SharpImages([np.float32(data.camera() / 255)], [1])
     figures = restorer.train_restorer(images, images, tmp_path / "restorer", steps=2)
     assert np.isfinite(figures["validation_gain_db"])
-    prior, network = Prior(store.load_classifier("narrow", CPU), 1), Refiner(8)
+    prior, network = Prior(weight_files.load_classifier("narrow", CPU), 1), Refiner(8)
     case = refiner.solved_case(np.random.default_rng(1), images, prior)
-    case.add_round(store.load_refiner(CPU), prior)
+    case.add_round(weight_files.load_refiner(CPU), prior)
     first = refiner.train_refiner(network, [case], [case], tmp_path / "refiner", steps=1)
     later = refiner.train_refiner(network, [case], [case], tmp_path / "refiner", steps=60)
     assert later["round_1_gain"] > first["round_1_gain"]
@@ -90,7 +92,7 @@ def test_random_kernels_are_centred_distributions():
 
 @pytest.mark.parametrize(("model", "width"), [("narrow", 16), ("wide", 64)])
 def test_a_step_down_the_logit_looks_sharper(model, width):
-    network = store.load_classifier(model, CPU)
+    network = weight_files.load_classifier(model, CPU)
     plane = torch.tensor(scenes.shaken(65), dtype=torch.float32)[None, None]
     assert network.width == width
     assert network.logit(network.sharpen(plane, 0.01)) < network.logit(plane) - 1

@@ -4,8 +4,8 @@ The names in `__all__` are the public interface. Every module below this one is 
 """
 
 from napari_dprior.api import blur_map, deblur, deconvolve
-from napari_dprior.kernel_file import load_kernel, save_kernel
-from napari_dprior.record import VERSION as __version__  # noqa: N811
+from napari_dprior.formats.kernel_file import load_kernel, save_kernel
+from napari_dprior.formats.record import VERSION as __version__  # noqa: N811
 from napari_dprior.result import BlurMap, CancelledError, DeblurResult, Progress
 from napari_dprior.viewer.layers import deblur_layer
 

@@ -198,7 +198,7 @@ def require_torch() -> None:
 
 
 def _monitor(progress: Callable[[Progress], object] | None, cancel: threading.Event | None) -> Any:
-    from napari_dprior.solver.monitor import Monitor
+    from napari_dprior.monitor import Monitor
 
     def check() -> None:
         if cancel is not None and cancel.is_set():

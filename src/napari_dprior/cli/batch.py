@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from napari_dprior.cli import ome_zarr, outputs, tiff
-from napari_dprior.cli.reading import find_images, read
-from napari_dprior.cli.results import in_dtype, restore
+from napari_dprior.cli import outputs
+from napari_dprior.cli.processing import in_dtype, restore
+from napari_dprior.formats import ome_zarr, tiff
+from napari_dprior.formats.kernel_file import load_kernel
+from napari_dprior.formats.reading import find_images, read
 from napari_dprior.images import devices
 from napari_dprior.images.stack import is_lazy
-from napari_dprior.kernel_file import load_kernel
+from napari_dprior.networks import weight_files
 from napari_dprior.options import Options
-from napari_dprior.prior import store
 
 Report = Callable[[float], None]
 
@@ -37,7 +38,7 @@ class Batch:
     def run(self, inputs: Sequence[Path]) -> int:
         """Deblur every image under `inputs`, and return how many failed."""
         devices.resolve(self.options.device)
-        store.load_classifier(self.options.model, devices.CPU)
+        weight_files.load_classifier(self.options.model, devices.CPU)
         kernel = None if self.kernel is None else load_kernel(self.kernel)
         jobs = outputs.assign(_sources(inputs), self.folder)
         self.folder.mkdir(parents=True, exist_ok=True)

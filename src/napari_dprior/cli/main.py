@@ -6,7 +6,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from napari_dprior import api, record
+from napari_dprior import api
+from napari_dprior.formats import record
 from napari_dprior.options import MODES, Options
 
 _BAD_USE, _INTERRUPTED = 2, 130
@@ -105,7 +106,7 @@ def _deblur(arguments: argparse.Namespace) -> int:
 
 def _train(arguments: argparse.Namespace) -> int:
     from napari_dprior.cli.training_images import training_images
-    from napari_dprior.prior.store import MAX_WIDTH
+    from napari_dprior.networks.weight_files import MAX_WIDTH
     from napari_dprior.training.classifier import train_classifier
 
     if not 1 <= arguments.width <= MAX_WIDTH or arguments.steps < 1 or arguments.seed < 0:

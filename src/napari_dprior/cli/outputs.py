@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from napari_dprior.cli import ome_zarr
+from napari_dprior.formats import ome_zarr
 
 PARTS = ("deblurred", "kernel", "activation")
 

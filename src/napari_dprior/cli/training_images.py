@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_dprior.cli.reading import find_images, read
+from napari_dprior.formats.reading import find_images, read
 from napari_dprior.training.kernels import Array
 from napari_dprior.training.patches import SharpImages
 from napari_dprior.training.split import split

@@ -10,12 +10,12 @@ from torch.nn import functional
 
 from napari_dprior.blur import kernels
 from napari_dprior.blur.camera import Camera
+from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.images import tiles
 from napari_dprior.images.devices import CPU
 from napari_dprior.images.plane import Finding, Planes, Recipe
 from napari_dprior.images.stack import Index, Stack
-from napari_dprior.solver.estimate import Estimate
-from napari_dprior.solver.monitor import Monitor
+from napari_dprior.monitor import Monitor
 
 
 def latent(stack: Stack, found: Mapping[Index, Finding], monitor: Monitor) -> Any:

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_dprior.estimation.pyramid import Level
 from napari_dprior.images.stack import Pixels
-from napari_dprior.solver import filters
-from napari_dprior.solver.canvas import Canvas
-from napari_dprior.solver.pyramid import Level
-from napari_dprior.solver.sensor import Sensor, contrast_range
+from napari_dprior.sensor import filters
+from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.sensor.model import Sensor, contrast_range
 
 _MOST_NOISE = 0.04
 _MOST_CONTRAST = 1e4

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
+from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.images import assembly, devices, psf
 from napari_dprior.images.plane import Planes
 from napari_dprior.images.sampling import WHOLE, is_large, region_window, sample_window
 from napari_dprior.images.scheduling import for_each_plane
 from napari_dprior.images.stack import Index, Stack, Window
+from napari_dprior.monitor import Monitor
+from napari_dprior.networks import weight_files
 from napari_dprior.options import Options
-from napari_dprior.prior import store
-from napari_dprior.solver.estimate import Estimate
-from napari_dprior.solver.monitor import Monitor
 
 MAX_NONUNIFORM_PIXELS = 2**24
 _SHARED_PLANES = 4
@@ -91,7 +91,7 @@ def _prepare(image: Any, options: Options) -> tuple[Stack, Planes]:
     """Refuse bad input before any work."""
     stack = Stack.of(image, options.channel_axis)
     devices.resolve(options.device)
-    store.load_classifier(options.model, devices.CPU)
+    weight_files.load_classifier(options.model, devices.CPU)
     several = math.prod(stack.planes) > 1
     keep_images = not stack.lazy and not is_large(stack.shape)
     return stack, Planes(options, stack.shape, stack.has_alpha, several, keep_images)

@@ -8,18 +8,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
+from napari_dprior.estimation import verdict
+from napari_dprior.estimation.assess import activation_map, blur_score
+from napari_dprior.estimation.estimate import Estimate, Request, estimate
+from napari_dprior.estimation.latent import Prior
+from napari_dprior.estimation.pyramid import Level
 from napari_dprior.images.calibration import Calibration
 from napari_dprior.images.devices import run_on
 from napari_dprior.images.stack import Pixels, Window
+from napari_dprior.monitor import Monitor
+from napari_dprior.networks import weight_files
 from napari_dprior.options import Options
-from napari_dprior.prior import store
-from napari_dprior.solver import verdict
-from napari_dprior.solver.assess import activation_map, blur_score
-from napari_dprior.solver.estimate import Estimate, Request, estimate
-from napari_dprior.solver.latent import Prior
-from napari_dprior.solver.monitor import Monitor
-from napari_dprior.solver.pyramid import Level
-from napari_dprior.solver.restore import (
+from napari_dprior.restoration.restore import (
     ESTIMATED_DOUBT,
     GRID_DOUBT,
     MEASURED_DOUBT,
@@ -77,7 +77,7 @@ class Recipe:
 
         def work(device: torch.device) -> tuple[Pixels, float]:
             grey = self.calibration.grey(tile, device).values
-            classifier = store.load_classifier(self.options.model, device)
+            classifier = weight_files.load_classifier(self.options.model, device)
             activation = activation_map(classifier, grey, monitor.check)
             return activation[0].cpu().numpy(), blur_score(activation, grey)
 
@@ -163,7 +163,9 @@ class Planes:
             if not any(levels):
                 return Estimate(verdict.BLANK)
             request = Request(
-                prior=Prior(store.load_classifier(options.model, device), options.prior_weight),
+                prior=Prior(
+                    weight_files.load_classifier(options.model, device), options.prior_weight
+                ),
                 size=None if options.kernel_size == "auto" else options.kernel_size,
                 focal_length=focal_length if options.mode == "nonuniform" else None,
                 force=options.force,

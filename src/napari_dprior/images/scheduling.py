@@ -7,7 +7,7 @@ import dask
 from dask.base import get_scheduler
 
 from napari_dprior.images.stack import Index, Stack
-from napari_dprior.solver.monitor import Monitor
+from napari_dprior.monitor import Monitor
 
 Outcome = TypeVar("Outcome")
 _PLANES_AT_ONCE = 16

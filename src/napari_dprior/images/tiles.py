@@ -11,7 +11,7 @@ import numpy as np
 from napari_dprior.images.plane import Recipe
 from napari_dprior.images.sampling import is_large
 from napari_dprior.images.stack import Index, Pixels, Stack
-from napari_dprior.solver.monitor import Monitor
+from napari_dprior.monitor import Monitor
 
 TILE = 768
 # Tiles start on the networks' strides, so that every tile sees the same grid of cells.

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.prior import store
-from napari_dprior.prior.classifier import Classifier
-from napari_dprior.prior.execution import half_precision
+from napari_dprior.networks import weight_files
+from napari_dprior.networks.classifier import Classifier
+from napari_dprior.networks.execution import half_precision
 from napari_dprior.training.loop import fit
 from napari_dprior.training.patches import ClassifierBatches, SharpImages
 
@@ -34,7 +34,7 @@ def train_classifier(
     if start_from is None:
         network = Classifier(width)
     else:
-        network = store.load(Classifier, store.classifier_path(start_from))
+        network = weight_files.load(Classifier, weight_files.classifier_path(start_from))
     batches = ClassifierBatches(training, seed)
     held_out, rng = ClassifierBatches(validation, seed + 1), np.random.default_rng(seed)
     checks = [held_out.draw(rng, _PAIRS) for _ in range(_VALIDATION_BATCHES)]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from napari_dprior.prior import store
+from napari_dprior.networks import weight_files
 
 _CHECKPOINT_FORMAT = "napari-dprior checkpoint"
 _CHECKPOINT_STEPS = 500
@@ -21,7 +21,7 @@ def checkpoint_path(output: Path) -> Path:
 
 
 def fit(
-    network: store.AnyNetwork,
+    network: weight_files.AnyNetwork,
     loss: Callable[[np.random.Generator], Tensor],
     validate: Callable[[], Mapping[str, float]],
     output: Path,
@@ -46,7 +46,7 @@ def fit(
             if (step + 1) % _CHECKPOINT_STEPS == 0 or step + 1 == steps:
                 figures = validate()
                 bar.set_postfix(figures, refresh=False)
-                store.save(network, output, {**recipe, "step": step + 1, **figures})
+                weight_files.save(network, output, {**recipe, "step": step + 1, **figures})
                 _checkpoint(network, optimiser, output, {**recipe, "step": str(step + 1)})
     checkpoint_path(output).unlink(missing_ok=True)
     return figures
@@ -55,8 +55,8 @@ def fit(
 class _Optimiser:
     """Muon for the inner filters, which it trains in far fewer steps, and Adam for the rest."""
 
-    def __init__(self, network: store.AnyNetwork) -> None:
-        parameters = list(store.channels_last(network).parameters())
+    def __init__(self, network: weight_files.AnyNetwork) -> None:
+        parameters = list(weight_files.channels_last(network).parameters())
         inner = [p.ndim == 4 and min(p.shape[:2]) > 4 for p in parameters]
         self._filters = [p for p, chosen in zip(parameters, inner, strict=True) if chosen]
         # Muon takes matrices; these share their memory with the filters.
@@ -84,8 +84,8 @@ def _checkpoint(
     for number, part in enumerate(optimiser.parts):
         for index, state in part.state_dict()["state"].items():
             tensors |= {f"{number}/{index}/{name}": value for name, value in state.items()}
-    header = {"format": _CHECKPOINT_FORMAT, "format_version": str(store.FORMAT_VERSION)}
-    store.write_tensors(tensors, notes | header, checkpoint_path(output))
+    header = {"format": _CHECKPOINT_FORMAT, "format_version": str(weight_files.FORMAT_VERSION)}
+    weight_files.write_tensors(tensors, notes | header, checkpoint_path(output))
 
 
 def _restore(
@@ -94,7 +94,7 @@ def _restore(
     path = checkpoint_path(output)
     if not path.exists():
         raise ValueError(f"There is no checkpoint {path} to resume. Start without --resume.")
-    tensors, notes = store.read_tensors(path, _CHECKPOINT_FORMAT)
+    tensors, notes = weight_files.read_tensors(path, _CHECKPOINT_FORMAT)
     if (started := {key: notes[key] for key in recipe}) != recipe:
         raise ValueError(f"The checkpoint was made with {started}. Resume with the same values.")
     network.load_state_dict({key: value for key, value in tensors.items() if "/" not in key})

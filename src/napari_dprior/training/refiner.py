@@ -12,13 +12,13 @@ from torch.nn import functional
 
 from napari_dprior.blur import kernels
 from napari_dprior.blur.fourier import gradient, irfft, laplacian, power, transfer
-from napari_dprior.prior.refiner import Refiner
-from napari_dprior.solver.latent import Prior
-from napari_dprior.solver.monitor import Monitor
-from napari_dprior.solver.pyramid import Level, scale_of
-from napari_dprior.solver.refine import clues
-from napari_dprior.solver.search import search
-from napari_dprior.solver.sensor import Sensor, contrast_range
+from napari_dprior.estimation.latent import Prior
+from napari_dprior.estimation.pyramid import Level, scale_of
+from napari_dprior.estimation.refine import clues
+from napari_dprior.estimation.search import search
+from napari_dprior.monitor import Monitor
+from napari_dprior.networks.refiner import Refiner
+from napari_dprior.sensor.model import Sensor, contrast_range
 from napari_dprior.training.kernels import random_kernel
 from napari_dprior.training.loop import fit
 from napari_dprior.training.mistakes import aligned

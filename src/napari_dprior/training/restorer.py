@@ -10,10 +10,10 @@ from torch import Tensor
 
 from napari_dprior.blur.fourier import transfer
 from napari_dprior.blur.uniform import UniformBlur
-from napari_dprior.prior.execution import half_precision
-from napari_dprior.prior.restorer import Restorer
-from napari_dprior.solver.canvas import Canvas
-from napari_dprior.solver.stages import learned_stages, total_variation, variation_weight
+from napari_dprior.networks.execution import half_precision
+from napari_dprior.networks.restorer import Restorer
+from napari_dprior.restoration.stages import learned_stages, total_variation, variation_weight
+from napari_dprior.sensor.canvas import Canvas
 from napari_dprior.training.drawings import drawing
 from napari_dprior.training.kernels import Array, random_kernel
 from napari_dprior.training.loop import fit

@@ -8,9 +8,9 @@ from magicgui.widgets import PushButton
 from napari.layers import Image
 from qtpy.QtWidgets import QFileDialog
 
-from napari_dprior import record
+from napari_dprior.formats import record
+from napari_dprior.formats.kernel_file import save_kernel
 from napari_dprior.images.stack import as_array
-from napari_dprior.kernel_file import save_kernel
 from napari_dprior.viewer import layers
 from napari_dprior.viewer.advanced import smoothness_control
 from napari_dprior.viewer.job import JobWidget, Work, form, planes_choice

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_dprior import api, record
+from napari_dprior import api
+from napari_dprior.formats import record
 from napari_dprior.result import BlurMap, CancelledError, DeblurResult, Progress
 
 if TYPE_CHECKING:
@@ -120,7 +121,7 @@ def _layer(
 def _latent_layer(
     source: "Source", latent: Any, note: dict[str, Any], report: Callable[[float], None]
 ) -> LayerData:
-    from napari_dprior.viewer.storage import displayable
+    from napari_dprior.viewer.displayable import displayable
 
     data = displayable(source.in_layer_order(latent), source, report)
     return _layer(source, "deblurred", data, note, rgb=source.rgb, **source.look)
@@ -134,7 +135,7 @@ def _activation_layer(
     *,
     visible: bool,
 ) -> LayerData:
-    from napari_dprior.viewer.storage import displayable
+    from napari_dprior.viewer.displayable import displayable
 
     data = displayable(source.in_layer_order(activation), source, report)
     look = {"colormap": "turbo", "contrast_limits": (-10, 10), "opacity": 0.45, "visible": visible}

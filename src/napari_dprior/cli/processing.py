@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_dprior import api, record
-from napari_dprior.cli.picture import Picture
+from napari_dprior import api
+from napari_dprior.formats import record
+from napari_dprior.formats.picture import Picture
 from napari_dprior.options import Options
 
 

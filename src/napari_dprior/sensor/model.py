@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.solver import filters
-from napari_dprior.solver.canvas import Canvas
+from napari_dprior.sensor import filters
+from napari_dprior.sensor.canvas import Canvas
 
 NOISE_FLOOR = 0.003
 """Demosaicing and compression hide noise from a high-pass filter, so never trust less."""

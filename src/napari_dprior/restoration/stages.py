@@ -12,13 +12,22 @@ from napari_dprior.blur.fourier import (
     squared_length,
 )
 from napari_dprior.blur.protocol import Blur
-from napari_dprior.prior import store
-from napari_dprior.prior.execution import half_precision
-from napari_dprior.prior.restorer import STAGES, Restorer
-from napari_dprior.solver.canvas import Canvas
+from napari_dprior.networks import weight_files
+from napari_dprior.networks.execution import half_precision
+from napari_dprior.networks.restorer import STAGES, Restorer
+from napari_dprior.sensor.canvas import Canvas
 
 _SHRINK = 0.04
 _DATA_PENALTY = 0.3
+
+
+def first_guess(canvas: Canvas, blur: Blur) -> Tensor:
+    """Return a mild deconvolution, whose blur fills in the unknown pixels."""
+    damping = 0.02 * laplacian(blur.tile_shape, canvas.values.device) + 1e-3
+    latent = canvas.values
+    for _ in range(2):
+        latent = latent + blur.correction(canvas.residual(blur.forward(latent)), damping)
+    return latent
 
 
 def variation_weight(noise: Tensor, doubt: Tensor) -> Tensor:
@@ -90,7 +99,7 @@ def restored(
     levels, doubts = (start.new_full((len(start),), value) for value in (noise, doubt))
     weight = variation_weight(levels[0], doubts[0])
     latent = total_variation(canvas, blur, start, weight, iterations, check)
-    restorer = store.load_restorer(start.device)
+    restorer = weight_files.load_restorer(start.device)
     with half_precision(start.device):
         for estimate in learned_stages(restorer, canvas, blur, latent, noise_map, levels, doubts):
             check()

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from napari_dprior import record
+from napari_dprior.formats import record
 
 
 def save_kernel(

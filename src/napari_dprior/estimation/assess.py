@@ -5,9 +5,9 @@ from collections.abc import Callable
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.prior.classifier import HALO, PIXELS_AT_ONCE, STRIDE, Classifier
-from napari_dprior.prior.execution import in_strips
-from napari_dprior.solver import filters
+from napari_dprior.networks.classifier import HALO, PIXELS_AT_ONCE, STRIDE, Classifier
+from napari_dprior.networks.execution import in_strips
+from napari_dprior.sensor import filters
 
 
 def activation_map(classifier: Classifier, planes: Tensor, check: Callable[[], None]) -> Tensor:

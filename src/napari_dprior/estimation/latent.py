@@ -14,8 +14,8 @@ from napari_dprior.blur.fourier import (
     squared_length,
 )
 from napari_dprior.blur.protocol import Blur
-from napari_dprior.prior.classifier import Classifier
-from napari_dprior.solver.canvas import Canvas
+from napari_dprior.networks.classifier import Classifier
+from napari_dprior.sensor.canvas import Canvas
 
 _COUPLING = 0.03
 _DISTANCE = 0.05
@@ -28,15 +28,6 @@ class Prior:
 
     classifier: Classifier
     weight: float
-
-
-def first_guess(canvas: Canvas, blur: Blur) -> Tensor:
-    """Return a mild deconvolution, whose blur fills in the unknown pixels."""
-    damping = 0.02 * laplacian(blur.tile_shape, canvas.values.device) + 1e-3
-    latent = canvas.values
-    for _ in range(2):
-        latent = latent + blur.correction(canvas.residual(blur.forward(latent)), damping)
-    return latent
 
 
 def latent_step(

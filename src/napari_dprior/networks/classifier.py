@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from napari_dprior.prior.execution import half_precision, in_strips
+from napari_dprior.networks.execution import half_precision, in_strips
 
 STRIDE = 8
 """Pixels of the image for each cell of the C9 map."""

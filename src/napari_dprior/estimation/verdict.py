@@ -6,7 +6,7 @@ from torch import Tensor
 
 from napari_dprior.blur import kernels
 from napari_dprior.blur.fourier import gradient, squared_length
-from napari_dprior.solver.pyramid import FAINT_EDGE
+from napari_dprior.estimation.pyramid import FAINT_EDGE
 
 DEBLURRED, SHARP, UNRELIABLE = "deblurred", "already sharp", "unreliable"
 

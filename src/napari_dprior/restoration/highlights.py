@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from napari_dprior.blur.protocol import Blur
-from napari_dprior.solver.canvas import Canvas
+from napari_dprior.sensor.canvas import Canvas
 
 _ITERATIONS = 30
 _PEDESTAL = 0.03

@@ -7,10 +7,10 @@ from typing import Any
 import dask.array as da
 import zarr
 
-from napari_dprior import record
-from napari_dprior.cli.picture import Picture
+from napari_dprior.formats import record
+from napari_dprior.formats.picture import Picture
+from napari_dprior.images.block_writing import level_count, store_pyramid
 from napari_dprior.images.stack import as_array
-from napari_dprior.images.storing import level_count, store_pyramid
 
 _KINDS = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 

@@ -10,9 +10,9 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
-from napari_dprior.prior.classifier import Classifier
-from napari_dprior.prior.refiner import Refiner
-from napari_dprior.prior.restorer import Restorer
+from napari_dprior.networks.classifier import Classifier
+from napari_dprior.networks.refiner import Refiner
+from napari_dprior.networks.restorer import Restorer
 
 FORMAT_VERSION = 1
 BUNDLED_CLASSIFIERS = ("narrow", "wide")

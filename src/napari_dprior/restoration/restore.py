@@ -10,12 +10,11 @@ from napari_dprior.blur.fourier import Shape, laplacian, shape_of, transfer
 from napari_dprior.blur.protocol import Blur
 from napari_dprior.blur.tiled import TiledBlur, even_edges
 from napari_dprior.blur.uniform import UniformBlur
-from napari_dprior.solver import filters
-from napari_dprior.solver.canvas import Canvas
-from napari_dprior.solver.highlights import unclipped
-from napari_dprior.solver.latent import first_guess
-from napari_dprior.solver.sensor import Sensor
-from napari_dprior.solver.stages import restored
+from napari_dprior.restoration.highlights import unclipped
+from napari_dprior.restoration.stages import first_guess, restored
+from napari_dprior.sensor import filters
+from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.sensor.model import Sensor
 
 MEASURED_DOUBT = 0.35
 ESTIMATED_DOUBT = 0.55

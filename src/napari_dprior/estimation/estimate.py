@@ -6,14 +6,14 @@ from torch import Tensor
 
 from napari_dprior.blur import kernels
 from napari_dprior.blur.camera import Camera
-from napari_dprior.solver import nonuniform, parametric, verdict
-from napari_dprior.solver.evidence import Evidence
-from napari_dprior.solver.latent import Prior
-from napari_dprior.solver.monitor import Monitor
-from napari_dprior.solver.pyramid import Level, scale_of
-from napari_dprior.solver.refine import refine
-from napari_dprior.solver.search import search
-from napari_dprior.solver.verdict import Verdict
+from napari_dprior.estimation import nonuniform, parametric, verdict
+from napari_dprior.estimation.evidence import Evidence
+from napari_dprior.estimation.latent import Prior
+from napari_dprior.estimation.pyramid import Level, scale_of
+from napari_dprior.estimation.refine import refine
+from napari_dprior.estimation.search import search
+from napari_dprior.estimation.verdict import Verdict
+from napari_dprior.monitor import Monitor
 
 MAX_AUTO_SIZE = 151
 _EXPENDABLE_TAIL = 0.004

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from napari_dprior.blur import kernels
-from napari_dprior.solver.evidence import Evidence
+from napari_dprior.estimation.evidence import Evidence
 
 _RADII = 15
 _LEAST_RADIUS = 2.0

@@ -32,7 +32,7 @@ def deblur_record(result: DeblurResult) -> dict[str, Any]:
 
 
 def _model(options: Mapping[str, Any]) -> dict[str, str]:
-    from napari_dprior.prior.store import classifier_path
+    from napari_dprior.networks.weight_files import classifier_path
 
     weights = classifier_path(options["model"]).read_bytes()
     return {"name": Path(options["model"]).name, "sha256": hashlib.sha256(weights).hexdigest()}

@@ -13,7 +13,7 @@ from napari_dprior.blur.fourier import (
     transfer,
 )
 from napari_dprior.blur.protocol import Blur, BlurModel
-from napari_dprior.solver.canvas import Canvas
+from napari_dprior.sensor.canvas import Canvas
 
 _ITERATIONS = 30
 

@@ -12,11 +12,12 @@ from torch.nn import functional
 
 from napari_dprior.blur.kernels import LEVEL_RATIO
 from napari_dprior.blur.protocol import BlurModel
-from napari_dprior.solver import filters
-from napari_dprior.solver.canvas import Canvas
-from napari_dprior.solver.kernel import normal_equations, solve
-from napari_dprior.solver.latent import Prior, first_guess, latent_step
-from napari_dprior.solver.sensor import NOISE_FLOOR, Sensor
+from napari_dprior.estimation.kernel import normal_equations, solve
+from napari_dprior.estimation.latent import Prior, latent_step
+from napari_dprior.restoration.stages import first_guess
+from napari_dprior.sensor import filters
+from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.sensor.model import NOISE_FLOOR, Sensor
 
 Model = TypeVar("Model", bound=BlurModel)
 

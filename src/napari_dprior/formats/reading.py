@@ -7,8 +7,8 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from napari_dprior.cli import ome_zarr, tiff
-from napari_dprior.cli.picture import Picture
+from napari_dprior.formats import ome_zarr, tiff
+from napari_dprior.formats.picture import Picture
 
 _TIFF = (".tif", ".tiff", ".btf")
 _SUFFIXES = (*_TIFF, ".png", ".jpg", ".jpeg")

@@ -12,12 +12,12 @@ from torch import Tensor
 from napari_dprior.blur import kernels
 from napari_dprior.blur.fourier import around_origin, gradient, irfft, laplacian, squared_length
 from napari_dprior.blur.uniform import UniformModel
-from napari_dprior.prior import store
-from napari_dprior.solver.evidence import Evidence
-from napari_dprior.solver.kernel import normal_equations, solve
-from napari_dprior.solver.latent import Prior, first_guess, latent_step
-from napari_dprior.solver.pyramid import Level, trusted_pixels
-from napari_dprior.solver.stages import restored
+from napari_dprior.estimation.evidence import Evidence
+from napari_dprior.estimation.kernel import normal_equations, solve
+from napari_dprior.estimation.latent import Prior, latent_step
+from napari_dprior.estimation.pyramid import Level, trusted_pixels
+from napari_dprior.networks import weight_files
+from napari_dprior.restoration.stages import first_guess, restored
 
 ROUNDS = 2
 _DOUBT = 0.6
@@ -26,7 +26,7 @@ _MARGIN = 3
 
 def refine(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]) -> Tensor:
     """Return a better kernel, in a frame that fits it."""
-    refiner = store.load_refiner(kernel.device)
+    refiner = weight_files.load_refiner(kernel.device)
     for _ in range(ROUNDS):
         kernel = refiner(clues(level, kernel, prior, check)[None])[0, 0]
         kernel = kernels.pruned(kernel, 0.005, 0.002)

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from napari_dprior.blur import kernels
 from napari_dprior.blur.uniform import UniformModel
-from napari_dprior.solver.evidence import Evidence
-from napari_dprior.solver.latent import Prior
-from napari_dprior.solver.monitor import Monitor
-from napari_dprior.solver.pyramid import Level, alternate, coarsest_level, size_at
+from napari_dprior.estimation.evidence import Evidence
+from napari_dprior.estimation.latent import Prior
+from napari_dprior.estimation.pyramid import Level, alternate, coarsest_level, size_at
+from napari_dprior.monitor import Monitor
 
 _FIRST_SIZE = 3.5
 _LEAST_SIDE = 12

@@ -12,10 +12,10 @@ import dask.array as da
 import numpy as np
 import tifffile
 
-from napari_dprior import record
-from napari_dprior.cli.picture import Picture
+from napari_dprior.formats import record
+from napari_dprior.formats.picture import Picture
+from napari_dprior.images.block_writing import store
 from napari_dprior.images.stack import is_lazy
-from napari_dprior.images.storing import store
 
 MOST_BYTES_AT_ONCE = 2**28
 _OME_STEPS = {

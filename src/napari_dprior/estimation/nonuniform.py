@@ -9,10 +9,10 @@ from torch.nn import functional
 from napari_dprior.blur import kernels
 from napari_dprior.blur.camera import Camera
 from napari_dprior.blur.shake import ShakeModel
-from napari_dprior.solver.evidence import Evidence
-from napari_dprior.solver.latent import Prior
-from napari_dprior.solver.monitor import Monitor
-from napari_dprior.solver.pyramid import Level, alternate, coarsest_level, scale_of, size_at
+from napari_dprior.estimation.evidence import Evidence
+from napari_dprior.estimation.latent import Prior
+from napari_dprior.estimation.pyramid import Level, alternate, coarsest_level, scale_of, size_at
+from napari_dprior.monitor import Monitor
 
 _FIRST_SIZE = 5
 _MOST_PIXELS = 700_000

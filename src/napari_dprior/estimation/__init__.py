@@ -1,0 +1,1 @@
+"""Propose kernels for float planes of about unit contrast, choose one, and give the verdict."""

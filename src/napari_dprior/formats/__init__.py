@@ -1,0 +1,1 @@
+"""Files to arrays with axes and calibration, and back; kernels and records."""

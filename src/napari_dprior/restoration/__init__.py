@@ -1,0 +1,1 @@
+"""From a known kernel to the sharp image."""

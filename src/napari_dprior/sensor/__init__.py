@@ -1,0 +1,1 @@
+"""What the detector did: noise, clipping, outliers and missing pixels."""

@@ -1,1 +1,0 @@
-"""Kernel estimation and restoration, on float planes of about unit contrast."""
