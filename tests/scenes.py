@@ -3,10 +3,12 @@
 import functools
 
 import numpy as np
+import torch
 from scipy import ndimage, signal
 from skimage import data
 from skimage.registration import phase_cross_correlation
 
+from napari_dprior.blur.pupil import plane_psf
 from napari_dprior.training.kernels import motion_kernel
 
 
@@ -26,6 +28,37 @@ def cells(side=160, seed=0):
         image[inside] = rng.uniform(0.3, 0.8)
     texture = 1 + 0.5 * ndimage.gaussian_filter(rng.normal(size=image.shape), 1.2)
     return 0.05 + ndimage.gaussian_filter(image * texture, 0.6)
+
+
+def spots(side=192, count=45, seed=0):
+    """Return point sources that lie well apart, their places and their fluxes."""
+    rng = np.random.default_rng(seed)
+    lattice = np.mgrid[18 : side - 17 : 22, 18 : side - 17 : 22].reshape(2, -1).T
+    places = rng.permutation(lattice)[:count] + rng.integers(-3, 4, (count, 2))
+    image, fluxes = np.zeros((side, side)), np.geomspace(0.1, 1, count)
+    image[tuple(places.T)] = fluxes
+    return ndimage.gaussian_filter(image, 0.6), places, fluxes
+
+
+def filaments(side=192, seed=0):
+    rng = np.random.default_rng(seed)
+    heading = rng.uniform(0, 7, (30, 1)) + rng.normal(0, 0.02, (30, 900)).cumsum(1)
+    paths = np.stack([np.sin(heading), np.cos(heading)]).cumsum(2) + rng.uniform(0, 900, (2, 30, 1))
+    fine = np.zeros((3 * side, 3 * side))
+    np.add.at(fine, tuple(paths.astype(int).reshape(2, -1) % (3 * side)), 1)
+    image = ndimage.gaussian_filter(fine, 2)[::3, ::3]
+    return image / np.percentile(image, 99.5)
+
+
+def lens(cutoff, *aberrations):
+    terms = torch.tensor([*aberrations, *[0.0] * (6 - len(aberrations))])
+    return plane_psf(torch.tensor(cutoff), terms, 31).double().numpy()
+
+
+def counted(sharp, kernel, photons, background=2, seed=0):
+    """Return a photon counter's image, and the truth in its units."""
+    light = photons * blur(sharp, kernel, 0).clip(0) + background
+    return np.random.default_rng(seed).poisson(light), photons * sharp + background
 
 
 def shake(size=11, seed=3):

@@ -34,7 +34,7 @@ def test_an_imagej_hyperstack_keeps_axes_and_calibration(tmp_path):
     tifffile.imwrite(
         tmp_path / "Zelle é.TIF", stack, imagej=True, resolution=(4, 5), metadata=metadata
     )
-    assert run(tmp_path / "Zelle é.TIF", tmp_path / "out", "--kernel-size", 15) == 0
+    assert run(tmp_path / "Zelle é.TIF", tmp_path / "out", "--kernel-size", 15, "--residual") == 0
     for part in outputs.PARTS:
         picture = read(tmp_path / "out" / f"Zelle é_{part}.tif")
         assert picture.axes == "ZCYX"

@@ -6,13 +6,11 @@ import threading
 import numpy as np
 import pytest
 import scenes
-import torch
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 from skimage import data
 
 from napari_dprior import CancelledError, blur_map, deblur, deconvolve
-from napari_dprior.estimation import verdict
 
 
 def test_result_is_sharper_and_explains_the_input(result):
@@ -103,16 +101,6 @@ def test_noise_alone_is_left_alone():
     found = deblur(noise)
     assert found.verdict != "deblurred"
     np.testing.assert_array_equal(found.latent, noise)
-
-
-def test_a_kernel_of_clutter_or_from_few_edges_is_unreliable():
-    busy, bare = torch.tensor(data.gravel() / 255)[None, None], torch.zeros(1, 1, 99, 99)
-    clutter = (torch.rand(81, 81, generator=torch.Generator().manual_seed(0)) > 0.8).float()
-    hook = torch.zeros(21, 21)
-    hook[3:18, 4] = hook[17, 4:16] = 1
-    pairs = [(clutter, busy), (hook, bare), (hook, busy)]
-    labels = [verdict.of_kernel(k / k.sum(), latent, 1, 5, 0.1).label for k, latent in pairs]
-    assert labels == ["unreliable", "unreliable", "deblurred"]
 
 
 def test_salt_and_pepper_costs_little(result):

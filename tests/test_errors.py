@@ -8,7 +8,7 @@ import scenes
 import torch
 
 from napari_dprior import blur_map, deblur, deconvolve, load_kernel
-from napari_dprior.images import plane
+from napari_dprior.images import recipe
 
 IMAGE = scenes.shaken(64)
 
@@ -71,7 +71,7 @@ def test_a_failing_device_falls_back_to_the_cpu():
 
 
 def test_running_out_of_memory_names_a_remedy(monkeypatch):
-    monkeypatch.setattr(plane, "activation_map", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr(recipe, "activation_map", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     with pytest.raises(MemoryError, match="dask or zarr"):
         blur_map(IMAGE, device="cpu")
 

@@ -21,7 +21,8 @@ LAYERS = [
     {"estimation"},
     {"restoration"},
     {"sensor"},
-    {"blur", "networks"},
+    {"networks"},
+    {"blur"},
     {"monitor", "options", "result"},
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}

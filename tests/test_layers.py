@@ -45,7 +45,7 @@ def test_a_multiscale_layer_is_done_at_its_finest_level(monkeypatch, on_disk):
     (levels, keywords, _), *_ = deblur_layer(Image([finest, finest[::2, ::2]], multiscale=True))
     assert keywords["multiscale"]
     assert [level.shape for level in levels] == [(160, 160), (80, 80)]
-    monkeypatch.setattr("napari_dprior.images.plane.restore", None)  # Slicing must compute nothing.
+    monkeypatch.setattr("napari_dprior.images.recipe.Deconvolution", None)  # Slicing must compute nothing.
     assert scenes.gain(np.asarray(levels[0]), scenes.shaken(), scenes.photograph()) > 4
 
 

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import imageio.v3 as iio
 import numpy as np
 import pytest
@@ -12,7 +14,8 @@ from napari_dprior.estimation.latent import Prior
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.networks.refiner import Refiner
-from napari_dprior.training import classifier, loop, patches, refiner, restorer
+from napari_dprior.training import classifier, judge, loop, patches, refiner, restorer
+from napari_dprior.training.corpus import Corpus
 from napari_dprior.training.kernels import random_kernel
 
 CPU = torch.device("cpu")
@@ -67,13 +70,28 @@ def test_fine_tuning_starts_from_a_model(folder):
     assert figures["validation_accuracy"] > 0.8
 
 
-def test_the_helper_networks_train(tmp_path, monkeypatch):
+@pytest.fixture(scope="module")
+def corpus():
+    return Corpus.of({Path("micro/camera.png"): [np.float32(data.camera() / 255)]}, 0, drawn=8)
+
+
+def test_the_restorer_learns(corpus, tmp_path, monkeypatch):
     monkeypatch.setattr(restorer, "_KERNELS", 60)
-    images = patches.SharpImages([np.float32(data.camera() / 255)], [1])
-    figures = restorer.train_restorer(images, images, tmp_path / "restorer", steps=2)
-    assert np.isfinite(figures["validation_gain_db"])
+    first, later = (
+        restorer.train_restorer(corpus, corpus, tmp_path / "restorer", steps=n) for n in (1, 40)
+    )
+    assert later["validation_gain_db"] > first["validation_gain_db"]
+
+
+def test_the_judge_learns(corpus, tmp_path, monkeypatch):
+    monkeypatch.setattr(judge, "_KERNELS", 200)
+    monkeypatch.setattr(judge, "_VALIDATION_BATCHES", 6)
+    assert judge.train_judge(corpus, corpus, tmp_path / "judge", steps=50)["profile_nats"] > 0.1
+
+
+def test_the_refiner_learns(corpus, tmp_path):
     prior, network = Prior(weight_files.load_classifier("narrow", CPU), 1), Refiner(8)
-    case = refiner.solved_case(np.random.default_rng(1), images, prior)
+    case = refiner.solved_case(np.random.default_rng(1), corpus, prior)
     case.add_round(weight_files.load_refiner(CPU), prior)
     first = refiner.train_refiner(network, [case], [case], tmp_path / "refiner", steps=1)
     later = refiner.train_refiner(network, [case], [case], tmp_path / "refiner", steps=60)

@@ -193,12 +193,12 @@ def test_the_current_plane_follows_the_displayed_axes(viewer, make, press):
 
 
 def test_a_lazy_layer_is_computed_off_the_gui_thread(viewer, make, press, monkeypatch):
-    from napari_dprior.images import plane
+    from napari_dprior.images import recipe
 
-    threads, restore = set(), plane.restore
+    threads, restore = set(), recipe.Deconvolution
     monkeypatch.setattr(
-        plane,
-        "restore",
+        recipe,
+        "Deconvolution",
         lambda *a, **k: threads.add(threading.current_thread()) or restore(*a, **k),
     )
     viewer.add_image(da.from_array(IMAGE, 48))

@@ -20,6 +20,7 @@ def deblur(
     prior_weight: float = 1.0,
     channel_axis: int | None = None,
     smoothness: float = 1.0,
+    restoration: str = "learned",
     force: bool = False,
     shared_kernel: bool = False,
     region: Region | None = None,
@@ -44,12 +45,16 @@ def deblur(
     mode : {"uniform", "nonuniform"}
         One kernel for the image, or camera shake that varies across it.
     prior_weight : float
-        The weight of the classifier term. 0 takes it out.
+        The weight of the networks that tell blurred from sharp, in the search for a kernel and
+        in the choice among kernels. 0 takes them out.
     channel_axis : int, optional
         The axis of channels that share a blur, such as RGB. If it is the last axis and has
         four entries, the fourth is alpha and passes through.
     smoothness : float
         From 0.1 to 10. Above 1 gives less noise and ringing; below 1, more detail.
+    restoration : {"learned", "classic"}
+        How the kernel is removed. "classic" is Poisson maximum likelihood (Richardson-Lucy),
+        stopped by the data: noisier, but no network touches the pixels.
     force : bool
         Restore the image even if it is judged already sharp or its kernel unreliable.
     shared_kernel : bool
@@ -96,6 +101,7 @@ def deblur(
         prior_weight=prior_weight,
         channel_axis=channel_axis,
         smoothness=smoothness,
+        restoration=restoration,
         force=force,
         shared_kernel=shared_kernel,
         region=region,
@@ -116,6 +122,7 @@ def deconvolve(
     *,
     channel_axis: int | None = None,
     smoothness: float = 1.0,
+    restoration: str = "learned",
     device: str = "auto",
     progress: Callable[[Progress], object] | None = None,
     cancel: threading.Event | None = None,
@@ -130,7 +137,7 @@ def deconvolve(
         ``(h, w)``: an estimated kernel or a measured PSF, in convolution orientation. It may
         have any sum, even sides and a flat background. Or ``(rows, cols, h, w)``, a grid
         from non-uniform mode. Either may be led by the stack's plane axes.
-    channel_axis, smoothness, device, progress, cancel
+    channel_axis, smoothness, restoration, device, progress, cancel
         As for `deblur`.
 
     Returns
@@ -145,7 +152,9 @@ def deconvolve(
     >>> deconvolve(data.clock(), np.ones((1, 35))).dtype
     dtype('float32')
     """
-    options = Options(channel_axis=channel_axis, smoothness=smoothness, device=device)
+    options = Options(
+        channel_axis=channel_axis, smoothness=smoothness, restoration=restoration, device=device
+    )
     require_torch()
     from napari_dprior.images import jobs
 

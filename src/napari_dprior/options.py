@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 MODES = ("uniform", "nonuniform")
+RESTORATIONS = ("learned", "classic")
 MAX_KERNEL_SIZE = 255
 DEFAULT_MODEL = "narrow"
 
@@ -22,6 +23,7 @@ class Options:
     prior_weight: float = 1.0
     channel_axis: int | None = None
     smoothness: float = 1.0
+    restoration: str = "learned"
     force: bool = False
     shared_kernel: bool = False
     region: Region | None = None
@@ -32,6 +34,10 @@ class Options:
     def __post_init__(self) -> None:
         if self.mode not in MODES:
             raise ValueError(f"Unknown mode {self.mode!r}. Use 'uniform' or 'nonuniform'.")
+        if self.restoration not in RESTORATIONS:
+            raise ValueError(
+                f"Unknown restoration {self.restoration!r}. Use 'learned' or 'classic'."
+            )
         if not isinstance(self.model, str | os.PathLike):
             raise ValueError(f"model is {self.model!r}. Give 'narrow', 'wide' or a file's path.")
         plain: dict[str, object] = {

@@ -34,8 +34,9 @@ class Progress:
 class DeblurResult:
     """The outcome of `deblur`.
 
-    For a stack, the probabilities, `verdict` and `reason` are arrays with an entry for each
-    plane. So are `kernel`, `poses` and `pose_weights`, unless the kernel is shared.
+    For a stack, the probabilities, `verdict`, `reason`, `blur_kind` and `blur_size` are arrays
+    with an entry for each plane. So are `kernel`, `poses` and `pose_weights`, unless the kernel
+    is shared.
 
     Attributes
     ----------
@@ -48,12 +49,23 @@ class DeblurResult:
     activation : array
         The input's C9 map, enlarged to the input's pixels and without its channel axis.
         Positive where the classifier sees blur.
+    residual : array
+        The input less the blur of `latent`, in standard deviations of the noise: float32, in
+        the input's shape. It looks like noise of size 1 wherever the data supports the result.
+        0 for pixels that come back unchanged, and NaN for missing ones.
     probability_before, probability_after : float
         The classifier's probability that the input, and `latent`, are blurred.
     verdict : {"deblurred", "already sharp", "unreliable"}
         Unless it is "deblurred" or the run was forced, `latent` equals the input.
     reason : str
         The verdict's grounds, in a sentence.
+    blur_kind : str
+        What was removed: "diffraction", "defocus", "aberration", "Gaussian", "drift",
+        "irregular" (a free shape, such as camera shake), "varying" (in non-uniform mode),
+        or "none".
+    blur_size : float
+        In pixels. For a lens or a Gaussian, the width that holds half the light, which in
+        focus is the full width at half maximum. For a disc or a trail, the whole length.
     poses : ndarray or None
         In non-uniform mode, ``(n, 3)``: the roll in radians, and the shift of the image's
         middle down and across, in pixels.
@@ -73,6 +85,9 @@ class DeblurResult:
     poses: NDArray[np.float32] | None = field(repr=False)
     pose_weights: NDArray[np.float32] | None = field(repr=False)
     options: dict[str, Any] = field(repr=False)
+    residual: Any = field(default=None, repr=False)
+    blur_kind: Any = "none"
+    blur_size: Any = 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -80,6 +80,13 @@ def balanced(kernel: Tensor) -> Tensor:
     return moved(kernel, -(centroid(kernel) + bounds(kernel, 0.01).float().mean(0)) / 2)
 
 
+def trimmed(kernel: Tensor) -> Tensor:
+    """Centre the mass to the nearest pixel, in the smallest frame with an empty rim."""
+    kernel = framed(kernel, 2 * len(kernel) + 3)
+    kernel = moved(kernel, -centroid(kernel))
+    return normalised(framed(kernel, 2 * reach(kernel, 1e-4) + 3))
+
+
 def centred(kernel: Tensor) -> Tensor:
     """Put the centre of mass exactly in the middle, which needs a pixel or two of room."""
     kernel = moved(kernel, -centroid(kernel))

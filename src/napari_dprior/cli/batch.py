@@ -34,9 +34,14 @@ class Batch:
     kernel: Path | None
     keep_dtype: bool
     overwrite: bool
+    residual: bool
 
     def run(self, inputs: Sequence[Path]) -> int:
         """Deblur every image under `inputs`, and return how many failed."""
+        if self.residual and self.kernel is not None:
+            raise ValueError(
+                "--residual belongs to a blind run. Leave it out, or leave out --kernel."
+            )
         devices.resolve(self.options.device)
         weight_files.load_classifier(self.options.model, devices.CPU)
         kernel = None if self.kernel is None else load_kernel(self.kernel)
@@ -61,7 +66,7 @@ class Batch:
         return failures
 
     def _process(self, job: outputs.Outputs, kernel: Any, report: Report) -> str:
-        parts = outputs.PARTS if kernel is None else outputs.PARTS[:1]
+        parts = outputs.PARTS[: 1 if kernel is not None else 4 if self.residual else 3]
         request = self._request(job.source, kernel)
         missing = [part for part in parts if self.overwrite or not job.path(part).exists()]
         ours = (job.earlier_record() or {}).get("request") == request
@@ -76,6 +81,7 @@ class Batch:
             )
         if not missing:
             return "skipped, already done"
+        replaces_ours = job.earlier_record() is not None
         picture = read(job.source)
         share = 0.3 if is_lazy(picture.array) else 1
         results, note = restore(picture, self.options, kernel, lambda done: report(share * done))
@@ -95,6 +101,8 @@ class Batch:
                 write(draft, result, note, lambda done: report(share + (1 - share) * done))
             for path in paths:
                 outputs.publish(path)
+            if self.overwrite and "residual" not in parts and replaces_ours:
+                outputs.discard(job.path("residual"))  # It describes the result just replaced.
         finally:
             for path in paths:
                 outputs.discard(outputs.draft_of(path))
@@ -108,6 +116,8 @@ class Batch:
             "bytes": source.stat().st_size if source.is_file() else None,
         }
         del request["device"]
+        if request["restoration"] == Options.restoration:  # Records of 0.1.0 do not name it.
+            del request["restoration"]
         return dict(json.loads(json.dumps(request)))
 
 

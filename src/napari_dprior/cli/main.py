@@ -8,7 +8,7 @@ from pathlib import Path
 
 from napari_dprior import api
 from napari_dprior.formats import record
-from napari_dprior.options import MODES, Options
+from napari_dprior.options import MODES, RESTORATIONS, Options
 
 _BAD_USE, _INTERRUPTED = 2, 130
 
@@ -56,6 +56,7 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
         help="channels that share a kernel (default: RGB)",
     )
     add("--smoothness", type=float, metavar="S", help="above 1 smoother, below 1 more detail")
+    add("--restoration", choices=RESTORATIONS, help="classic uses no network (default: learned)")
     add("--force", action="store_true", help="restore whatever the verdict")
     add("--shared-kernel", action="store_true", help="one kernel for all the planes of a file")
     edges = ("TOP", "LEFT", "BOTTOM", "RIGHT")
@@ -64,6 +65,9 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add("--model", help="narrow (default), wide, or a file from 'dprior train'")
     add("--device", help="auto (default), cpu, cuda or mps")
     add("--kernel", type=Path, metavar="TIFF", help="apply this kernel or PSF; estimate none")
+    add(
+        "--residual", action="store_true", help="also write where the result and the input disagree"
+    )
     add("--keep-dtype", action="store_true", help="round and clip to the input's dtype")
     add("--overwrite", action="store_true", help="replace earlier results")
     parser.set_defaults(run=_deblur)
@@ -99,21 +103,27 @@ def _deblur(arguments: argparse.Namespace) -> int:
     given = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options)}
     options = Options(**{name: value for name, value in given.items() if value is not None})
     batch = Batch(
-        arguments.output, options, arguments.kernel, arguments.keep_dtype, arguments.overwrite
+        arguments.output,
+        options,
+        arguments.kernel,
+        arguments.keep_dtype,
+        arguments.overwrite,
+        arguments.residual,
     )
     return int(batch.run(arguments.inputs) > 0)
 
 
 def _train(arguments: argparse.Namespace) -> int:
-    from napari_dprior.cli.training_images import training_images
+    from napari_dprior.cli.training_images import training_planes
     from napari_dprior.networks.weight_files import MAX_WIDTH
     from napari_dprior.training.classifier import train_classifier
+    from napari_dprior.training.split import split
 
     if not 1 <= arguments.width <= MAX_WIDTH or arguments.steps < 1 or arguments.seed < 0:
         raise ValueError(f"Give a width of 1 to {MAX_WIDTH}, 1 step or more, and a seed from 0.")
     if arguments.output.exists() and not (arguments.resume or arguments.overwrite):
         raise ValueError(f"{arguments.output} exists. Add --resume or --overwrite, or rename it.")
-    training, validation = training_images(arguments.folder, arguments.seed)
+    training, validation = split(training_planes(arguments.folder), arguments.seed)
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     names = ("width", "steps", "seed", "start_from", "resume")
     recipe = {name: getattr(arguments, name) for name in names}

@@ -14,7 +14,7 @@ from typing import Any
 
 from napari_dprior.formats import ome_zarr
 
-PARTS = ("deblurred", "kernel", "activation")
+PARTS = ("deblurred", "kernel", "activation", "residual")
 
 
 @dataclass(frozen=True)

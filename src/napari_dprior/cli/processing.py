@@ -11,6 +11,8 @@ from napari_dprior.formats import record
 from napari_dprior.formats.picture import Picture
 from napari_dprior.options import Options
 
+_OF_DECONVOLVE = ("channel_axis", "smoothness", "restoration", "device")
+
 
 def restore(
     picture: Picture, given: Options, kernel: Any, report: Callable[[float], None]
@@ -26,7 +28,7 @@ def restore(
     array, back = picture.array.transpose(order), np.argsort(order).tolist()
     options: dict[str, Any] = asdict(given) | {"channel_axis": None if axis is None else back[axis]}
     if kernel is not None:
-        options = {name: options[name] for name in ("channel_axis", "smoothness", "device")}
+        options = {name: options[name] for name in _OF_DECONVOLVE}
         latent = api.deconvolve(array, kernel, **options, progress=lambda p: report(p.fraction))
         note = record.record(options=options)
         return {"deblurred": replace(picture, array=latent.transpose(back))}, note
@@ -37,6 +39,9 @@ def restore(
         "deblurred": replace(picture, array=result.latent.transpose(back)),
         "kernel": _kernel_picture(activation, result.kernel, result.poses is None),
         "activation": replace(activation, extras=_layout_only(picture, axis)),
+        "residual": replace(
+            picture, array=result.residual.transpose(back), extras=_layout_only(picture, None)
+        ),
     }
     return results, record.deblur_record(result)
 

@@ -7,14 +7,12 @@ import numpy as np
 
 from napari_dprior.formats.reading import find_images, read
 from napari_dprior.training.kernels import Array
-from napari_dprior.training.patches import SharpImages
-from napari_dprior.training.split import split
 
 _PLANES_PER_FILE = 8
 _LEAST_SIDE = 32
 
 
-def training_images(folder: Path, seed: int) -> tuple[SharpImages, SharpImages]:
+def training_planes(folder: Path) -> dict[Path, list[Array]]:
     """Read a folder and its subfolders; a file that cannot be read is reported and left out."""
     if not folder.is_dir():
         raise ValueError(f"{folder} is not a folder. Give a folder of sharp images.")
@@ -25,7 +23,7 @@ def training_images(folder: Path, seed: int) -> tuple[SharpImages, SharpImages]:
                 planes[path] = found
         except ValueError as error:
             print(f"dprior: left out {path}: {error}", file=sys.stderr)
-    return split(planes, seed)
+    return planes
 
 
 def _planes(path: Path) -> list[Array]:

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from napari_dprior.blur import kernels
-from napari_dprior.blur.camera import Camera
-from napari_dprior.estimation import nonuniform, parametric, verdict
-from napari_dprior.estimation.evidence import Evidence
+from napari_dprior.blur.shake import ShakeModel
+from napari_dprior.estimation import description, nonuniform, verdict
+from napari_dprior.estimation.candidate import Candidates, Source
+from napari_dprior.estimation.contest import contest, free_shapes
+from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, scale_of
 from napari_dprior.estimation.refine import refine
@@ -41,6 +43,7 @@ class Estimate:
 
     verdict: Verdict
     kernel: Tensor | None = None
+    blur: Description = Description()  # noqa: RUF009
     poses: Tensor | None = None
     pose_weights: Tensor | None = None
 
@@ -52,49 +55,57 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
         return Estimate(objection)
     max_size = request.size or max(5, min(MAX_AUTO_SIZE, min(level.canvas.shape) // 4) | 1)
     share = 1.0 if request.focal_length is None else 0.3
-    kernel, judgement = _uniform(level, score, max_size, request, monitor.span(0, share))
-    found = Estimate(judgement, kernel)
+    free = free_form(level, max_size, request.prior, monitor.span(0, 0.8 * share))
+    choice = contest(level, free, max_size, score, request.prior.weight, monitor.check)
+    kernel = _finished(choice.kernel, request)
+    monitor.report(share, kernel)
+    blur = description.of_kernel(choice.source, kernel)
+    found = Estimate(verdict.of_choice(choice, blur), kernel, blur)
     if request.focal_length is not None:
-        camera = Camera(level.canvas.shape, request.focal_length)
         shake = nonuniform.estimate_shake(
-            level, kernel, max_size, camera, request.prior, monitor.span(share, 1)
+            level,
+            free.kernels[0],
+            max_size,
+            request.focal_length,
+            request.prior,
+            monitor.span(share, 1),
         )
-        # The uniform kernel has been refined and the local ones have not, so they may trail it
-        # a little if the camera clearly rolled.
-        seems_sharp = judgement.label == verdict.SHARP and score < 0
-        needed = (
-            -_SHAKE_LEAD if shake.roll_spread() > _CLEAR_ROLL and not seems_sharp else _SHAKE_LEAD
-        )
-        if nonuniform.lead(level, shake.grid(), kernel) > needed:
-            found = Estimate(verdict.of_grid(shake.grid()), shake.grid(), *shake.weighted_poses())
-        else:
-            found = Estimate(judgement, kernel, *nonuniform.translations(kernel))
+        found = _shake_if_better(level, shake, found, free.kernels[0], score)
     judgement = objection or found.verdict
     if request.force:
-        return replace(found, verdict=judgement.forced())
+        return replace(found, verdict=judgement.forced(found.blur))
     return found if judgement.label == verdict.DEBLURRED else Estimate(judgement)
 
 
-def _uniform(
-    level: Level, score: float, max_size: int, request: Request, monitor: Monitor
-) -> tuple[Tensor, Verdict]:
-    kernel, number, latent = search(level, max_size, request.prior, monitor.span(0, 0.75))
-    crop, scale = level.coarser(number).cropped(len(kernel)), scale_of(number)
-    kernel = refine(crop, kernel, request.prior, monitor.check)
-    evidence = Evidence(crop.canvas.values)
-    kernel = parametric.best_of(kernel, evidence)
-    blurred, sharp = evidence.misfits([kernel, kernels.identity(1, kernel.device)]).tolist()
-    judgement = verdict.of_kernel(kernel, latent, scale, score, sharp - blurred)
-    kernel = _finished(kernels.at_full_scale(kernel, scale), request)
-    monitor.report(1, kernel)
-    return kernel, judgement
+def free_form(level: Level, max_size: int, prior: Prior, monitor: Monitor) -> Candidates:
+    """Return the pyramid's kernel, refined, at full scale and in a frame that fits it."""
+    kernel, number, _ = search(level, max_size, prior, monitor.span(0, 0.8))
+    kernel = refine(level.coarser(number).cropped(len(kernel)), kernel, prior, monitor.check)
+    kernel = kernels.trimmed(kernels.at_full_scale(kernel, scale_of(number)))
+    return free_shapes(Source.FREE, kernel[None], scale_of(number))
+
+
+def _shake_if_better(
+    level: Level, shake: ShakeModel, uniform: Estimate, free: Tensor, score: float
+) -> Estimate:
+    assert uniform.kernel is not None
+    # The free form has been refined and the local kernels have not, so they may trail it a
+    # little if the camera clearly rolled.
+    seems_sharp = uniform.verdict.label == verdict.SHARP and score < 0
+    needed = -_SHAKE_LEAD if shake.roll_spread() > _CLEAR_ROLL and not seems_sharp else _SHAKE_LEAD
+    grid = shake.grid()
+    if nonuniform.lead(level, grid, free) > needed:
+        blur = description.of_grid(grid)
+        return Estimate(verdict.of_grid(grid, blur), grid, blur, *shake.weighted_poses())
+    poses, weights = nonuniform.translations(uniform.kernel)
+    return replace(uniform, poses=poses, pose_weights=weights)
 
 
 def _finished(kernel: Tensor, request: Request) -> Tensor:
     """Centre the kernel, so that the image stays in place, and give it its final frame."""
-    kernel = kernels.framed(kernel, 2 * len(kernel) + 3)
-    kernel = kernels.moved(kernel, -kernels.centroid(kernel))
-    size = request.size or 2 * kernels.reach(kernel, 1e-4) + 3
+    kernel = kernels.trimmed(kernel)
+    size = request.size or len(kernel)
+    kernel = kernels.framed(kernel, 2 * len(kernel) + 1)
     if request.exact_centre:
         # Cropping first keeps the frame from moving the centre again.
         kernel = kernels.centred(kernels.framed(kernels.framed(kernel, size), size + 8))

@@ -18,7 +18,9 @@ from napari_dprior.blur.fourier import (
     rfft,
     shape_of,
     transfer,
+    tukey,
 )
+from napari_dprior.sensor.noise import colour_spectrum
 
 _FIT_STEPS = 10
 _PEAK = 5.0
@@ -27,12 +29,15 @@ _PEAK = 5.0
 class Evidence:
     """The spectrum of the gradients of ``(batch, 1, h, w)`` blurred planes."""
 
-    def __init__(self, planes: Tensor) -> None:
+    def __init__(self, planes: Tensor, colour: tuple[float, float] = (0, 0)) -> None:
         self.shape = shape_of(planes)
-        rows, columns = (_fade(side, planes.device) for side in self.shape)
+        rows, columns = (tukey(side, planes.device) for side in self.shape)
         spectra = rfft(gradient(planes) * (rows[:, None] * columns)).flatten(0, 2)
         self._power = power(spectra).sum(0) / planes.numel() + 1e-12
         self._noise_shape = laplacian(self.shape, planes.device)
+        self._noise_shape = self._noise_shape * colour_spectrum(
+            planes.new_tensor(colour), self.shape
+        )
         down, across = frequencies(self.shape, planes.device)
         radius = (down.square() + across.square() + 1e-4).log() / 2
         self._basis = torch.stack([torch.ones_like(radius), radius, radius.square() / 2])
@@ -78,9 +83,3 @@ class Evidence:
 
     def _binned(self, spectra: Tensor) -> Tensor:
         return functional.avg_pool2d(spectra, self._bin).flatten(1)[:, 1:]
-
-
-def _fade(length: int, device: torch.device) -> Tensor:
-    """Return a Tukey window."""
-    position = torch.linspace(0, 1, length, device=device)
-    return (torch.minimum(position, 1 - position).mul(8).clamp(max=1) * torch.pi / 2).sin().square()

@@ -24,7 +24,7 @@ def estimate_shake(
     finest: Level,
     kernel: Tensor,
     max_size: int,
-    full_camera: Camera,
+    focal_length: float,
     prior: Prior,
     monitor: Monitor,
 ) -> ShakeModel:
@@ -36,7 +36,7 @@ def estimate_shake(
     model = None
     for number in range(top, -1, -1):
         level, bound = finest.coarser(number), size_at(max_size, number)
-        camera = Camera(level.canvas.shape, full_camera.focal_length * scale_of(number))
+        camera = Camera(level.canvas.shape, focal_length * scale_of(number))
         if model is None:
             size = min(bound, size_at(expected, number) + 4)
             start = kernels.magnified(kernel, scale_of(number), size)

@@ -17,7 +17,8 @@ from napari_dprior.estimation.latent import Prior, latent_step
 from napari_dprior.restoration.stages import first_guess
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.canvas import Canvas
-from napari_dprior.sensor.model import NOISE_FLOOR, Sensor
+from napari_dprior.sensor.model import Sensor
+from napari_dprior.sensor.noise import NOISE_FLOOR
 
 Model = TypeVar("Model", bound=BlurModel)
 
@@ -25,6 +26,7 @@ FAINT_EDGE = 3e-4
 """The squared gradient under which the latent image counts as flat."""
 
 _CROP = 288
+_MOST_NOISE = 0.04
 _LEAST_UNCLIPPED = 0.07
 _ITERATIONS = 5
 _MOMENTUM = 0.6
@@ -45,6 +47,10 @@ class Level:
     limits: tuple[float, float]
     """Values that the scene is known not to pass, such as the white of a page."""
     number: int = 0
+    colour: tuple[float, float] = (0.0, 0.0)
+    """Of the noise; shrinking a plane whitens it."""
+    contrast: float = 1.0
+    """Under 1 if the planes were dimmed."""
 
     @classmethod
     def of(cls, canvas: Canvas, sensor: Sensor) -> "Level":
@@ -53,7 +59,10 @@ class Level:
         # If every edge borders on saturation, biased edges are better than none.
         if sensor.saturates and canvas.share_of_edges_unclipped() < _LEAST_UNCLIPPED:
             canvas, top = replace(canvas, above=canvas.below), sensor.ceiling
-        return cls(canvas, sensor.noise, (sensor.floor - 0.01, top + 0.01))
+        gain = dimming(sensor)
+        limits = gain * sensor.floor - 0.01, gain * top + 0.01
+        canvas = replace(canvas, values=gain * canvas.values)
+        return cls(canvas, gain * sensor.typical, limits, 0, sensor.noise.colour, gain)
 
     @classmethod
     def joined(cls, levels: Sequence["Level"]) -> "Level":
@@ -61,14 +70,18 @@ class Level:
         canvases = [level.canvas for level in levels]
         parts = zip(*((c.values, c.above, c.below) for c in canvases), strict=True)
         lows, highs = zip(*(level.limits for level in levels), strict=True)
-        noise = statistics.fmean(level.noise for level in levels)
-        return cls(Canvas(*map(torch.cat, parts)), noise, (min(lows), max(highs)))
+        traits = [(level.noise, level.contrast, *level.colour) for level in levels]
+        noise, contrast, down, across = map(statistics.fmean, zip(*traits, strict=True))
+        canvas = Canvas(*map(torch.cat, parts))
+        return cls(canvas, noise, (min(lows), max(highs)), 0, (down, across), contrast)
 
     def coarser(self, number: int) -> "Level":
         """Return level `number`, given the finest."""
+        if not number:
+            return self
         scale = scale_of(number)
-        noise = max(NOISE_FLOOR, self.noise * (0.7 * scale if number else 1))
-        return Level(self.canvas.shrunk(scale), noise, self.limits, number)
+        noise = max(NOISE_FLOOR, 0.7 * scale * self.noise)
+        return Level(self.canvas.shrunk(scale), noise, self.limits, number, contrast=self.contrast)
 
     def cropped(self, kernel_size: int) -> "Level":
         """Keep as much of each plane as a uniform kernel of this size needs."""
@@ -83,6 +96,11 @@ class Level:
     def sparsity(self) -> float:
         """The paper's μ, which lets finer edges in at the finest levels."""
         return _FINAL_SPARSITY * (_SPARSITY / _FINAL_SPARSITY) ** min(1, self.number / 3)
+
+
+def dimming(sensor: Sensor) -> float:
+    """Return the gain that keeps a faint plane's noise from passing for detail."""
+    return min(1.0, _MOST_NOISE / sensor.typical)
 
 
 def scale_of(number: int) -> float:

@@ -5,12 +5,14 @@ round here gathers the opinions of three image models, and lets the refiner weig
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from napari_dprior.blur import kernels
 from napari_dprior.blur.fourier import around_origin, gradient, irfft, laplacian, squared_length
+from napari_dprior.blur.protocol import Blur
 from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation.evidence import Evidence
 from napari_dprior.estimation.kernel import normal_equations, solve
@@ -18,6 +20,8 @@ from napari_dprior.estimation.latent import Prior, latent_step
 from napari_dprior.estimation.pyramid import Level, trusted_pixels
 from napari_dprior.networks import weight_files
 from napari_dprior.restoration.stages import first_guess, restored
+from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.sensor.noise import NoiseField
 
 ROUNDS = 2
 _DOUBT = 0.6
@@ -54,8 +58,7 @@ def clues(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None])
     edges, edge_target = normal_equations(canvas, blur, cartoon.clamp(*level.limits), trusted)
     edges = edges + level.ridge
 
-    noise_map = torch.full_like(start, level.noise)
-    scene = restored(canvas, blur, start, noise_map, level.noise, _DOUBT, 6, check)
+    scene = _restored(level, canvas, blur, start, check)
     energy, target = normal_equations(canvas, blur, scene.clamp(*level.limits), trusted)
     # Expectation-maximisation also counts the variance that the restoration left out.
     detail = squared_length(gradient(scene)).mean() + 1e-6
@@ -73,7 +76,21 @@ def clues(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None])
             change(energy + unseen, target),
             change(energy + unseen, target + unseen * blur.otf),
             3 * change(energy + 8 * unseen, target + 8 * unseen * blur.otf),
-            around_origin(Evidence(level.canvas.values).suggestion(model.weights), half),
+            around_origin(
+                Evidence(level.canvas.values, level.colour).suggestion(model.weights), half
+            ),
             noisiness.expand_as(model.weights),
         ]
     ).nan_to_num(0, 0, 0)
+
+
+def _restored(
+    level: Level, canvas: Canvas, blur: Blur, start: Tensor, check: Callable[[], None]
+) -> Tensor:
+    """Restore at unit contrast, which the restorer expects."""
+    gain = 1 / level.contrast
+    deviation = torch.full_like(start, gain * level.noise)
+    colour = start.new_tensor(level.colour).expand(len(start), -1)
+    noise = NoiseField(deviation, deviation[:, 0, 0, 0], colour)
+    canvas = replace(canvas, values=gain * canvas.values)
+    return restored(canvas, blur, gain * start, noise, _DOUBT, check) / gain

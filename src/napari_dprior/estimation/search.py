@@ -77,7 +77,7 @@ def _survivors(candidates: list[_Candidate], level: Level) -> list[_Candidate]:
     if len(formed) < 2:
         return candidates
     weights = [candidate.model.weights for candidate in formed]
-    misfits = Evidence(level.canvas.values).misfits(weights)
+    misfits = Evidence(level.canvas.values, level.colour).misfits(weights)
     # A cluttered kernel has the freedom to fit the scene's own spectrum.
     areas = misfits.new_tensor([kernels.area(kernel) for kernel in weights])
     scores = misfits + _CHARGE_FOR_AREA * areas / level.canvas.values.numel()

@@ -5,20 +5,18 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from napari_dprior.blur import kernels
-from napari_dprior.blur.fourier import gradient, squared_length
-from napari_dprior.estimation.pyramid import FAINT_EDGE
+from napari_dprior.estimation.contest import Choice
+from napari_dprior.estimation.description import Description
 
 DEBLURRED, SHARP, UNRELIABLE = "deblurred", "already sharp", "unreliable"
 
-_SHARP_SCORE = -1.5
-_BLURRED_SCORE = 1.0
-_CLEAR_GAIN = 0.05
+# Probabilities that there is no blur. Between the two, neither verdict is given.
+SURELY_BLURRED = 0.15
+SURELY_SHARP = 0.6
+_LEAST_GAIN = 0.1
 # Optics alone leave an image in focus about this soft.
 _SHARP_RADIUS = 1.35
-_LEAST_EDGES_PER_UNKNOWN = 10
-_SYMMETRIC = 0.85
-_MOST_AREA = 600
-_MOST_NOISE_SHARE = 0.9
+_MOST_NOISE_SHARE = 0.97
 
 
 @dataclass(frozen=True)
@@ -28,19 +26,15 @@ class Verdict:
     label: str
     reason: str
 
-    def forced(self) -> "Verdict":
+    def forced(self, blur: Description) -> "Verdict":
         """Say that the image was restored in spite of this."""
         if self.label == DEBLURRED:
             return self
-        return Verdict(self.label, f"{self.reason[:-1]}; it was restored because you forced it.")
+        return Verdict(self.label, f"{self.reason[:-1]}; you forced the removal of {blur.phrase}.")
 
 
 BLANK = Verdict(UNRELIABLE, "The image is blank, so there is no blur to measure.")
-_NOT_FOUND = Verdict(
-    UNRELIABLE,
-    "The image looks soft but no one blur fits it: it may be in focus, or its blur may vary.",
-)
-_IN_FOCUS = Verdict(SHARP, "The blur that was found is no more than a lens in focus leaves.")
+_IN_FOCUS = Verdict(SHARP, "The image is as sharp as its pixels allow: no blur explains it best.")
 
 
 def of_image(planes: Tensor, noise: float) -> Verdict | None:
@@ -50,34 +44,31 @@ def of_image(planes: Tensor, noise: float) -> Verdict | None:
     return None
 
 
-def of_kernel(kernel: Tensor, latent: Tensor, scale: float, score: float, gain: float) -> Verdict:
-    """Judge a kernel by the latent image that it was fitted to, both at `scale`.
-
-    `score` is the classifier's logit, and `gain` how much better than no blur the kernel
-    explains the spectrum.
-    """
-    if score < _SHARP_SCORE and gain < _CLEAR_GAIN:
-        return Verdict(SHARP, "The classifier finds the image sharp, and its spectrum agrees.")
-    if kernels.radius(kernel) / scale < _SHARP_RADIUS:
-        return _IN_FOCUS if score < _BLURRED_SCORE else _NOT_FOUND
-    if kernels.area(kernel) > _MOST_AREA and _symmetry(kernel) < _SYMMETRIC:
-        return Verdict(UNRELIABLE, "The kernel came out as scattered clutter, not as a blur.")
-    edges = (squared_length(gradient(latent))[..., :-1, :-1] > FAINT_EDGE).sum()
-    # A few edges can fix the width of a defocus, but not a free shape.
-    if edges < _LEAST_EDGES_PER_UNKNOWN * kernels.area(kernel) and _symmetry(kernel) < _SYMMETRIC:
+def of_choice(choice: Choice, blur: Description) -> Verdict:
+    """Judge the winner of the contest."""
+    if choice.sharp > SURELY_SHARP:
+        return _IN_FOCUS
+    if choice.sharp > SURELY_BLURRED:
         return Verdict(
-            UNRELIABLE, "The image has too few edges to tell this blur from the objects' own shape."
+            UNRELIABLE,
+            f"The image may have {blur.phrase}, but that cannot be told from a sharp image of "
+            "a soft or faint specimen.",
         )
-    return Verdict(DEBLURRED, "The image is blurred, and has enough edges to measure the blur.")
+    if choice.gain < _LEAST_GAIN:
+        return Verdict(
+            UNRELIABLE,
+            f"The image may have {blur.phrase}, but other blurs fit as well, and removing the "
+            "wrong one would do harm.",
+        )
+    return _deblurred(blur)
 
 
-def of_grid(grid: Tensor) -> Verdict:
+def of_grid(grid: Tensor, blur: Description) -> Verdict:
     """Judge local kernels that explain the image."""
     if max(map(kernels.radius, grid.flatten(0, 1))) < _SHARP_RADIUS:
         return _IN_FOCUS
-    return Verdict(DEBLURRED, "The image is blurred, and a shaking camera explains the blur.")
+    return _deblurred(blur)
 
 
-def _symmetry(kernel: Tensor) -> float:
-    kernel = kernels.centred(kernels.framed(kernel, 2 * len(kernel) + 1))
-    return ((kernel * kernel.flip(0, 1)).sum() / kernel.square().sum()).item()
+def _deblurred(blur: Description) -> Verdict:
+    return Verdict(DEBLURRED, f"The image shows {blur.phrase}.")

@@ -23,7 +23,10 @@ def record(**fields: object) -> dict[str, Any]:
 
 def deblur_record(result: DeblurResult) -> dict[str, Any]:
     """Return the options, model and verdict of a blind run."""
-    findings = ("verdict", "reason", "probability_before", "probability_after")
+    findings = (
+        *("verdict", "reason", "blur_kind", "blur_size"),
+        *("probability_before", "probability_after"),
+    )
     return record(
         options=result.options,
         model=_model(result.options),

@@ -13,16 +13,32 @@ from napari_dprior.blur.camera import Camera
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.images import tiles
 from napari_dprior.images.devices import CPU
-from napari_dprior.images.plane import Finding, Planes, Recipe
+from napari_dprior.images.plane import Finding, Planes
+from napari_dprior.images.recipe import Recipe
 from napari_dprior.images.stack import Index, Stack
 from napari_dprior.monitor import Monitor
 
 
 def latent(stack: Stack, found: Mapping[Index, Finding], monitor: Monitor) -> Any:
     """Return the restored array."""
-    dtype = np.result_type(*{finding.recipe.dtype for finding in found.values()})
-    image = _image(stack, found, "latent", Recipe.restore, stack.array.shape[-3], dtype, monitor)
+    channels = stack.array.shape[-3]
+    image = _image(stack, found, "latent", Recipe.restore, channels, _dtype(found), monitor)
     return stack.in_user_order(image)
+
+
+def latent_and_residual(
+    stack: Stack, found: Mapping[Index, Finding], monitor: Monitor
+) -> dict[str, Any]:
+    """Return the restored array, and where it disagrees with the input."""
+    channels, work = stack.array.shape[-3], Recipe.restore_and_check
+    both = _image(stack, found, "restored", work, 2 * channels, _dtype(found), monitor)
+    latent, residual = both[..., :channels, :, :], both[..., channels:, :, :]
+    if not stack.lazy:  # Neither should keep the other in memory.
+        latent = latent.copy()
+    return {
+        "latent": stack.in_user_order(latent),
+        "residual": stack.in_user_order(residual.astype(np.float32)),
+    }
 
 
 def activation(stack: Stack, found: Mapping[Index, Finding], monitor: Monitor) -> Any:
@@ -60,6 +76,10 @@ def blurs(estimates: Sequence[Estimate], leading: Index, planes: Planes) -> dict
         "poses": joined([functional.pad(part, (0, 0, 0, most - len(part))) for part in poses]),
         "pose_weights": joined([functional.pad(part, (0, most - len(part))) for part in weights]),
     }
+
+
+def _dtype(found: Mapping[Index, Finding]) -> Any:
+    return np.result_type(*{finding.recipe.dtype for finding in found.values()})
 
 
 def _image(

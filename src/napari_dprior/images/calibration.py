@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_dprior.estimation.pyramid import Level
+from napari_dprior.estimation.pyramid import Level, dimming
 from napari_dprior.images.stack import Pixels
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.canvas import Canvas
 from napari_dprior.sensor.model import Sensor, contrast_range
+from napari_dprior.sensor.padding import padding
 
-_MOST_NOISE = 0.04
 _MOST_CONTRAST = 1e4
 _FLOAT32_RANGE = (1e-33, 1e34)
 
@@ -25,31 +25,32 @@ class Channel:
     offset: float
     contrast: float
     sensor: Sensor
-    clarity: float
-    """The ratio of the range of values to the noise."""
+    black: float
+    """The value of no light, in unit contrast, as far as the noise shows it."""
 
     @classmethod
     def measure(cls, pixels: Pixels, device: torch.device) -> "Channel | None":
         """Return None for a blank channel."""
-        low, high = contrast_range(torch.from_numpy(np.array(pixels, np.float64))[None, None])
+        pixels = _measured(pixels)
+        low, high = contrast_range(torch.from_numpy(pixels)[None, None])
         if high <= low:
             return None
-        contrast = high - low
-        sensor = Sensor.measure(_scaled(pixels, low, contrast, device))
-        clarity = 1 / sensor.noise
-        # Stretched to unit contrast, a faint plane's noise would pass for detail.
-        if sensor.noise > _MOST_NOISE:
-            contrast *= sensor.noise / _MOST_NOISE
-            sensor = Sensor.measure(_scaled(pixels, low, contrast, device))
-        return cls(low, contrast, sensor, clarity)
+        sensor = Sensor.measure(_scaled(pixels, low, high - low, device))
+        zero = -low / (high - low) if np.nanmin(pixels) >= 0 else -math.inf
+        return cls(low, high - low, sensor, max(sensor.noise.offset, zero, sensor.floor))
+
+    @property
+    def clarity(self) -> float:
+        """The ratio of the range of values to the noise."""
+        return 1 / self.sensor.typical
 
     @property
     def fits_float32(self) -> bool:
         return _FLOAT32_RANGE[0] < abs(self.offset) + self.contrast < _FLOAT32_RANGE[1]
 
     def to_unit(self, pixels: Pixels, device: torch.device) -> Tensor:
-        """Return ``(1, 1, h, w)`` of unit contrast, with NaN for missing pixels."""
-        return _scaled(pixels, self.offset, self.contrast, device)
+        """Return ``(1, 1, h, w)`` of unit contrast, with NaN for missing pixels and padding."""
+        return _scaled(_measured(pixels), self.offset, self.contrast, device)
 
     def from_unit(self, plane: Tensor) -> Pixels:
         return plane[0, 0].cpu().numpy().astype(np.float64) * self.contrast + self.offset
@@ -75,9 +76,14 @@ class Calibration:
         return max((channel.clarity for channel in self.channels if channel), default=0)
 
     def grey(self, pixels: Pixels, device: torch.device) -> Canvas:
-        """Average the channels, the least noisy counting most."""
+        """Average the channels, the least noisy counting most, and dim the mean if it is faint."""
+        gain = max(dimming(channel.sensor) for channel in self.channels if channel)
+        mean = self._mean(pixels, device)
+        return replace(mean, values=gain * mean.values)
+
+    def _mean(self, pixels: Pixels, device: torch.device) -> Canvas:
         seen = [
-            (channel.sensor.observe(channel.to_unit(colour, device)), channel.sensor.noise**-2)
+            (channel.sensor.observe(channel.to_unit(colour, device)), channel.clarity**2)
             for channel, colour in zip(self.channels, pixels, strict=True)
             if channel is not None
         ]
@@ -93,7 +99,7 @@ class Calibration:
         channels = [channel for channel in self.channels if channel is not None]
         if not channels:
             return None
-        grey = self.grey(pixels, device)
+        grey = self._mean(pixels, device)
         if len(channels) == 1:
             return Level.of(grey, channels[0].sensor)
         low, high = contrast_range(grey.values)
@@ -106,10 +112,15 @@ class Calibration:
         return Level.of(grey, replace(sensor, saturates=any(c.sensor.saturates for c in channels)))
 
 
+def _measured(pixels: Pixels) -> Pixels:
+    """Return float64, with NaN wherever nothing was measured."""
+    values = np.array(pixels, np.float64, order="C")
+    values[~np.isfinite(values)] = np.nan
+    values[padding(values)] = np.nan
+    return values
+
+
 def _scaled(pixels: Pixels, offset: float, contrast: float, device: torch.device) -> Tensor:
     with np.errstate(over="ignore", invalid="ignore"):
-        values = ((pixels.astype(np.float64) - offset) / contrast).clip(
-            -_MOST_CONTRAST, _MOST_CONTRAST
-        )
-    values = np.where(np.isfinite(pixels), values, np.nan).astype(np.float32, order="C")
-    return torch.from_numpy(values)[None, None].to(device)
+        values = ((pixels - offset) / contrast).clip(-_MOST_CONTRAST, _MOST_CONTRAST)
+    return torch.from_numpy(values.astype(np.float32))[None, None].to(device)

@@ -44,12 +44,14 @@ def deblur(image: Any, options: Options, monitor: Monitor) -> dict[str, Any]:
     rest = monitor.span(middle, 1)
     estimates = [finding.estimate for finding in found.values()]
     return {
-        "latent": assembly.latent(stack, found, rest.span(0, 0.9)),
+        **assembly.latent_and_residual(stack, found, rest.span(0, 0.9)),
         "activation": assembly.activation(stack, found, rest.span(0.9, 1)),
         "probability_before": assembly.by_plane([expit(f.before) for f in found.values()], stack),
         "probability_after": assembly.by_plane([expit(f.after) for f in found.values()], stack),
         "verdict": assembly.by_plane([e.verdict.label for e in estimates], stack),
         "reason": assembly.by_plane([e.verdict.reason for e in estimates], stack),
+        "blur_kind": assembly.by_plane([e.blur.kind for e in estimates], stack),
+        "blur_size": assembly.by_plane([e.blur.size for e in estimates], stack),
         **assembly.blurs([shared] if shared else estimates, () if shared else stack.planes, planes),
     }
 
@@ -60,7 +62,8 @@ def deconvolve(image: Any, kernel: Any, options: Options, monitor: Monitor) -> A
     kernels = psf.kernels_by_plane(kernel, stack)
 
     def arguments(index: Index) -> tuple[Any, ...]:
-        return stack.part(index, sample_window(stack, index)), kernels[index]
+        window = sample_window(stack, index)
+        return stack.part(index, window), window, kernels[index]
 
     share = 1 if stack.lazy else 0.15
     found = dict(for_each_plane(stack, planes.adopt, arguments, monitor.span(0, share)))

@@ -5,16 +5,15 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-import numpy as np
 import torch
 
 from napari_dprior.estimation import verdict
-from napari_dprior.estimation.assess import activation_map, blur_score
 from napari_dprior.estimation.estimate import Estimate, Request, estimate
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level
 from napari_dprior.images.calibration import Calibration
 from napari_dprior.images.devices import run_on
+from napari_dprior.images.recipe import Recipe, corner_of
 from napari_dprior.images.stack import Pixels, Window
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks import weight_files
@@ -23,65 +22,7 @@ from napari_dprior.restoration.restore import (
     ESTIMATED_DOUBT,
     GRID_DOUBT,
     MEASURED_DOUBT,
-    Placement,
-    restore,
 )
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """All that is needed to restore, or to map, any tile of one plane."""
-
-    options: Options
-    shape: tuple[int, int]
-    calibration: Calibration
-    kernel: Pixels | None = None
-    """None leaves the plane as it is."""
-    doubt: float = 0.0
-
-    @property
-    def dtype(self) -> type[np.floating]:
-        fits = all(channel.fits_float32 for channel in self.calibration.channels if channel)
-        return np.float32 if fits else np.float64
-
-    def restore(self, tile: Pixels, corner: tuple[int, int], monitor: Monitor) -> Pixels:
-        """Return the sharp ``(channels, h, w)`` tile."""
-        latent = np.where(np.isfinite(tile), tile, np.nan).astype(np.float64)
-
-        def work(device: torch.device) -> None:
-            for index, channel in enumerate(self.calibration.channels):
-                if channel is not None and self.kernel is not None:
-                    sharp = restore(
-                        channel.to_unit(tile[index], device),
-                        channel.sensor,
-                        torch.tensor(self.kernel, device=device),
-                        Placement(corner, self.shape),
-                        doubt=self.doubt,
-                        smoothness=self.options.smoothness,
-                        check=monitor.check,
-                    )
-                    latent[index] = channel.from_unit(sharp)
-                monitor.report((index + 1) / len(tile))
-
-        run_on(self.options.device, work)
-        return latent
-
-    def activation(self, tile: Pixels, corner: tuple[int, int], monitor: Monitor) -> Pixels:
-        """Return the ``(1, h, w)`` C9 map of a tile."""
-        return self.assess(tile, monitor)[0]
-
-    def assess(self, tile: Pixels, monitor: Monitor) -> tuple[Pixels, float]:
-        """Return the C9 map of a tile, and its logit of blur."""
-        if self.calibration.blank:
-            return np.zeros((1, *tile.shape[1:]), np.float32), math.inf
-
-        def work(device: torch.device) -> tuple[Pixels, float]:
-            grey = self.calibration.grey(tile, device).values
-            classifier = weight_files.load_classifier(self.options.model, device)
-            activation = activation_map(classifier, grey, monitor.check)
-            return activation[0].cpu().numpy(), blur_score(activation, grey)
-
-        return run_on(self.options.device, work)
 
 
 @dataclass(frozen=True)
@@ -94,7 +35,7 @@ class Finding:
     after: float = math.inf
     """The logits of blur."""
     images: dict[str, Pixels] = field(default_factory=dict)
-    """The finished "latent" and "activation", where the sample was the whole plane."""
+    """The finished "restored" and "activation" images, where the sample was the whole plane."""
 
 
 @dataclass(frozen=True)
@@ -114,10 +55,14 @@ class Planes:
         images = {"activation": activation} if self.keep_images else {}
         return Finding(recipe, before=score, after=score, images=images)
 
-    def adopt(self, sample: Pixels, kernel: Pixels, monitor: Monitor) -> Finding:
+    def adopt(self, sample: Pixels, window: Window, kernel: Pixels, monitor: Monitor) -> Finding:
         """Measure a plane whose kernel is known."""
-        blurs = None if kernel.shape[-1] == 1 else kernel
-        return Finding(replace(self.calibrate(sample), kernel=blurs, doubt=MEASURED_DOUBT))
+        recipe = self.calibrate(sample)
+        if kernel.shape[-1] > 1:
+            # Nobody measures a grid: it comes from non-uniform mode.
+            doubt = MEASURED_DOUBT if kernel.ndim == 2 else GRID_DOUBT
+            recipe = recipe.with_kernel(kernel, doubt, sample, window, monitor)
+        return Finding(recipe)
 
     def deblur(
         self,
@@ -137,14 +82,13 @@ class Planes:
         if found.kernel is None:
             return replace(finding, estimate=found)
         doubt = ESTIMATED_DOUBT if found.kernel.ndim == 2 else GRID_DOUBT
-        recipe = replace(recipe, kernel=found.kernel.numpy(), doubt=doubt)
-        corner = window[0].start or 0, window[1].start or 0
-        latent = recipe.restore(sample, corner, monitor.span(0 if shared else 0.8, 1))
+        recipe = recipe.with_kernel(found.kernel.numpy(), doubt, sample, window, monitor)
+        rest = monitor.span(0 if shared else 0.8, 1)
+        restored = recipe.restore_and_check(sample, corner_of(window), rest)
         if self.keep_images:
-            finding.images["latent"] = latent.astype(recipe.dtype)
-        return replace(
-            finding, recipe=recipe, estimate=found, after=recipe.assess(latent, monitor)[1]
-        )
+            finding.images["restored"] = restored.astype(recipe.dtype)
+        after = recipe.assess(restored[: len(sample)], monitor)[1]
+        return replace(finding, recipe=recipe, estimate=found, after=after)
 
     def calibrate(self, sample: Pixels) -> Recipe:
         """Return a recipe with no kernel yet."""

@@ -111,8 +111,8 @@ class Stack:
                 f"channel_axis has {self.array.shape[-3]} channels, and the limit is "
                 f"{_MOST_CHANNELS}. Check the axis, or treat the channels as planes."
             )
-        # The latent image and the activation are float32.
-        needed = 4 * (math.prod(given) + math.prod(given) // self.array.shape[-3])
+        # The latent image, its residual and the activation are float32.
+        needed = 4 * (2 * math.prod(given) + math.prod(given) // self.array.shape[-3])
         if not self.lazy and needed > 0.8 * psutil.virtual_memory().total:
             raise ValueError(
                 f"The image is too large for memory: its result needs {needed / 1e9:.0f} GB. "

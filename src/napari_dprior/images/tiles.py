@@ -8,7 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_dprior.images.plane import Recipe
+from napari_dprior.images.recipe import Recipe
 from napari_dprior.images.sampling import is_large
 from napari_dprior.images.stack import Index, Pixels, Stack
 from napari_dprior.monitor import Monitor

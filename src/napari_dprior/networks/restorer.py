@@ -1,30 +1,53 @@
-"""The small network that removes noise and ringing between steps of deconvolution."""
+"""The small network that removes noise and ringing between steps of deconvolution.
+
+It has no constant biases: its thresholds are multiples of the local noise. So a lamp or a
+spot far above unit contrast is treated like any other feature.
+"""
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-STAGES = 3
-STRIDE = 4
+STAGES = 4
+STRIDE = 8
+SETTINGS = 6
 _INPUT_GAIN = 8.0
+# Beyond this many deviations above black, the height says nothing more about positivity.
+_MOST_HEIGHT = 8.0
+
+
+def _convolution(inputs: int, outputs: int) -> nn.Conv2d:
+    return nn.Conv2d(inputs, outputs, 3, padding=1, bias=False)
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first, self.second = _convolution(width, width), _convolution(width, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        change: Tensor = self.second(self.first(x.relu()).relu_())
+        return x + change
 
 
 class _Stage(nn.Module):
-    """A two-level U-Net that predicts a correction to the first of its images."""
+    """A three-level U-Net that predicts a correction to the first of its images."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
         self.images = nn.Conv2d(3, width, 4, stride=2, bias=False)
-        self.conditions = nn.Conv2d(2, width, 1)
-        self.encode = nn.Conv2d(width, width, 3, padding=1)
-        self.down = nn.Conv2d(width, 2 * width, 2, stride=2)
-        self.deep = nn.ModuleList(nn.Conv2d(2 * width, 2 * width, 3, padding=1) for _ in range(2))
-        self.up = nn.ConvTranspose2d(2 * width, width, 2, stride=2)
-        self.decode = nn.ModuleList(nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
-        self.out = nn.Conv2d(width, 4, 3, padding=1)
+        self.levels = nn.Conv2d(2, width, 1, bias=False)
+        self.encode = _convolution(width, width)
+        self.down = nn.Conv2d(width, 2 * width, 2, stride=2, bias=False)
+        self.middle_in = _convolution(2 * width, 2 * width)
+        self.deep = _Block(2 * width)
+        self.middle_out = _convolution(2 * width, 2 * width)
+        self.up = nn.ConvTranspose2d(2 * width, width, 2, stride=2, bias=False)
+        self.decode = _Block(width)
+        self.out = _convolution(width, 4)
 
     def forward(
-        self, images: Tensor, conditions: Tensor, memory: Tensor | None
+        self, images: Tensor, levels: Tensor, gains: Tensor, memory: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         filters = self.images.weight - self.images.weight.mean((2, 3), keepdim=True)
         padded = functional.pad(images, (1, 1, 1, 1), mode="replicate")
@@ -32,50 +55,67 @@ class _Stage(nn.Module):
         # Half precision would round away faint detail on a bright background.
         with torch.autocast(images.device.type, enabled=False):
             x = functional.conv2d(padded, _INPUT_GAIN * filters, stride=2)
-        condition = self.conditions(conditions)
-        x = x.to(condition.dtype) + condition
+        thresholds = self.levels(levels)
+        first, *second = gains.to(thresholds.dtype)[..., None, None].chunk(3, 1)
+        x = torch.addcmul(x.to(thresholds.dtype), thresholds, first)
         if memory is not None:
             x = x + memory
         x = x + self.encode(x.relu())
-        deep = self.down(x.relu())
-        deep = deep + self.deep[1](self.deep[0](deep.relu()).relu_())
-        x = x + self.up(deep)
-        x = x + self.decode[1](self.decode[0](x.relu()).relu_())
+        middle = self.down(x.relu()) * torch.cat(second, 1)
+        middle = middle + self.middle_in(middle.relu())
+        deep = self.deep(functional.avg_pool2d(middle, 2, ceil_mode=True))
+        deep = functional.interpolate(deep, scale_factor=2.0)
+        middle = middle + deep[..., : middle.shape[-2], : middle.shape[-1]]
+        x = self.decode(x + self.up(self.middle_out(middle.relu()).relu_()))
         return functional.pixel_shuffle(self.out(x), 2).float() / _INPUT_GAIN, x
 
 
 class Restorer(nn.Module):
-    """The learned half of each restoration stage, and the damping of its data step.
-
-    `noise` is a standard deviation in units of contrast. `doubt` runs from 0, for an exact
-    kernel, to 1, for a rough one.
-    """
+    """The learned half of each restoration stage, and the damping of its data step."""
 
     def __init__(self, width: int = 32) -> None:
         super().__init__()
         self.width = width
         self.stages = nn.ModuleList(_Stage(width) for _ in range(STAGES))
-        self.schedule = nn.Sequential(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 2 * STAGES))
+        self.schedule = nn.Sequential(
+            nn.Linear(SETTINGS, 32), nn.Tanh(), nn.Linear(32, STAGES * (2 + 3 * width))
+        )
 
-    def damping(self, noise: Tensor, doubt: Tensor) -> Tensor:
-        """Return ``(batch, stage, 2)``: weights on the change of values and of gradients."""
-        level = (noise.square() + (0.01 * doubt).square() + 1e-6).log()
-        learned = self.schedule(torch.stack([level / 3 + 3, 2 * doubt - 1], -1)).float()
-        start = torch.tensor([3.5, 4.5], device=noise.device)
-        weights: Tensor = (level[:, None, None] + start + learned.view(-1, STAGES, 2)).exp()
-        return weights
+    def plan(
+        self, noise: Tensor, colour: Tensor, doubt: Tensor, passband: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return, as ``(batch, stage, ...)``, the data step's two dampings and channel gains.
+
+        `noise` is a standard deviation in units of contrast, and `colour` its two `Sensor`
+        colours. `doubt` runs from 0, for an exact kernel, to 1, for a rough one. `passband`
+        holds the means of ``|K|²`` and ``|K|`` over the spectrum.
+        """
+        variance = noise.square() + (0.01 * doubt).square() + 1e-6
+        level = (variance / (1 + noise / 0.05)).log()
+        # Settings beyond those met in training count as the nearest that were.
+        passband, colour = (
+            passband.maximum(passband.new_tensor([2e-3, 0.012])),
+            colour.clamp(max=1.6),
+        )
+        breadth = passband.log() / passband.new_tensor([1.5, 1.0]) + 2.5
+        settings = torch.cat([torch.stack([level / 2 + 4, 3 * doubt - 1.5], 1), colour, breadth], 1)
+        with torch.autocast(noise.device.type, enabled=False):
+            learned = self.schedule(settings).unflatten(1, (STAGES, -1))
+        damping = (level[:, None, None] + level.new_tensor([2.5, 3.5]) + 2 * learned[..., :2]).exp()
+        return damping, learned[..., 2:].exp()
 
     def forward(
-        self, stage: int, images: Tensor, noise: Tensor, doubt: Tensor, memory: Tensor | None
+        self, stage: int, images: Tensor, noise: Tensor, gains: Tensor, memory: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """Clean ``(batch, 3, h, w)``: a gentle and a bold deconvolution, and the last estimate.
 
         `noise` is a map of the images' size. Returns the new estimate and the next `memory`.
         """
         gentle, bold, last = images.split(1, 1)
-        level = (noise[..., ::2, ::2] + 1e-3).log() / 1.5 + 3.3
-        conditions = torch.cat([level, (2 * doubt - 1).view(-1, 1, 1, 1).expand_as(level)], 1)
-        conditions = conditions.contiguous(memory_format=torch.channels_last)
+        level = noise[..., ::2, ::2]
+        height = functional.avg_pool2d(gentle, 2).minimum(_MOST_HEIGHT * level)
+        levels = _INPUT_GAIN * torch.cat([level, height / 4], 1)
+        levels = levels.contiguous(memory_format=torch.channels_last)
         features = torch.cat([gentle, 2 * (bold - gentle), gentle - last], 1)
-        correction, features = self.stages[stage](features, conditions, memory)
+        correction, features = self.stages[stage](features, levels, gains, memory)
         return gentle + correction, features

@@ -11,6 +11,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
 from napari_dprior.networks.classifier import Classifier
+from napari_dprior.networks.judge import Judge
 from napari_dprior.networks.refiner import Refiner
 from napari_dprior.networks.restorer import Restorer
 
@@ -19,7 +20,7 @@ BUNDLED_CLASSIFIERS = ("narrow", "wide")
 MAX_WIDTH = 512
 _FOLDER = Path(__file__).parent / "weights"
 
-AnyNetwork = Classifier | Refiner | Restorer
+AnyNetwork = Classifier | Judge | Refiner | Restorer
 Network = TypeVar("Network", bound=AnyNetwork)
 
 
@@ -99,6 +100,12 @@ def load_restorer(device: torch.device) -> Restorer:
 def load_refiner(device: torch.device) -> Refiner:
     """Return the bundled refiner for inference."""
     return _for_inference(load(Refiner, _FOLDER / "refiner.safetensors"), device)
+
+
+@functools.cache
+def load_judge(device: torch.device) -> Judge:
+    """Return the bundled judge for inference."""
+    return _for_inference(load(Judge, _FOLDER / "judge.safetensors"), device)
 
 
 def channels_last(network: Network) -> Network:

@@ -1,26 +1,26 @@
 """The final, non-blind restoration of one channel."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from napari_dprior.blur.fourier import Shape, laplacian, shape_of, transfer
+from napari_dprior.blur.fourier import Shape, shape_of, transfer
 from napari_dprior.blur.protocol import Blur
 from napari_dprior.blur.tiled import TiledBlur, even_edges
 from napari_dprior.blur.uniform import UniformBlur
+from napari_dprior.restoration import flux
+from napari_dprior.restoration.classic import Schedule, best_schedule, richardson_lucy
 from napari_dprior.restoration.highlights import unclipped
 from napari_dprior.restoration.stages import first_guess, restored
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.canvas import Canvas
 from napari_dprior.sensor.model import Sensor
 
-MEASURED_DOUBT = 0.35
+MEASURED_DOUBT = 0.2
 ESTIMATED_DOUBT = 0.55
 GRID_DOUBT = 0.75
-_ITERATIONS = 9
-_FLUX_DAMPING = 300
 
 
 @dataclass(frozen=True)
@@ -31,41 +31,63 @@ class Placement:
     plane_shape: Shape
 
 
-def restore(
-    plane: Tensor,
-    sensor: Sensor,
-    kernel: Tensor,
-    placement: Placement,
-    *,
-    doubt: float,
-    smoothness: float,
-    check: Callable[[], None],
-) -> Tensor:
-    """Deconvolve ``(1, 1, h, w)`` by one kernel or a grid; missing pixels stay NaN."""
-    height, width = shape_of(plane)
-    seen = sensor.observe(plane)
-    canvas = seen.periodic(max(shape_of(kernel)))
-    blur = _operator(kernel, placement, seen.shape, canvas)
-    start = first_guess(canvas, blur)
-    if (clipped := canvas.below - canvas.above).any():
-        near = filters.box_mean(clipped, max(shape_of(kernel)) * 3 // 2) > 0
-        start = torch.where(near, unclipped(canvas, blur, check), start)
-    latent = restored(
-        canvas,
-        blur,
-        start,
-        smoothness * sensor.deviation(filters.box_mean(canvas.values, 1)),
-        smoothness * sensor.noise,
-        min(1.0, doubt * smoothness**0.5),
-        _ITERATIONS,
-        check,
-    )
-    # Fitting the broadest scales again leaves the network no say in the flux.
-    damping = _FLUX_DAMPING * laplacian(blur.tile_shape, plane.device)
-    latent += blur.correction(canvas.residual(blur.forward(latent)), damping)
-    # What the detector clipped stays clipped, as in a sharp exposure.
-    limits = seen.values.clamp(max=sensor.floor), seen.values.clamp(min=sensor.ceiling)
-    return torch.where(plane.isfinite(), latent[..., :height, :width].clamp(*limits), torch.nan)
+class Deconvolution:
+    """A ``(1, 1, h, w)`` plane, with NaN for missing pixels, and its kernel or grid of them."""
+
+    def __init__(
+        self,
+        plane: Tensor,
+        sensor: Sensor,
+        kernel: Tensor,
+        placement: Placement,
+        check: Callable[[], None],
+    ) -> None:
+        self._plane, self._sensor, self._check = plane, sensor, check
+        self._size = max(shape_of(kernel))
+        self._canvas = sensor.observe(plane).periodic(self._size)
+        self._blur = _operator(kernel, placement, shape_of(plane), self._canvas)
+
+    def learned(self, doubt: float, smoothness: float) -> Tensor:
+        """Return the sharp canvas by total variation and the restorer."""
+        canvas, blur = self._canvas, self._blur
+        start = first_guess(canvas, blur)
+        if (clipped := canvas.below - canvas.above).any():
+            near = filters.box_mean(clipped, self._size * 3 // 2) > 0
+            start = torch.where(near, unclipped(canvas, blur, self._check), start)
+        noise = self._sensor.field(canvas.values, smoothness)
+        doubt = min(1.0, doubt * smoothness**0.5)
+        latent = restored(canvas, blur, start, noise, doubt, self._check)
+        return self._within_limits(flux.refitted(latent, canvas, blur))
+
+    def classic(self, schedule: Schedule) -> Tensor:
+        """Return the sharp canvas by Richardson-Lucy."""
+        return self._within_limits(richardson_lucy(self._canvas, self._blur, schedule, self._check))
+
+    def schedule(self, black: float, smoothness: float) -> Schedule:
+        """Return as much of `classic` as the data supports."""
+        noise = self._sensor.field(self._canvas.values)
+        best = best_schedule(self._canvas, self._blur, black, noise, self._check)
+        return replace(best, iterations=max(1, round(best.iterations / smoothness**0.5)))
+
+    def image(self, latent: Tensor) -> Tensor:
+        """Cut a sharp canvas to the plane; missing pixels stay NaN."""
+        return torch.where(self._plane.isfinite(), self._cut(latent), torch.nan)
+
+    def residual(self, latent: Tensor) -> Tensor:
+        """Return the plane less the blur of a sharp canvas, in units of the noise."""
+        reblurred = self._cut(self._blur.forward(latent))
+        return (self._plane - reblurred) / self._sensor.noise.deviation(reblurred)
+
+    def _cut(self, canvas: Tensor) -> Tensor:
+        return canvas[..., : self._plane.shape[-2], : self._plane.shape[-1]]
+
+    def _within_limits(self, latent: Tensor) -> Tensor:
+        """Clip what the detector clipped, as in a sharp exposure."""
+        sensor, inside = self._sensor, self._cut(latent)
+        seen = torch.where(self._cut(self._canvas.below) > 0, self._plane, 0.5)
+        inside.copy_(flux.raised_to(inside, seen.clamp(max=sensor.floor)))
+        inside.clamp_(max=seen.clamp(min=sensor.ceiling))
+        return latent
 
 
 def _operator(kernel: Tensor, placement: Placement, shape: Shape, canvas: Canvas) -> Blur:

@@ -16,9 +16,11 @@ from napari_dprior.networks import weight_files
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.networks.restorer import STAGES, Restorer
 from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.sensor.noise import NoiseField, colour_spectrum
 
 _SHRINK = 0.04
 _DATA_PENALTY = 0.3
+_ITERATIONS = 7
 
 
 def first_guess(canvas: Canvas, blur: Blur) -> Tensor:
@@ -28,11 +30,6 @@ def first_guess(canvas: Canvas, blur: Blur) -> Tensor:
     for _ in range(2):
         latent = latent + blur.correction(canvas.residual(blur.forward(latent)), damping)
     return latent
-
-
-def variation_weight(noise: Tensor, doubt: Tensor) -> Tensor:
-    """Return the weight of total variation that the learned stages expect to follow."""
-    return 8 * noise.square() + 1e-3 * doubt.square() + 1e-4
 
 
 def total_variation(
@@ -63,45 +60,57 @@ def total_variation(
 
 
 def learned_stages(
-    restorer: Restorer,
+    restorer: Restorer, canvas: Canvas, blur: Blur, start: Tensor, noise: NoiseField, doubt: Tensor
+) -> Iterator[Tensor]:
+    """Yield ever better ``(batch, 1, h, w)`` estimates: a step to the data, then the network."""
+    power = blur.power.reshape(-1, *blur.power.shape[-2:]).flatten(1)
+    passband = torch.stack([power.mean(1), power.sqrt().mean(1)], 1)
+    if blur.power.ndim != start.ndim:  # The planes share their kernels.
+        passband = passband.mean(0).expand(len(start), -1)
+    weights, gains = restorer.plan(noise.typical, noise.colour, doubt, passband)
+    weights = weights[..., None, None, None]
+    colour = colour_spectrum(noise.colour, blur.tile_shape)[:, None]
+    smoothness = laplacian(blur.tile_shape, start.device)
+    # A wrong kernel leaves errors that act as noise, even where the detector adds none.
+    deviation = (noise.deviation.square() + (0.003 * doubt.view(-1, 1, 1, 1)).square()).sqrt()
+    latent, memory = start, None
+    for stage in range(STAGES):
+        damping = (weights[:, stage, 0] + weights[:, stage, 1] * smoothness) * colour
+        residual = canvas.residual(blur.forward(latent))
+        steps = blur.correction(residual, torch.cat([damping, damping / 8], 1))
+        images = torch.cat([latent + steps, latent], 1)
+        latent, memory = restorer(stage, images, deviation, gains[:, stage], memory)
+        yield latent
+
+
+def classical_start(
     canvas: Canvas,
     blur: Blur,
     start: Tensor,
-    noise_map: Tensor,
-    noise: Tensor,
+    noise: NoiseField,
     doubt: Tensor,
-) -> Iterator[Tensor]:
-    """Yield ever better ``(batch, 1, h, w)`` estimates: a step to the data, then the network."""
-    weights = restorer.damping(noise, doubt)[..., None, None, None]
-    smoothness = laplacian(blur.tile_shape, start.device)
-    latent, memory = start, None
-    for stage in range(STAGES):
-        damping = weights[:, stage, 0] + weights[:, stage, 1] * smoothness
-        residual = canvas.residual(blur.forward(latent))
-        steps = blur.correction(residual, torch.cat([damping, damping / 8], 1))
-        latent, memory = restorer(
-            stage, torch.cat([latent + steps, latent], 1), noise_map, doubt, memory
-        )
-        yield latent
+    check: Callable[[], None] = lambda: None,
+) -> Tensor:
+    """Return the total-variation estimate that the learned stages expect to follow."""
+    variance = noise.typical.square() / (1 + noise.typical / 0.03)
+    weight = (8 * variance + 1e-3 * doubt.square() + 1e-4).view(-1, 1, 1, 1)
+    return total_variation(canvas, blur, start, weight, _ITERATIONS, check)
 
 
 def restored(
     canvas: Canvas,
     blur: Blur,
     start: Tensor,
-    noise_map: Tensor,
-    noise: float,
+    noise: NoiseField,
     doubt: float,
-    iterations: int,
     check: Callable[[], None],
 ) -> Tensor:
-    """Run `iterations` of total variation, then the bundled restorer."""
-    levels, doubts = (start.new_full((len(start),), value) for value in (noise, doubt))
-    weight = variation_weight(levels[0], doubts[0])
-    latent = total_variation(canvas, blur, start, weight, iterations, check)
+    """Run total variation, then the bundled restorer."""
+    doubts = start.new_full((len(start),), doubt)
+    latent = classical_start(canvas, blur, start, noise, doubts, check)
     restorer = weight_files.load_restorer(start.device)
     with half_precision(start.device):
-        for estimate in learned_stages(restorer, canvas, blur, latent, noise_map, levels, doubts):
+        for estimate in learned_stages(restorer, canvas, blur, latent, noise, doubts):
             check()
             latent = estimate
     return latent

@@ -1,10 +1,15 @@
-"""Random blur kernels: camera shake, defocus and Gaussian."""
+"""Random blur kernels: camera shake, drift, defocus and Gaussian."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 Array = NDArray[np.float32]
+
+
+def log_uniform(rng: np.random.Generator, least: float, most: float) -> float:
+    """Draw a number whose logarithm is uniform."""
+    return float(least * (most / least) ** rng.random())
 
 
 def trajectory(rng: np.random.Generator, samples: int = 256) -> NDArray[np.float64]:
@@ -66,6 +71,12 @@ def gaussian_kernel(rng: np.random.Generator, size: int) -> Array:
     sigma = rng.uniform(0.7, 1) * size / 6
     distance = _elliptic_distance(rng, size, min(1, rng.uniform(0.3, 1.5)))
     return _normalised(np.exp(-0.5 * (distance / sigma) ** 2))
+
+
+def drift_kernel(rng: np.random.Generator) -> Array:
+    """Return a stage's short drift or vibration."""
+    size = int(rng.uniform(5, 21)) | 1
+    return (line_kernel if rng.random() < 0.25 else motion_kernel)(rng, size)
 
 
 def random_kernel(rng: np.random.Generator, size: int) -> Array:

@@ -9,6 +9,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from napari_dprior.networks import weight_files
+from napari_dprior.training.optimiser import Optimiser
 
 _CHECKPOINT_FORMAT = "napari-dprior checkpoint"
 _CHECKPOINT_STEPS = 500
@@ -32,7 +33,7 @@ def fit(
     resume: bool,
 ) -> Mapping[str, float]:
     """Minimise `loss`, saving weights as it goes, and return the last validation figures."""
-    optimiser = _Optimiser(network)
+    optimiser = Optimiser(network)
     recipe = {"steps": str(steps), "seed": str(seed), "width": str(network.width)}
     start = _restore(network, optimiser, output, recipe) if resume else 0
     figures = validate()
@@ -41,7 +42,7 @@ def fit(
             network.zero_grad()
             # A generator for each step makes a resumed run repeat an unbroken one.
             loss(np.random.default_rng([seed, step])).backward()
-            torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+            torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
             optimiser.step(rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - step / steps) / 0.7))
             if (step + 1) % _CHECKPOINT_STEPS == 0 or step + 1 == steps:
                 figures = validate()
@@ -52,33 +53,8 @@ def fit(
     return figures
 
 
-class _Optimiser:
-    """Muon for the inner filters, which it trains in far fewer steps, and Adam for the rest."""
-
-    def __init__(self, network: weight_files.AnyNetwork) -> None:
-        parameters = list(weight_files.channels_last(network).parameters())
-        inner = [p.ndim == 4 and min(p.shape[:2]) > 4 for p in parameters]
-        self._filters = [p for p, chosen in zip(parameters, inner, strict=True) if chosen]
-        # Muon takes matrices; these share their memory with the filters.
-        self._matrices = [p.detach().permute(0, 2, 3, 1).view(len(p), -1) for p in self._filters]
-        rest = [p for p, chosen in zip(parameters, inner, strict=True) if not chosen]
-        self.parts: list[torch.optim.Optimizer] = [torch.optim.Adam(rest, betas=(0.9, 0.99))]
-        if self._matrices:
-            self.parts.append(
-                torch.optim.Muon(self._matrices, weight_decay=0.02, adjust_lr_fn="match_rms_adamw")
-            )
-
-    def step(self, rate: float) -> None:
-        for matrix, filters in zip(self._matrices, self._filters, strict=True):
-            assert filters.grad is not None
-            matrix.grad = filters.grad.permute(0, 2, 3, 1).reshape(matrix.shape)
-        for part in self.parts:
-            part.param_groups[0]["lr"] = rate
-            part.step()
-
-
 def _checkpoint(
-    network: torch.nn.Module, optimiser: _Optimiser, output: Path, notes: dict[str, str]
+    network: torch.nn.Module, optimiser: Optimiser, output: Path, notes: dict[str, str]
 ) -> None:
     tensors = dict(network.state_dict())
     for number, part in enumerate(optimiser.parts):
@@ -89,7 +65,7 @@ def _checkpoint(
 
 
 def _restore(
-    network: torch.nn.Module, optimiser: _Optimiser, output: Path, recipe: dict[str, str]
+    network: torch.nn.Module, optimiser: Optimiser, output: Path, recipe: dict[str, str]
 ) -> int:
     path = checkpoint_path(output)
     if not path.exists():

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from napari_dprior.blur.fourier import frequencies, power
 from napari_dprior.training.kernels import Array
+from napari_dprior.training.lenses import lens_kernel, lens_size, random_lens
 
 
 def mistaken_pair(rng: np.random.Generator, kernel: Array, doubt: float) -> tuple[Array, Array]:
@@ -33,6 +34,19 @@ def mistaken_pair(rng: np.random.Generator, kernel: Array, doubt: float) -> tupl
     clutter = (field(rng.uniform(0.4, 1.2)) - rng.uniform(0, 1.5)).clip(0) * halo
     guess = guess / guess.sum() + amount(0.35) * clutter / (clutter.sum() + 1e-12)
     return true / true.sum(), np.asarray(guess / guess.sum(), np.float32)
+
+
+def mistaken_lens(rng: np.random.Generator, doubt: float) -> tuple[Array, Array]:
+    """Return a true PSF, and that of a lens fitted to it more or less well."""
+    true = random_lens(rng)
+    error = doubt * rng.random()
+    guess = true + error * rng.normal(0, 0.2, 7) * [0, 1.3, 0.6, 0.6, 0.5, 0.5, 0.4]
+    guess[0] *= np.exp(error * rng.normal(0, 0.2))
+    if rng.random() < 0.5 * doubt:  # The finer aberrations went unseen.
+        guess[1] = np.sqrt(guess[1] ** 2 + 0.6 * np.sum(guess[4:] ** 2))
+        guess[4:] = 0
+    size = lens_size(true, 47)
+    return lens_kernel(true, size), lens_kernel(guess, size)
 
 
 def aligned(guess: Tensor, true: Tensor, side: int) -> Tensor:

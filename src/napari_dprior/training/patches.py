@@ -34,7 +34,8 @@ def random_crop(rng: np.random.Generator, image: Array, side: int) -> Array:
 class SharpImages:
     """Planes of unit contrast at every training scale, drawn by weight."""
 
-    def __init__(self, planes: Sequence[Array], weights: Sequence[float]) -> None:
+    def __init__(self, planes: Sequence[Array], weights: Sequence[float] | None = None) -> None:
+        weights = weights or [1.0] * len(planes)
         self._pyramids = [[rescale(plane, scale) for scale in SCALES] for plane in planes]
         self._chances = np.array(weights) / sum(weights)
 

@@ -19,14 +19,18 @@ from napari_dprior.estimation.search import search
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.refiner import Refiner
 from napari_dprior.sensor.model import Sensor, contrast_range
-from napari_dprior.training.kernels import random_kernel
+from napari_dprior.training import detectors
+from napari_dprior.training.corpus import Corpus
+from napari_dprior.training.kernels import Array, drift_kernel, random_kernel
+from napari_dprior.training.lenses import lens_kernel, lens_size, random_lens
 from napari_dprior.training.loop import fit
 from napari_dprior.training.mistakes import aligned
-from napari_dprior.training.patches import SharpImages
+from napari_dprior.training.scenarios import Scenario, scenario
 
 _GRID = 80
 _SHAPE = (_GRID, _GRID)
 _BATCH = 12
+_PICTURES = 0.6
 
 
 @dataclass
@@ -46,35 +50,47 @@ class Case:
 
 
 @torch.no_grad()
-def solved_case(rng: np.random.Generator, images: SharpImages, prior: Prior) -> Case:
-    """Blur a crop, add noise, and run the pyramid on it."""
-    size = int(rng.uniform(5, 29) if rng.random() < 0.9 else rng.uniform(29, 47)) | 1
-    true = random_kernel(rng, size) if rng.random() < 0.96 else np.ones((1, 1), np.float32)
-    side = 168 + 2 * size
-    sharp = images.crop(rng, int(rng.random() < 0.1), side + len(true) - 1)
-    if rng.random() < 0.4:  # Optics leave every real image a little soft.
-        sharp = ndimage.gaussian_filter(sharp, rng.uniform(0.4, 0.9))
-    clean = signal.fftconvolve(sharp, true, "valid")
-    clean, sharp = ((plane - clean.min()) / (np.ptp(clean) + 1e-6) for plane in (clean, sharp))
-    deviation = np.exp(rng.uniform(np.log(0.0015), np.log(0.025)))
-    if rng.random() < 0.4:
-        deviation = deviation * np.sqrt(0.2 + 2 * clean)
-    grain = rng.standard_normal(clean.shape)
-    if rng.random() < 0.2:
-        grain = 0.4 * grain + 2 * ndimage.gaussian_filter(grain[::-1], rng.uniform(0.6, 1.2))
-    blurred = torch.from_numpy(clean + deviation * grain).float()[None, None]
+def solved_case(rng: np.random.Generator, corpus: Corpus, prior: Prior) -> Case:
+    """Simulate a blurred image, and run the pyramid on it."""
+    true, size, simulated = (_picture if rng.random() < _PICTURES else _micrograph)(rng, corpus)
+    blurred = torch.from_numpy(simulated.seen).float()[None, None]
     low, high = contrast_range(blurred)
-    blurred = (blurred - low) / (high - low)
+    blurred = (blurred - low) / (high - low + 1e-9)
     sensor = Sensor.measure(blurred)
     level = Level.of(sensor.observe(blurred), sensor)
+    sharp = simulated.sharp * level.contrast / (high - low + 1e-9)
     kernel, number, _ = search(level, int(size * rng.uniform(1.15, 1.6) + 4) | 1, prior, Monitor())
     kernel = kernels.at_full_scale(kernel, scale_of(number))
-    edges = gradient(torch.from_numpy(sharp / (high - low)).float())[:, :-1, :-1]
+    edges = gradient(torch.from_numpy(sharp).float())[:, :-1, :-1]
     spectrum = torch.fft.fftshift(power(torch.fft.fft2(edges, norm="ortho")).sum(0))
     spectrum = torch.fft.ifftshift(functional.adaptive_avg_pool2d(spectrum[None], _GRID)[0])
     scene_power = spectrum[:, : _GRID // 2 + 1] / (laplacian(_SHAPE, edges.device) + 3e-3)
     otf = transfer(torch.from_numpy(true), _SHAPE)
     return Case(level, otf, scene_power, [clues(level, kernel, prior, lambda: None)])
+
+
+def _picture(rng: np.random.Generator, corpus: Corpus) -> tuple[Array, int, Scenario]:
+    """Return a kernel, its size, and a well lit image blurred by it."""
+    size = int(rng.uniform(5, 29) if rng.random() < 0.9 else rng.uniform(29, 47)) | 1
+    true = random_kernel(rng, size) if rng.random() < 0.97 else np.ones((1, 1), np.float32)
+    source = corpus.drawings if rng.random() < 0.09 else corpus.pictures
+    sharp = source.crop(rng, int(rng.random() < 0.1), 168 + 2 * size + len(true) - 1)
+    if rng.random() < 0.4:  # Optics leave every real image a little soft.
+        sharp = ndimage.gaussian_filter(sharp, rng.uniform(0.4, 0.9))
+    clean = signal.fftconvolve(sharp, true, "valid")
+    clean, sharp = ((plane - clean.min()) / (np.ptp(clean) + 1e-6) for plane in (clean, sharp))
+    seen = detectors.bright(rng, clean)
+    return true, size, Scenario(seen.values, sharp, seen.read**0.5)
+
+
+def _micrograph(rng: np.random.Generator, corpus: Corpus) -> tuple[Array, int, Scenario]:
+    """Return a drift or a PSF, its size, and a specimen seen through it by any detector."""
+    if rng.random() < 0.65:
+        true = drift_kernel(rng)
+    else:
+        lens = random_lens(rng)
+        true = lens_kernel(lens, lens_size(lens, 47))
+    return true, min(len(true), 25), scenario(rng, corpus, true, 200)
 
 
 def restoration_errors(guesses: Tensor, cases: Sequence[Case]) -> Tensor:

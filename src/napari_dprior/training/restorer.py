@@ -1,6 +1,7 @@
 """Train the restorer through the stages that use it."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,84 +13,176 @@ from napari_dprior.blur.fourier import transfer
 from napari_dprior.blur.uniform import UniformBlur
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.networks.restorer import Restorer
-from napari_dprior.restoration.stages import learned_stages, total_variation, variation_weight
+from napari_dprior.restoration.highlights import unclipped
+from napari_dprior.restoration.stages import classical_start, first_guess, learned_stages
 from napari_dprior.sensor.canvas import Canvas
-from napari_dprior.training.drawings import drawing
-from napari_dprior.training.kernels import Array, random_kernel
+from napari_dprior.sensor.noise import NoiseField, colour_of, local_level
+from napari_dprior.training import detectors
+from napari_dprior.training.corpus import Corpus
+from napari_dprior.training.kernels import (
+    Array,
+    drift_kernel,
+    line_kernel,
+    log_uniform,
+    random_kernel,
+)
 from napari_dprior.training.loop import fit
-from napari_dprior.training.mistakes import aligned, mistaken_pair
-from napari_dprior.training.patches import SharpImages
+from napari_dprior.training.mistakes import aligned, mistaken_lens, mistaken_pair
+from napari_dprior.training.variations import with_lamps
 
-_STAGE_WEIGHTS = (0.15, 0.15, 1.0)
+_STAGE_WEIGHTS = (0.04, 0.04, 0.08, 1.0)
 _BORDER = 3
-_KERNELS = 8000
+_KERNELS = 6000
+_LAMP_SHARE = 0.06
+_Kernels = tuple[Array, Array, float]
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """A periodically blurred, noisy patch, with a more or less mistaken kernel."""
+
+    sharp: Array
+    clean: Array
+    exposure: detectors.Exposure
+    kernels: _Kernels
+    """The true kernel, the guess and its doubt."""
+    emphasis: Array | float = 1.0
+    """How much an error counts; gamma coding shows those in the shadows most."""
 
 
 class _Problems:
-    """Periodically blurred, noisy patches, each with a more or less mistaken kernel."""
-
-    def __init__(self, images: SharpImages, seed: int, kernels: int) -> None:
+    def __init__(self, corpus: Corpus, seed: int, kernels: int) -> None:
         rng = np.random.default_rng(seed)
-        self._images = images
-        self._drawings = SharpImages([drawing(rng) for _ in range(40)], [1.0] * 40)
-        self._kernels = []
+        self._corpus = corpus
+        self._shakes: list[_Kernels] = []
+        self._optics: list[_Kernels] = []
         for _ in range(kernels):
             doubt = max(0.0, rng.uniform(-0.12, 1))
             size = int(rng.uniform(3, 29) if rng.random() < 0.85 else rng.uniform(29, 55)) | 1
-            pair = mistaken_pair(rng, random_kernel(rng, size), doubt)
-            self._kernels.append((*map(torch.from_numpy, pair), doubt))
+            shake = (line_kernel if rng.random() < 0.06 else random_kernel)(rng, size)
+            self._shakes.append((*mistaken_pair(rng, shake, doubt), doubt))
+            drifted = rng.random() < 0.25
+            pair = mistaken_pair(rng, drift_kernel(rng), doubt) if drifted else None
+            self._optics.append((*(pair or mistaken_lens(rng, doubt)), doubt))
 
     def errors(self, network: Restorer, rng: np.random.Generator) -> Tensor:
         """Return ``(1 + stages, batch)`` mean squared errors; total variation's come first."""
-        side, count = (64, 6) if rng.random() < 0.7 else (96, 3)
-        shape = (side, side)
-        drawn = (self._kernels[i] for i in rng.integers(len(self._kernels), size=200))
-        chosen = [entry for entry in drawn if len(entry[0]) < 0.75 * side][:count]
+        side, count = (64, 8) if rng.random() < 0.75 else (96, 4)
+        lamps = rng.random() < _LAMP_SHARE
+        kinds = [self._picture, self._micrograph, self._photograph]
+        problems = [
+            self._photograph(rng, side, lamps=True) if lamps else kinds[kind](rng, side)
+            for kind in rng.choice(3, count, p=(0.48, 0.45, 0.07))
+        ]
+        sharp = _batch([p.sharp for p in problems])
+        blurred = _batch([p.exposure.values for p in problems])
         true, guess = (
-            torch.stack([transfer(e[i], shape) for e in chosen])[:, None] for i in (0, 1)
+            torch.stack([transfer(torch.from_numpy(p.kernels[i]), (side, side)) for p in problems])
+            for i in (0, 1)
         )
-        doubt = torch.tensor([entry[2] for entry in chosen])
-        sharp = torch.from_numpy(np.stack([self._patch(rng, side) for _ in chosen]))[:, None]
-        clean = UniformBlur(true, shape).forward(sharp)
-        noisy = np.stack([_add_noise(rng, plane[0].numpy()) for plane in clean], 1)
-        blurred, noise_map = torch.from_numpy(noisy)[:, :, None]
-        # The solver knows one noise level for the whole image, not for the patch.
-        noise = noise_map.mean((1, 2, 3)) * float(np.exp(rng.normal(0, 0.15)))
+        doubt = torch.tensor([p.kernels[2] for p in problems])
         known = torch.ones_like(blurred)
-        canvas = Canvas(blurred, known, known)
-        blur = UniformBlur(aligned(guess, true, side), shape)
-        weight = variation_weight(noise, doubt).view(-1, 1, 1, 1) * rng.uniform(0.7, 1.4)
-        start = total_variation(canvas, blur, blurred, weight, int(rng.integers(5, 14)))
+        canvas = Canvas(blurred, (blurred < 0.94).float() if lamps else known, known)
+        blur = UniformBlur(aligned(guess[:, None], true[:, None], side), (side, side))
+        noise = _reported_noise(rng, problems, blurred)
+        start = unclipped(canvas, blur, lambda: None) if lamps else first_guess(canvas, blur)
+        start = classical_start(canvas, blur, start, noise, doubt)
         with half_precision(blurred.device):
-            stages = list(learned_stages(network, canvas, blur, start, noise_map, noise, doubt))
-        error = torch.stack([start, *stages]) - sharp
+            stages = torch.stack(
+                [start, *learned_stages(network, canvas, blur, start, noise, doubt)]
+            )
+        error = stages.clamp(max=1) - sharp.clamp(max=1) if lamps else stages - sharp
+        error = error * _batch([np.broadcast_to(p.emphasis, p.sharp.shape) for p in problems])
         return error[..., _BORDER:-_BORDER, _BORDER:-_BORDER].square().mean((2, 3, 4))
 
-    def _patch(self, rng: np.random.Generator, side: int) -> Array:
-        source = self._drawings if rng.random() < 0.1 else self._images
-        patch = source.crop(rng, rng.choice(3, p=(0.7, 0.2, 0.1)), side) * rng.uniform(0.7, 1.4)
-        if rng.random() < 0.04:  # Lamps, far brighter than the rest of the scene.
-            lamps = (rng.random(patch.shape) < 6e-4) * rng.uniform(5, 30)
-            patch = patch + ndimage.gaussian_filter(lamps, rng.uniform(0.7, 2))
-        return np.asarray(-patch if rng.random() < 0.15 else patch, np.float32)
+    def _picture(self, rng: np.random.Generator, side: int) -> _Problem:
+        sharp = self._corpus.anything(rng, side)
+        sharp = (1 - sharp if rng.random() < 0.15 else sharp) * rng.uniform(0.7, 1.4)
+        sharp = sharp - rng.uniform(0, 0.12)  # Black is the darkest value of the blurred image.
+        kernels = _choose(rng, self._shakes, side)
+        clean = _blurred(sharp, kernels[0])
+        return _Problem(sharp, clean, detectors.bright(rng, clean), kernels)
+
+    def _micrograph(self, rng: np.random.Generator, side: int) -> _Problem:
+        sharp = self._corpus.specimen(rng, side).clip(0)
+        kernels = _choose(rng, self._optics, side)
+        clean = _blurred(sharp, kernels[0])
+        top = max(clean.max(), 0.05) * log_uniform(rng, 0.5, 2)
+        photons = log_uniform(rng, 12, 8000) if rng.random() < 0.88 else log_uniform(rng, 1.5, 12)
+        seen = detectors.counted(rng, clean / top, photons)
+        # The solver's unit contrast runs between the extremes of the median-filtered image.
+        darkest = max(0, clean.min()) / top * (1 if rng.random() < 0.5 else rng.random())
+        black = darkest - rng.uniform(0, 1.5) * (seen.read + seen.shot * darkest) ** 0.5
+        span = max(1 + (seen.read + seen.shot) ** 0.5 - black, 0.2)
+        exposure = detectors.Exposure(
+            (seen.values - black) / span,
+            (seen.read + seen.shot * black) / span**2,
+            seen.shot / span,
+        )
+        sharp, clean = ((plane / top - black) / span for plane in (sharp, clean))
+        return _Problem(sharp, clean, exposure, kernels)
+
+    def _photograph(self, rng: np.random.Generator, side: int, lamps: bool = False) -> _Problem:
+        sharp = self._corpus.pictures.crop(rng, rng.choice(2), side).clip(0, 1)
+        linear = not lamps or rng.random() < 0.6
+        sharp = sharp ** (detectors.GAMMA if linear else 1) * rng.uniform(0.2 if lamps else 0.6, 1)
+        sharp = with_lamps(rng, sharp) if lamps else sharp
+        kernels = _choose(rng, self._shakes, side)
+        clean = _blurred(sharp, kernels[0])
+        if not linear:
+            seen = detectors.bright(rng, clean)
+            exposure = detectors.Exposure(seen.values.clip(max=1), seen.read, seen.shot)
+            return _Problem(sharp, clean.clip(max=1), exposure, kernels)
+        slope = (ndimage.uniform_filter(sharp.clip(0, 1), 3) + 0.02) ** -0.55 / detectors.GAMMA
+        return _Problem(
+            sharp, clean.clip(max=1), detectors.photographed(rng, clean), kernels, slope
+        )
 
 
-def _add_noise(rng: np.random.Generator, clean: Array) -> Array:
-    """Return the noisy patch, and a rough map of its noise."""
-    level = np.exp(rng.uniform(np.log(0.001), np.log(0.05 if rng.random() < 0.5 else 0.02)))
-    deviation = np.full(clean.shape, level)
-    if rng.random() < 0.4:  # Shot noise.
-        deviation *= np.sqrt(rng.uniform(0.1, 0.8) + rng.uniform(0.5, 3) * (clean - clean.min()))
-    grain = rng.standard_normal(clean.shape)
-    if rng.random() < 0.15:  # Demosaicing and compression correlate noise.
-        grain = 0.6 * grain + 2 * ndimage.gaussian_filter(grain[::-1], rng.uniform(0.6, 1.2))
-    guess = deviation * np.exp(rng.normal(0, 0.1))
-    return np.stack([clean + deviation * grain, guess]).astype(np.float32)
+def _choose(rng: np.random.Generator, pool: list[_Kernels], side: int) -> _Kernels:
+    while len((kernels := pool[rng.integers(len(pool))])[0]) > 0.75 * side:
+        pass
+    return kernels
+
+
+def _blurred(sharp: Array, kernel: Array) -> Array:
+    shape = sharp.shape[0], sharp.shape[1]
+    blur = UniformBlur(transfer(torch.from_numpy(kernel), shape), shape)
+    return blur.forward(_batch([sharp]))[0, 0].numpy()
+
+
+def _batch(planes: list[Array]) -> Tensor:
+    return torch.from_numpy(np.stack(planes).astype(np.float32))[:, None]
+
+
+def _reported_noise(
+    rng: np.random.Generator, problems: list[_Problem], blurred: Tensor
+) -> NoiseField:
+    """Return the noise as a `Sensor` might measure it: a little wrong, at times in its colour."""
+
+    def column(values: object) -> Tensor:
+        return torch.tensor(np.array(values), dtype=torch.float32).view(-1, 1, 1, 1)
+
+    count = len(problems)
+    read, shot = (column([getattr(p.exposure, n) for p in problems]) for n in ("read", "shot"))
+    variance = read + shot * local_level(blurred).clamp(min=0)
+    variance = variance.maximum(0.02 * variance.mean((2, 3), keepdim=True)).clamp(min=1e-6)
+    deviation = variance.sqrt() * column(np.exp(rng.normal(0, 0.07, count)))
+    # The solver knows one typical level for the whole image, not for the patch.
+    typical = (deviation * column(np.exp(rng.normal(0, 0.15, count)))).square().mean((1, 2, 3))
+    grain = (blurred - _batch([p.clean for p in problems])) / deviation
+    products = [(grain * grain.roll(1, axis)).mean((1, 2, 3)) for axis in (2, 3)]
+    correlation = torch.stack(products, 1) / (grain.square().mean((1, 2, 3))[:, None] + 1e-9)
+    # Noise that is correlated along both axes looks like the scene, and often goes unseen.
+    seen = (correlation.amin(1) < 0.1) | torch.from_numpy(rng.random(count) < 0.4)
+    return NoiseField(
+        deviation, typical.sqrt(), colour_of(correlation.clamp(0, 0.6)) * seen[:, None]
+    )
 
 
 def train_restorer(
-    training: SharpImages,
-    validation: SharpImages,
+    training: Corpus,
+    validation: Corpus,
     output: Path,
     *,
     steps: int,
@@ -101,11 +194,14 @@ def train_restorer(
     network = Restorer()
     for stage in network.stages:
         stage.get_parameter("out.weight").data *= 0.1
+    for parameter in network.schedule[-1].parameters():
+        parameter.data *= 0.1
     problems, held_out = _Problems(training, seed, _KERNELS), _Problems(validation, seed + 1, 200)
 
     def loss(rng: np.random.Generator) -> Tensor:
         errors = problems.errors(network, rng)[1:]
-        return 30 * (errors + 1e-6).sqrt().mean(1) @ torch.tensor(_STAGE_WEIGHTS)
+        # Nearly decibels, but patches that are already clean do not crowd out the rest.
+        return 12 * (errors + 3e-5).pow(0.1).mean(1) @ torch.tensor(_STAGE_WEIGHTS)
 
     @torch.no_grad()
     def validate() -> dict[str, float]:

@@ -15,6 +15,15 @@ def smoothness_control() -> FloatSpinBox:
     return FloatSpinBox(name="smoothness", value=1, min=0.1, max=10, step=0.25, tooltip=tooltip)
 
 
+def restoration_choice() -> ComboBox:
+    """Return the choice of how a kernel is removed."""
+    return ComboBox(
+        name="restoration",
+        choices=[("Learned", "learned"), ("Classic (no network)", "classic")],
+        tooltip="Classic is Richardson-Lucy: noisier, but no network touches the pixels.",
+    )
+
+
 def _pixels(control: LineEdit, automatic: str | None) -> int | str | None:
     text = control.value.strip().lower()
     if text in ("", "auto"):
@@ -31,6 +40,7 @@ class Advanced:
         self.region = region
         self.planes = planes_choice()
         self.smoothness = smoothness_control()
+        self.restoration = restoration_choice()
         self.kernel_size = LineEdit(
             label="kernel size",
             value="auto",
@@ -70,14 +80,18 @@ class Advanced:
             text="Force",
             tooltip="Restore the image even if it seems sharp, or the kernel unreliable.",
         )
+        self.residual = CheckBox(
+            text="Add residual",
+            tooltip="Add a layer of where the result, blurred again, disagrees with the input.",
+        )
         self.keep_levels = CheckBox(
             text="Add intermediate images",
             tooltip="Add a layer of the solver's working images, from coarse to fine.",
         )
         self.form = form(
-            *(self.planes, self.smoothness, self.kernel_size, self.region, self.prior_weight),
-            *(self.focal_length, self.model, self.weights, self.device),
-            *(self.shared_kernel, self.force, self.keep_levels),
+            *(self.planes, self.restoration, self.smoothness, self.kernel_size, self.region),
+            *(self.prior_weight, self.focal_length, self.model, self.weights, self.device),
+            *(self.shared_kernel, self.force, self.residual, self.keep_levels),
             visible=False,
         )
         self.weights.hide()
@@ -89,6 +103,7 @@ class Advanced:
             "kernel_size": _pixels(self.kernel_size, "auto"),
             "prior_weight": self.prior_weight.value,
             "smoothness": self.smoothness.value,
+            "restoration": self.restoration.value,
             "force": self.force.value,
             "shared_kernel": self.shared_kernel.value,
             "focal_length": _pixels(self.focal_length, None),

@@ -52,7 +52,10 @@ class DeblurWidget(JobWidget):
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
         layer, dims, advanced = self.layer.value, self._viewer.dims, self.advanced
         source = Source.of(layer, dims, whole_stack=advanced.planes.value)
-        options = advanced.options() | {"mode": self.mode.value}
+        options = advanced.options() | {
+            "mode": self.mode.value,
+            "residual": advanced.residual.value,
+        }
         if advanced.region.value != "":
             options["region"] = region_of(advanced.region.value, layer, dims)
         keep_levels, original = advanced.keep_levels.value, weakref.ref(layer)

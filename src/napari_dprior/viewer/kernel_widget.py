@@ -12,7 +12,7 @@ from napari_dprior.formats import record
 from napari_dprior.formats.kernel_file import save_kernel
 from napari_dprior.images.stack import as_array
 from napari_dprior.viewer import layers
-from napari_dprior.viewer.advanced import smoothness_control
+from napari_dprior.viewer.advanced import restoration_choice, smoothness_control
 from napari_dprior.viewer.job import JobWidget, Work, form, planes_choice
 from napari_dprior.viewer.source import Source
 
@@ -25,10 +25,12 @@ class KernelWidget(JobWidget):
         tooltip = "A kernel layer from Deblur, or a PSF with the image's pixel size."
         self.kernel = self.layer_choice("kernel", Image, tooltip, "Choose a layer")
         self.planes, self.smoothness = planes_choice(), smoothness_control()
+        self.restoration = restoration_choice()
         self.save_button = PushButton(
             text="Save kernel...", name="save_button", tooltip="Write the kernel as a float TIFF."
         )
-        self.extend([form(self.layer, self.kernel, self.planes, self.smoothness), self.run_button])
+        rows = form(self.layer, self.kernel, self.planes, self.restoration, self.smoothness)
+        self.extend([rows, self.run_button])
         self.extend([self.progress, self.cancel_button, self.status, self.save_button])
         self.native.layout().addStretch()
         self.save_button.changed.connect(self._save)
@@ -36,11 +38,12 @@ class KernelWidget(JobWidget):
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
         source = Source.of(self.layer.value, self._viewer.dims, whole_stack=self.planes.value)
         kernel, name = self._kernel_for(source), self.kernel.value.name
-        smoothness = self.smoothness.value
+        options = {"smoothness": self.smoothness.value, "restoration": self.restoration.value}
 
         def work(progress: Any, cancel: Any) -> layers.LayerData:
-            options = {"smoothness": smoothness, "progress": progress, "cancel": cancel}
-            return layers.deconvolved(source, kernel, name, **options)
+            return layers.deconvolved(
+                source, kernel, name, **options, progress=progress, cancel=cancel
+            )
 
         def finish(latent: layers.LayerData) -> None:
             self.add_layers([latent])

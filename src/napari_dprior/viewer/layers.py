@@ -18,13 +18,15 @@ KERNEL_KEY = "dprior_kernel"
 """Where a kernel layer's metadata keeps the kernel as `deconvolve` takes it."""
 
 
-def deblur_layer(layer: Any, **options: Any) -> list[LayerData]:
+def deblur_layer(layer: Any, *, residual: bool = False, **options: Any) -> list[LayerData]:
     """Deblur a napari image layer, and return the latent, kernel and activation layers.
 
     Parameters
     ----------
     layer : napari.layers.Image
         It is not changed. Its last two axes are the image, and RGB channels share a kernel.
+    residual : bool
+        Return a fourth layer: `DeblurResult.residual`, with RGB channels pooled.
     **options
         Keywords of `deblur`.
 
@@ -37,25 +39,34 @@ def deblur_layer(layer: Any, **options: Any) -> list[LayerData]:
     """
     from napari_dprior.viewer.source import Source
 
-    return deblurred(Source.of(layer), **options)[0]
+    return deblurred(Source.of(layer), residual=residual, **options)[0]
 
 
-def deblurred(source: "Source", **options: Any) -> tuple[list[LayerData], DeblurResult]:
-    """Return the three layers, and the result behind them."""
+def deblurred(
+    source: "Source", *, residual: bool = False, **options: Any
+) -> tuple[list[LayerData], DeblurResult]:
+    """Return the layers, and the result behind them."""
     run = _Run.taken_from(source, options, estimating=0.6)
     result = api.deblur(source.data, **options)
     note = record.deblur_record(result) | _provenance(source)
     layers = [
-        _latent_layer(source, result.latent, note, run.storing(0, 0.8)),
+        _latent_layer(source, result.latent, note, run.storing(0, 0.4 if residual else 0.8)),
         _kernel_layer(source, result, note),
-        _activation_layer(source, result.activation, note, run.storing(0.8, 1), visible=False),
     ]
+    checks = (
+        [_residual_layer(source, result.residual, note, run.storing(0.4, 0.8))] if residual else []
+    )
+    layers.append(
+        _activation_layer(source, result.activation, note, run.storing(0.8, 1), visible=False)
+    )
+    layers += checks
     return layers, result
 
 
 def deconvolved(source: "Source", kernel: Any, kernel_name: str, **options: Any) -> LayerData:
     """Return the layer restored with a known kernel."""
-    note = record.record(options={"smoothness": options["smoothness"]}, kernel=kernel_name)
+    chosen = {name: options[name] for name in ("smoothness", "restoration")}
+    note = record.record(options=chosen, kernel=kernel_name)
     run = _Run.taken_from(source, options, estimating=0.1)
     latent = api.deconvolve(source.data, kernel, **options)
     return _latent_layer(source, latent, note | _provenance(source), run.storing(0, 1))
@@ -140,6 +151,18 @@ def _activation_layer(
     data = displayable(source.in_layer_order(activation), source, report)
     look = {"colormap": "turbo", "contrast_limits": (-10, 10), "opacity": 0.45, "visible": visible}
     return _layer(source, "activation", data, note, **look)
+
+
+def _residual_layer(
+    source: "Source", residual: Any, note: dict[str, Any], report: Callable[[float], None]
+) -> LayerData:
+    from napari_dprior.viewer.displayable import displayable
+
+    if source.rgb:  # Dividing by the root keeps the unit: the noise of the three together.
+        residual = residual[..., :3].sum(-1) / np.float32(3**0.5)
+    data = displayable(source.in_layer_order(residual), source, report)
+    look = {"colormap": "PiYG", "contrast_limits": (-5, 5), "visible": False}
+    return _layer(source, "residual", data, note, **look)
 
 
 def _kernel_layer(source: "Source", result: DeblurResult, note: dict[str, Any]) -> LayerData:

@@ -1,0 +1,151 @@
+"""Let kernels of every kind compete, and choose the one that is expected to do best.
+
+Each candidate gets a probability from the witnesses, less a charge for its freedom. The winner
+is not the likeliest, but the one with the best result on average over all that may be true.
+Too wide a kernel does far more harm than too narrow a one, so doubt makes the answer milder.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from napari_dprior.blur import kernels
+from napari_dprior.estimation import families, point_sources
+from napari_dprior.estimation.candidate import Candidates, Source
+from napari_dprior.estimation.pyramid import Level
+from napari_dprior.estimation.risk import Risk, polar_transfer
+from napari_dprior.estimation.witnesses import Witnesses
+
+# How often each source is right, before the image is seen.
+PRIOR = {
+    Source.NONE: 0.2,
+    Source.FOCUS: 0.2,
+    Source.DEFOCUS: 0.12,
+    Source.ABERRATION: 0.12,
+    Source.DISC: 0.08,
+    Source.GAUSSIAN: 0.1,
+    Source.DRIFT: 0.08,
+    Source.FREE: 0.08,
+    Source.POINTS: 0.1,
+}
+# In nats: what a free shape pays for being free, and for each pixel of its area.
+FREE_CHARGE = 2.0
+AREA_CHARGE = 0.03
+# How many times more a decibel of harm counts than a decibel of gain.
+HARM = 2.5
+# In nats. A family whose grid trails the best candidate by more is not searched further.
+_HOPELESS = 12.0
+_CLASSIFIER_TRUST = 0.5
+# A kernel of less area, in pixels, is no more than sampling leaves.
+_SHARP_AREA = 3.0
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The best kernel other than no blur, and the case for it."""
+
+    source: Source
+    kernel: Tensor
+    sharp: float
+    """The probability that the image has no blur to speak of."""
+    gain: float
+    """The decibels that it is expected to win over leaving the image as it is."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """Candidates, and what the witnesses said of them."""
+
+    candidates: Candidates
+    testimony: Tensor
+
+    def scores(self, weights: Tensor) -> Tensor:
+        """Return log-probabilities, up to a constant."""
+        prior = math.log(PRIOR[self.candidates.source])
+        return weights @ self.testimony - self.candidates.charges + prior
+
+
+def contest(
+    level: Level,
+    free: Candidates,
+    max_size: int,
+    score: float,
+    prior_weight: float,
+    check: Callable[[], None],
+) -> Choice:
+    """Choose among no blur, the families, point sources and the `free` form, at full scale.
+
+    `score` is the classifier's logit of blur. It can only speak for no blur.
+    """
+    judge_weight = min(1.0, prior_weight)
+    witnesses = Witnesses(level, free.kernels.shape[-1], free.scale, judge_weight)
+    entries = gather(witnesses, level, free, max_size, check)
+    veto = free.charges.new_tensor([_CLASSIFIER_TRUST * judge_weight * min(0.0, score)])
+    entries[0] = replace(entries[0], candidates=replace(entries[0].candidates, charges=veto))
+    risk = Risk(witnesses.canvas.values, level.noise, level.colour, free.scale / 2)
+    return choose(entries, _weights(witnesses, entries), risk)
+
+
+def gather(
+    witnesses: Witnesses, level: Level, free: Candidates, max_size: int, check: Callable[[], None]
+) -> list[Entry]:
+    """Hear every family's grid and the free shapes, then refine the promising families."""
+    device = free.kernels.device
+
+    def heard(candidates: Candidates) -> Entry:
+        check()
+        rough = candidates.source in (Source.FREE, Source.POINTS)
+        return Entry(candidates, witnesses.testimony(candidates.kernels, rough))
+
+    def members(family: families.Family, parameters: Tensor) -> Entry:
+        return heard(family.candidates(parameters, max_size, device))
+
+    none = Candidates(Source.NONE, kernels.identity(1, device)[None], free.kernels.new_zeros(1))
+    entries = [heard(none), heard(free)]
+    if (seeds := point_sources.seeds(witnesses.canvas, level.noise, max_size)) is not None:
+        entries.append(heard(free_shapes(Source.POINTS, seeds)))
+    starts = [(f, f.grid, heard(families.surveyed(f, max_size, device))) for f in families.FAMILIES]
+    starts += [(f, grid, members(f, grid)) for f, grid in families.near(free.kernels[0]).items()]
+    entries += [entry for _, _, entry in starts]
+    weights = _weights(witnesses, entries)
+    lead = max(entry.scores(weights).max() for entry in entries)
+    for family in families.FAMILIES:
+        grid = torch.cat([grid for f, grid, _ in starts if f is family])
+        scores = torch.cat([entry.scores(weights) for f, _, entry in starts if f is family])
+        if scores.max() > lead - _HOPELESS:
+            best = family.improved(
+                grid[int(scores.argmax())],
+                lambda trials, family=family: members(family, trials).scores(weights),  # type: ignore[misc]
+            )
+            entries.append(members(family, best[None]))
+    return entries
+
+
+def choose(entries: list[Entry], weights: Tensor, risk: Risk) -> Choice:
+    """Return the kernel of the best expected result; the first entry is no blur."""
+    chances = torch.cat([entry.scores(weights) for entry in entries]).softmax(0)
+    spectra = torch.cat([polar_transfer(entry.candidates.kernels) for entry in entries])
+    areas = torch.cat([_areas(entry.candidates.kernels) for entry in entries])
+    gains = risk.gains(spectra, spectra)
+    worth = chances @ torch.where(gains < 0, HARM * gains, gains)
+    winner = 1 + int(worth[1:].argmax())
+    source, kernel = [(e.candidates.source, k) for e in entries for k in e.candidates.kernels][
+        winner
+    ]
+    return Choice(source, kernel, chances[areas < _SHARP_AREA].sum().item(), worth[winner].item())
+
+
+def free_shapes(source: Source, shapes: Tensor, scale: float = 1.0) -> Candidates:
+    """Charge kernels for each pixel that they covered at the `scale` they were found at."""
+    return Candidates(source, shapes, FREE_CHARGE + AREA_CHARGE * scale**2 * _areas(shapes), scale)
+
+
+def _areas(shapes: Tensor) -> Tensor:
+    return 1 / shapes.square().sum((1, 2))
+
+
+def _weights(witnesses: Witnesses, entries: list[Entry]) -> Tensor:
+    return witnesses.weights(min(entry.testimony[1].min().item() for entry in entries))

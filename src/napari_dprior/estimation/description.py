@@ -1,0 +1,63 @@
+"""The kind and the size of a blur, in a microscopist's words."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from napari_dprior.blur import kernels
+from napari_dprior.estimation.candidate import Source
+
+_TAIL = 0.01
+_WORDS = {
+    Source.NONE: ("none", "no blur"),
+    Source.FOCUS: ("diffraction", "the diffraction of a lens in focus, {:.1f} px wide"),
+    Source.DEFOCUS: ("defocus", "the defocus of a lens, {:.1f} px wide"),
+    Source.ABERRATION: ("aberration", "the aberration of a lens, {:.1f} px wide"),
+    Source.DISC: ("defocus", "a disc of defocus, {:.1f} px across"),
+    Source.GAUSSIAN: ("Gaussian", "a Gaussian blur, {:.1f} px wide"),
+    Source.DRIFT: ("drift", "a straight drift, {:.0f} px long"),
+    Source.FREE: ("irregular", "an irregular blur, {:.0f} px long"),
+    Source.POINTS: ("irregular", "an irregular blur, {:.0f} px long, seen in its point sources"),
+}
+_ROUND = (Source.FOCUS, Source.DEFOCUS, Source.ABERRATION, Source.GAUSSIAN)
+
+
+@dataclass(frozen=True)
+class Description:
+    """As `DeblurResult` gives it, and as a phrase for the reason."""
+
+    kind: str = "none"
+    size: float = 0.0
+    phrase: str = "no blur"
+
+
+def of_kernel(source: Source, kernel: Tensor) -> Description:
+    """Describe a uniform blur."""
+    if source is Source.DISC:
+        size = 2 * (kernel.sum() / kernel.max() / torch.pi).sqrt().item()
+    else:
+        size = _width(kernel) if source in _ROUND else _length(kernel)
+    kind, phrase = _WORDS[source]
+    return Description(kind, size, phrase.format(size))
+
+
+def of_grid(grid: Tensor) -> Description:
+    """Describe local kernels by the longest."""
+    size = max(map(_length, grid.flatten(0, 1)))
+    return Description("varying", size, f"the shake of a turning camera, up to {size:.0f} px long")
+
+
+def _width(kernel: Tensor) -> float:
+    """Return the diameter of a circle as large as the brightest half of the light."""
+    light = kernel.flatten().sort(descending=True).values
+    whole = int((light.cumsum(0) < 0.5).sum())
+    return 2 * ((whole + (0.5 - light[:whole].sum()) / light[whole]) / torch.pi).sqrt().item()
+
+
+def _length(kernel: Tensor) -> float:
+    """Return the span of nearly all the light, along the longest axis."""
+    axis = torch.linalg.eigh(kernels.covariance(kernel).cpu())[1][:, 1].to(kernel.device)
+    places, order = (torch.cartesian_prod(*[kernels.offsets(kernel)] * 2) @ axis).sort()
+    running = kernel.flatten()[order].cumsum(0)
+    return 1 + (places[(running < 1 - _TAIL).sum()] - places[(running < _TAIL).sum()]).item()

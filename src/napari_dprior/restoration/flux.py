@@ -1,0 +1,37 @@
+"""Keep the light where the data puts it, whatever the network did."""
+
+from torch import Tensor
+
+from napari_dprior.blur.fourier import laplacian
+from napari_dprior.blur.protocol import Blur
+from napari_dprior.sensor import filters
+from napari_dprior.sensor.canvas import Canvas
+
+# The square of the length, in pixels, beyond which the data alone decides.
+_DAMPING = 300
+_SHARING_RADII = (1, 2, 2, 4, 4, 8)
+_LEVYING_RADII = (8, 16, 32)
+
+
+def refitted(latent: Tensor, canvas: Canvas, blur: Blur) -> Tensor:
+    """Fit the broadest scales to the data again."""
+    damping = _DAMPING * laplacian(blur.tile_shape, latent.device)
+    for _ in range(3):  # A step falls short by the share of the canvas that was not seen.
+        latent = latent + blur.correction(canvas.residual(blur.forward(latent)), damping)
+    return latent
+
+
+def raised_to(latent: Tensor, floor: Tensor) -> Tensor:
+    """Raise values to the floor with light from their neighbours, which keeps the sum."""
+    if not (latent < floor).any():
+        return latent
+    for radius in _SHARING_RADII:
+        debt = (floor - latent).clamp_(min=0)
+        latent = latent + debt - filters.box_mean(debt, radius)
+    # Even shares take nothing from an empty background, so the rest is paid by what is lit.
+    for radius in _LEVYING_RADII:
+        debt, light = (floor - latent).clamp_(min=0), (latent - floor).clamp_(min=0)
+        nearby = filters.box_mean(light, radius)
+        rate = debt / nearby.maximum(filters.box_mean(debt, radius)).clamp_(min=1e-12)
+        latent = latent + rate * nearby - light * filters.box_mean(rate, radius)
+    return latent.maximum(floor)

@@ -1,0 +1,57 @@
+"""The sharp scenes that the bundled networks learn from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from napari_dprior.training.drawings import drawing
+from napari_dprior.training.kernels import Array
+from napari_dprior.training.patches import SharpImages
+from napari_dprior.training.phantoms import phantom
+from napari_dprior.training.split import held_out, weighted
+
+MICROGRAPH_FOLDER = "micro"
+
+
+@dataclass(frozen=True)
+class Corpus:
+    """Scenes by kind."""
+
+    pictures: SharpImages
+    """Every image of the folder."""
+    micrographs: SharpImages
+    phantoms: SharpImages
+    drawings: SharpImages
+
+    @classmethod
+    def of(cls, planes: Mapping[Path, list[Array]], seed: int, drawn: int) -> "Corpus":
+        """Add `drawn` phantoms, and a tenth as many drawings, to images by their paths."""
+        rng = np.random.default_rng(seed)
+        micrographs = {p: v for p, v in planes.items() if p.parent.name == MICROGRAPH_FOLDER}
+        return cls(
+            weighted(planes, lambda path: path.parent),
+            weighted(micrographs or planes, lambda path: path.stem.partition("_")[0]),
+            SharpImages([phantom(rng) for _ in range(drawn)]),
+            SharpImages([drawing(rng) for _ in range(1 + drawn // 10)]),
+        )
+
+    @classmethod
+    def split(cls, planes: Mapping[Path, list[Array]], drawn: int) -> tuple["Corpus", "Corpus"]:
+        """Return a corpus to train on and one to validate on; no file is in both."""
+        training, validation = held_out(planes, seed=0)
+        return cls.of(training, 0, drawn), cls.of(validation, 1, 1 + drawn // 8)
+
+    def anything(self, rng: np.random.Generator, side: int) -> Array:
+        """Return a crop of a photograph, a micrograph or a drawing."""
+        source = self.drawings if rng.random() < 0.1 else self.pictures
+        return source.crop(rng, rng.choice(3, p=(0.7, 0.2, 0.1)), side)
+
+    def specimen(self, rng: np.random.Generator, side: int) -> Array:
+        """Return a crop of something that a microscope might see."""
+        draw = rng.random()
+        if draw < 0.45:
+            return self.phantoms.crop(rng, int(rng.random() < 0.15), side)
+        source = self.micrographs if draw < 0.9 else self.pictures
+        return source.crop(rng, rng.choice(3, p=(0.55, 0.3, 0.15)), side)

@@ -1,0 +1,97 @@
+"""Blind runs on dim images, and on the blur of a lens."""
+
+import numpy as np
+import pytest
+import scenes
+from scipy import ndimage
+
+from napari_dprior import deblur
+
+OPTICAL = {"diffraction", "defocus", "aberration", "Gaussian"}
+NONE = np.ones((1, 1))
+
+
+def run(sharp, kernel, photons):
+    counts, truth = scenes.counted(sharp, kernel, photons)
+    found = deblur(counts)
+    return found, scenes.gain(found.latent, counts, truth)
+
+
+@pytest.mark.parametrize("photons", [40, 3000])
+@pytest.mark.parametrize(
+    "kernel",
+    [scenes.lens(0.25), scenes.lens(0.35, 1), scenes.lens(0.35, 0.3, 0.4, 0, 0.4)],
+    ids=["focus", "defocus", "aberration"],
+)
+def test_the_blur_of_a_lens_is_found_and_named(kernel, photons):
+    found, gain = run(scenes.filaments(), kernel, photons)
+    assert found.verdict == "deblurred"
+    assert found.blur_kind in OPTICAL
+    assert f"{found.blur_size:.1f} px" in found.reason
+    assert gain > 1.5
+
+
+def test_the_width_of_a_psf_in_focus_is_its_full_width_at_half_maximum():
+    found, _ = run(scenes.filaments(), scenes.lens(0.25), 3000)
+    assert found.blur_size == pytest.approx(1.03 / 0.25, rel=0.25)
+
+
+def test_a_dim_drift_is_a_straight_line():
+    found, gain = run(scenes.filaments(), np.eye(9) / 9, 40)
+    assert found.blur_kind == "drift"
+    assert found.blur_size == pytest.approx(9 * 2**0.5, rel=0.25)
+    assert gain > 1.5
+
+
+def test_fewer_photons_give_a_simpler_kernel_and_never_harm():
+    runs = [run(scenes.cells(192), scenes.shake(15), photons) for photons in (3000, 100, 10, 3)]
+    assert runs[0][0].blur_kind == "irregular"
+    assert "irregular" not in [found.blur_kind for found, _ in runs[2:]]
+    assert min(gain for _, gain in runs) >= 0
+
+
+def test_point_sources_show_their_kernel():
+    found, gain = run(scenes.spots()[0], scenes.shake(13), 20_000)
+    assert "point sources" in found.reason
+    assert gain > 5
+
+
+@pytest.mark.parametrize("photons", [5, 50])
+@pytest.mark.parametrize("scene", [scenes.cells(192), scenes.filaments()], ids=["cells", "lines"])
+def test_a_dim_sharp_image_is_not_harmed(scene, photons):
+    assert run(scene, NONE, photons)[1] >= 0
+
+
+def test_noise_along_the_scan_is_not_taken_for_sharpness():
+    counts, truth = scenes.counted(scenes.filaments(), scenes.lens(0.35, 1), 60)
+    scanned = ndimage.convolve1d(np.float64(counts), [0.7, 0.3], 1)
+    found = deblur(scanned)
+    assert found.verdict == "deblurred"
+    assert scenes.gain(found.latent, scanned, truth) > 1.5
+
+
+def test_parallel_lines_are_not_taken_for_a_drift_along_them():
+    lines = np.tile(ndimage.gaussian_filter1d(np.float64(np.arange(160) % 37 == 20), 3), (160, 1))
+    counts = np.random.default_rng(0).poisson(30 * lines + 1)
+    found = deblur(counts)
+    assert found.blur_kind not in ("drift", "irregular")
+    assert np.std(found.latent, 0).mean() <= np.std(counts, 0).mean() + 1e-6
+
+
+def test_an_unforced_kernel_is_not_reported_as_removed():
+    plain, forced = (deblur(scenes.photograph(), force=force) for force in (False, True))
+    assert (plain.blur_kind, plain.blur_size) == ("none", 0)
+    assert not plain.residual.any()
+    assert forced.blur_size > 0
+    assert "you forced the removal of" in forced.reason
+
+
+@pytest.mark.parametrize("kernel", [scenes.lens(0.3), scenes.shake(13)], ids=["lens", "shake"])
+def test_the_dtype_hardly_matters(kernel):
+    counts, truth = scenes.counted(scenes.cells(192), kernel, 300, background=0)
+    gains = []
+    for dtype, top in ((np.uint8, 255), (np.uint16, 65535), (np.float16, 1), (np.float64, 1)):
+        scaled = counts * (top / counts.max())
+        image = (scaled.round() if top > 1 else scaled).astype(dtype)
+        gains.append(scenes.gain(deblur(image).latent * (counts.max() / top), counts, truth))
+    assert np.ptp(gains) < 1
