@@ -23,7 +23,7 @@ LAYERS = [
     {"sensor"},
     {"networks"},
     {"blur"},
-    {"monitor", "options", "result"},
+    {"drafts", "monitor", "options", "result"},
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 

@@ -1,8 +1,9 @@
 """The public functions on arrays. torch is imported on the first call."""
 
+import contextlib
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from typing import Any, Literal
 
@@ -109,10 +110,8 @@ def deblur(
         model=model,  # type: ignore[arg-type]
         device=device,
     )
-    require_torch()
-    from napari_dprior.images import jobs
-
-    fields = jobs.deblur(image, options, _monitor(progress, cancel))
+    with _jobs() as jobs:
+        fields = jobs.deblur(image, options, _monitor(progress, cancel))
     return DeblurResult(**fields, options=asdict(options))
 
 
@@ -155,10 +154,8 @@ def deconvolve(
     options = Options(
         channel_axis=channel_axis, smoothness=smoothness, restoration=restoration, device=device
     )
-    require_torch()
-    from napari_dprior.images import jobs
-
-    return jobs.deconvolve(image, kernel, options, _monitor(progress, cancel))
+    with _jobs() as jobs:
+        return jobs.deconvolve(image, kernel, options, _monitor(progress, cancel))
 
 
 def blur_map(
@@ -188,10 +185,8 @@ def blur_map(
     True
     """
     options = Options(channel_axis=channel_axis, model=model, device=device)  # type: ignore[arg-type]
-    require_torch()
-    from napari_dprior.images import jobs
-
-    return BlurMap(**jobs.blur_map(image, options, _monitor(progress, cancel)))
+    with _jobs() as jobs:
+        return BlurMap(**jobs.blur_map(image, options, _monitor(progress, cancel)))
 
 
 def require_torch() -> None:
@@ -204,6 +199,17 @@ def require_torch() -> None:
             "--force-reinstall torch'. On Windows, if that does not help, start napari with "
             "'dprior view', which loads PyTorch before Qt."
         ) from error
+
+
+@contextlib.contextmanager
+def _jobs() -> Iterator[Any]:
+    require_torch()
+    from napari_dprior.images import devices
+
+    with devices.single_precision():
+        from napari_dprior.images import jobs
+
+        yield jobs
 
 
 def _monitor(progress: Callable[[Progress], object] | None, cancel: threading.Event | None) -> Any:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from napari_dprior import api
 from napari_dprior.formats import record
+from napari_dprior.formats.kernel_file import AXES_HELP
 from napari_dprior.options import MODES, RESTORATIONS, Options
 
 _BAD_USE, _INTERRUPTED = 2, 130
@@ -44,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("inputs", nargs="+", type=Path, metavar="INPUT", help="TIFF, PNG, JPEG, zarr or a folder")
+    add("inputs", nargs="+", type=Path, metavar="INPUT", help="image files, stores or folders")
     add("-o", "--output", required=True, type=Path, metavar="FOLDER", help="where results go")
     add("--kernel-size", type=_size, metavar="PX", help="the kernel's side (default: auto)")
     add("--mode", choices=MODES, help="one kernel, or shake that varies (default: uniform)")
@@ -65,6 +66,7 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add("--model", help="narrow (default), wide, or a file from 'dprior train'")
     add("--device", help="auto (default), cpu, cuda or mps")
     add("--kernel", type=Path, metavar="TIFF", help="apply this kernel or PSF; estimate none")
+    add("--kernel-axes", metavar="AXES", help=f"if the kernel's file does not say: {AXES_HELP}")
     add(
         "--residual", action="store_true", help="also write where the result and the input disagree"
     )
@@ -77,7 +79,7 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", type=Path, metavar="FOLDER", help="sharp TIFF, PNG or JPEG images")
     add("-o", "--output", required=True, type=Path, metavar="WEIGHTS", help="a .safetensors file")
-    add("--width", type=int, default=16, help="channels in each layer (default: 16; paper: 64)")
+    add("--width", type=int, default=16, help="channels in the first layers (default: 16; paper: 64)")
     add("--steps", type=int, default=7000, help="batches to train on (default: 7000)")
     add("--seed", type=int, default=0, help="of the split, the batches and the first weights")
     add("--start-from", metavar="MODEL", help="fine-tune narrow, wide or a file, at its own width")
@@ -106,6 +108,7 @@ def _deblur(arguments: argparse.Namespace) -> int:
         arguments.output,
         options,
         arguments.kernel,
+        arguments.kernel_axes,
         arguments.keep_dtype,
         arguments.overwrite,
         arguments.residual,
@@ -117,13 +120,13 @@ def _train(arguments: argparse.Namespace) -> int:
     from napari_dprior.cli.training_images import training_planes
     from napari_dprior.networks.weight_files import MAX_WIDTH
     from napari_dprior.training.classifier import train_classifier
-    from napari_dprior.training.split import split
+    from napari_dprior.training.corpus import Corpus
 
     if not 1 <= arguments.width <= MAX_WIDTH or arguments.steps < 1 or arguments.seed < 0:
         raise ValueError(f"Give a width of 1 to {MAX_WIDTH}, 1 step or more, and a seed from 0.")
     if arguments.output.exists() and not (arguments.resume or arguments.overwrite):
         raise ValueError(f"{arguments.output} exists. Add --resume or --overwrite, or rename it.")
-    training, validation = split(training_planes(arguments.folder), arguments.seed)
+    training, validation = Corpus.split(training_planes(arguments.folder), 0, arguments.seed)
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     names = ("width", "steps", "seed", "start_from", "resume")
     recipe = {name: getattr(arguments, name) for name in names}

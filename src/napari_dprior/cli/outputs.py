@@ -6,13 +6,12 @@ run can tell its own unfinished work from another file's results.
 
 import itertools
 import json
-import shutil
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from napari_dprior.formats import ome_zarr
+from napari_dprior.formats.reading import is_zarr
 
 PARTS = ("deblurred", "kernel", "activation", "residual")
 
@@ -22,6 +21,8 @@ class Outputs:
     """The files for one source."""
 
     source: Path
+    place: str
+    """The image's place in its source, if that holds several."""
     stem: Path
 
     @property
@@ -29,7 +30,7 @@ class Outputs:
         return self.stem.with_name(f"{self.stem.name}_deblurred.json")
 
     def path(self, part: str) -> Path:
-        suffix = ".zarr" if part != "kernel" and ome_zarr.is_zarr(self.source) else ".tif"
+        suffix = ".zarr" if part != "kernel" and is_zarr(self.source) else ".tif"
         return self.stem.with_name(f"{self.stem.name}_{part}{suffix}")
 
     def earlier_record(self) -> dict[str, Any] | None:
@@ -40,50 +41,29 @@ class Outputs:
         return found if isinstance(found, dict) else None
 
 
-def assign(sources: Iterable[tuple[Path, Path]], folder: Path) -> list[Outputs]:
-    """Give each (source, subfolder) a name that no other source has, now or from before."""
-    sources = list({source.resolve(): subfolder for source, subfolder in sources}.items())
-    taken = {str(source).casefold() for source, _ in sources}
-    assigned = []
-    for source, subfolder in sources:
+class Names:
+    """Gives each image a name that no other has, now or from before, and no input has."""
+
+    def __init__(self, folder: Path, inputs: Iterable[Path]) -> None:
+        self._folder = folder.resolve()
+        self._taken = {str(path).casefold() for path in inputs}
+
+    def assign(self, source: Path, subfolder: Path, place: str) -> Outputs:
         name = source.stem[:-4] if source.stem.lower().endswith(".ome") else source.stem
+        name = f"{name}_{place}" if place else name
         for number in itertools.count(1):
-            stem = folder.resolve() / subfolder / (name if number == 1 else f"{name}_{number}")
-            outputs = Outputs(source, stem)
+            stem = self._folder / subfolder / (name if number == 1 else f"{name}_{number}")
+            outputs = Outputs(source, place, stem)
             paths = {str(p).casefold() for p in (outputs.record_path, *map(outputs.path, PARTS))}
-            owner = (outputs.earlier_record() or {}).get("source", str(source))
-            if owner == str(source) and not paths & taken:
+            earlier = outputs.earlier_record() or {"place": place}
+            owner = earlier.get("source", str(source)), earlier.get("place", "")
+            if owner == (str(source), place) and not paths & self._taken:
                 break
-        taken |= paths
-        assigned.append(outputs)
-    return assigned
+        self._taken |= paths
+        return outputs
 
 
 def is_result(path: Path) -> bool:
-    """Tell whether an earlier run wrote this image."""
+    """Tell whether an earlier run wrote this file."""
     name, _, part = path.stem.rpartition("_")
     return part in PARTS and path.with_name(f"{name}_deblurred.json").exists()
-
-
-def draft_of(path: Path) -> Path:
-    """Return the hidden name under which a file is written."""
-    return path.with_name(f".{path.name}.partial")
-
-
-def publish(path: Path) -> None:
-    """Give a finished draft its name."""
-    if path.is_dir():  # A folder cannot be replaced in one step.
-        old = path.with_name(f".{path.name}.old")
-        discard(old)
-        path.rename(old)
-        draft_of(path).rename(path)
-        discard(old)
-    else:
-        draft_of(path).replace(path)
-
-
-def discard(path: Path) -> None:
-    """Remove a draft, if there is one."""
-    if path.is_dir():
-        shutil.rmtree(path)
-    path.unlink(missing_ok=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_dprior.formats.reading import find_images, read
+from napari_dprior.formats.reading import is_image, read, walk
 from napari_dprior.training.kernels import Array
 
 _PLANES_PER_FILE = 8
@@ -17,7 +17,7 @@ def training_planes(folder: Path) -> dict[Path, list[Array]]:
     if not folder.is_dir():
         raise ValueError(f"{folder} is not a folder. Give a folder of sharp images.")
     planes = {}
-    for path in find_images(folder):
+    for path in filter(is_image, walk(folder)):
         try:
             if found := _planes(path):
                 planes[path] = found
@@ -28,9 +28,9 @@ def training_planes(folder: Path) -> dict[Path, list[Array]]:
 
 def _planes(path: Path) -> list[Array]:
     picture = read(path)
-    order = picture.image_last()
-    array = picture.array.transpose(order)
-    leading = array.shape[: -3 if "S" in picture.axes else -2]
+    array = picture.array.transpose(picture.image_last())
+    array = array[..., :-1] if picture.samples.alpha else array
+    leading = array.shape[: -3 if "S" in picture.letters else -2]
     indices = list(np.ndindex(leading))
     planes = []
     for index in indices[:: -(-len(indices) // _PLANES_PER_FILE)]:

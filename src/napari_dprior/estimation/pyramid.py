@@ -25,8 +25,10 @@ Model = TypeVar("Model", bound=BlurModel)
 FAINT_EDGE = 3e-4
 """The squared gradient under which the latent image counts as flat."""
 
+MOST_NOISE = 0.04
+"""Fainter planes are dimmed until their noise is no more than this."""
+
 _CROP = 288
-_MOST_NOISE = 0.04
 _LEAST_UNCLIPPED = 0.07
 _ITERATIONS = 5
 _MOMENTUM = 0.6
@@ -100,7 +102,7 @@ class Level:
 
 def dimming(sensor: Sensor) -> float:
     """Return the gain that keeps a faint plane's noise from passing for detail."""
-    return min(1.0, _MOST_NOISE / sensor.typical)
+    return min(1.0, MOST_NOISE / sensor.typical)
 
 
 def scale_of(number: int) -> float:

@@ -1,43 +1,161 @@
-"""Kernels on disk: float32 TIFF."""
+"""Kernels on disk: float32 TIFF that says what its axes are, and the size of its pixels."""
 
 import os
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from napari_dprior import drafts
 from napari_dprior.formats import record
+from napari_dprior.formats.picture import Axis, Picture, plain_axes, positive
+
+FORMAT_VERSION = 2
+AXES_KEY = "kernel_axes"
+AXES_HELP = (
+    "a letter for each axis, ending in YX: P planes, T time points, C channels, "
+    "Z the depth of a 3D PSF, GG a grid across the image"
+)
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A kernel or a PSF, and what its source says of it."""
+
+    values: NDArray[np.float32]
+    axes: str | None
+    """As in `AXES_HELP`, or None if the source does not say."""
+    pixel_size: tuple[float, float] | None = None
+    z_step: float | None = None
+    """In µm."""
+    ours: bool = False
+    """Whether it was saved from a result, whose shape then says what it is."""
 
 
 def save_kernel(
-    path: str | os.PathLike[str], kernel: ArrayLike, *, overwrite: bool = False
+    path: str | os.PathLike[str],
+    kernel: ArrayLike,
+    *,
+    axes: str | None = None,
+    pixel_size: float | None = None,
+    z_step: float | None = None,
+    overwrite: bool = False,
 ) -> None:
-    """Write a kernel, a grid of kernels or a stack of either as a float32 TIFF.
+    """Write a kernel, a PSF, a grid of kernels or a stack of any of them as a float32 TIFF.
+
+    Parameters
+    ----------
+    path : path
+    kernel : array
+    axes : str, optional
+        A letter for each axis, ending in "YX": P for planes, T for time points, C for channels,
+        Z for the depth of a 3D PSF, and GG for a grid from non-uniform mode. With it,
+        ``dprior deblur --kernel`` never has to go by the shape.
+    pixel_size, z_step : float, optional
+        In µm. With them, the kernel is resampled for an image that has others.
+    overwrite : bool
 
     Raises
     ------
     FileExistsError
         If the file exists and `overwrite` is false.
     """
-    import tifffile
+    from napari_dprior.formats import tiff_writing
 
     path, values = Path(path), np.asarray(kernel, np.float32)
     if values.ndim < 2 or not values.size:
         raise ValueError(f"The kernel has shape {values.shape}. Pass a 2-D array or a stack.")
+    if any(step is not None and positive(step) != step for step in (pixel_size, z_step)):
+        raise ValueError("pixel_size and z_step are lengths in µm. Give numbers above 0.")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
-    partial = path.with_name(f".{path.name}.partial")
-    metadata = {record.KEY: record.record()}
-    tifffile.imwrite(partial, values, photometric="minisblack", metadata=metadata)
-    partial.replace(path)
+    axes = checked_axes(axes, values.shape) if axes else "YX" if values.ndim == 2 else None
+    steps = {"Y": pixel_size, "X": pixel_size, "Z": z_step}
+    letters = re.sub("[PG]", "Q", axes or "Q" * (values.ndim - 2) + "YX")
+    described = (Axis(x, float(step), "µm") if (step := steps.get(x)) else Axis(x) for x in letters)
+    with drafts.drafted(path) as (draft,):
+        tiff_writing.write(draft, labelled(Picture(values, tuple(described)), axes, record.record()))
 
 
 def load_kernel(path: str | os.PathLike[str]) -> NDArray[np.float32]:
-    """Read a kernel from `save_kernel` or ``dprior deblur``, or any TIFF of a measured PSF."""
-    import tifffile
+    """Read a kernel from `save_kernel` or ``dprior deblur``, or any file of a measured PSF."""
+    return read_kernel(Path(path)).values
+
+
+def read_kernel(path: Path) -> Kernel:
+    """Read a kernel with all that its file says."""
+    from napari_dprior.formats import imagej, reading
 
     try:
-        kernel = np.asarray(tifffile.imread(path), np.float32)
-    except (OSError, ValueError, IndexError) as error:
-        raise ValueError(f"Cannot read the kernel {path}: {error}. Give a TIFF file.") from error
-    return kernel
+        return kernel_of(imagej.in_true_values(reading.read(path)))
+    except ValueError as error:
+        raise ValueError(f"Cannot read the kernel {path}. {error}") from error
+
+
+def kernel_of(picture: Picture) -> Kernel:
+    """Return a picture as a kernel."""
+    note = picture.record or {}
+    if note.get("format_version", 1) > FORMAT_VERSION:
+        raise ValueError("It was written by a later release. Upgrade napari-dprior.")
+    if picture.letters.endswith("S"):
+        colours = picture.array[..., : picture.length("S") - picture.samples.alpha]
+        picture = replace(picture, array=colours)
+        picture = picture.relettered(picture.letters.replace("S", "C"))
+    # tifffile calls three or four planes samples, unless it is told otherwise.
+    picture = picture.relettered(picture.letters.replace("S", "Q"))
+    picture = picture.transposed(picture.image_last())
+    values, letters = np.asarray(picture.array, np.float32), picture.letters
+    if AXES_KEY in note:
+        axes = note[AXES_KEY] if len(note[AXES_KEY] or "") == values.ndim else None
+    elif "verdict" in note and "options" in note:
+        values, axes = _from_batch_of_version_1(values, letters, note)
+    else:
+        known = all(x in "TCZYX" or n == 1 for x, n in zip(letters, values.shape, strict=True))
+        axes = re.sub("[^TCZYX]", "P", letters) if known else None
+    return Kernel(values, axes, picture.pixel_size, picture.axis("Z").microns, ours=bool(note))
+
+
+def _from_batch_of_version_1(values: Any, letters: str, note: dict[str, Any]) -> tuple[Any, str]:
+    """Such a file lost its axes of one entry, but its record has the shape of the planes."""
+    own = "GGYX" if note["options"].get("mode") == "nonuniform" else "YX"
+    planes = () if note["options"].get("shared_kernel") else np.shape(note["verdict"])
+    stored = iter(x for x, n in zip(letters, values.shape, strict=True) if n > 1)
+    roles = "".join(plane_role(next(stored)) if length > 1 else "P" for length in planes)
+    return values.reshape(*planes, *values.shape[-len(own) :]), roles + own
+
+
+def plane_role(letter: str) -> str:
+    """Return a kernel's letter for an image's axis that counts planes."""
+    return {"T": "T", "C": "C", "S": "C"}.get(letter, "P")
+
+
+def checked_axes(axes: str, shape: tuple[int, ...]) -> str:
+    """Return a user's letters for a kernel of this shape, in which 1s may go unnamed."""
+    axes = axes.upper()
+    if len(axes) < len(shape) and len(axes) - 2 == sum(n > 1 for n in shape[:-2]):
+        letters = iter(axes)
+        axes = "".join(next(letters) if n > 1 else "P" for n in shape[:-2]) + axes[-2:]
+    once = all(axes.count(letter) <= 1 for letter in "TCZ")
+    if len(axes) != len(shape) or not once or not re.fullmatch("[PTCZ]*YX|[PTC]*GGYX", axes):
+        raise ValueError(f"The axes {axes} do not fit a kernel of shape {shape}. Give {AXES_HELP}.")
+    return axes
+
+
+def labelled(picture: Picture, axes: str | None, note: dict[str, Any]) -> Picture:
+    """Return a picture that will be written as a kernel file."""
+    return replace(picture, record=note | {"format_version": FORMAT_VERSION, AXES_KEY: axes})
+
+
+def picture_like(image: Picture, planes: list[Axis], kernel: Any, own: str) -> tuple[Picture, str]:
+    """Return an image's kernels, calibrated as it is, and their axes, which end in `own`."""
+    planes = planes[: kernel.ndim - len(own)]
+    last = [image.axis(x) if x != "G" else plain_axes("Q")[0] for x in own]
+    leading = [replace(a, letter="C") if a.letter == "S" else a for a in planes]
+    axes = (*leading, *(replace(axis, origin=0.0) for axis in last))
+    channels = image.map_of(image.array).channels if "C" in (a.letter for a in planes) else ()
+    flavour = "ome" if image.flavour == "ome" and "G" not in own else "tiff"
+    roles = "".join(plane_role(axis.letter) for axis in planes) + own
+    return Picture(kernel, axes, channels, flavour=flavour), roles

@@ -29,12 +29,13 @@ def deblur_record(result: DeblurResult) -> dict[str, Any]:
     )
     return record(
         options=result.options,
-        model=_model(result.options),
+        model=model_of(result.options),
         **{name: np.asarray(getattr(result, name)).tolist() for name in findings},
     )
 
 
-def _model(options: Mapping[str, Any]) -> dict[str, str]:
+def model_of(options: Mapping[str, Any]) -> dict[str, str]:
+    """Return the name and the digest of the classifier that the options name."""
     from napari_dprior.networks.weight_files import classifier_path
 
     weights = classifier_path(options["model"]).read_bytes()

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 from dask.base import get_scheduler
+from dask.core import flatten
+from dask.local import get_sync
+from dask.optimization import cull
 
 _BLOCKS_ON_A_CLUSTER = 32
 _COARSEST_SIDE = 1024
@@ -15,15 +17,18 @@ _COARSEST_SIDE = 1024
 
 def store(array: Any, target: Any, report: Callable[[float], None]) -> None:
     """Fill `target`. Between blocks `report` gets the fraction done, and may raise to stop."""
-    places = list(
-        zip(np.ndindex(array.numblocks), da.core.slices_from_chunks(array.chunks), strict=True)
-    )
-    at_once = 1 if get_scheduler() is None else _BLOCKS_ON_A_CLUSTER
+    places = da.core.slices_from_chunks(array.chunks)
+    keys = list(flatten(array.__dask_keys__()))
+    # Asking dask for one block goes through the whole graph, so it is laid out once here.
+    graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
+    # With no scheduler chosen, dask would only add threads to those of torch.
+    scheduler = get_scheduler()
+    at_once = 1 if scheduler is None else _BLOCKS_ON_A_CLUSTER
     for start in range(0, len(places), at_once):
         report(start / len(places))
-        batch = places[start : start + at_once]
-        blocks = dask.compute(*(array.blocks[index] for index, _ in batch))
-        for (_, place), block in zip(batch, blocks, strict=True):
+        batch = keys[start : start + at_once]
+        blocks = (scheduler or get_sync)(cull(graph, batch)[0], batch)
+        for place, block in zip(places[start : start + at_once], blocks, strict=True):
             target[place] = block
     report(1)
 
@@ -45,7 +50,7 @@ def store_pyramid(
         finer = da.from_array(target, tuple(chunks), name=False)
         if level + 1 < levels:
             array = da.coarsen(np.mean, finer, dict.fromkeys(axes, 2), trim_excess=True)
-            array = array.astype(finer.dtype)
+            array = (array if finer.dtype.kind == "f" else array.round()).astype(finer.dtype)
     return stored
 
 

@@ -1,13 +1,19 @@
 """Choosing a torch device, and what to do when it fails."""
 
+import contextlib
+import functools
+import os
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import torch
 
 Outcome = TypeVar("Outcome")
 CPU = torch.device("cpu")
+_LOCK = threading.Lock()
+_DEFAULTS: list[torch.dtype] = []
 
 
 def resolve(name: str) -> torch.device:
@@ -21,10 +27,35 @@ def resolve(name: str) -> torch.device:
         raise ValueError(f"Unknown device {name!r}. Use 'auto', 'cpu', 'cuda' or 'mps'.") from error
 
 
+def turn() -> threading.Semaphore:
+    """Return a gate for dask's threads, since each call of torch may use all the cores."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with _LOCK:
+        return _gate(max(1, (cores or 1) // torch.get_num_threads()))
+
+
+@functools.cache
+def _gate(width: int) -> threading.Semaphore:
+    return threading.Semaphore(width)
+
+
+@contextlib.contextmanager
+def single_precision() -> Iterator[None]:
+    """Make float32 torch's default until the last run ends, whatever the user has set."""
+    with _LOCK:
+        _DEFAULTS.append(torch.get_default_dtype())
+        torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        with _LOCK:
+            torch.set_default_dtype(_DEFAULTS.pop())
+
+
 def run_on(name: str, work: Callable[[torch.device], Outcome]) -> Outcome:
     """Do `work` on the named device, or on the CPU if that fails."""
     device = resolve(name)
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), single_precision():
         if device.type != "cpu":
             try:
                 return work(device)

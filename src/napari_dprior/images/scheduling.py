@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import dask
 from dask.base import get_scheduler
 
+from napari_dprior.images import devices
 from napari_dprior.images.stack import Index, Stack
 from napari_dprior.monitor import Monitor
 
@@ -36,10 +37,16 @@ def for_each_plane(
     for start in range(0, len(indices), _PLANES_AT_ONCE):
         batch = indices[start : start + _PLANES_AT_ONCE]
         tasks = [
-            dask.delayed(task)(*map(_opaque, (*arguments(index), Monitor()))) for index in batch
+            dask.delayed(_in_turn)(*map(_opaque, (task, *arguments(index), Monitor())))
+            for index in batch
         ]
         yield from zip(batch, dask.compute(*tasks), strict=True)
         monitor.report((start + len(batch)) / len(indices))
+
+
+def _in_turn(task: Callable[..., Outcome], *arguments: Any) -> Outcome:
+    with devices.turn():
+        return task(*arguments)
 
 
 def _opaque(value: Any) -> Any:

@@ -26,18 +26,26 @@ def is_lazy(array: object) -> bool:
 
 def as_array(image: Any) -> Any:
     """Return a NumPy or dask array, copying and computing nothing."""
-    if hasattr(image, "dims") and hasattr(image, "data"):  # xarray
-        image = image.data
+    if hasattr(image, "dims") and hasattr(image, "variable"):  # xarray
+        # Unless it is given chunks, an xarray over a file or a store would be loaded whole.
+        unread = image.chunks is None and not getattr(image.variable, "_in_memory", True)
+        image = (image.chunk(_chunks_for(image.shape)) if unread else image).data
     if isinstance(image, da.Array):
         return image
     if is_lazy(image):
         chunks = image.chunks
         if len(chunks) >= 2 and math.prod(chunks) < _LAZY_CHUNK**2 // 16:
-            chunks = "auto"
+            chunks = _chunks_for(image.shape)
         return da.from_array(image, chunks, name=False)
     if isinstance(image, np.ma.MaskedArray) and image.dtype.kind in "uif":
         return np.ma.filled(image.astype(np.result_type(image.dtype, np.float32)), np.nan)
     return np.asarray(image)
+
+
+def _chunks_for(shape: Index) -> Index:
+    """Take a tile of the last two long axes, all of the short ones after them, and one plane."""
+    last = max((axis for axis, side in enumerate(shape) if side >= MIN_SIDE), default=0)
+    return tuple(1 if axis < last - 1 else min(_LAZY_CHUNK, side) for axis, side in enumerate(shape))
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from napari_dprior.images import devices
 from napari_dprior.images.recipe import Recipe
 from napari_dprior.images.sampling import is_large
 from napari_dprior.images.stack import Index, Pixels, Stack
@@ -75,9 +76,9 @@ class _Task:
         row, column = block_id[-2:]
         top, bottom, left, right = *self._rows[row : row + 2], *self._columns[column : column + 2]
         tile = np.asarray(block).reshape(block.shape[-3:])
-        core = _core(
-            self._work, holder.item(), tile, (top, bottom, left, right), self._halo, Monitor()
-        )
+        box = top, bottom, left, right
+        with devices.turn():
+            core = _core(self._work, holder.item(), tile, box, self._halo, Monitor())
         return core.astype(self._dtype).reshape(*block.shape[:-3], *core.shape)
 
 
@@ -98,8 +99,13 @@ def _core(
 def _edges(shape: tuple[int, int], halo: int) -> list[list[int]]:
     if not is_large(shape):
         return [[0, length] for length in shape]
-    counts = [math.ceil(length / max(TILE, 2 * halo + 2 * _ALIGNMENT)) for length in shape]
-    return [
-        [*(length * n // count // _ALIGNMENT * _ALIGNMENT for n in range(count)), length]
-        for length, count in zip(shape, counts, strict=True)
-    ]
+    return [[*range(0, length, _side(length, halo)), length] for length in shape]
+
+
+def _side(length: int, halo: int) -> int:
+    """Return one side for all tiles, as zarr needs, that leaves the last at least a halo."""
+    count = math.ceil(length / max(TILE, 2 * halo + 2 * _ALIGNMENT))
+    side = _ALIGNMENT * math.ceil(length / count / _ALIGNMENT)
+    while side < length and 0 < length % side < halo:
+        side += _ALIGNMENT
+    return side

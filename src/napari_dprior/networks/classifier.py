@@ -17,25 +17,37 @@ HALO = 32
 PIXELS_AT_ONCE = 2**23
 """Pixels times channels that one pass may hold."""
 
+PAPER_WIDTH = 64
+
+_TYPICAL_ERROR = 0.05
 # Differences between neighbours are a small part of unit contrast.
 _INPUT_GAIN = 10.0
 
 
 class Classifier(nn.Module):
-    """Layers CR1 to S11 of the paper, for ``(batch, 1, height, width)`` of unit contrast."""
+    """Layers CR1 to S11 of the paper, for ``(batch, 1, height, width)`` of unit contrast.
 
-    def __init__(self, width: int = 64) -> None:
+    Beside C9 stands E9, which says how wrong an estimate of the sharp image looks. Files of
+    format version 1 have no E9, and one width throughout.
+    """
+
+    def __init__(self, width: int = PAPER_WIDTH, version: int = 2) -> None:
         super().__init__()
-        self.width = width
+        self.width, self.version = width, version
+        # Layers after a pooling cost little, so a narrow network widens there.
+        middle, deep = (
+            max(width, min(PAPER_WIDTH, n * width)) if version > 1 else width for n in (2, 4)
+        )
         self.cr1 = nn.Conv2d(1, width, 3, padding=1, padding_mode="replicate")
         self.cr2 = nn.Conv2d(width, width, 3, padding=1)
-        self.cr4 = nn.Conv2d(width, width, 3, padding=1)
-        self.cr6 = nn.Conv2d(width, width, 3, padding=1)
-        self.cr8 = nn.Conv2d(width, width, 3, padding=1)
-        self.c9 = nn.Conv2d(width, 1, 3, padding=1)
+        self.cr4 = nn.Conv2d(width, middle, 3, padding=1)
+        self.cr6 = nn.Conv2d(middle, deep, 3, padding=1)
+        self.cr8 = nn.Conv2d(deep, deep, 3, padding=1)
+        self.c9 = nn.Conv2d(deep, 1, 3, padding=1)
+        self.e9 = nn.Conv2d(deep, 1, 3, padding=1) if version > 1 else None
 
-    def activation(self, image: Tensor) -> Tensor:
-        """Return the C9 map: positive where the image looks blurred."""
+    def features(self, image: Tensor) -> Tensor:
+        """Return the output of CR8."""
         # Zero-mean filters make the network blind to the image's offset.
         filters = self.cr1.weight - self.cr1.weight.mean((2, 3), keepdim=True)
         x = functional.pad(image, (1, 1, 1, 1), mode="replicate")
@@ -44,8 +56,16 @@ class Classifier(nn.Module):
         for layer in (self.cr2, self.cr4, self.cr6):
             # Pooling commutes with the ReLU, which then has a quarter of the pixels.
             x = functional.max_pool2d(layer(x), 2, ceil_mode=True).relu()
-        c9: Tensor = self.c9(self.cr8(x).relu_())
-        return c9
+        return self.cr8(x).relu_()
+
+    def activation(self, image: Tensor) -> Tensor:
+        """Return the C9 map: positive where the image looks blurred."""
+        return self.c9(self.features(image))
+
+    def squared_errors(self, image: Tensor) -> Tensor:
+        """Return the E9 map: the mean squared error that each cell seems to have."""
+        assert self.e9 is not None
+        return (_TYPICAL_ERROR * functional.softplus(self.e9(self.features(image)).float())) ** 2
 
     def logit(self, image: Tensor) -> Tensor:
         """Return G10, the mean of the C9 map, for each image of the batch."""

@@ -8,14 +8,16 @@ from typing import TypeVar
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
+from safetensors.torch import save as serialised
 
+from napari_dprior import drafts
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.networks.judge import Judge
 from napari_dprior.networks.refiner import Refiner
 from napari_dprior.networks.restorer import Restorer
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 changed the classifier alone, so other files are still written as version 1."""
 BUNDLED_CLASSIFIERS = ("narrow", "wide")
 MAX_WIDTH = 512
 _FOLDER = Path(__file__).parent / "weights"
@@ -28,19 +30,24 @@ def save(network: AnyNetwork, path: Path, notes: Mapping[str, object] | None = N
     """Write a network, with notes on how it was trained."""
     metadata = {key: str(value) for key, value in (notes or {}).items()} | {
         "format": _format_name(type(network)),
-        "format_version": str(FORMAT_VERSION),
+        "format_version": str(version_of(network)),
         "width": str(network.width),
     }
     write_tensors(network.state_dict(), metadata, path)
+
+
+def version_of(network: AnyNetwork) -> int:
+    """Return the format version that describes a network's layers."""
+    return network.version if isinstance(network, Classifier) else 1
 
 
 def write_tensors(
     tensors: Mapping[str, torch.Tensor], metadata: dict[str, str], path: Path
 ) -> None:
     """Write a safetensors file in one step, so that an interruption keeps the old one."""
-    partial = path.with_name(path.name + ".partial")
-    save_file({k: v.detach().cpu().contiguous() for k, v in tensors.items()}, partial, metadata)
-    partial.replace(path)
+    data = serialised({k: v.detach().cpu().contiguous() for k, v in tensors.items()}, metadata)
+    with drafts.drafted(path) as (draft,):
+        draft.write_bytes(data)
 
 
 def read_tensors(path: Path, format_name: str) -> tuple[dict[str, torch.Tensor], dict[str, str]]:
@@ -49,15 +56,16 @@ def read_tensors(path: Path, format_name: str) -> tuple[dict[str, torch.Tensor],
     try:
         with safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            # Copies let go of the file, which Windows could not replace while it is mapped.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except (OSError, SafetensorError) as error:
         raise ValueError(f"Cannot read the weights file {path}: {error}. {remedy}") from error
     if metadata.get("format") != format_name:
         raise ValueError(f"The weights file {path} holds no {format_name}. {remedy}")
-    if metadata.get("format_version") != str(FORMAT_VERSION):
+    if metadata.get("format_version") not in map(str, range(1, FORMAT_VERSION + 1)):
         raise ValueError(
             f"The weights file {path} has format version {metadata.get('format_version')}, and "
-            f"this release reads version {FORMAT_VERSION}. Upgrade napari-dprior."
+            f"this release reads up to version {FORMAT_VERSION}. Upgrade napari-dprior."
         )
     return tensors, metadata
 
@@ -71,7 +79,8 @@ def load(kind: type[Network], path: Path) -> Network:
             raise ValueError("impossible width, or values that are not finite")
         # On the meta device no weights are drawn, so the caller's random state is kept.
         with torch.device("meta"):
-            network = kind(width)
+            version = [int(metadata["format_version"])] if kind is Classifier else []
+            network = kind(width, *version)
         network.load_state_dict({k: v.float() for k, v in tensors.items()}, assign=True)
     except (KeyError, ValueError, RuntimeError) as error:
         raise ValueError(

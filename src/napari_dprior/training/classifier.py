@@ -1,4 +1,4 @@
-"""Train the classifier with binary cross-entropy."""
+"""Train the classifier: to tell blurred from sharp, to rank estimates, and to sharpen them."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,19 +8,24 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from napari_dprior.estimation.previews import LEAST_ERROR
 from napari_dprior.networks import weight_files
-from napari_dprior.networks.classifier import Classifier
+from napari_dprior.networks.classifier import STRIDE, Classifier
 from napari_dprior.networks.execution import half_precision
-from napari_dprior.training.loop import fit
-from napari_dprior.training.patches import ClassifierBatches, SharpImages
+from napari_dprior.training.corpus import Corpus
+from napari_dprior.training.lessons import Lessons
+from napari_dprior.training.loop import checkpoint_version, fit
 
-_PAIRS = 12
-_VALIDATION_BATCHES = 20
+_KERNELS = 8000
+_IMAGES, _CONTESTS, _SHARPENED = 10, 6, 3
+_VALIDATION_BATCHES = 30
+# These give the three lessons gradients of about one size.
+_RANKING_WEIGHT, _SHARPENING_WEIGHT = 0.12, 0.15
 
 
 def train_classifier(
-    training: SharpImages,
-    validation: SharpImages,
+    training: Corpus,
+    validation: Corpus,
     output: Path,
     *,
     width: int,
@@ -29,26 +34,79 @@ def train_classifier(
     start_from: str | None = None,
     resume: bool = False,
 ) -> Mapping[str, float]:
-    """Train from scratch, or fine-tune `start_from`, and return the validation accuracy."""
+    """Train from scratch, or fine-tune `start_from`, and return the validation figures."""
     torch.manual_seed(seed)
     if start_from is None:
         network = Classifier(width)
+        for layer in (network.cr2, network.cr4, network.cr6, network.cr8):
+            torch.nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
     else:
         network = weight_files.load(Classifier, weight_files.classifier_path(start_from))
-    batches = ClassifierBatches(training, seed)
-    held_out, rng = ClassifierBatches(validation, seed + 1), np.random.default_rng(seed)
-    checks = [held_out.draw(rng, _PAIRS) for _ in range(_VALIDATION_BATCHES)]
+    if resume:
+        network = Classifier(network.width, checkpoint_version(output))
+    lessons = Lessons(training, seed, _KERNELS)
+    held_out, rng = Lessons(validation, seed + 1, _KERNELS // 10), np.random.default_rng(seed)
+    checks = [
+        (held_out.images(rng, _IMAGES), held_out.estimates(rng, _CONTESTS))
+        for _ in range(_VALIDATION_BATCHES)
+    ]
 
     def loss(rng: np.random.Generator) -> Tensor:
-        patches, labels = batches.draw(rng, _PAIRS)
-        with half_precision(patches.device):
-            logits = network.logit(patches)
-        return functional.binary_cross_entropy_with_logits(logits, labels)
+        images, (estimates, truths) = lessons.images(rng, _IMAGES), lessons.estimates(rng, _CONTESTS)
+        with half_precision(truths.device):
+            total = _classifying(network, *images)
+            if network.e9 is not None:
+                total = total + _RANKING_WEIGHT * _ranking(network, estimates, truths)
+        aim = _aim(network, estimates[:_SHARPENED, -1], truths[:_SHARPENED, 0])
+        return total - _SHARPENING_WEIGHT * aim.mean()
 
-    @torch.no_grad()
     def validate() -> dict[str, float]:
-        right = torch.cat([network(patches).round() == labels for patches, labels in checks])
-        return {"validation_accuracy": right.float().mean().item()}
+        rows = [_figures(network, *images, *contests) for images, contests in checks]
+        return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
 
     rate = 2e-3 if start_from is None else 3e-4
     return fit(network, loss, validate, output, steps=steps, rate=rate, seed=seed, resume=resume)
+
+
+def _classifying(network: Classifier, images: Tensor, labels: Tensor) -> Tensor:
+    """Ask each cell as well as their mean, so that a cell that sees nothing says nothing."""
+    cells = network.activation(images).float().flatten(1)
+    entropy = functional.binary_cross_entropy_with_logits
+    return entropy(cells, labels[:, None].expand_as(cells)) + 0.2 * entropy(cells.mean(1), labels)
+
+
+def _errors(network: Classifier, estimates: Tensor, truths: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ``(contests, rivals, cells)`` squared errors: as they seem, and as they are."""
+    seeming = network.squared_errors(estimates.flatten(0, 1))
+    true = functional.avg_pool2d((estimates - truths).square().flatten(0, 1), STRIDE)
+    shape = (*estimates.shape[:2], -1)
+    return seeming.reshape(shape) + LEAST_ERROR, true.reshape(shape) + LEAST_ERROR
+
+
+def _ranking(network: Classifier, estimates: Tensor, truths: Tensor) -> Tensor:
+    seeming, true = _errors(network, estimates, truths)
+    misses = (seeming.mean(2) / true.mean(2)).log()
+    # Only the differences between rivals decide; the cells' own errors teach faster.
+    apart = functional.smooth_l1_loss(misses, misses.mean(1, True).expand_as(misses), beta=0.15)
+    return 3 * apart + 0.4 * functional.smooth_l1_loss(seeming.log(), true.log())
+
+
+def _aim(network: Classifier, estimates: Tensor, truths: Tensor) -> Tensor:
+    """Return the cosine between the way down the logit, and the way to the truth."""
+    estimates = estimates.detach().requires_grad_()
+    logit = network.activation(estimates).sum()
+    (slope,) = torch.autograd.grad(logit, estimates, create_graph=True)
+    return functional.cosine_similarity(slope.flatten(1), (estimates.detach() - truths).flatten(1))
+
+
+def _figures(
+    network: Classifier, images: Tensor, labels: Tensor, estimates: Tensor, truths: Tensor
+) -> dict[str, float]:
+    figures = {"aim": _aim(network, estimates[:, -1], truths[:, 0]).detach()}
+    with torch.no_grad():
+        figures["validation_accuracy"] = (network(images).round() == labels.round()).float()
+        if network.e9 is not None:
+            seeming, true = (errors.mean(2) for errors in _errors(network, estimates, truths))
+            chosen = true.gather(1, seeming.argmin(1, True))[:, 0]
+            figures["regret_db"] = 10 * (chosen / true.amin(1)).log10()
+    return {name: values.mean().item() for name, values in figures.items()}

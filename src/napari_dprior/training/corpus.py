@@ -27,21 +27,29 @@ class Corpus:
 
     @classmethod
     def of(cls, planes: Mapping[Path, list[Array]], seed: int, drawn: int) -> "Corpus":
-        """Add `drawn` phantoms, and a tenth as many drawings, to images by their paths."""
+        """Add `drawn` phantoms, and a tenth as many drawings, to images by their paths.
+
+        With none, the images stand for every kind.
+        """
         rng = np.random.default_rng(seed)
         micrographs = {p: v for p, v in planes.items() if p.parent.name == MICROGRAPH_FOLDER}
+        pictures = weighted(planes, lambda path: path.parent)
+        if not drawn:
+            return cls(pictures, pictures, pictures, pictures)
         return cls(
-            weighted(planes, lambda path: path.parent),
+            pictures,
             weighted(micrographs or planes, lambda path: path.stem.partition("_")[0]),
             SharpImages([phantom(rng) for _ in range(drawn)]),
             SharpImages([drawing(rng) for _ in range(1 + drawn // 10)]),
         )
 
     @classmethod
-    def split(cls, planes: Mapping[Path, list[Array]], drawn: int) -> tuple["Corpus", "Corpus"]:
+    def split(
+        cls, planes: Mapping[Path, list[Array]], drawn: int, seed: int = 0
+    ) -> tuple["Corpus", "Corpus"]:
         """Return a corpus to train on and one to validate on; no file is in both."""
-        training, validation = held_out(planes, seed=0)
-        return cls.of(training, 0, drawn), cls.of(validation, 1, 1 + drawn // 8)
+        training, validation = held_out(planes, seed)
+        return cls.of(training, 0, drawn), cls.of(validation, 1, drawn and 1 + drawn // 8)
 
     def anything(self, rng: np.random.Generator, side: int) -> Array:
         """Return a crop of a photograph, a micrograph or a drawing."""

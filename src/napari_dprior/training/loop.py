@@ -21,6 +21,11 @@ def checkpoint_path(output: Path) -> Path:
     return output.with_name(output.name + ".checkpoint")
 
 
+def checkpoint_version(output: Path) -> int:
+    """Return the format version of the network that an unfinished run was training."""
+    return int(_read_checkpoint(output)[1]["format_version"])
+
+
 def fit(
     network: weight_files.AnyNetwork,
     loss: Callable[[np.random.Generator], Tensor],
@@ -54,23 +59,28 @@ def fit(
 
 
 def _checkpoint(
-    network: torch.nn.Module, optimiser: Optimiser, output: Path, notes: dict[str, str]
+    network: weight_files.AnyNetwork, optimiser: Optimiser, output: Path, notes: dict[str, str]
 ) -> None:
     tensors = dict(network.state_dict())
     for number, part in enumerate(optimiser.parts):
         for index, state in part.state_dict()["state"].items():
             tensors |= {f"{number}/{index}/{name}": value for name, value in state.items()}
-    header = {"format": _CHECKPOINT_FORMAT, "format_version": str(weight_files.FORMAT_VERSION)}
+    version = weight_files.version_of(network)
+    header = {"format": _CHECKPOINT_FORMAT, "format_version": str(version)}
     weight_files.write_tensors(tensors, notes | header, checkpoint_path(output))
+
+
+def _read_checkpoint(output: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
+    path = checkpoint_path(output)
+    if not path.exists():
+        raise ValueError(f"There is no checkpoint {path} to resume. Start without --resume.")
+    return weight_files.read_tensors(path, _CHECKPOINT_FORMAT)
 
 
 def _restore(
     network: torch.nn.Module, optimiser: Optimiser, output: Path, recipe: dict[str, str]
 ) -> int:
-    path = checkpoint_path(output)
-    if not path.exists():
-        raise ValueError(f"There is no checkpoint {path} to resume. Start without --resume.")
-    tensors, notes = weight_files.read_tensors(path, _CHECKPOINT_FORMAT)
+    tensors, notes = _read_checkpoint(output)
     if (started := {key: notes[key] for key in recipe}) != recipe:
         raise ValueError(f"The checkpoint was made with {started}. Resume with the same values.")
     network.load_state_dict({key: value for key, value in tensors.items() if "/" not in key})

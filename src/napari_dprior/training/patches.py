@@ -1,18 +1,15 @@
-"""Sharp training patches, and blurred-or-sharp batches for the classifier."""
+"""Sharp training patches, at the paper's scales."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy import signal
-from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.training.kernels import Array, line_kernel, random_kernel
+from napari_dprior.training.kernels import Array
 
 SCALES = (1.0, 0.7, 0.5, 0.35, 0.25)
 PATCH = 64
-_KERNELS_PER_SCALE = 400
 _FLAT = 0.03
 
 
@@ -48,41 +45,3 @@ class SharpImages:
             if crop[margin : side - margin, margin : side - margin].std() > _FLAT:
                 break
         return crop
-
-
-class ClassifierBatches:
-    """Pairs of one patch, sharp and blurred, with the same noise level on both."""
-
-    def __init__(self, images: SharpImages, seed: int) -> None:
-        rng = np.random.default_rng(seed)
-        self._images = images
-        # Shrinking a blurred image shrinks its kernel; below 5 px little blur would be left.
-        self._kernels = [
-            [
-                (random_kernel if number % 6 else line_kernel)(
-                    rng, max(5, round(scale * 7 * (51 / 7) ** rng.random())) | 1
-                )
-                for number in range(_KERNELS_PER_SCALE)
-            ]
-            for scale in SCALES
-        ]
-
-    def draw(self, rng: np.random.Generator, pairs: int) -> tuple[Tensor, Tensor]:
-        """Return ``(2 * pairs, 1, PATCH, PATCH)`` patches and their labels, 1 for blurred."""
-        patches = []
-        for _ in range(pairs):
-            level = rng.choice(len(SCALES), p=(0.5, 0.2, 0.14, 0.08, 0.08))
-            kernel = self._kernels[level][rng.integers(_KERNELS_PER_SCALE)]
-            half = len(kernel) // 2
-            crop = self._images.crop(rng, level, PATCH + 2 * half)
-            sharp = crop[half : half + PATCH, half : half + PATCH]
-            noise = np.exp(rng.uniform(np.log(0.0015), np.log(0.04)))
-            gain = rng.uniform(0.7, 1.4) * (-1 if rng.random() < 0.2 else 1)
-            speckled = rng.random() < 0.15  # Hot pixels are no sign of sharpness.
-            for patch in (sharp, signal.fftconvolve(crop, kernel, "valid")):
-                grain = noise * rng.standard_normal(patch.shape, np.float32)
-                if speckled:
-                    grain[tuple(rng.integers(PATCH, size=(2, 3)))] = rng.normal(0, 0.3, 3)
-                patches.append(gain * (patch - patch.mean()) + grain)
-        batch = torch.from_numpy(np.stack(patches)[:, None].astype(np.float32))
-        return batch, torch.tensor([0.0, 1.0]).repeat(pairs)

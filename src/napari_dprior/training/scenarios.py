@@ -23,9 +23,9 @@ class Scenario:
     """The standard deviation of a typical pixel."""
 
 
-def any_kernel(rng: np.random.Generator) -> tuple[str, Array]:
-    """Return a kind of blur and its kernel, as often as we expect users to meet it."""
-    draw = rng.random()
+def any_kernel(rng: np.random.Generator, shaken: float = 0.0) -> tuple[str, Array]:
+    """Return a kind of blur and its kernel, as often as users meet it, plus `shaken` of shake."""
+    draw = rng.random() / (1 - shaken)
     if draw < 0.17:
         return "none", np.ones((1, 1), np.float32)
     if draw < 0.62:

@@ -33,9 +33,3 @@ def weighted(planes: Planes, group: Callable[[Path], Hashable]) -> SharpImages:
         [plane for found in planes.values() for plane in found],
         [sizes[group(p)] ** -0.5 / len(found) for p, found in planes.items() for _ in found],
     )
-
-
-def split(planes: Planes, seed: int) -> tuple[SharpImages, SharpImages]:
-    """Return training and validation images, grouped by folder."""
-    training, validation = (weighted(p, lambda path: path.parent) for p in held_out(planes, seed))
-    return training, validation

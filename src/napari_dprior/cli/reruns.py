@@ -1,0 +1,99 @@
+"""Whether earlier results still answer what is asked now."""
+
+import functools
+import hashlib
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from napari_dprior.cli.outputs import Outputs
+from napari_dprior.formats import reading, record
+from napari_dprior.formats.entry import Entry
+from napari_dprior.formats.kernel_file import Kernel
+from napari_dprior.networks.weight_files import BUNDLED_CLASSIFIERS
+from napari_dprior.options import Options
+
+# Release 0.1.0 did not have these, so they enter a request only where they were set.
+_LATER_OPTIONS = ("restoration",)
+
+
+def request(
+    source: Path, options: Options, kernel: Kernel | None, keep_dtype: bool
+) -> dict[str, Any]:
+    """Return the settings that must be the same for earlier results to count as done."""
+    asked = asdict(options) | {
+        "keep_dtype": keep_dtype,
+        "kernel": kernel and hashlib.sha256(kernel.values.tobytes()).hexdigest(),
+        "bytes": source.stat().st_size if source.is_file() else None,
+    }
+    later = [name for name in _LATER_OPTIONS if asked[name] == getattr(Options, name)]
+    return dict(json.loads(json.dumps({k: v for k, v in asked.items() if k not in ("device", *later)})))
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a result was made from, besides its options."""
+
+    entry: Entry
+    kernel: Kernel | None
+
+    def fingerprint(self) -> dict[str, Any]:
+        return {"stamp": self._stamp, "sha256": self._digest(), "kernel": self._kernel}
+
+    def difference(self, job: Outputs, asked: dict[str, Any]) -> str | None:
+        """Return what has changed since the job's earlier record, in a word or two."""
+        earlier = job.earlier_record() or {}
+        if {**earlier.get("request", {}), "bytes": None} != {**asked, "bytes": None}:
+            return "other options" if earlier else "another program"
+        if self.kernel is None and asked["model"] not in BUNDLED_CLASSIFIERS:
+            if earlier.get("model") != record.model_of(asked):
+                return "other weights"
+        if (seen := earlier.get("inputs")) is None:
+            same = earlier["request"]["bytes"] == asked["bytes"] and self._same_size(job)
+            return None if same else "other data"
+        if seen["kernel"] != self._kernel:
+            return "another kernel"
+        # Reading every byte again is needed only if something has touched the files.
+        return None if seen["stamp"] == self._stamp or seen["sha256"] == self._digest() else "other data"
+
+    @property
+    def _kernel(self) -> str | None:
+        kernel = self.kernel
+        return kernel and f"{kernel.values.shape} {kernel.axes} {kernel.pixel_size} {kernel.z_step}"
+
+    @functools.cached_property
+    def _stamp(self) -> str:
+        stats = (path.stat() for path in _files(self.entry.members))
+        marks = [(s.st_size, s.st_mtime_ns, s.st_ctime_ns, s.st_ino) for s in stats]
+        return hashlib.sha256(repr(marks).encode()).hexdigest()
+
+    def _digest(self) -> str:
+        return _digest(self.entry.members, self._stamp)
+
+    def _same_size(self, job: Outputs) -> bool:
+        """Release 0.1.0 kept no digest, but a result of another size is surely not this image's."""
+        try:
+            made = reading.read(job.path("deblurred"))
+        except ValueError:
+            return True  # It is unfinished, or the user has edited it.
+        pictures = made, self.entry.open()
+        return len({math.prod(p.array.shape) // p.length("S") for p in pictures}) == 1
+
+
+def _files(members: tuple[Path, ...]) -> Iterator[Path]:
+    for member in members:
+        yield from filter(Path.is_file, sorted(member.rglob("*")) if member.is_dir() else [member])
+
+
+@functools.lru_cache(maxsize=1)  # The series of a file share it.
+def _digest(members: tuple[Path, ...], _stamp: str) -> str:
+    whole = hashlib.sha256()
+    for path in _files(members):
+        if members[0].is_dir():
+            whole.update(path.relative_to(members[0]).as_posix().encode(errors="replace"))
+        with path.open("rb") as file:
+            whole.update(hashlib.file_digest(file, "sha256").digest())
+    return whole.hexdigest()

@@ -1,0 +1,79 @@
+"""Fit a kernel to an image by what their files say: which plane gets which, and at what scale."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from napari_dprior.formats.kernel_file import AXES_HELP, Kernel, plane_role
+
+_SAME_SIZE = 0.02
+
+
+def axes_for(kernel: Kernel, letters: str, planes: Sequence[int]) -> str:
+    """Return the kernel's axes. If its file does not say, only one reading may be possible.
+
+    `letters` and `planes` are the names and lengths of the image's axes besides Y and X.
+    """
+    leading = kernel.values.shape[:-2]
+    if kernel.axes:
+        return kernel.axes
+    long = [n for n in leading if n > 1]
+    theirs = [(letter, n) for letter, n in zip(letters, planes, strict=True) if n > 1]
+    if kernel.ours:  # It has the shape that `deblur` gave it.
+        by_plane = tuple(planes[: len(leading)]) == leading[: len(planes)]
+        grid = len(leading) == 2 + len(planes) * by_plane and leading != tuple(planes)
+        if grid or (by_plane and len(leading) == len(planes)):
+            count = len(leading) - 2 * grid
+            return "".join(map(plane_role, letters[:count])) + "GG" * grid + "YX"
+    # Along z, or an axis with no name, a PSF with as many planes may well be 3D.
+    if not long or (long == [n for _, n in theirs] and all(x in "TCS" for x, _ in theirs)):
+        roles = iter(plane_role(letter) for letter, _ in theirs)
+        return "".join(next(roles) if n > 1 else "P" for n in leading) + "YX"
+    raise ValueError(
+        f"The kernel has shape {kernel.values.shape}, and its file does not say what its axes "
+        f"are. Say so with --kernel-axes, such as CYX or ZYX: {AXES_HELP}."
+    )
+
+
+def by_plane(values: Any, axes: str, letters: str, planes: Sequence[int]) -> Any:
+    """Return ``(*planes, ...)``: the kernel, grid or 3D PSF for each of the image's planes."""
+    kept = [n for n, role in enumerate(axes) if role in "GYX" or values.shape[n] > 1]
+    values, axes = values.reshape([values.shape[n] for n in kept]), "".join(axes[n] for n in kept)
+    free = [n for n, length in enumerate(planes) if length > 1]
+    places: dict[int, int] = {}
+    for number in sorted(range(len(axes)), key=lambda n: axes[n] == "P"):
+        if (role := axes[number]) in "GZYX":
+            continue
+        fitting = [n for n in free if planes[n] == values.shape[number]]
+        roles = {n: plane_role(letters[n]) for n in fitting}
+        exact = [n for n in fitting if roles[n] == role]
+        loose = [n for n in fitting if letters[n] == "Q" or (role == "P" and roles[n] == "T")]
+        if not (found := exact or loose):
+            word = {"C": "channels", "T": "time points"}.get(role, "planes")
+            shown = ", ".join(f"{n} along {x}" for x, n in zip(letters, planes, strict=True))
+            raise ValueError(
+                f"The kernel has {values.shape[number]} {word}, and the image has "
+                f"{shown or 'one plane'}. Give one kernel, or one for each."
+            )
+        places[found[0]] = number
+        free.remove(found[0])
+    own = [n for n, role in enumerate(axes) if role in "GZYX"]
+    values = values.transpose([places[n] for n in sorted(places)] + own)
+    if not places and "G" not in axes:
+        return values
+    values = np.expand_dims(values, tuple(n for n in range(len(planes)) if n not in places))
+    return np.broadcast_to(values, (*planes, *values.shape[len(planes) :]))
+
+
+def at_scale(values: Any, theirs: Sequence[float | None], ours: Sequence[float | None]) -> Any:
+    """Resample the last axes from the kernel's steps to the image's, where both are known."""
+    from napari_dprior.images import psf
+
+    factors = [old / new if old and new else 1.0 for old, new in zip(theirs, ours, strict=True)]
+    if all(abs(factor - 1) <= _SAME_SIZE for factor in factors):
+        return values
+    old, new = (" by ".join(f"{s:.4g}" if s else "?" for s in steps) for steps in (theirs, ours))
+    warnings.warn(f"The kernel was resampled from its {old} µm to the image's {new} µm.", stacklevel=2)
+    return psf.resampled(values, factors)

@@ -1,0 +1,84 @@
+"""What we keep inside a file: the run's record, and what its format cannot say of the image."""
+
+import json
+from dataclasses import asdict, replace
+from typing import Any, TypeVar
+
+from napari_dprior.formats import record
+from napari_dprior.formats.picture import Axis, Channel, Lens, Picture
+
+KEY = "dprior_image"
+Part = TypeVar("Part", Axis, Channel, Lens)
+
+
+def of(picture: Picture) -> dict[str, Any]:
+    """Return the notes, which JSON can hold."""
+    described = {
+        "format_version": 1,
+        "shape": [int(length) for length in picture.array.shape],
+        "axes": [asdict(axis) for axis in picture.axes],
+        "channels": [asdict(channel) for channel in picture.channels],
+        "lens": asdict(picture.lens),
+        "name": picture.name,
+        "rgb": picture.samples.rgb,
+        "alpha": picture.samples.alpha,
+    }
+    return ({record.KEY: picture.record} if picture.record else {}) | {KEY: described}
+
+
+def parsed(text: object) -> dict[str, Any]:
+    """Return the notes in a file's free text, if that is what it holds."""
+    try:
+        found = json.loads(text) if isinstance(text, str) else None
+    except ValueError:
+        return {}
+    return found if isinstance(found, dict) and {KEY, record.KEY} & set(found) else {}
+
+
+def completed(picture: Picture, notes: Any, order: list[int] | None = None) -> Picture:
+    """Fill in what the format lost; `order` undoes the transposition that it needed.
+
+    What the format itself says comes first, since another program may have changed it.
+    """
+    picture = replace(picture, record=notes.get(record.KEY))
+    described = notes.get(KEY)
+    if not described or (order and len(order) != len(picture.axes)):
+        return picture
+    turned = picture.transposed(order) if order else picture
+    long = [(n, axis) for n, axis in zip(turned.array.shape, turned.axes, strict=True) if n > 1]
+    shape = tuple(described["shape"])
+    if [n for n, _ in long] != [n for n in shape if n > 1]:
+        return picture
+    stored, axes = iter(axis for _, axis in long), []
+    for length, fields in zip(shape, described["axes"], strict=True):
+        ours = Axis(**fields)
+        axes.append(_axis(next(stored), ours) if length > 1 else ours)
+    channels = [_channel(fields) for fields in described["channels"]]
+    if len(picture.channels) == len(channels):
+        channels = list(map(_filled, picture.channels, channels))
+    return replace(
+        turned,
+        array=turned.array.reshape(shape),
+        axes=tuple(axes),
+        channels=tuple(channels) or picture.channels,
+        lens=_filled(picture.lens, Lens(**described["lens"])),
+        samples=replace(picture.samples, rgb=described["rgb"], alpha=described["alpha"]),
+        name=described["name"],
+    )
+
+
+def _axis(theirs: Axis, ours: Axis) -> Axis:
+    """Keep our exact spelling and value, unless the file has been calibrated anew."""
+    if theirs.step is None or (theirs.step == 1 and not theirs.unit):
+        return ours
+    pair = (theirs.microns, ours.microns) if theirs.microns else (theirs.step, ours.step)
+    same = pair[0] and pair[1] and abs(pair[0] / pair[1] - 1) < 1e-5
+    return ours if same else replace(theirs, letter=ours.letter, name=ours.name)
+
+
+def _channel(fields: dict[str, Any]) -> Channel:
+    return Channel(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})  # type: ignore[arg-type]
+
+
+def _filled(theirs: Part, ours: Part) -> Part:
+    return replace(ours, **{k: v for k, v in vars(theirs).items() if v})

@@ -1,0 +1,166 @@
+"""OME-Zarr images, plates and bioformats2raw stores, and bare zarr arrays."""
+
+import functools
+import itertools
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import zarr
+
+from napari_dprior.formats import notes, ome_xml
+from napari_dprior.formats.entry import Entry, FormatError, IncompleteError
+from napari_dprior.formats.picture import Axis, Channel, Picture, Samples, positive
+from napari_dprior.images.stack import MIN_SIDE, as_array
+
+_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
+_LETTERS = {"time": "T", "channel": "C"}
+
+
+def entries(store: Path, inside: tuple[str, ...] = ()) -> Iterator[Entry]:
+    """Yield every image in a store, named after its place there."""
+    path = store.joinpath(*inside)
+    place = "_".join(inside)
+    if not any((path / name).is_file() for name in _METADATA[:3]):
+        yield Entry(functools.partial(_absent, "/".join(inside)), (), place)
+        return
+    node: Any = zarr.open(path, mode="r")
+    attributes = dict(node.attrs.get("ome", node.attrs))
+    if isinstance(node, zarr.Array) or "multiscales" in attributes:
+        if (path / "labels").is_dir():
+            warnings.warn(f"The labels of {place or 'the image'} are left out.", stacklevel=2)
+        yield Entry(functools.partial(_picture, store, inside, node), (path,), place)
+        return
+    declared = [
+        *attributes.get("plate", {}).get("wells", ()),
+        *attributes.get("well", {}).get("images", ()),
+    ]
+    children = [tuple(child["path"].split("/")) for child in declared]
+    if any(part in ("", ".", "..") or "\\" in part for child in children for part in child):
+        raise FormatError("Its metadata names an image outside the store. Export it again.")
+    found = [(p.name,) for p in path.iterdir() if any((p / n).is_file() for n in _METADATA[:3])]
+    for child in children or sorted(found, key=lambda name: (len(name[0]), name)):
+        if child != ("OME",):
+            yield from entries(store, (*inside, *child))
+
+
+def _absent(place: str) -> Picture:
+    raise IncompleteError(f"the store lists {place}, which is not there")
+
+
+def _picture(store: Path, inside: tuple[str, ...], node: Any) -> Picture:
+    path, native = store.joinpath(*inside), {"zarr_format": node.metadata.zarr_format}
+    if isinstance(node, zarr.Array):
+        picture = _bare(node, path)
+    else:
+        attributes = node.attrs.get("ome", node.attrs)
+        picture = _multiscale(node, path, attributes["multiscales"][0])
+        if omero := attributes.get("omero"):
+            channels = tuple(map(_channel, omero.get("channels", ())))
+            native["omero"] = omero
+            picture = replace(picture, channels=channels * (len(channels) == picture.length("C")))
+        picture = _with_ome_xml(picture, store, inside)
+    picture = replace(picture, flavour="zarr", native=native)
+    return notes.completed(picture, node.attrs, node.attrs.get(notes.KEY, {}).get("order"))
+
+
+def _bare(array: Any, path: Path) -> Picture:
+    """With no names for its axes, an array ends in Y and X, or in samples too few for a side."""
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    if names and {"x", "y"} <= {str(name).lower() for name in names}:
+        letters = _letters([{"name": str(name)} for name in names])
+    else:
+        sampled = array.ndim > 2 and array.shape[-1] < MIN_SIDE
+        letters = ("Q" * array.ndim + "TCZYX" + "S" * sampled)[-array.ndim :]
+    count = array.shape[-1] if letters.endswith("S") else 1
+    samples = Samples(rgb=count in (3, 4), alpha=count == 4)
+    return Picture(_pixels(array, path), tuple(map(Axis, letters)), samples=samples)
+
+
+def _multiscale(group: Any, path: Path, scales: dict[str, Any]) -> Picture:
+    finest = scales["datasets"][0]
+    if finest["path"] not in group:
+        _absent(finest["path"])
+    array = _pixels(group[finest["path"]], path / finest["path"])
+    listed = scales.get("axes", list("tczyx"[-array.ndim :]))
+    listed = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
+    moves = [
+        *finest.get("coordinateTransformations", ()),
+        *scales.get("coordinateTransformations", ()),
+    ]
+    axes = []
+    for number, (letter, axis) in enumerate(zip(_letters(listed), listed, strict=True)):
+        step, origin = 1.0, 0.0
+        for move in moves:
+            factor = move["scale"][number] if "scale" in move else 1
+            step, origin = step * factor, origin * factor
+            origin += move["translation"][number] if "translation" in move else 0
+        unit = axis.get("unit") or ""
+        step_given = positive(step) if unit or step != 1 else None
+        axes.append(Axis(letter, step_given, unit, origin, axis["name"]))
+    return Picture(array, tuple(axes), name=str(scales.get("name") or ""))
+
+
+def _letters(axes: list[dict[str, Any]]) -> str:
+    """Go by an axis's name, then its type; the last axes left stand for a missing Y and X."""
+    named = [axis["name"].upper() for axis in axes]
+    letters = [
+        name if name in tuple("TCZYX") else _LETTERS.get(axis.get("type") or name.lower(), "Q")
+        for name, axis in zip(named, axes, strict=True)
+    ]
+    for letter in "XYZ":
+        spare = [n for n, old in enumerate(letters) if old == "Q"]
+        if letter not in letters and spare and (letter != "Z" or axes[spare[-1]].get("type") == "space"):
+            letters[spare[-1]] = letter
+    if not {"X", "Y"} <= set(letters):
+        raise FormatError(f"Its axes, {named}, hold no plane of Y and X. Export it with both.")
+    return "".join(letters)
+
+
+def _pixels(array: Any, path: Path) -> Any:
+    """Zarr leaves out chunks that hold only the fill value, so few missing ones prove nothing."""
+    shape = array.shards or array.chunks
+    expected = math.prod(-(-n // side) for n, side in zip(array.shape, shape, strict=True))
+    names = itertools.chain.from_iterable(files for _, _, files in os.walk(path))
+    stored = sum(name not in _METADATA for name in names)
+    if not stored and notes.KEY not in array.attrs:
+        raise IncompleteError(f"none of its {expected:,} chunks of pixels is there")
+    if stored < expected and notes.KEY not in array.attrs:
+        warnings.warn(
+            f"{expected - stored:,} of its {expected:,} chunks are not stored, and read as "
+            f"{array.fill_value}. Unless they are empty, copy the store again.",
+            stacklevel=2,
+        )
+    return as_array(array)
+
+
+def _channel(fields: dict[str, Any]) -> Channel:
+    window, colour = fields.get("window") or {}, str(fields.get("color", "")).lstrip("#")
+    return Channel(
+        name=str(fields.get("label") or ""),
+        colour=tuple(bytes.fromhex(colour)) if len(colour) == 6 else None,  # type: ignore[arg-type]
+        window=(window["start"], window["end"]) if {"start", "end"} <= set(window) else None,
+    )
+
+
+def _with_ome_xml(picture: Picture, store: Path, inside: tuple[str, ...]) -> Picture:
+    """Add the optics and wavelengths that bioformats2raw keeps beside the images."""
+    path = store / "OME" / "METADATA.ome.xml"
+    ome = path.is_file() and _parsed(path, path.stat().st_mtime_ns)
+    if not ome or not ome.images:
+        return picture
+    # The fields of a plate share their optics.
+    number = int(inside[0]) if len(inside) == 1 and inside[0].isdecimal() else 0
+    told = ome_xml.described(picture, ome, min(number, len(ome.images) - 1))
+    pairs = zip(picture.channels, told.channels, strict=False)
+    channels = tuple(replace(c, emission=t.emission, excitation=t.excitation) for c, t in pairs)
+    return replace(picture, lens=told.lens, channels=channels or told.channels or picture.channels)
+
+
+@functools.lru_cache(maxsize=1)
+def _parsed(path: Path, _changed: int) -> Any:
+    return ome_xml.parsed(path.read_text("utf-8"))

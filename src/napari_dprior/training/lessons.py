@@ -1,0 +1,113 @@
+"""What the classifier is shown: images as taken, and the solver's estimates, right and wrong."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from napari_dprior.blur import kernels as kernel_tools
+from napari_dprior.blur.fourier import transfer
+from napari_dprior.blur.uniform import UniformBlur
+from napari_dprior.estimation.previews import previews, signal_gain
+from napari_dprior.estimation.pyramid import MOST_NOISE
+from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.training.corpus import Corpus
+from napari_dprior.training.kernels import Array, log_uniform
+from napari_dprior.training.mistakes import aligned, mistaken_pair
+from napari_dprior.training.patches import PATCH
+from napari_dprior.training.scenarios import Scenario, any_kernel, scenario
+
+RIVALS = 4
+_SIDE = 96
+_INNER = (..., *[slice((_SIDE - PATCH) // 2, (_SIDE + PATCH) // 2)] * 2)
+# The area, in pixels, at which each kind is as much blurred as sharp. A lens in focus is sharp.
+_BORDERLINE = {"none": 6, "lens": 45, "Gaussian": 28, "disc": 16, "drift": 3.5, "shake": 3.5}
+_NO_BLUR = np.ones((1, 1), np.float32)
+
+
+@dataclass(frozen=True)
+class _Blur:
+    kind: str
+    kernel: Array
+    area: float
+
+    @property
+    def blurriness(self) -> float:
+        """A soft label, so that the logit goes on rising with the blur."""
+        return float(1 / (1 + (_BORDERLINE[self.kind] / self.area) ** 2.2))
+
+
+class Lessons:
+    """Draws ``(..., 1, PATCH, PATCH)`` batches."""
+
+    def __init__(self, corpus: Corpus, seed: int, kernels: int) -> None:
+        rng = np.random.default_rng(seed)
+        self._corpus = corpus
+        drawn = (any_kernel(rng, shaken=0.2) for _ in range(kernels))
+        blurs = [_Blur(kind, k, 1 / float((k * k).sum())) for kind, k in drawn if len(k) < 64]
+        self._blurs = sorted(blurs, key=lambda blur: blur.area)
+        self._sharp = [blur for blur in blurs if blur.blurriness < 0.5]
+        self._blurred = [blur for blur in blurs if blur.blurriness >= 0.5]
+
+    def images(self, rng: np.random.Generator, count: int) -> tuple[Tensor, Tensor]:
+        """Return images and their blurriness. Half are blurred, so an empty one is neutral."""
+        patches, labels = [], []
+        for number in range(count):
+            pool = self._blurred if number % 2 else self._sharp
+            blur = pool[rng.integers(len(pool))]
+            seen = self._scenario(rng, blur, PATCH, periodic=False)
+            gain = min(1, MOST_NOISE / (seen.noise + 1e-6)) * log_uniform(rng, 0.4, 1.5)
+            patch = gain * seen.seen * (-1 if rng.random() < 0.1 else 1)
+            if rng.random() < 0.1:  # Hot pixels are no sign of sharpness.
+                patch[tuple(rng.integers(PATCH, size=(2, 3)))] += rng.normal(0, 0.3, 3)
+            patches.append(torch.from_numpy(patch - patch.mean()).float())
+            labels.append(blur.blurriness)
+        return torch.stack(patches)[:, None], torch.tensor(labels)
+
+    def estimates(self, rng: np.random.Generator, count: int) -> tuple[Tensor, Tensor]:
+        """Return ``(count, RIVALS, ...)`` estimates of each scene, and ``(count, 1, ...)`` truths."""
+        estimates, truths = zip(*(self._contest(rng) for _ in range(count)), strict=True)
+        return torch.stack(estimates), torch.stack(truths)
+
+    def _contest(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        place = int(rng.integers(len(self._blurs)))
+        blur, shape = self._blurs[place], (_SIDE, _SIDE)
+        seen = self._scenario(rng, blur, _SIDE, periodic=True)
+        guesses = [blur.kernel, *(self._rival(rng, place) for _ in range(RIVALS - 1))]
+        otfs = torch.stack([transfer(torch.from_numpy(k), shape) for k in guesses])[:, None]
+        values, sharp = (torch.from_numpy(plane)[None, None] for plane in (seen.seen, seen.sharp))
+        gain, mean = signal_gain(values[_INNER], seen.noise), values[_INNER].mean()
+        known = torch.ones_like(values)
+        canvas = Canvas(gain * (values - mean), known, known)
+        noise = gain * seen.noise * log_uniform(rng, 0.55, 1.3)
+        found = previews(canvas, UniformBlur(aligned(otfs, otfs[:1], _SIDE), shape), noise, 1)
+        contrast = log_uniform(rng, 0.4, 1.8)
+        return contrast * found[_INNER], (contrast * gain * (sharp - mean))[_INNER]
+
+    def _rival(self, rng: np.random.Generator, place: int) -> Array:
+        """Return none, a mistaken or rescaled copy, or another kernel of about the same area."""
+        true, draw = self._blurs[place].kernel, rng.random()
+        if draw < 0.15 and len(true) > 1:
+            return _NO_BLUR
+        if draw > 0.55 or len(true) == 1:
+            near = rng.normal(place, 0.17 * len(self._blurs), 24).astype(int)
+            others = (self._blurs[n].kernel for n in near if 0 <= n < len(self._blurs))
+            return next((k for k in others if len(k) > 1), self._blurs[-1].kernel)
+        if draw < 0.28:
+            return mistaken_pair(rng, true, rng.uniform(0.7, 1.5))[1]
+        if draw < 0.38:  # The scene's own softness was taken for blur.
+            guess = ndimage.gaussian_filter(np.pad(true, 5), log_uniform(rng, 0.7, 2.5))
+            return np.asarray(guess / guess.sum(), np.float32)
+        factor = log_uniform(rng, 0.5, 1.6)
+        size = min(_SIDE - 1, int(factor * len(true)) + 2) | 1
+        return kernel_tools.magnified(torch.from_numpy(true), factor, size).numpy()
+
+    def _scenario(
+        self, rng: np.random.Generator, blur: _Blur, side: int, periodic: bool
+    ) -> Scenario:
+        micrographs = {"shake": 0.25, "none": 0.45}.get(blur.kind, 0.75)
+        return scenario(
+            rng, self._corpus, blur.kernel, side, micrographs=micrographs, periodic=periodic
+        )
