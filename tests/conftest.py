@@ -1,11 +1,12 @@
 import os
 import sys
 
+import numpy as np
 import pytest
 import scenes
 from hypothesis import settings
 
-from napari_dprior import deblur
+from napari_dprior import deblur, save_kernel
 
 HAS_SCREEN = sys.platform != "linux" or bool(
     os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
@@ -24,17 +25,83 @@ def result():
 
 
 @pytest.fixture
-def viewer(request, qtbot):
-    """A real viewer; with no screen there is no OpenGL, so only its model."""
-    if HAS_SCREEN:
-        return request.getfixturevalue("make_napari_viewer")()
-    from napari.components import ViewerModel
-
-    return ViewerModel()
-
-
-@pytest.fixture
-def real_viewer(request):
+def viewer(request):
+    """A real viewer, on screen."""
     if not HAS_SCREEN:
         pytest.skip("needs a screen; run the tests under xvfb-run")
     return request.getfixturevalue("make_napari_viewer")(show=True)
+
+
+@pytest.fixture
+def dock(viewer, qtbot):
+    """Open a widget as napari's users do, which hands it a proxy of the viewer."""
+
+    def dock(name="Deblur"):
+        widget = viewer.window.add_plugin_dock_widget("napari-dprior", name)[1]
+        qtbot.waitUntil(lambda: widget.visible)
+        return widget
+
+    return dock
+
+
+@pytest.fixture
+def finish(qtbot):
+    """Wait until a widget's run has ended."""
+    from napari.qt.threading import WorkerBase
+    from qtpy.QtCore import QThreadPool
+
+    def finish(widget):
+        qtbot.waitUntil(lambda: not widget.busy, timeout=120_000)
+        QThreadPool.globalInstance().waitForDone()
+        qtbot.waitUntil(lambda: not WorkerBase._worker_set)
+
+    return finish
+
+
+@pytest.fixture
+def press(finish):
+    def press(widget):
+        widget.run_button.native.click()
+        finish(widget)
+
+    return press
+
+
+@pytest.fixture
+def canvas(viewer, qtbot):
+    """Return the colours that the canvas shows at a grid of a layer's pixels."""
+
+    def canvas(layer):
+        qtbot.wait(50)
+        shot = viewer.screenshot(flash=False)[..., :3] / 255
+        shape = layer.data.shape[layer.ndim - 2 : layer.ndim]
+        pixels = np.indices(shape).reshape(2, -1).T
+        corner = layer.data_to_world([0] * layer.ndim)[-2:]
+        offsets = corner + pixels * layer.scale[-2:] - viewer.scene.camera.center[-2:]
+        places = (offsets * viewer.scene.camera.zoom + np.array(shot.shape[:2]) / 2).astype(int)
+        assert (places >= 0).all()
+        return shot[tuple(places.T)].reshape(*shape, 3)
+
+    return canvas
+
+
+@pytest.fixture
+def run(capsys):
+    """Call ``dprior deblur``, and return its exit code; what it printed is in `run.text`."""
+    from napari_dprior.cli.main import main
+
+    def run(source, out, *flags):
+        sources = map(str, np.atleast_1d(source))
+        code = main(["deblur", *sources, "-o", str(out), *map(str, flags)])
+        run.text = "".join(capsys.readouterr())
+        return code
+
+    return run
+
+
+@pytest.fixture
+def identity(tmp_path_factory):
+    """The flags for a kernel that changes nothing."""
+    path = tmp_path_factory.mktemp("kernel") / "identity.tif"
+    save_kernel(path, np.ones((1, 1)))
+    return "--kernel", path

@@ -1,4 +1,10 @@
+import csv
 import json
+import os
+import shutil
+import subprocess
+import sysconfig
+from pathlib import Path
 
 import imagecodecs
 import imageio.v3 as iio
@@ -8,18 +14,14 @@ import scenes
 import tifffile
 import zarr
 
-from napari_dprior import deblur, deconvolve, load_kernel, save_kernel
+from napari_dprior import deblur, deconvolve, drafts, load_kernel, save_kernel
 from napari_dprior.cli import outputs
-from napari_dprior.cli.main import main
-from napari_dprior.formats import tiff
+from napari_dprior.formats import arrays
 from napari_dprior.formats.reading import read
+from napari_dprior.networks import weight_files
 
 PLANE = np.uint16(3000 * scenes.shaken(96).clip(0) + 100)
 COLOUR = np.uint8(np.stack([PLANE, PLANE * 0.8, PLANE * 0.5], -1) / 16)
-
-
-def run(source, out, *flags):
-    return main(["deblur", *map(str, np.atleast_1d(source)), "-o", str(out), *map(str, flags)])
 
 
 @pytest.fixture
@@ -28,7 +30,7 @@ def psf(tmp_path):
     return "--kernel", tmp_path / "psf.tif"
 
 
-def test_an_imagej_hyperstack_keeps_axes_and_calibration(tmp_path):
+def test_an_imagej_hyperstack_keeps_axes_and_calibration(run, tmp_path):
     stack = np.stack([[PLANE, PLANE.T]] * 2)
     metadata = {"axes": "ZCYX", "unit": "um", "spacing": 0.7}
     tifffile.imwrite(
@@ -37,9 +39,9 @@ def test_an_imagej_hyperstack_keeps_axes_and_calibration(tmp_path):
     assert run(tmp_path / "Zelle é.TIF", tmp_path / "out", "--kernel-size", 15, "--residual") == 0
     for part in outputs.PARTS:
         picture = read(tmp_path / "out" / f"Zelle é_{part}.tif")
-        assert picture.axes == "ZCYX"
+        assert picture.letters == "ZCYX"
         assert picture.array.dtype == np.float32
-        assert picture.steps == {"X": (0.25, "um"), "Y": (0.2, "um"), "Z": (0.7, "um")}
+        assert [axis.microns for axis in picture.axes] == [0.7, None, 0.2, 0.25]
     note = json.loads((tmp_path / "out" / "Zelle é_deblurred.json").read_text())
     with tifffile.TiffFile(tmp_path / "out" / "Zelle é_deblurred.tif") as file:
         assert json.loads(file.imagej_metadata["Info"])["dprior"] == note
@@ -48,7 +50,7 @@ def test_an_imagej_hyperstack_keeps_axes_and_calibration(tmp_path):
     assert (note["format_version"], note["model"]["name"]) == (1, "narrow")
 
 
-def test_ome_tiff_keeps_its_calibration_and_channel_names(tmp_path, psf):
+def test_ome_tiff_keeps_its_calibration_and_channel_names(run, tmp_path, psf):
     metadata = {
         "axes": "CYX",
         "PhysicalSizeX": 65,
@@ -59,13 +61,13 @@ def test_ome_tiff_keeps_its_calibration_and_channel_names(tmp_path, psf):
     tifffile.imwrite(tmp_path / "a.ome.tif", np.stack([PLANE] * 2), metadata=metadata)
     assert run(tmp_path / "a.ome.tif", tmp_path / "out", *psf, "--keep-dtype") == 0
     picture = read(tmp_path / "out" / "a_deblurred.tif")
-    assert picture.steps == {"X": (65, "nm"), "Y": (0.065, "µm")}
-    assert picture.extras == {"Channel": {"Name": ["DAPI", "GFP"]}}
+    assert [(axis.step, axis.unit) for axis in picture.axes[1:]] == [(0.065, "µm"), (65, "nm")]
+    assert [channel.name for channel in picture.channels] == ["DAPI", "GFP"]
     np.testing.assert_array_equal(picture.array[1], deconvolve(PLANE, scenes.shake()).round())
     assert picture.array.dtype == np.uint16
 
 
-def test_colour_formats(tmp_path):
+def test_colour_formats(run, tmp_path):
     source = tmp_path / "in"
     source.mkdir()
     planar = {"planarconfig": "separate", "photometric": "rgb", "tile": (32, 32)}
@@ -79,15 +81,15 @@ def test_colour_formats(tmp_path):
     assert run(source, tmp_path / "out", "--kernel-size", 15) == 0
     for name, gain in {"planar": 1, "palette": 1, "deep": 200, "photo": 1}.items():
         latent = read(tmp_path / "out" / f"{name}_deblurred.tif")
-        assert latent.axes == ("SYX" if name == "planar" else "YXS")
-        red = latent.array.take(0, latent.axes.index("S"))
+        assert latent.letters == ("SYX" if name == "planar" else "YXS")
+        red = latent.array.take(0, latent.letters.index("S"))
         assert red.mean() == pytest.approx(gain * COLOUR[..., 0].mean(), rel=0.02)
         assert load_kernel(tmp_path / "out" / f"{name}_kernel.tif").shape == (15, 15)
 
 
 @pytest.mark.parametrize("compression", [None, "zlib"])
-def test_a_large_tiff_is_streamed(tmp_path, psf, monkeypatch, compression):
-    monkeypatch.setattr(tiff, "MOST_BYTES_AT_ONCE", 10)
+def test_a_large_tiff_is_streamed(run, tmp_path, psf, monkeypatch, compression):
+    monkeypatch.setattr(arrays, "MOST_BYTES_AT_ONCE", 10)
     stack = np.stack([PLANE, PLANE.T])
     tifffile.imwrite(
         tmp_path / "a.tif", stack, imagej=True, metadata={"axes": "TYX"}, compression=compression
@@ -98,7 +100,7 @@ def test_a_large_tiff_is_streamed(tmp_path, psf, monkeypatch, compression):
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_ome_zarr(tmp_path, version):
+def test_ome_zarr(run, tmp_path, version):
     group = zarr.open_group(tmp_path / "a.ome.zarr", mode="w", zarr_format=version)
     group.create_array("0", data=np.stack([PLANE] * 2))
     moves = [
@@ -118,31 +120,32 @@ def test_ome_zarr(tmp_path, version):
     scales = written.attrs.get("ome", written.attrs)["multiscales"][0]
     assert (scales["axes"], scales["datasets"]) == (axes, ome["multiscales"][0]["datasets"])
     assert scenes.gain((written["0"][1] - 100) / 3000, scenes.shaken(96), scenes.photograph(96)) > 2
-    assert len(list((tmp_path / "out").iterdir())) == 4
+    assert len(list((tmp_path / "out").iterdir())) == 5
 
 
-def test_a_nonuniform_grid_is_written_whole(tmp_path):
+def test_a_nonuniform_grid_is_written_whole(run, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", PLANE)
     assert run(tmp_path / "a.tif", tmp_path / "out", "--mode", "nonuniform") == 0
     grid = load_kernel(tmp_path / "out" / "a_kernel.tif")
     np.testing.assert_array_equal(grid, deblur(PLANE, mode="nonuniform").kernel)
 
 
-def test_a_corrupt_file_is_reported_and_the_rest_go_on(tmp_path, psf, capsys):
+def test_a_corrupt_file_is_reported_and_the_rest_go_on(run, tmp_path, psf):
     tifffile.imwrite(tmp_path / "good.tif", PLANE)
     (tmp_path / "bad.tif").write_bytes((tmp_path / "good.tif").read_bytes()[:3000])
     sources = [tmp_path / name for name in ("bad.tif", "absent.tif", "good.tif")]
     assert run(sources, tmp_path / "out", *psf) == 1
-    errors = capsys.readouterr().err
+    errors = run.text
     assert "bad.tif: failed" in errors
     assert "absent.tif: failed" in errors
     assert {p.name for p in (tmp_path / "out").iterdir()} == {
         "good_deblurred.tif",
         "good_deblurred.json",
+        "dprior_summary.csv",
     }
 
 
-def test_inputs_of_one_name_do_not_collide_even_across_runs(tmp_path, psf):
+def test_inputs_of_one_name_do_not_collide_even_across_runs(run, tmp_path, psf):
     sources = [tmp_path / folder / "x.tif" for folder in "abc"]
     for number, source in enumerate(sources):
         source.parent.mkdir()
@@ -154,22 +157,24 @@ def test_inputs_of_one_name_do_not_collide_even_across_runs(tmp_path, psf):
     assert sorted(round((mean - PLANE.mean()) / 10_000) for mean in means) == [0, 1, 2]
 
 
-def test_nothing_is_overwritten_unless_asked(tmp_path, psf, capsys):
+def test_nothing_is_overwritten_unless_asked(run, tmp_path, psf):
     tifffile.imwrite(tmp_path / "a.tif", PLANE)
     target = tmp_path / "out" / "a_deblurred.tif"
     assert run(tmp_path / "a.tif", target.parent, *psf) == 0
     target.write_bytes(b"edited by the user")
     assert run(tmp_path / "a.tif", target.parent, *psf) == 0
-    assert "skipped" in capsys.readouterr().out
+    assert "skipped" in run.text
     assert run(tmp_path / "a.tif", target.parent, *psf, "--smoothness", 2) == 1
     assert target.read_bytes() == b"edited by the user"
     assert run(tmp_path / "a.tif", target.parent, *psf, "--overwrite") == 0
     assert tifffile.imread(target).shape == PLANE.shape
 
 
-def test_an_interrupted_run_leaves_no_half_files_and_is_finished_by_a_rerun(tmp_path, monkeypatch):
+def test_an_interrupted_run_leaves_no_half_files_and_is_finished_by_a_rerun(
+    run, tmp_path, monkeypatch
+):
     tifffile.imwrite(tmp_path / "a.tif", PLANE)
-    publish = outputs.publish
+    publish = drafts.publish
 
     def interrupted(path):
         if "kernel" in path.name:
@@ -177,8 +182,77 @@ def test_an_interrupted_run_leaves_no_half_files_and_is_finished_by_a_rerun(tmp_
         publish(path)
 
     with monkeypatch.context() as patch:
-        patch.setattr(outputs, "publish", interrupted)
+        patch.setattr(drafts, "publish", interrupted)
         assert run(tmp_path, tmp_path) == 130
     assert len(list(tmp_path.iterdir())) == 3
     assert run(tmp_path, tmp_path) == 0
-    assert len(list(tmp_path.iterdir())) == 5
+    assert len(list(tmp_path.iterdir())) == 6
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.zarr"])
+def test_a_rerun_notices_changed_pixels_and_not_a_mere_copy(run, tmp_path, identity, name):
+    def write(plane):
+        if name == "a.zarr":
+            zarr.create_array(tmp_path / name, data=plane, overwrite=True)
+        else:
+            tifffile.imwrite(tmp_path / name, plane)
+            os.utime(tmp_path / name, (1e9, 1e9))
+        return run(tmp_path / name, tmp_path / "out", *identity)
+
+    assert write(PLANE) == write(PLANE) == 0
+    assert "already done" in run.text
+    assert write(PLANE[::-1]) == 1
+    assert "from other data" in run.text
+
+
+def test_a_rerun_notices_new_weights_at_the_same_path(run, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", PLANE * 0)
+    for code, model in enumerate(("narrow", "wide")):
+        shutil.copy(weight_files.classifier_path(model), tmp_path / "mine")
+        assert run(tmp_path / "a.tif", tmp_path / "out", "--model", tmp_path / "mine") == code
+    assert "from other weights" in run.text
+
+
+def test_what_the_first_release_finished_is_skipped_unless_its_size_is_wrong(run, tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "stored" / "batch_v1", tmp_path / "batch")
+    note = json.loads((folder / "a_deblurred.json").read_text())
+    (folder / "a_deblurred.json").write_text(json.dumps(note | {"source": str(folder / "a.tif")}))
+    assert run(folder, folder, "--kernel-size", 5) == 0
+    assert "1 already done" in run.text
+    assert read(folder / "a_deblurred.tif").record == note
+    tifffile.imwrite(folder / "a_deblurred.tif", np.float32(PLANE))
+    assert run(folder, folder, "--kernel-size", 5) == 1
+
+
+def test_the_summary_has_a_row_for_each_plane_and_names_what_was_passed_over(run, tmp_path):
+    (source := tmp_path / "in").mkdir()
+    tifffile.imwrite(source / "=1E5.tif", np.stack([PLANE, 0 * PLANE]), imagej=True)
+    (source / "notes.txt").touch()
+    (source / "bad.png").touch()
+    assert run(source, tmp_path / "out", "--kernel-size", 15) == 1
+    assert "notes.txt: skipped" in run.text
+    assert "Planes: 1 deblurred, 1 unreliable." in run.text
+    tifffile.imwrite(tmp_path / "later.tif", 0 * PLANE)
+    assert run(tmp_path / "later.tif", tmp_path / "out") == 0
+    with (tmp_path / "out" / "dprior_summary.csv").open(encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    assert [(Path(row["source"]).name, row["plane"], row["verdict"]) for row in rows] == [
+        ("notes.txt", "", "skipped"),
+        ("=1E5.tif", "C=0", "deblurred"),
+        ("=1E5.tif", "C=1", "unreliable"),
+        ("bad.png", "", "failed"),
+        ("later.tif", "", "unreliable"),
+    ]
+    assert rows[1]["result"] == "./=1E5_deblurred.tif"
+
+
+def test_the_installed_command_keeps_warnings_off_the_progress_bar(run, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", PLANE)
+    save_kernel(tmp_path / "k.tif", np.roll(scenes.disc(2), 4, 0))
+    command = Path(sysconfig.get_path("scripts")) / "dprior"
+    flags = "deblur", "a.tif", "-o", "out", "--kernel", "k.tif", "--restoration", "classic"
+    done = subprocess.run([command, *flags], cwd=tmp_path, capture_output=True, text=True)
+    (line,) = (line for line in done.stderr.splitlines() if "warning" in line.lower())
+    assert line.startswith(str(tmp_path.resolve() / "a.tif"))
+    note = json.loads((tmp_path / "out" / "a_deblurred.json").read_text())
+    assert (done.returncode, note["options"]["restoration"]) == (0, "classic")

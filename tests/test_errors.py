@@ -1,6 +1,9 @@
 """Bad input names its cause and its remedy."""
 
 import builtins
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -87,3 +90,14 @@ def test_a_failed_torch_import_names_a_remedy(monkeypatch):
     monkeypatch.setattr(builtins, "__import__", failing)
     with pytest.raises(ImportError, match=r"DLL load failed.*Reinstall"):
         deblur(IMAGE)
+
+
+def test_torchs_default_dtype_neither_matters_nor_changes():
+    script = """
+import scenes, torch
+torch.set_default_dtype(torch.float64)
+from napari_dprior import deblur
+assert deblur(scenes.shaken(96)).verdict == "deblurred"
+assert torch.get_default_dtype() == torch.float64
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, check=True)

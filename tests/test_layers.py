@@ -9,7 +9,7 @@ from napari.layers import Image, Labels
 
 from napari_dprior import deblur_layer
 from napari_dprior.viewer import displayable
-from napari_dprior.viewer.layers import mosaic
+from napari_dprior.viewer.drawing import mosaic
 
 
 def test_new_layers_overlay_the_source_and_the_kernel_lies_beside_it():
@@ -45,7 +45,9 @@ def test_a_multiscale_layer_is_done_at_its_finest_level(monkeypatch, on_disk):
     (levels, keywords, _), *_ = deblur_layer(Image([finest, finest[::2, ::2]], multiscale=True))
     assert keywords["multiscale"]
     assert [level.shape for level in levels] == [(160, 160), (80, 80)]
-    monkeypatch.setattr("napari_dprior.images.recipe.Deconvolution", None)  # Slicing must compute nothing.
+    monkeypatch.setattr(
+        "napari_dprior.images.recipe.Deconvolution", None
+    )  # Slicing must compute nothing.
     assert scenes.gain(np.asarray(levels[0]), scenes.shaken(), scenes.photograph()) > 4
 
 

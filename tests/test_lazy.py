@@ -1,14 +1,19 @@
 """Tiles, dask and zarr."""
 
+import threading
+import time
+
 import dask.array as da
 import numpy as np
 import pytest
 import scenes
+import torch
+import xarray as xr
 import zarr
 from distributed import Client, LocalCluster
 
 from napari_dprior import blur_map, deblur, deconvolve
-from napari_dprior.images import sampling, tiles
+from napari_dprior.images import recipe, sampling, tiles
 
 LARGE = scenes.blur(scenes.photograph(330), scenes.shake())
 
@@ -91,3 +96,35 @@ def test_work_runs_on_the_active_cluster():
     assert any(used_torch.values())
     assert scenes.gain(latent[1].T, stack[0], scenes.photograph(96)) > 2
     np.testing.assert_allclose(scores, blur_map(stack).score, rtol=1e-3)
+
+
+def test_an_xarray_over_zarr_stays_lazy(tmp_path):
+    xr.Dataset({"a": (("y", "x"), LARGE)}).to_zarr(tmp_path / "a.zarr", consolidated=False)
+    unread = xr.open_zarr(tmp_path / "a.zarr", chunks=None, consolidated=False)["a"]
+    assert isinstance(deconvolve(unread, scenes.shake()), da.Array)
+    assert not unread.variable._in_memory
+
+
+@pytest.mark.parametrize("side", [1500, 5003, 40_001])
+def test_a_lazy_result_has_regular_chunks(side):
+    image = da.map_blocks(lambda: scenes.shaken(256), chunks=((256,) * 160,) * 2, dtype=float)
+    for chunks in deconvolve(image[:side, : side + 9], scenes.shake()).chunks:
+        assert len(set(chunks[:-1])) == 1
+        assert chunks[-1] <= chunks[0]
+
+
+def test_dask_runs_one_tile_at_a_time_while_torch_has_every_core(monkeypatch):
+    latent = deconvolve(da.ones((4, 32, 32)) * scenes.shaken(32), scenes.disc(2))
+    busy, clashes = threading.Lock(), []
+
+    def restored(self, tile, *_, **__):
+        clashes.append(not busy.acquire(blocking=False))
+        time.sleep(0.05)
+        if not clashes[-1]:
+            busy.release()
+        return tile
+
+    monkeypatch.setattr(recipe.Recipe, "_restored", restored)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1024)
+    latent.compute(num_workers=4)
+    assert clashes == [False] * 4

@@ -53,7 +53,8 @@ def test_released_command_ids_stay_and_resolve():
 
 @pytest.mark.parametrize("sample", MANIFEST.contributions.sample_data, ids=lambda s: s.key)
 def test_each_sample_is_deblurred(sample):
-    ((image, keywords, _),) = import_python_name(f"napari_dprior.viewer.samples:{sample.key}")()
+    image, keywords, _ = import_python_name(f"napari_dprior.viewer.samples:{sample.key}")()[0]
+    image = image[4] if sample.key == "stack" else image
     mode = "nonuniform" if sample.key == "rotation" else "uniform"
     found = napari_dprior.deblur(image, mode=mode, channel_axis=-1 if keywords.get("rgb") else None)
     assert found.verdict == "deblurred"
@@ -73,8 +74,9 @@ def test_the_benchmark_runs_on_its_own_synthetic_cases(tmp_path, monkeypatch, ca
     assert float(figures["latent"]) > float(figures["input"]) + 1
 
 
-def test_files_of_format_version_1_still_open():
-    kernel = napari_dprior.load_kernel(ROOT / "tests" / "stored" / "kernel_v1.tif")
-    np.testing.assert_allclose(105 * kernel, np.arange(15).reshape(3, 5), rtol=1e-6)
-    network = weight_files.load(Classifier, ROOT / "tests" / "stored" / "classifier_v1.safetensors")
-    assert network.logit(torch.eye(32)[None, None]).item() == pytest.approx(0.242583, abs=1e-5)
+@pytest.mark.parametrize(("version", "logit"), [(1, 0.242583), (2, 0.053251)])
+def test_classifiers_of_every_version_open(version, logit):
+    path = ROOT / "tests" / "stored" / f"classifier_v{version}.safetensors"
+    network = weight_files.load(Classifier, path)
+    assert network.logit(torch.eye(32)[None, None]).item() == pytest.approx(logit, abs=1e-5)
+    assert np.isfinite(napari_dprior.blur_map(np.eye(32), model=path).score)

@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -14,16 +15,18 @@ from napari_dprior.estimation.latent import Prior
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.networks.refiner import Refiner
-from napari_dprior.training import classifier, judge, loop, patches, refiner, restorer
+from napari_dprior.training import classifier, judge, loop, refiner, restorer
 from napari_dprior.training.corpus import Corpus
 from napari_dprior.training.kernels import random_kernel
 
+STORED = Path(__file__).parent / "stored"
 CPU = torch.device("cpu")
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(patches, "_KERNELS_PER_SCALE", 20)
+    monkeypatch.setattr(classifier, "_KERNELS", 200)
+    monkeypatch.setattr(classifier, "_VALIDATION_BATCHES", 2)
     for name in ("camera", "gravel", "coins"):
         iio.imwrite(tmp_path / f"{name}.png", getattr(data, name)())
     return tmp_path
@@ -62,12 +65,27 @@ def test_a_resumed_run_equals_an_unbroken_one(folder, monkeypatch):
     torch.testing.assert_close(resumed, whole)
 
 
-def test_fine_tuning_starts_from_a_model(folder):
-    images = patches.SharpImages([np.float32(data.camera() / 255)], [1])
-    figures = classifier.train_classifier(
-        images, images, folder / "tuned", width=1, steps=2, start_from="narrow"
-    )
-    assert figures["validation_accuracy"] > 0.8
+def test_fine_tuning_starts_from_a_model(folder, capsys):
+    assert train(folder, "tuned", "--steps", "2", "--start-from", "narrow") == 0
+    assert float(capsys.readouterr().out.split()[-1].rstrip("%")) > 80
+
+
+def test_a_checkpoint_of_version_1_resumes(folder):
+    shutil.copy(STORED / "checkpoint_v1.safetensors", folder / "old.checkpoint")
+    flags = "--width", "2", "--steps", "3", "--resume"
+    assert main(["train", str(folder), "-o", str(folder / "old"), *flags]) == 0
+    assert weight_files.load(Classifier, folder / "old").version == 1
+
+
+def test_weights_are_readable_by_others_and_hold_no_file_open(tmp_path):
+    (tmp_path / "plain").touch()
+    weight_files.save(Classifier(2), tmp_path / "weights")
+    assert (tmp_path / "weights").stat().st_mode == (tmp_path / "plain").stat().st_mode
+    network = weight_files.load(Classifier, tmp_path / "weights")
+    before = network.c9.weight.clone()
+    with (tmp_path / "weights").open("r+b") as file:
+        file.write(bytes((tmp_path / "weights").stat().st_size))
+    torch.testing.assert_close(network.c9.weight, before)
 
 
 @pytest.fixture(scope="module")
@@ -120,7 +138,7 @@ def test_a_step_down_the_logit_looks_sharper(model, width):
     ("metadata", "message"),
     [
         (None, "holds no"),
-        ({"format": "napari-dprior classifier", "format_version": "2"}, "Upgrade"),
+        ({"format": "napari-dprior classifier", "format_version": "3"}, "Upgrade"),
         ({"format": "napari-dprior classifier", "format_version": "1", "width": "8"}, "damaged"),
     ],
 )

@@ -115,6 +115,25 @@ def deblur(
     return DeblurResult(**fields, options=asdict(options))
 
 
+def restore_again(
+    image: ArrayLike,
+    earlier: DeblurResult,
+    *,
+    smoothness: float,
+    restoration: str,
+    progress: Callable[[Progress], object] | None = None,
+    cancel: threading.Event | None = None,
+) -> DeblurResult:
+    """Return what `deblur` would with these settings, from an earlier result's kernels.
+
+    For the widgets; it is not public.
+    """
+    options = Options(**earlier.options | {"smoothness": smoothness, "restoration": restoration})
+    with _jobs() as jobs:
+        fields = jobs.deblur(image, options, _monitor(progress, cancel), earlier)
+    return DeblurResult(**fields, options=asdict(options))
+
+
 def deconvolve(
     image: ArrayLike,
     kernel: ArrayLike,

@@ -13,6 +13,18 @@ contributions:
     - id: napari-dprior.blur_map
       title: Show where an image is blurred
       python_name: napari_dprior.viewer.blur_map_widget:BlurMapWidget
+    - id: napari-dprior.read
+      title: Open an image with its calibration
+      python_name: napari_dprior.viewer.reader:get_reader
+    - id: napari-dprior.write
+      title: Save images with their scale, units and record
+      python_name: napari_dprior.viewer.writer:write_layers
+    - id: napari-dprior.sample_fluorescence
+      title: Open dim fluorescence in two channels
+      python_name: napari_dprior.viewer.samples:fluorescence
+    - id: napari-dprior.sample_stack
+      title: Open a widefield z-stack
+      python_name: napari_dprior.viewer.samples:stack
     - id: napari-dprior.sample_photograph
       title: Open a shaken photograph
       python_name: napari_dprior.viewer.samples:photograph
@@ -28,6 +40,18 @@ contributions:
     - id: napari-dprior.sample_rotation
       title: Open a photograph from a rolling camera
       python_name: napari_dprior.viewer.samples:rotation
+  readers:
+    - command: napari-dprior.read
+      accepts_directories: true
+      filename_patterns:
+        ["*.tif", "*.tiff", "*.btf", "*.tf2", "*.tf8", "*.lsm", "*.stk", "*.svs", "*.zarr",
+         "*.czi", "*.nd2", "*.lif", "*.dv", "*.r3d"]
+  writers:
+    - command: napari-dprior.write
+      display_name: with calibration
+      layer_types: ["image+"]
+      filename_extensions:
+        [".ome.tif", ".ome.tiff", ".ome.zarr", ".tif", ".tiff", ".zarr", ".png", ".jpg", ".jpeg"]
   widgets:
     - command: napari-dprior.deblur
       display_name: Deblur
@@ -42,6 +66,12 @@ contributions:
     napari/layers/measure:
       - command: napari-dprior.blur_map
   sample_data:
+    - command: napari-dprior.sample_fluorescence
+      key: fluorescence
+      display_name: Fluorescence (simulated, two dim channels)
+    - command: napari-dprior.sample_stack
+      key: stack
+      display_name: Z-stack (simulated widefield)
     - command: napari-dprior.sample_photograph
       key: photograph
       display_name: Photograph (simulated shake)

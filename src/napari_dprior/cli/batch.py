@@ -74,7 +74,9 @@ class Batch:
         with console.notices(self.kernel):
             kernel = kernel_file.read_kernel(self.kernel)
         if self.kernel_axes:
-            return replace(kernel, axes=kernel_file.checked_axes(self.kernel_axes, kernel.values.shape))
+            return replace(
+                kernel, axes=kernel_file.checked_axes(self.kernel_axes, kernel.values.shape)
+            )
         return kernel
 
     def _attempt(
@@ -92,7 +94,9 @@ class Batch:
             return
         outcome = summary.in_words(note) if note else "skipped, already done"
         console.say(f"{_label(job.source, job.place)}: {outcome}")
-        table.add_result(job, note or job.earlier_record() or {}, "done" if note else "already done")
+        table.add_result(
+            job, note or job.earlier_record() or {}, "done" if note else "already done"
+        )
 
     def _process(
         self, job: outputs.Outputs, entry: Entry, kernel: Kernel | None, report: Report
@@ -119,7 +123,9 @@ class Batch:
         results = restore(picture, self.options, kernel, origin, lambda done: report(share * done))
         latent = results["deblurred"]
         results["deblurred"] = (
-            in_dtype(latent, picture.array.dtype) if self.keep_dtype else imagej.in_true_values(latent)
+            in_dtype(latent, picture.array.dtype)
+            if self.keep_dtype
+            else imagej.in_true_values(latent)
         )
         job.stem.parent.mkdir(parents=True, exist_ok=True)
         with drafts.drafted(job.record_path, *map(job.path, missing)) as (first, *others):

@@ -79,7 +79,12 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", type=Path, metavar="FOLDER", help="sharp TIFF, PNG or JPEG images")
     add("-o", "--output", required=True, type=Path, metavar="WEIGHTS", help="a .safetensors file")
-    add("--width", type=int, default=16, help="channels in the first layers (default: 16; paper: 64)")
+    add(
+        "--width",
+        type=int,
+        default=16,
+        help="channels in the first layers (default: 16; paper: 64)",
+    )
     add("--steps", type=int, default=7000, help="batches to train on (default: 7000)")
     add("--seed", type=int, default=0, help="of the split, the batches and the first weights")
     add("--start-from", metavar="MODEL", help="fine-tune narrow, wide or a file, at its own width")

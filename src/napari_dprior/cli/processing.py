@@ -28,10 +28,14 @@ class _Arranged:
     def of(cls, picture: Picture, shared: int | None) -> "_Arranged":
         letters = picture.letters
         # Four entries on the last axis would be taken for RGBA.
-        last = shared is not None and letters[shared] == "S" and (
-            picture.length("S") - picture.samples.alpha != 4
+        last = (
+            shared is not None
+            and letters[shared] == "S"
+            and (picture.length("S") - picture.samples.alpha != 4)
         )
-        order = sorted(range(len(letters)), key=lambda n: ("YXS" if last else "YX").find(letters[n]))
+        order = sorted(
+            range(len(letters)), key=lambda n: ("YXS" if last else "YX").find(letters[n])
+        )
         return cls(picture, order, shared)
 
     @property
@@ -66,7 +70,9 @@ class _Arranged:
 
     def _samples(self, part: slice) -> Any:
         picture = self.picture
-        place = [part if x == "S" and picture.samples.alpha else slice(None) for x in picture.letters]
+        place = [
+            part if x == "S" and picture.samples.alpha else slice(None) for x in picture.letters
+        ]
         return picture.array[tuple(place)]
 
 
@@ -99,8 +105,12 @@ def restore(
     }
     planes = [picture.axes[n] for n in arranged.plane_axes]
     own = "YX" if result.poses is None else "GGYX"
-    kernels = kernel_file.labelled(*kernel_file.picture_like(picture, planes, result.kernel, own), note)
-    return {name: replace(image, record=note) for name, image in images.items()} | {"kernel": kernels}
+    kernels = kernel_file.labelled(
+        *kernel_file.picture_like(picture, planes, result.kernel, own), note
+    )
+    return {name: replace(image, record=note) for name, image in images.items()} | {
+        "kernel": kernels
+    }
 
 
 def in_dtype(picture: Picture, dtype: np.dtype[Any]) -> Picture:

@@ -30,7 +30,9 @@ def request(
         "bytes": source.stat().st_size if source.is_file() else None,
     }
     later = [name for name in _LATER_OPTIONS if asked[name] == getattr(Options, name)]
-    return dict(json.loads(json.dumps({k: v for k, v in asked.items() if k not in ("device", *later)})))
+    return dict(
+        json.loads(json.dumps({k: v for k, v in asked.items() if k not in ("device", *later)}))
+    )
 
 
 @dataclass(frozen=True)
@@ -48,16 +50,20 @@ class Inputs:
         earlier = job.earlier_record() or {}
         if {**earlier.get("request", {}), "bytes": None} != {**asked, "bytes": None}:
             return "other options" if earlier else "another program"
-        if self.kernel is None and asked["model"] not in BUNDLED_CLASSIFIERS:
-            if earlier.get("model") != record.model_of(asked):
-                return "other weights"
+        own_weights = self.kernel is None and asked["model"] not in BUNDLED_CLASSIFIERS
+        if own_weights and earlier.get("model") != record.model_of(asked):
+            return "other weights"
         if (seen := earlier.get("inputs")) is None:
             same = earlier["request"]["bytes"] == asked["bytes"] and self._same_size(job)
             return None if same else "other data"
         if seen["kernel"] != self._kernel:
             return "another kernel"
         # Reading every byte again is needed only if something has touched the files.
-        return None if seen["stamp"] == self._stamp or seen["sha256"] == self._digest() else "other data"
+        return (
+            None
+            if seen["stamp"] == self._stamp or seen["sha256"] == self._digest()
+            else "other data"
+        )
 
     @property
     def _kernel(self) -> str | None:

@@ -39,13 +39,17 @@ class Summary:
         shape = tuple(note.get("planes", np.shape(note.get("verdict"))))
         letters = note.get("plane_axes", "Q" * len(shape))
         given = {"verdict": "deconvolved"} | note
-        columns = {k: np.broadcast_to(given[k], shape) for k in (*_FINDINGS, "reason") if k in given}
+        columns = {
+            k: np.broadcast_to(given[k], shape) for k in (*_FINDINGS, "reason") if k in given
+        }
         # A leading dot keeps a name such as 1E5 or =A1 from being read as a number or a formula.
         result = f"./{job.path('deblurred').relative_to(self._folder).as_posix()}"
         for index in np.ndindex(shape):
             plane = " ".join(f"{letter}={at}" for letter, at in zip(letters, index, strict=True))
             found = {name: _cell(values[index].item()) for name, values in columns.items()}
-            self._rows.append(_row(job.source, job.place) | found | {"plane": plane, "result": result})
+            self._rows.append(
+                _row(job.source, job.place) | found | {"plane": plane, "result": result}
+            )
 
     def add_other(self, source: Path, place: str, state: str, reason: str) -> None:
         """Note an input that failed, or was passed over."""

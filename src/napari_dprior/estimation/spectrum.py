@@ -171,7 +171,7 @@ def _spreader(count: int, width: float, device: torch.device) -> Tensor:
 
 
 def _band(coarse: Tensor, count: int) -> tuple[float, Tensor]:
-    """Return a share of the bins that reaches well beyond the last signal, and the level of the noise."""
+    """Return a share of the bins that reaches well beyond the signal, and the noise's level."""
     values, noise, samples = coarse
     ratio = values / noise
     level = ratio[ratio <= ratio.quantile(0.1) * (1.1 + 3 / samples.sqrt())].mean()

@@ -77,7 +77,9 @@ def save_kernel(
     letters = re.sub("[PG]", "Q", axes or "Q" * (values.ndim - 2) + "YX")
     described = (Axis(x, float(step), "µm") if (step := steps.get(x)) else Axis(x) for x in letters)
     with drafts.drafted(path) as (draft,):
-        tiff_writing.write(draft, labelled(Picture(values, tuple(described)), axes, record.record()))
+        tiff_writing.write(
+            draft, labelled(Picture(values, tuple(described)), axes, record.record())
+        )
 
 
 def load_kernel(path: str | os.PathLike[str]) -> NDArray[np.float32]:
@@ -93,6 +95,11 @@ def read_kernel(path: Path) -> Kernel:
         return kernel_of(imagej.in_true_values(reading.read(path)))
     except ValueError as error:
         raise ValueError(f"Cannot read the kernel {path}. {error}") from error
+
+
+def is_kernel(picture: Picture) -> bool:
+    """Tell whether a picture was written as a kernel file of version 2 or later."""
+    return AXES_KEY in (picture.record or {})
 
 
 def kernel_of(picture: Picture) -> Kernel:

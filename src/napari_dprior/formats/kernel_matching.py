@@ -22,11 +22,11 @@ def axes_for(kernel: Kernel, letters: str, planes: Sequence[int]) -> str:
     long = [n for n in leading if n > 1]
     theirs = [(letter, n) for letter, n in zip(letters, planes, strict=True) if n > 1]
     if kernel.ours:  # It has the shape that `deblur` gave it.
-        by_plane = tuple(planes[: len(leading)]) == leading[: len(planes)]
-        grid = len(leading) == 2 + len(planes) * by_plane and leading != tuple(planes)
-        if grid or (by_plane and len(leading) == len(planes)):
-            count = len(leading) - 2 * grid
-            return "".join(map(plane_role, letters[:count])) + "GG" * grid + "YX"
+        extra = len(leading) - len(planes)
+        if leading[: len(planes)] == tuple(planes) and extra in (0, 2):
+            return "".join(map(plane_role, letters)) + "G" * extra + "YX"
+        if len(leading) == 2:
+            return "GGYX"
     # Along z, or an axis with no name, a PSF with as many planes may well be 3D.
     if not long or (long == [n for _, n in theirs] and all(x in "TCS" for x, _ in theirs)):
         roles = iter(plane_role(letter) for letter, _ in theirs)
@@ -75,5 +75,7 @@ def at_scale(values: Any, theirs: Sequence[float | None], ours: Sequence[float |
     if all(abs(factor - 1) <= _SAME_SIZE for factor in factors):
         return values
     old, new = (" by ".join(f"{s:.4g}" if s else "?" for s in steps) for steps in (theirs, ours))
-    warnings.warn(f"The kernel was resampled from its {old} µm to the image's {new} µm.", stacklevel=2)
+    warnings.warn(
+        f"The kernel was resampled from its {old} µm to the image's {new} µm.", stacklevel=2
+    )
     return psf.resampled(values, factors)

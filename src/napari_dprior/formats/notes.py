@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
-from napari_dprior.formats import record
+from napari_dprior.formats import record, units
 from napari_dprior.formats.picture import Axis, Channel, Lens, Picture
 
 KEY = "dprior_image"
@@ -22,6 +22,7 @@ def of(picture: Picture) -> dict[str, Any]:
         "name": picture.name,
         "rgb": picture.samples.rgb,
         "alpha": picture.samples.alpha,
+        "layer": picture.native.get("layer"),
     }
     return ({record.KEY: picture.record} if picture.record else {}) | {KEY: described}
 
@@ -53,7 +54,7 @@ def completed(picture: Picture, notes: Any, order: list[int] | None = None) -> P
     for length, fields in zip(shape, described["axes"], strict=True):
         ours = Axis(**fields)
         axes.append(_axis(next(stored), ours) if length > 1 else ours)
-    channels = [_channel(fields) for fields in described["channels"]]
+    channels = [channel_of(fields) for fields in described["channels"]]
     if len(picture.channels) == len(channels):
         channels = list(map(_filled, picture.channels, channels))
     return replace(
@@ -64,6 +65,7 @@ def completed(picture: Picture, notes: Any, order: list[int] | None = None) -> P
         lens=_filled(picture.lens, Lens(**described["lens"])),
         samples=replace(picture.samples, rgb=described["rgb"], alpha=described["alpha"]),
         name=described["name"],
+        native=picture.native | {key: described[key] for key in ("layer",) if described[key]},
     )
 
 
@@ -71,12 +73,14 @@ def _axis(theirs: Axis, ours: Axis) -> Axis:
     """Keep our exact spelling and value, unless the file has been calibrated anew."""
     if theirs.step is None or (theirs.step == 1 and not theirs.unit):
         return ours
-    pair = (theirs.microns, ours.microns) if theirs.microns else (theirs.step, ours.step)
-    same = pair[0] and pair[1] and abs(pair[0] / pair[1] - 1) < 1e-5
+    step = units.convert(theirs.step, theirs.unit, ours.unit) or theirs.step
+    alike = units.lookup(theirs.unit) is None or units.lookup(ours.unit) is not None
+    same = alike and ours.step and abs(step / ours.step - 1) < 1e-5
     return ours if same else replace(theirs, letter=ours.letter, name=ours.name)
 
 
-def _channel(fields: dict[str, Any]) -> Channel:
+def channel_of(fields: dict[str, Any]) -> Channel:
+    """Return a channel that JSON held."""
     return Channel(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})  # type: ignore[arg-type]
 
 

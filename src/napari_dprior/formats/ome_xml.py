@@ -49,7 +49,9 @@ def described(picture: Picture, ome: Any, number: int) -> Picture:
     channels = tuple(
         Channel(
             name=channel.name or "",
-            colour=channel.color.as_rgb_tuple()[:3] if "color" in channel.model_fields_set else None,
+            colour=channel.color.as_rgb_tuple()[:3]
+            if "color" in channel.model_fields_set
+            else None,
             emission=_nanometres(channel, "emission_wavelength"),
             excitation=_nanometres(channel, "excitation_wavelength"),
         )
@@ -158,7 +160,9 @@ def _pixels(picture: Picture, source: Any) -> Any:
         big_endian=False,
         channels=[_channel(picture, n, source) for n in range(picture.length("C"))],
         tiff_data_blocks=[model.TiffData(ifd=0, plane_count=count)],
-        planes=[p.model_copy(update={"hash_sha1": None}) for p in source.planes] if source else planes,
+        planes=[p.model_copy(update={"hash_sha1": None}) for p in source.planes]
+        if source
+        else planes,
         **fields,
     )
 

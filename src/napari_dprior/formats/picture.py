@@ -27,7 +27,7 @@ class Axis:
     def microns(self) -> float | None:
         """The step, if it is a length in the specimen."""
         step = units.convert(self.step, self.unit, "µm") if self.step else None
-        printed = step and step > _PRINTED and self.unit in ("inch", "cm")
+        printed = step and step > _PRINTED and self.unit in ("inch", "in", "cm")
         return None if printed else step
 
 
@@ -86,6 +86,8 @@ class Picture:
     """Metadata that only the source's own format can hold."""
     record: dict[str, Any] | None = None
     """Of the run that made it."""
+    coarser: tuple[Any, ...] = ()
+    """The further levels of the source's pyramid, for a viewer. Writers make their own."""
 
     @property
     def letters(self) -> str:
@@ -109,9 +111,9 @@ class Picture:
         return sorted(range(len(self.axes)), key=lambda axis: "YXS".find(self.letters[axis]))
 
     def transposed(self, order: Sequence[int]) -> "Picture":
-        return replace(
-            self, array=self.array.transpose(order), axes=tuple(self.axes[n] for n in order)
-        )
+        array, *coarser = (level.transpose(order) for level in (self.array, *self.coarser))
+        axes = tuple(self.axes[n] for n in order)
+        return replace(self, array=array, axes=axes, coarser=tuple(coarser))
 
     def relettered(self, letters: Iterable[str]) -> "Picture":
         axes = (replace(a, letter=new) for a, new in zip(self.axes, letters, strict=True))

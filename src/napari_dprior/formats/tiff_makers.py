@@ -15,7 +15,9 @@ def described(picture: Picture, file: Any) -> Picture:
     if file.is_lsm and (lsm := file.lsm_metadata):
         steps = {axis: (1e6 * lsm.get(f"VoxelSize{axis}", 0), "µm") for axis in "XYZ"}
         steps["T"] = lsm.get("TimeIntervall"), "s"
-        picture = replace(picture, channels=_lsm_channels(lsm, picture), lens=Lens(modality="confocal"))
+        picture = replace(
+            picture, channels=_lsm_channels(lsm, picture), lens=Lens(modality="confocal")
+        )
     elif file.is_stk and (stk := file.stk_metadata) and stk.get("SpatialCalibration"):
         unit = str(stk.get("CalibrationUnits", ""))
         steps = {axis: (stk.get(f"{axis}Calibration"), unit) for axis in "XY"}

@@ -63,7 +63,9 @@ def _grouped(file: Any) -> list[list[Any]]:
     groups: list[list[Any]] = []
     for series in file.series:
         if groups and (series.keyframe.is_reduced or series.name.lower() in _PREVIEWS):
-            warnings.warn(f"Its {series.name.lower() or 'preview'} image is left out.", stacklevel=2)
+            warnings.warn(
+                f"Its {series.name.lower() or 'preview'} image is left out.", stacklevel=2
+            )
         elif groups and _is_appended(series, groups[-1][0]):
             groups[-1].append(series)
         else:

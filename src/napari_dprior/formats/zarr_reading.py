@@ -64,8 +64,20 @@ def _picture(store: Path, inside: tuple[str, ...], node: Any) -> Picture:
             native["omero"] = omero
             picture = replace(picture, channels=channels * (len(channels) == picture.length("C")))
         picture = _with_ome_xml(picture, store, inside)
-    picture = replace(picture, flavour="zarr", native=native)
-    return notes.completed(picture, node.attrs, node.attrs.get(notes.KEY, {}).get("order"))
+    order = node.attrs.get(notes.KEY, {}).get("order")
+    found = notes.completed(replace(picture, flavour="zarr", native=native), node.attrs, order)
+    if not isinstance(node, zarr.Array):
+        names = [level["path"] for level in attributes["multiscales"][0]["datasets"][1:]]
+        turn = None if found.array.shape == picture.array.shape else order
+        found = replace(
+            found, coarser=tuple(_level(node, name, turn) for name in names if name in node)
+        )
+    return found
+
+
+def _level(group: Any, name: str, order: list[int] | None) -> Any:
+    array = as_array(group[name])
+    return array.transpose(order) if order else array
 
 
 def _bare(array: Any, path: Path) -> Picture:
@@ -114,7 +126,11 @@ def _letters(axes: list[dict[str, Any]]) -> str:
     ]
     for letter in "XYZ":
         spare = [n for n, old in enumerate(letters) if old == "Q"]
-        if letter not in letters and spare and (letter != "Z" or axes[spare[-1]].get("type") == "space"):
+        if (
+            letter not in letters
+            and spare
+            and (letter != "Z" or axes[spare[-1]].get("type") == "space")
+        ):
             letters[spare[-1]] = letter
     if not {"X", "Y"} <= set(letters):
         raise FormatError(f"Its axes, {named}, hold no plane of Y and X. Export it with both.")

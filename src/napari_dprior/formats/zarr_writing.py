@@ -24,7 +24,9 @@ def write(path: Path, picture: Picture, report: Callable[[float], None] = lambda
         array = da.from_array(array, [_CHUNK if x in "YX" else 1 for x in picture.letters], False)
     if (letters := _allowed_letters(picture)) is None:
         layout = {"shape": array.shape, "dtype": array.dtype, "chunks": array.chunksize}
-        store(array, zarr.create_array(path, zarr_format=version, attributes=note, **layout), report)
+        store(
+            array, zarr.create_array(path, zarr_format=version, attributes=note, **layout), report
+        )
         return
     order = sorted(range(len(letters)), key=lambda axis: "CT".find(letters[axis]), reverse=True)
     note[notes.KEY]["order"] = np.argsort(order).tolist()
@@ -92,7 +94,9 @@ def _omero(picture: Picture) -> dict[str, Any] | None:
             {
                 "label": channel.name,
                 "color": bytes(channel.colour or ()).hex().upper(),
-                "window": dict(zip(("start", "end", "min", "max"), 2 * (channel.window or ()), strict=True)),
+                "window": dict(
+                    zip(("start", "end", "min", "max"), 2 * (channel.window or ()), strict=True)
+                ),
             }
             for channel in channels
         ]

@@ -10,13 +10,16 @@ from torch.nn import functional
 
 from napari_dprior.blur import kernels
 from napari_dprior.blur.camera import Camera
+from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.estimate import Estimate
+from napari_dprior.estimation.verdict import Verdict
 from napari_dprior.images import tiles
 from napari_dprior.images.devices import CPU
 from napari_dprior.images.plane import Finding, Planes
 from napari_dprior.images.recipe import Recipe
 from napari_dprior.images.stack import Index, Stack
 from napari_dprior.monitor import Monitor
+from napari_dprior.result import DeblurResult
 
 
 def latent(stack: Stack, found: Mapping[Index, Finding], monitor: Monitor) -> Any:
@@ -76,6 +79,20 @@ def blurs(estimates: Sequence[Estimate], leading: Index, planes: Planes) -> dict
         "poses": joined([functional.pad(part, (0, 0, 0, most - len(part))) for part in poses]),
         "pose_weights": joined([functional.pad(part, (0, most - len(part))) for part in weights]),
     }
+
+
+def estimate_of(result: DeblurResult, index: Index) -> Estimate:
+    """Take one plane's estimate back out of a result."""
+    label, reason, kind, size = (
+        np.asarray(values)[index].item()
+        for values in (result.verdict, result.reason, result.blur_kind, result.blur_size)
+    )
+    if kind == "none":
+        return Estimate(Verdict(label, reason))
+    kernel = torch.tensor(result.kernel[() if result.options["shared_kernel"] else index])
+    if kind != "varying":
+        kernel = kernel.reshape(-1, *kernel.shape[-2:])[0]
+    return Estimate(Verdict(label, reason), kernel, Description(kind, size))
 
 
 def _dtype(found: Mapping[Index, Finding]) -> Any:

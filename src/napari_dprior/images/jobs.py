@@ -15,6 +15,7 @@ from napari_dprior.images.stack import Index, Stack, Window
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks import weight_files
 from napari_dprior.options import Options
+from napari_dprior.result import DeblurResult
 
 MAX_NONUNIFORM_PIXELS = 2**24
 _SHARED_PLANES = 4
@@ -23,26 +24,35 @@ _FAINT_SHARE = 0.5
 _LARGEST_KERNEL_SHARE = 0.75
 
 
-def deblur(image: Any, options: Options, monitor: Monitor) -> dict[str, Any]:
-    """Return the fields of a `DeblurResult`."""
+def deblur(
+    image: Any, options: Options, monitor: Monitor, earlier: DeblurResult | None = None
+) -> dict[str, Any]:
+    """Return the fields of a `DeblurResult`. With an `earlier` one, its kernels are reused."""
     stack, planes = _prepare(image, options)
     area = _estimation_area(stack, options)
     shared, start = None, 0.0
-    if options.shared_kernel and stack.planes:
+    if options.shared_kernel and stack.planes and not earlier:
         start = 0.75 * min(1, _SHARED_PLANES / math.prod(stack.planes))
         shared = _shared_estimate(stack, planes, area, monitor.span(0, start))
 
     def arguments(index: Index) -> tuple[Any, ...]:
         window = source = sample_window(stack, index)
-        if not shared and (options.region or options.mode == "nonuniform"):
+        known = assembly.estimate_of(earlier, index) if earlier else shared
+        if not known and (options.region or options.mode == "nonuniform"):
             source = _estimation_window(stack, index, options, area)
         other = None if source == window else stack.part(index, source)
-        return stack.part(index, window), window, other, shared
+        return stack.part(index, window), window, other, known
 
     middle = start + (1 - start) * (1 if planes.keep_images or stack.lazy else 0.4)
     found = dict(for_each_plane(stack, planes.deblur, arguments, monitor.span(start, middle)))
     rest = monitor.span(middle, 1)
     estimates = [finding.estimate for finding in found.values()]
+    if earlier:
+        blurs = {name: getattr(earlier, name) for name in ("kernel", "poses", "pose_weights")}
+    else:
+        blurs = assembly.blurs(
+            [shared] if shared else estimates, stack.planes * (not shared), planes
+        )
     return {
         **assembly.latent_and_residual(stack, found, rest.span(0, 0.9)),
         "activation": assembly.activation(stack, found, rest.span(0.9, 1)),
@@ -52,7 +62,7 @@ def deblur(image: Any, options: Options, monitor: Monitor) -> dict[str, Any]:
         "reason": assembly.by_plane([e.verdict.reason for e in estimates], stack),
         "blur_kind": assembly.by_plane([e.blur.kind for e in estimates], stack),
         "blur_size": assembly.by_plane([e.blur.size for e in estimates], stack),
-        **assembly.blurs([shared] if shared else estimates, () if shared else stack.planes, planes),
+        **blurs,
     }
 
 

@@ -127,11 +127,18 @@ def unwrapped(kernel: Pixels) -> Pixels:
     if not long or not light.any():
         return kernel
     for axis in long:
-        profile, side = np.moveaxis(light, axis, 0).reshape(light.shape[axis], -1).sum(1), light.shape[axis]
+        profile, side = (
+            np.moveaxis(light, axis, 0).reshape(light.shape[axis], -1).sum(1),
+            light.shape[axis],
+        )
         middle = profile[side // 3 : side - side // 3].sum()
         # Light that wraps is at both ends of every axis, and so in all the corners.
         at_ends = min(peak[axis], side - peak[axis]) <= side // 6
-        if not at_ends or middle > 0.02 * profile.sum() or min(profile[[0, -1]]) < 0.02 * max(profile):
+        if (
+            not at_ends
+            or middle > 0.02 * profile.sum()
+            or min(profile[[0, -1]]) < 0.02 * max(profile)
+        ):
             return kernel
     if light[(0,) * light.ndim] < 0.05 * light.max():
         return kernel
@@ -163,7 +170,9 @@ def _pedestal(kernel: Pixels) -> float:
     def misfit(terms: Pixels) -> Pixels:
         level, peak, row, column, down, across, shear = terms
         y, x = (rows - row) / down, (columns - column) / across
-        return (level + peak * np.exp(-((y + shear * x) ** 2 + x * x) / 2) - kernel).ravel() / height
+        return (
+            level + peak * np.exp(-((y + shear * x) ** 2 + x * x) / 2) - kernel
+        ).ravel() / height
 
     start = [least, height, *np.unravel_index(kernel.argmax(), kernel.shape), 2, 2, 0]
     fit = optimize.least_squares(misfit, start, x_scale=[height, height, 1, 1, 1, 1, 1])

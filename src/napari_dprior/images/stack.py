@@ -29,7 +29,8 @@ def as_array(image: Any) -> Any:
     if hasattr(image, "dims") and hasattr(image, "variable"):  # xarray
         # Unless it is given chunks, an xarray over a file or a store would be loaded whole.
         unread = image.chunks is None and not getattr(image.variable, "_in_memory", True)
-        image = (image.chunk(_chunks_for(image.shape)) if unread else image).data
+        chunks = dict(zip(image.dims, _chunks_for(image.shape), strict=True))
+        image = (image.chunk(chunks) if unread else image).data
     if isinstance(image, da.Array):
         return image
     if is_lazy(image):
@@ -45,7 +46,9 @@ def as_array(image: Any) -> Any:
 def _chunks_for(shape: Index) -> Index:
     """Take a tile of the last two long axes, all of the short ones after them, and one plane."""
     last = max((axis for axis, side in enumerate(shape) if side >= MIN_SIDE), default=0)
-    return tuple(1 if axis < last - 1 else min(_LAZY_CHUNK, side) for axis, side in enumerate(shape))
+    return tuple(
+        1 if axis < last - 1 else min(_LAZY_CHUNK, side) for axis, side in enumerate(shape)
+    )
 
 
 @dataclass(frozen=True)

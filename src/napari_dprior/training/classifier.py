@@ -52,7 +52,10 @@ def train_classifier(
     ]
 
     def loss(rng: np.random.Generator) -> Tensor:
-        images, (estimates, truths) = lessons.images(rng, _IMAGES), lessons.estimates(rng, _CONTESTS)
+        images, (estimates, truths) = (
+            lessons.images(rng, _IMAGES),
+            lessons.estimates(rng, _CONTESTS),
+        )
         with half_precision(truths.device):
             total = _classifying(network, *images)
             if network.e9 is not None:

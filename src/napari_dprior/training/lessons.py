@@ -67,7 +67,7 @@ class Lessons:
         return torch.stack(patches)[:, None], torch.tensor(labels)
 
     def estimates(self, rng: np.random.Generator, count: int) -> tuple[Tensor, Tensor]:
-        """Return ``(count, RIVALS, ...)`` estimates of each scene, and ``(count, 1, ...)`` truths."""
+        """Return ``(count, RIVALS, ...)`` estimates, and ``(count, 1, ...)`` truths."""
         estimates, truths = zip(*(self._contest(rng) for _ in range(count)), strict=True)
         return torch.stack(estimates), torch.stack(truths)
 

@@ -6,7 +6,7 @@ from typing import Any
 from magicgui.widgets import CheckBox, ComboBox, FileEdit, FloatSpinBox, LineEdit
 
 from napari_dprior.options import DEFAULT_MODEL
-from napari_dprior.viewer.job import form, planes_choice
+from napari_dprior.viewer.job import form
 
 
 def smoothness_control() -> FloatSpinBox:
@@ -38,9 +38,10 @@ class Advanced:
 
     def __init__(self, region: ComboBox) -> None:
         self.region = region
-        self.planes = planes_choice()
         self.smoothness = smoothness_control()
         self.restoration = restoration_choice()
+        self.finish = form(self.restoration, self.smoothness, visible=False)
+        """What may be changed after a run, with no new estimate."""
         self.kernel_size = LineEdit(
             label="kernel size",
             value="auto",
@@ -89,7 +90,7 @@ class Advanced:
             tooltip="Add a layer of the solver's working images, from coarse to fine.",
         )
         self.form = form(
-            *(self.planes, self.restoration, self.smoothness, self.kernel_size, self.region),
+            *(self.kernel_size, self.region),
             *(self.prior_weight, self.focal_length, self.model, self.weights, self.device),
             *(self.shared_kernel, self.force, self.residual, self.keep_levels),
             visible=False,
@@ -98,18 +99,20 @@ class Advanced:
         self.model.changed.connect(self._show_weights)
 
     def options(self) -> dict[str, Any]:
-        """Return keywords for `deblur`, all but the region."""
+        """Return keywords for `deblur`, all but the region and those of `finishing`."""
         return {
             "kernel_size": _pixels(self.kernel_size, "auto"),
             "prior_weight": self.prior_weight.value,
-            "smoothness": self.smoothness.value,
-            "restoration": self.restoration.value,
             "force": self.force.value,
             "shared_kernel": self.shared_kernel.value,
             "focal_length": _pixels(self.focal_length, None),
             "model": self.model.value or Path(str(self.weights.value)),
             "device": self.device.value,
         }
+
+    def finishing(self) -> dict[str, Any]:
+        """Return the keywords that leave the kernel as it is."""
+        return {"smoothness": self.smoothness.value, "restoration": self.restoration.value}
 
     def _show_weights(self) -> None:
         self.weights.visible = not self.model.value

@@ -4,12 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import PushButton, Table
+from magicgui.widgets import PushButton
 
 from napari_dprior.result import BlurMap
-from napari_dprior.viewer import layers
+from napari_dprior.viewer import layers, report, tables, world
+from napari_dprior.viewer.drawing import LayerData
 from napari_dprior.viewer.job import JobWidget, Work, form
 from napari_dprior.viewer.source import Source
+
+_MOST_NAMED = 6
 
 
 class BlurMapWidget(JobWidget):
@@ -17,54 +20,71 @@ class BlurMapWidget(JobWidget):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer, "Show blur map", "Overlay where the classifier sees blur.")
-        self.scores = Table(name="scores", visible=False, tooltip="A lower score is sharper.")
-        self.scores.read_only = True
+        tooltip = "A lower score is sharper, within one channel. Click a row to go there."
+        self.scores = tables.plane_table("scores", tooltip, self._go_to)
         self.jump_button = PushButton(
             text="Go to the sharpest plane",
             name="jump_button",
             visible=False,
-            tooltip="Move the sliders to the plane with the lowest score.",
+            tooltip="Move through the focus, in the channel and at the time on screen.",
         )
-        self.extend([form(self.layer), self.run_button, self.progress, self.cancel_button])
-        self.extend([self.status, self.jump_button, self.scores])
-        self.native.layout().addStretch()
+        self.lay_out(
+            *(form(self.layer), self.run_button, self.progress, self.cancel_button),
+            *(self.status, self.jump_button, self.scores),
+        )
         self.jump_button.changed.connect(self._jump)
-        self._sharpest: dict[int, float] = {}
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
         source = Source.of(self.layer.value, self._viewer.dims)
 
-        def work(progress: Any, cancel: Any) -> Any:
-            return layers.mapped(source, progress=progress, cancel=cancel)
+        def finish(outcome: tuple[LayerData, BlurMap]) -> None:
+            self._overlay = self._showcase.show(outcome[0])
+            self._source, found = source, outcome[1]
+            self._score = found.score
+            indices = list(np.ndindex(source.planes))
+            rows = [
+                [
+                    report.plane_name(source, index),
+                    f"{found.score[index]:.1f}" if np.isfinite(found.score[index]) else "too faint",
+                    f"{found.probability[index]:.0%}",
+                ]
+                for index in indices
+            ]
+            tables.fill(self.scores, ("score", "blur"), rows)
+            self.jump_button.visible = layers.focus_axis(source) is not None
+            words = f"Blur probability: {rows[0][2]}" if len(rows) == 1 else self._sharpest_planes()
+            self.status.value = f"The input is {report.LEGEND}.<br>{words}"
 
-        def finish(outcome: tuple[layers.LayerData, BlurMap]) -> None:
-            (overlay,), found = self.add_layers([outcome[0]]), outcome[1]
-            self.scores.visible = self.jump_button.visible = np.size(found.score) > 1
-            self.status.value = "Red is blurred or empty, and blue is sharp.<br>" + (
-                self._tabulate(found, source, overlay)
-                if np.size(found.score) > 1
-                else f"Blur probability: {np.mean(found.probability):.0%}"
-            )
+        return lambda share: layers.mapped(source, share), finish
 
-        return work, finish
+    def _sharpest(self, index: tuple[int, ...]) -> tuple[int, ...] | None:
+        """Return the sharpest plane that differs from this one only in its focus."""
+        if (axis := layers.focus_axis(self._source)) is None:
+            return None
+        scores = self._score[(*index[:axis], slice(None), *index[axis + 1 :])]
+        best = (*index[:axis], int(scores.argmin()), *index[axis + 1 :])
+        return best if np.isfinite(scores).any() else None
 
-    def _tabulate(self, found: BlurMap, source: Source, overlay: Any) -> str:
-        names = [", ".join(map(str, index)) for index in np.ndindex(source.planes)]
-        rows = zip(found.score.ravel(), found.probability.ravel(), strict=True)
-        self.scores.value = {
-            "data": [[f"{s:.1f}" if np.isfinite(s) else "too faint", f"{p:.0%}"] for s, p in rows],
-            "index": names,
-            "columns": ["score", "blur"],
-        }
-        best = int(found.score.argmin())
-        axes = [axis for axis in range(overlay.ndim) if axis not in source.axes]
-        place = np.zeros(overlay.ndim)
-        place[axes] = np.unravel_index(best, source.planes)
-        # Counted from the end, an axis keeps its number when the viewer gains another.
-        self._sharpest = {axis - overlay.ndim: overlay.data_to_world(place)[axis] for axis in axes}
-        return f"The sharpest plane is {names[best]}."
+    def _sharpest_planes(self) -> str:
+        found = dict.fromkeys(filter(None, map(self._sharpest, np.ndindex(self._source.planes))))
+        names = [report.plane_name(self._source, index) for index in found]
+        if len(names) == 1:
+            return f"The sharpest plane is {names[0]}."
+        return f"The sharpest planes are {'; '.join(names)}." * (0 < len(names) <= _MOST_NAMED)
+
+    def _layer(self) -> Any:
+        find = self._showcase.find
+        return find(self._source.identity) or find(self._overlay.identity)
+
+    def _go_to(self, row: int) -> None:
+        if layer := self._layer():
+            index = np.unravel_index(row, self._source.planes)
+            world.go_to(layer, self._source.in_layer([int(at) for at in index]), self._viewer.dims)
 
     def _jump(self) -> None:
-        for axis, position in self._sharpest.items():
-            if -axis <= self._viewer.dims.ndim:
-                self._viewer.dims.set_point(axis, position)
+        if layer := self._layer():
+            source, dims = self._source, self._viewer.dims
+            position = world.to_data(layer, dims.point, dims)[source.plane_axes].round()
+            here = position.clip(0, np.array(source.planes) - 1).astype(int).tolist()
+            if best := self._sharpest(tuple(here)):
+                world.go_to(layer, source.in_layer(best), dims)

@@ -1,23 +1,29 @@
 """The Deblur widget."""
 
-import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, ComboBox, Label, PushButton
+from magicgui.widgets import CheckBox, ComboBox, Label
 from napari.layers import Shapes
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Qt, QTimer
 from qtpy.QtGui import QImage, QPixmap
 
-from napari_dprior.result import DeblurResult, Progress
-from napari_dprior.viewer import layers
+from napari_dprior.result import Progress
+from napari_dprior.viewer import deblurring, report, tables, world
 from napari_dprior.viewer.advanced import Advanced
+from napari_dprior.viewer.deblurring import Request, Run
+from napari_dprior.viewer.drawing import LayerData
 from napari_dprior.viewer.job import JobWidget, Work, form
-from napari_dprior.viewer.report import describe
-from napari_dprior.viewer.source import Source, region_of
+from napari_dprior.viewer.outcome import Outcome
+from napari_dprior.viewer.regions import region_of
+from napari_dprior.viewer.scope import Scope
+from napari_dprior.viewer.source import Source
 
-_PREVIEW_SIDE = 112
+_PREVIEW_SIDE = 96
+# A spin box reports each click, and only the last is wanted.
+_SETTLING_MILLISECONDS = 400
 
 
 class DeblurWidget(JobWidget):
@@ -25,6 +31,9 @@ class DeblurWidget(JobWidget):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer, "Deblur", "Estimate the blur and remove it.")
+        self._runs: list[Run] = []
+        self._request: Request | None = None
+        self.scope = Scope(self._viewer)
         self.mode = ComboBox(
             name="mode",
             choices=[("Uniform", "uniform"), ("Non-uniform", "nonuniform")],
@@ -32,69 +41,95 @@ class DeblurWidget(JobWidget):
         )
         self.preview = Label(name="preview", visible=False, tooltip="The kernel: the blur's shape.")
         self.preview.native.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        self.compare_button = PushButton(
-            text="Show before",
-            name="compare_button",
-            visible=False,
-            tooltip="Switch between the original and the result, at the same contrast.",
-        )
+        self.preview.native.setSizePolicy(self.status.native.sizePolicy())
+        self.verdicts = tables.plane_table("verdicts", "Click a row to go there.", self._go_to)
+        self.outcome = Outcome(self, self._viewer, self._showcase)
         self.show_advanced = CheckBox(text="Advanced", name="show_advanced")
-        tooltip = "Estimate the kernel inside a rectangle of this Shapes layer."
+        tooltip = "Estimate the kernel inside a rectangle, polygon or ellipse of this Shapes layer."
         self.advanced = Advanced(self.layer_choice("region", Shapes, tooltip, "Whole image"))
-        self.extend([form(self.layer, self.mode), self.run_button, self.progress])
-        self.extend([self.cancel_button, self.preview, self.status, self.compare_button])
-        self.extend([self.show_advanced, self.advanced.form])
-        self.native.layout().addStretch()
+        self.lay_out(
+            form(self.layer, self.mode, self.scope.planes, self.scope.channels),
+            *(self.run_button, self.progress, self.cancel_button, self.preview, self.status),
+            *(self.verdicts, self.outcome.form, self.advanced.finish),
+            *(self.show_advanced, self.advanced.form),
+        )
         self.show_advanced.changed.connect(self._toggle_advanced)
-        self.compare_button.changed.connect(self._compare)
-        self._pair: tuple[weakref.ref[Any], ...] = ()
+        self._settling = QTimer(self.native, singleShot=True, interval=_SETTLING_MILLISECONDS)
+        self._settling.timeout.connect(self._refinish)
+        for control in (self.advanced.smoothness, self.advanced.restoration):
+            control.changed.connect(lambda: self._settling.start())
+
+    def layer_changed(self) -> None:
+        self.scope.fit(self.layer.value)
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
-        layer, dims, advanced = self.layer.value, self._viewer.dims, self.advanced
-        source = Source.of(layer, dims, whole_stack=advanced.planes.value)
-        options = advanced.options() | {
-            "mode": self.mode.value,
-            "residual": advanced.residual.value,
-        }
+        layer, advanced = self.layer.value, self.advanced
+        sources, options = self.scope.sources(layer), advanced.options() | {"mode": self.mode.value}
         if advanced.region.value != "":
-            options["region"] = region_of(advanced.region.value, layer, dims)
-        keep_levels, original = advanced.keep_levels.value, weakref.ref(layer)
-        self.preview.visible = self.compare_button.visible = False
-
-        def work(progress: Callable[[Progress], None], cancel: Any) -> Any:
-            latents: list[Any] = []
-
-            def listen(report: Progress) -> None:
-                if keep_levels and report.latent is not None:
-                    # A smaller image starts a new pyramid, and only the last one is kept.
-                    if latents and report.latent.size < latents[-1].size:
-                        latents.clear()
-                    latents.append(report.latent)
-                progress(report)
-
-            made, result = layers.deblurred(source, **options, progress=listen, cancel=cancel)
-            if latents:
-                made.append(layers.levels_layer(source, latents))
-            return made, result
-
-        def finish(outcome: tuple[list[layers.LayerData], DeblurResult]) -> None:
-            made, result = outcome
-            latent, *_ = self.add_layers(made)
-            self._viewer.layers.selection.active = latent
-            self._pair = original, weakref.ref(latent)
-            self.compare_button.text = "Show before"
-            self.compare_button.visible = True
-            self._show_kernel(result.kernel)
-            self.status.value = describe(result, source)
-            if source.partial:
-                self.status.value += "<br>This is one plane. Advanced offers the whole stack."
-
-        return work, finish
+            options["region"] = region_of(advanced.region.value, layer, self._viewer.dims)
+        extras = advanced.residual.value, advanced.keep_levels.value
+        return self._job(sources, Request(options, advanced.finishing(), *extras))
 
     def show_progress(self, report: Progress) -> None:
         super().show_progress(report)
         if report.kernel is not None:
             self._show_kernel(report.kernel)
+
+    def _job(self, sources: list[Source], request: Request) -> tuple[Work, Callable[[Any], None]]:
+        earlier = self._runs
+        self._settling.stop()
+
+        def finish(outcomes: list[tuple[Run, dict[str, LayerData]]]) -> None:
+            self._request = request
+            self._show(outcomes)
+
+        return lambda share: deblurring.run(sources, request, earlier, share), finish
+
+    def _refinish(self) -> None:
+        """Restore the last result again with the kernel that it has."""
+        request, finishing = self._request, self.advanced.finishing()
+        find = self._showcase.find
+        results = [run.shown["deblurred"] for run in self._runs if "deblurred" in run.shown]
+        chosen = any(find(run.source.identity) is self.layer.value for run in self._runs)
+        there = chosen and any(find(result.identity) for result in results)
+        if self.busy:
+            self._settling.start()
+        elif there and request and finishing != request.finishing:
+            sources = [run.source for run in self._runs]
+            self.launch(*self._job(sources, replace(request, finishing=finishing)))
+
+    def _show(self, outcomes: list[tuple[Run, dict[str, LayerData]]]) -> None:
+        chosen, self._runs = self.layer.value, []
+        for run, made in outcomes:
+            shown = {part: self._showcase.show(made[part], run.shown.get(part)) for part in made}
+            self._runs.append(replace(run, shown=run.shown | shown))
+        results = [
+            (run.source, run.shown["deblurred"]) for run in self._runs if "deblurred" in run.shown
+        ]
+        self.outcome.offer(results)
+        if chosen is not None and chosen in self._viewer.layers:
+            own = [shown for source, shown in results if source.identity == str(chosen.unique_id)]
+            self._viewer.layers.selection.active = (
+                self._showcase.find(own[0].identity) if own else chosen
+            )
+            self.layer.value = chosen
+        if any("kernel" in made for _, made in outcomes):
+            self._viewer.fit_to_view()
+        runs = [(run.source, run.result) for run in self._runs]
+        self._rows = report.rows(runs)
+        cells, tips = ([row[n] for row in self._rows] for n in (2, 3))
+        tables.fill(self.verdicts, ("verdict", "blur"), cells, tips)
+        self.status.value = report.describe(runs)
+        self._show_kernel(next((r for _, r in runs if r.kernel.max() < 1), runs[0][1]).kernel)
+        self.preview.visible = bool(results)
+        self._toggle_advanced()
+
+    def _go_to(self, row: int) -> None:
+        source, index, _, _ = self._rows[row]
+        if layer := self._showcase.find(source.identity):
+            world.go_to(layer, source.in_layer(index), self._viewer.dims)
+        result = next(run.result for run in self._runs if run.source is source)
+        self._show_kernel(result.kernel[() if result.options["shared_kernel"] else index])
 
     def _show_kernel(self, kernel: Any) -> None:
         """Show the middle one of any number of kernels."""
@@ -105,28 +140,7 @@ class DeblurWidget(JobWidget):
         self.preview.native.setPixmap(QPixmap.fromImage(image).scaled(_PREVIEW_SIDE, _PREVIEW_SIDE))
         self.preview.visible = True
 
-    def _toggle_advanced(self, shown: bool) -> None:
-        self.advanced.form.visible = shown
-
-    def _compare(self) -> None:
-        original, latent = (reference() for reference in self._pair)
-        if not all(
-            any(layer is one for layer in self._viewer.layers) for one in (original, latent)
-        ):
-            self.status.value = (
-                "The original or the result is gone, so there is nothing to compare."
-            )
-            self.compare_button.visible = False
-            return
-        assert original is not None
-        assert latent is not None
-        before = latent.visible
-        # Only the result takes on the other's look: the user's layer keeps its settings.
-        for name in ("contrast_limits", "gamma", "colormap"):
-            setattr(latent, name, getattr(original, name))
-        # Results of earlier runs would cover the original.
-        for layer in self._viewer.layers:
-            if layer is not original and layer.name.startswith(f"{original.name} deblurred"):
-                layer.visible = False
-        original.visible, latent.visible = before, not before
-        self.compare_button.text = "Show after" if before else "Show before"
+    def _toggle_advanced(self) -> None:
+        self.advanced.form.visible = self.show_advanced.value
+        restored = any("deblurred" in run.shown for run in self._runs)
+        self.advanced.finish.visible = self.show_advanced.value or restored

@@ -11,12 +11,16 @@ from napari.layers import Image
 from napari.qt.threading import create_worker
 from napari.utils.notifications import show_error
 from qtpy.QtCore import QCoreApplication, QEvent, QObject, Qt, QTimer
+from qtpy.QtWidgets import QScrollArea, QSizePolicy
 
 from napari_dprior.result import CancelledError, Progress
-from napari_dprior.viewer.layers import LayerData
+from napari_dprior.viewer.sharing import Share
+from napari_dprior.viewer.showcase import Showcase
 
-Work = Callable[[Callable[[Progress], None], threading.Event], Any]
+Work = Callable[[Share], Any]
 _POLL_MILLISECONDS = 50
+_LEAST_SIZE = (290, 190)
+_LIST_EVENTS = ("inserted", "removed", "reordered", "renamed")
 
 
 class _CloseWatch(QObject):  # type: ignore[misc]
@@ -45,19 +49,56 @@ class JobWidget(Container):  # type: ignore[type-arg]
 
     def __init__(self, viewer: Any, action: str, tooltip: str) -> None:
         super().__init__(labels=False)
-        self._viewer = viewer
+        # A dock hands over a proxy, behind which no layer is itself.
+        self._viewer = viewer = getattr(viewer, "__wrapped__", viewer)
+        self._showcase = Showcase(viewer)
+        self._menus: list[ComboBox] = []
         self._cancel: threading.Event | None = None
         self.layer = self.layer_choice("layer", Image, "The image to work on. It is never changed.")
-        if isinstance(viewer.layers.selection.active, Image):
-            self.layer.value = viewer.layers.selection.active
         self.run_button = PushButton(text=action, name="run_button", tooltip=tooltip)
         self.cancel_button = PushButton(text="Cancel", name="cancel_button", visible=False)
         self.progress = ProgressBar(max=100, name="progress", visible=False)
         self.status = Label(name="status")
         self.status.native.setWordWrap(True)
+        self.status.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         self.status.native.setTextFormat(Qt.TextFormat.RichText)
-        self.run_button.changed.connect(self._start)
+        self.run_button.changed.connect(self.start)
         self.cancel_button.changed.connect(self._request_cancel)
+
+    def lay_out(self, *widgets: Any) -> None:
+        """Show the controls, which scroll so that several docks fit any screen."""
+        self._body = form(*widgets, labels=False)
+        self._body.native.layout().addStretch()
+        area = QScrollArea(widgetResizable=True, frameShape=QScrollArea.Shape.NoFrame)
+        area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        area.setMinimumSize(*_LEAST_SIZE)
+        area.setWidget(self._body.native)
+        self.native.layout().addWidget(area)
+        layers = self._viewer.layers
+        links = [(layers.selection.events.active, self._follow_selection)]
+        links += [(getattr(layers.events, name), self.reset_choices) for name in _LIST_EVENTS]
+        for event, callback in links:
+            event.connect(callback)
+        self.native.destroyed.connect(lambda: [event.disconnect(call) for event, call in links])
+        self.layer.changed.connect(self.layer_changed)
+        self._follow_selection()
+
+    def reset_choices(self, *_: Any) -> None:
+        for menu in self._menus:
+            menu.reset_choices()
+        self.layer_changed()
+
+    def layer_changed(self) -> None:
+        """Show the controls that the chosen layer needs."""
+
+    def select(self, layer: Any) -> None:
+        """Work on a layer that the user has selected; one of our own stands for its source."""
+        self.layer.value = self._showcase.source_of(layer) or layer
+
+    def _follow_selection(self) -> None:
+        self.reset_choices()
+        if isinstance(layer := self._viewer.layers.selection.active, Image):
+            self.select(layer)
 
     @property
     def busy(self) -> bool:
@@ -75,6 +116,7 @@ class JobWidget(Container):  # type: ignore[type-arg]
         # A long name must not widen the dock.
         policy = box.native.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         box.native.setSizeAdjustPolicy(policy)
+        self._menus.append(box)
         return box
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
@@ -83,10 +125,6 @@ class JobWidget(Container):  # type: ignore[type-arg]
 
     def show_progress(self, report: Progress) -> None:
         self.progress.value = round(100 * report.fraction)
-
-    def add_layers(self, layers: list[LayerData]) -> list[Any]:
-        """Add new layers; napari numbers a name that is taken."""
-        return [self._viewer.add_image(data, **keywords) for data, keywords, _ in layers]
 
     def guarded(self, action: Callable[[], object]) -> None:
         """Turn any failure into a notification, so that the widget stays usable."""
@@ -103,18 +141,20 @@ class JobWidget(Container):  # type: ignore[type-arg]
             self.status.value = f"<b>Failed.</b> {html.escape(message)}"
             show_error(message)
 
-    def _start(self) -> None:
+    def start(self) -> None:
+        """Do what the main button does."""
         if not self.busy:
-            self.guarded(lambda: self._launch(*self.prepare()))
+            self.guarded(lambda: self.launch(*self.prepare()))
 
-    def _launch(self, work: Work, finish: Callable[[Any], None]) -> None:
+    def launch(self, work: Work, finish: Callable[[Any], None]) -> None:
+        """Do `work` in a thread, and then `finish` here with its outcome."""
         cancel = self._cancel = threading.Event()
         messages: queue.SimpleQueue[Progress | tuple[Any, Exception | None]] = queue.SimpleQueue()
 
         # The thread touches no widget, so it may outlive them all.
         def run() -> None:
             try:
-                messages.put((work(messages.put, cancel), None))
+                messages.put((work(Share(messages.put, cancel)), None))
             except Exception as error:
                 messages.put((None, error))
 
@@ -154,19 +194,10 @@ class JobWidget(Container):  # type: ignore[type-arg]
         self.status.value = "Working..." if self.busy else ""
 
 
-def form(*widgets: Any, visible: bool = True) -> Container:  # type: ignore[type-arg]
-    """Return labelled rows with no margin of their own."""
-    rows: Any = Container(widgets=list(widgets))
+def form(*widgets: Any, visible: bool = True, labels: bool = True) -> Container:  # type: ignore[type-arg]
+    """Return rows with no margin of their own."""
+    rows: Any = Container(widgets=list(widgets), labels=labels)
     rows.margins = (0, 0, 0, 0)
     if not visible:
         rows.hide()
     return rows
-
-
-def planes_choice() -> ComboBox:
-    """Return the choice between one plane and all."""
-    return ComboBox(
-        name="planes",
-        choices=[("Current plane", False), ("Whole stack", True)],
-        tooltip="For a stack: only the plane on screen, or every plane, one at a time.",
-    )

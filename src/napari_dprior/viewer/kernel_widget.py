@@ -1,20 +1,22 @@
 """The Apply kernel widget: reuse an estimated kernel, or a measured PSF."""
 
+import html
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from magicgui.widgets import PushButton
 from napari.layers import Image
-from qtpy.QtWidgets import QFileDialog
 
-from napari_dprior.formats import record
-from napari_dprior.formats.kernel_file import save_kernel
-from napari_dprior.images.stack import as_array
-from napari_dprior.viewer import layers
+from napari_dprior.viewer import drawing, kernel_layers, layers, world
 from napari_dprior.viewer.advanced import restoration_choice, smoothness_control
-from napari_dprior.viewer.job import JobWidget, Work, form, planes_choice
-from napari_dprior.viewer.source import Source
+from napari_dprior.viewer.job import JobWidget, Work, form
+from napari_dprior.viewer.outcome import Outcome, ask_for_path
+from napari_dprior.viewer.scope import Scope
+from napari_dprior.viewer.sharing import Share
+from napari_dprior.viewer.showcase import Shown
+from napari_dprior.viewer.source import Source, digest, finest, letters_of
 
 
 class KernelWidget(JobWidget):
@@ -22,66 +24,91 @@ class KernelWidget(JobWidget):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer, "Apply kernel", "Remove the blur that the kernel shows.")
-        tooltip = "A kernel layer from Deblur, or a PSF with the image's pixel size."
+        self._before: Any = None
+        self._shown: dict[tuple[object, ...], Shown] = {}
+        tooltip = "A kernel layer from Deblur, or a measured PSF."
         self.kernel = self.layer_choice("kernel", Image, tooltip, "Choose a layer")
-        self.planes, self.smoothness = planes_choice(), smoothness_control()
-        self.restoration = restoration_choice()
+        self.scope = Scope(self._viewer)
+        self.scope.channels.value = False  # Each channel has a PSF of its own.
+        self.smoothness, self.restoration = smoothness_control(), restoration_choice()
+        self.outcome = Outcome(self, self._viewer, self._showcase)
         self.save_button = PushButton(
             text="Save kernel...", name="save_button", tooltip="Write the kernel as a float TIFF."
         )
-        rows = form(self.layer, self.kernel, self.planes, self.restoration, self.smoothness)
-        self.extend([rows, self.run_button])
-        self.extend([self.progress, self.cancel_button, self.status, self.save_button])
-        self.native.layout().addStretch()
+        chosen = self.layer, self.kernel, self.scope.planes, self.scope.channels
+        self.lay_out(
+            form(*chosen, self.restoration, self.smoothness),
+            *(self.run_button, self.progress, self.cancel_button, self.status),
+            *(self.outcome.form, self.save_button),
+        )
         self.save_button.changed.connect(self._save)
+        self.kernel.changed.connect(self._kernel_chosen)
+
+    def layer_changed(self) -> None:
+        self.scope.fit(self.layer.value)
+
+    def select(self, layer: Any) -> None:
+        if drawing.KERNEL_KEY in layer.metadata:
+            self.kernel.value = layer
+        elif layer is not self.kernel.value:
+            earlier = self.layer.value
+            super().select(layer)
+            if earlier is not None and earlier is not self.layer.value:
+                self._before = str(earlier.unique_id)
+
+    def _kernel_chosen(self) -> None:
+        """Go back to the image that was chosen before, since opening a PSF selects it."""
+        if self.kernel.value is self.layer.value and (earlier := self._showcase.find(self._before)):
+            self.layer.value = earlier
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
-        source = Source.of(self.layer.value, self._viewer.dims, whole_stack=self.planes.value)
-        kernel, name = self._kernel_for(source), self.kernel.value.name
+        layer, dims = self._kernel_layer(), self._viewer.dims
+        sources = self.scope.sources(self.layer.value)
+        if str(layer.unique_id) in (source.identity for source in sources):
+            raise ValueError(f"'{layer.name}' cannot be its own kernel. Choose another layer.")
+        if layer.rgb:
+            raise ValueError(f"'{layer.name}' is RGB. Choose a grey kernel, or split its channels.")
+        data, letters, metadata = finest(layer), letters_of(layer), dict(layer.metadata)
+        holder = Source.of(layer, dims if drawing.KERNEL_KEY in metadata else None)
+        position = world.to_data(layer, dims.point, dims).round().clip(0, np.array(data.shape) - 1)
+        shown = tuple(int(position[axis]) for axis in holder.plane_axes)
         options = {"smoothness": self.smoothness.value, "restoration": self.restoration.value}
 
-        def work(progress: Any, cancel: Any) -> layers.LayerData:
-            return layers.deconvolved(
-                source, kernel, name, **options, progress=progress, cancel=cancel
-            )
+        def work(share: Share) -> Any:
+            kernel, made = kernel_layers.kernel_in(data, letters, metadata), []
+            with warnings.catch_warnings(record=True) as notices:
+                warnings.simplefilter("always", UserWarning)
+                for number, source in enumerate(sources):
+                    values = kernel_layers.fitted(kernel, holder, shown, source)
+                    part = share.part(number, len(sources))
+                    latent = layers.deconvolved(source, values, holder.name, options, part)
+                    basis = source.identity, source.origin, source.planes, source.axes
+                    made.append((source, (*basis, digest(kernel.values)), latent))
+            return made, dict.fromkeys(str(notice.message) for notice in notices)
 
-        def finish(latent: layers.LayerData) -> None:
-            self.add_layers([latent])
-            self.status.value = "<b>Done.</b> The kernel was applied as given, with no verdict."
+        def finish(outcome: Any) -> None:
+            made, notices = outcome
+            for source, basis, latent in made:
+                latent = drawing.in_source_dtype(latent, source)
+                self._shown[basis] = self._showcase.show(latent, self._shown.get(basis))
+            self.outcome.offer([(source, self._shown[basis]) for source, basis, _ in made])
+            lines = ["<b>Done.</b> The kernel was applied, with no verdict."]
+            self.status.value = "<br>".join(lines + [html.escape(x, quote=False) for x in notices])
 
         return work, finish
 
-    def _whole_kernel(self) -> Any:
-        layer = self.kernel.value
-        if layer == "":
+    def _kernel_layer(self) -> Any:
+        if self.kernel.value == "":
             raise ValueError("No kernel is chosen. Choose a kernel layer, or open a PSF first.")
-        if layers.KERNEL_KEY in layer.metadata:
-            return layer.metadata[layers.KERNEL_KEY]
-        return as_array(layer.data[0] if layer.multiscale else layer.data)
-
-    def _kernel_for(self, source: Source) -> Any:
-        """Match a stack of kernels to the planes, or else take the one that is on screen."""
-        kernel, layer = self._whole_kernel(), self.kernel.value
-        note = layer.metadata.get(record.KEY, {})
-        grid = (
-            note["options"]["mode"] == "nonuniform"
-            if layers.KERNEL_KEY in layer.metadata
-            else False
-        )
-        planes = kernel.shape[: -4 if grid else -2]
-        if planes == source.planes or (len(planes) == 2 and not note):
-            return kernel
-        axes = note.get("image_axes", [layer.ndim - 2, layer.ndim - 1])
-        point = np.delete(layer.world_to_data(self._viewer.dims.point), axes).round().astype(int)
-        return kernel[tuple(min(max(at, 0), n - 1) for at, n in zip(point, planes, strict=False))]
+        return self.kernel.value
 
     def _save(self) -> None:
         def ask_and_save() -> None:
-            kernel = self._whole_kernel()
-            suggestion = f"{self.kernel.value.name}.tif"
-            path, _ = QFileDialog.getSaveFileName(self.native, "Save kernel", suggestion, "*.tif")
-            if path:  # The dialog has asked before naming a file that exists.
-                save_kernel(path, kernel, overwrite=True)
+            from napari_dprior.viewer import writer
+
+            layer = self._kernel_layer()
+            if path := ask_for_path(self, "Save kernel", layer.name, {"TIFF (*.tif)": ".tif"}):
+                writer.write_kernel(path, layer.as_layer_data_tuple())
                 self.status.value = "The kernel is saved."
 
         self.guarded(ask_and_save)

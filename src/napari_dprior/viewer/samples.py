@@ -1,4 +1,4 @@
-"""Sample data, made from images that scikit-image bundles."""
+"""Sample data: simulated specimens, and images that scikit-image bundles."""
 
 from typing import Any
 
@@ -6,10 +6,43 @@ import numpy as np
 from scipy import ndimage
 from skimage import data, transform
 
+from napari_dprior.formats import notes
 from napari_dprior.training.kernels import motion_kernel
-from napari_dprior.viewer.layers import LayerData
+from napari_dprior.viewer import specimens
+from napari_dprior.viewer.drawing import LayerData
 
 _NOISE = 0.004
+
+
+def fluorescence() -> list[LayerData]:
+    """Return two dim channels of a simulated cell, a little out of focus."""
+    shape, defocus = (1, 320, 320), (0.85, 0.1, 0, 0, 0, 0)
+    tubulin = specimens.exposed(specimens.filaments(shape, 45), 0.52, defocus, 140)[0]
+    vesicles = specimens.exposed(specimens.vesicles(shape, 170), 0.61, defocus, 90)[0]
+    return [
+        _channel("microtubules", tubulin, 520, colormap="green", blending="translucent_no_depth"),
+        _channel("vesicles", vesicles, 610, colormap="magenta", blending="additive"),
+    ]
+
+
+def stack() -> list[LayerData]:
+    """Return a simulated widefield z-stack, with some spherical aberration."""
+    specimen = specimens.filaments((28, 160, 160), 26)
+    counts = specimens.exposed(specimen, 0.52, (0, 0, 0, 0, 0, 0.25), 600)
+    return [_channel("z-stack", counts, 520)]
+
+
+def _channel(name: str, counts: Any, emission: float, **look: str) -> LayerData:
+    lens = {"na": specimens.NA, "refractive_index": specimens.INDEX, "modality": "widefield"}
+    keywords = {
+        "name": name,
+        "scale": (specimens.Z_STEP, specimens.PIXEL_SIZE, specimens.PIXEL_SIZE)[-counts.ndim :],
+        "units": "µm",
+        "axis_labels": tuple("zyx"[-counts.ndim :]),
+        "contrast_limits": (100, 100 + 1.2 * (np.percentile(counts, 99.9) - 100)),
+        "metadata": {notes.KEY: {"channels": [{"emission": emission}], "lens": lens}},
+    }
+    return counts, keywords | look, "image"
 
 
 def photograph() -> list[LayerData]:

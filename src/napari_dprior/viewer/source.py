@@ -1,16 +1,18 @@
 """A snapshot of an image layer, so that a run needs the layer no longer."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from napari_dprior.formats import units
 from napari_dprior.images.stack import as_array
-from napari_dprior.options import Region
+from napari_dprior.viewer import world
 
-_GEOMETRY = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
-_LOOK = ("contrast_limits", "gamma", "opacity", "blending", "interpolation2d")
+GEOMETRY = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
+LOOK = ("contrast_limits", "gamma", "opacity", "blending", "interpolation2d", "colormap")
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,9 @@ class Source:
     """A layer's finest data, with the displayed axes last, and where it lies in the world."""
 
     name: str
+    identity: str
+    array_id: int
+    """Of the layer's own array, which tells when a lazy one is replaced."""
     data: Any
     rgb: bool
     multiscale: bool
@@ -25,54 +30,78 @@ class Source:
     """The layer's axes that form the image."""
     origin: tuple[int, ...]
     """Where the data starts in the layer: not zero if it is one plane of a stack."""
-    partial: bool
-    """Whether the layer has planes that were left out."""
+    whole: tuple[int, ...]
+    """The layer's own shape, less RGB."""
     geometry: dict[str, Any]
     look: dict[str, Any]
+    metadata: dict[str, Any]
 
     @classmethod
-    def of(cls, layer: Any, dims: Any = None, *, whole_stack: bool = True) -> "Source":
-        """Take the whole layer or its current plane. With no `dims`, the last axes are shown."""
+    def of(cls, layer: Any, dims: Any = None, whole: str = "TCZQ") -> "Source":
+        """Take the current plane, and all of the axes whose letters are in `whole`.
+
+        With no `dims`, the last axes are shown.
+        """
         from napari.layers import Image
 
         if not isinstance(layer, Image):
             raise ValueError("There is no image layer to work on. Open an image, and choose it.")
-        data = as_array(layer.data[0] if layer.multiscale else layer.data)
-        axes = displayed_axes(layer, dims)
-        origin, full_shape = [0] * layer.ndim, data.shape
-        if not whole_stack and dims is not None:
-            point = layer.world_to_data(dims.point)
-            for axis in set(range(layer.ndim)) - set(axes):
-                origin[axis] = round(point[axis])
-                if not 0 <= origin[axis] < data.shape[axis]:
+        data = finest(layer)
+        axes, origin, shape = world.displayed_axes(layer, dims), [0] * layer.ndim, data.shape
+        for axis, letter in enumerate(letters_of(layer)):
+            if axis not in axes and letter not in whole:
+                origin[axis] = round(world.to_data(layer, dims.point, dims)[axis])
+                if not 0 <= origin[axis] < shape[axis]:
                     raise ValueError(
                         f"'{layer.name}' has no plane at this position. Move the sliders to one."
                     )
                 data = data[(slice(None),) * axis + (slice(origin[axis], origin[axis] + 1),)]
-        geometry = {name: getattr(layer, name) for name in _GEOMETRY}
+        geometry = {name: getattr(layer, name) for name in GEOMETRY}
         geometry["affine"] = layer.affine.affine_matrix.copy()
-        look = {name: getattr(layer, name) for name in (*_LOOK, *["colormap"] * (not layer.rgb))}
-        partial = data.shape != full_shape
-        data = np.moveaxis(data, axes, (layer.ndim - 2, layer.ndim - 1))
         return cls(
             layer.name,
-            data,
+            str(layer.unique_id),
+            id(layer.data),
+            np.moveaxis(data, axes, (layer.ndim - 2, layer.ndim - 1)),
             layer.rgb,
             layer.multiscale,
             axes,
             tuple(origin),
-            partial,
+            tuple(shape[: layer.ndim]),
             geometry,
-            look,
+            look_of(layer),
+            dict(layer.metadata),
         )
 
     @property
+    def plane_axes(self) -> list[int]:
+        """The layer's axes that count planes."""
+        return [axis for axis in range(len(self.origin)) if axis not in self.axes]
+
+    @property
     def planes(self) -> tuple[int, ...]:
-        return tuple(self.data.shape[: len(self.origin) - 2])
+        return tuple(self.data.shape[: len(self.plane_axes)])
+
+    @property
+    def letters(self) -> str:
+        """Of the axes that count planes."""
+        labels, own = self.geometry["axis_labels"], self.geometry["units"]
+        return "".join(world.letter_of(labels[axis], own[axis]) for axis in self.plane_axes)
+
+    @property
+    def partial(self) -> bool:
+        """Whether the layer has planes that were left out."""
+        return self.planes != tuple(self.whole[axis] for axis in self.plane_axes)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.data.shape[len(self.planes)], self.data.shape[len(self.planes) + 1]
+
+    def in_layer(self, index: Sequence[int]) -> dict[int, int]:
+        """Return a plane's index along each of the layer's axes that count planes."""
+        return {
+            axis: self.origin[axis] + at for axis, at in zip(self.plane_axes, index, strict=True)
+        }
 
     def in_layer_order(self, array: Any) -> Any:
         """Move the image axes of ``(*planes, h, w, ...)`` back to where the layer has them."""
@@ -84,40 +113,43 @@ class Source:
         corner[list(self.axes)] += offset
         return {**self.geometry, "translate": self._to_physical()(corner)}
 
-    def pixel_size(self) -> list[tuple[float, str]]:
-        """Return the length and unit of a step down, and across."""
+    def steps(self) -> list[tuple[float, str]]:
+        """Return the length and unit of a step along each of the layer's axes."""
         linear = self.geometry["affine"][:-1, :-1] @ self._to_physical().linear_matrix
-        return [
-            (float(np.linalg.norm(linear[:, axis])), f"{self.geometry['units'][axis]:~P}")
-            for axis in self.axes
-        ]
+        lengths = np.linalg.norm(linear, axis=0).tolist()
+        return list(zip(lengths, map(str, self.geometry["units"]), strict=True))
+
+    def microns(self, axis: int) -> float | None:
+        """Return the step along one of the layer's axes, if it is a length."""
+        return units.convert(*self.steps()[axis], "µm")
 
     def _to_physical(self) -> Any:
         from napari.utils.transforms import CompositeAffine
 
-        return CompositeAffine(**{name: self.geometry[name] for name in _GEOMETRY[:4]})
+        return CompositeAffine(**{name: self.geometry[name] for name in GEOMETRY[:4]})
 
 
-def displayed_axes(layer: Any, dims: Any) -> tuple[int, int]:
-    """Return the two axes of a layer that are on screen."""
-    if dims is None:
-        return layer.ndim - 2, layer.ndim - 1
-    shown = sorted(axis - (dims.ndim - layer.ndim) for axis in dims.order[-2:])
-    if shown[0] < 0:
-        raise ValueError(f"'{layer.name}' is seen edge-on. Roll the axes until it faces you.")
-    return shown[0], shown[1]
+def finest(layer: Any) -> Any:
+    """Return a layer's data at full resolution, unread."""
+    return as_array(layer.data[0] if layer.multiscale else layer.data)
 
 
-def region_of(shapes: Any, layer: Any, dims: Any) -> Region:
-    """Return the selected, or else the last, rectangle of a Shapes layer in a layer's pixels."""
-    rectangles = [n for n, kind in enumerate(shapes.shape_type) if kind == "rectangle"]
-    if not rectangles:
-        raise ValueError(f"'{shapes.name}' holds no rectangle. Draw one around clear detail.")
-    chosen = ([n for n in rectangles if n in shapes.selected_data] or rectangles)[-1]
-    corners = [
-        layer.world_to_data([*dims.point[: dims.ndim - shapes.ndim], *shapes.data_to_world(corner)])
-        for corner in shapes.data[chosen]
-    ]
-    points = np.array(corners)[:, displayed_axes(layer, dims)].round().astype(int)
-    (top, left), (bottom, right) = points.min(0).tolist(), points.max(0).tolist()
-    return top, left, bottom, right
+def letters_of(layer: Any) -> str:
+    """Return T, C, Z or Q for each of a layer's axes."""
+    return "".join(map(world.letter_of, layer.axis_labels, layer.units))
+
+
+def look_of(layer: Any) -> dict[str, Any]:
+    """Return how a layer is drawn."""
+    return {name: getattr(layer, name) for name in LOOK if name != "colormap" or not layer.rgb}
+
+
+def digest(data: Any) -> object:
+    """Return a value that changes when data in memory is edited."""
+    if not isinstance(data, np.ndarray):
+        return None
+    planes = data.reshape(1, *data.shape) if data.ndim < 3 else data
+    value = 0
+    for plane in planes:
+        value = zlib.crc32(np.ascontiguousarray(plane).view(np.uint8), value)
+    return data.shape, data.dtype, value

@@ -1,0 +1,174 @@
+"""Results as layers: their data, their place and their look."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from napari_dprior.formats import record
+from napari_dprior.viewer.sharing import Share
+
+if TYPE_CHECKING:
+    from napari_dprior.viewer.source import Source
+
+LayerData = tuple[Any, dict[str, Any], str]
+KERNEL_KEY = "dprior_kernel"
+"""Where a kernel layer's metadata keeps the kernel as `deconvolve` takes it."""
+SOURCE_KEY = "dprior_source"
+"""Where a new layer's metadata names the layer that it was made from, and its own part."""
+
+SHARP_COLOUR, BLURRED_COLOUR = "#1f8fff", "#ff4a1f"
+_ACTIVATION = {
+    "colormap": {
+        "name": "sharp to blurred",
+        "colors": [
+            f"{SHARP_COLOUR}ff",
+            f"{SHARP_COLOUR}00",
+            f"{BLURRED_COLOUR}00",
+            f"{BLURRED_COLOUR}ff",
+        ],
+        "controls": [0, 0.49, 0.51, 1],
+    },
+    "contrast_limits": (-4, 4),
+    "opacity": 0.6,
+}
+
+
+def latent_layer(source: "Source", latent: Any, note: dict[str, Any], share: Share) -> LayerData:
+    """Return the sharp image, which looks as the source does."""
+    data = _displayable(source, latent, share)
+    return _layer(source, "deblurred", data, note, rgb=source.rgb, **source.look)
+
+
+def in_source_dtype(layer: LayerData, source: "Source") -> LayerData:
+    """Round an RGB result as its source is, since napari takes float RGB to end at 1."""
+    data, keywords, kind = layer
+    dtype = source.data.dtype
+    if not source.rgb or dtype.kind != "u":
+        return layer
+    levels = [x.round().clip(0, np.iinfo(dtype).max).astype(dtype) for x in levels_of(data)]
+    return levels if isinstance(data, list) else levels[0], keywords, kind
+
+
+def levels_of(data: Any) -> list[Any]:
+    """Return the levels of a layer's data, of which most have one."""
+    return list(data) if isinstance(data, list) else [data]
+
+
+def activation_layer(
+    source: "Source", activation: Any, note: dict[str, Any], share: Share, *, visible: bool
+) -> LayerData:
+    """Return the C9 map, clear wherever the classifier sees neither blur nor sharpness."""
+    data = _displayable(source, activation, share)
+    return _layer(source, "activation", data, note, visible=visible, **_ACTIVATION)
+
+
+def residual_layer(
+    source: "Source", residual: Any, note: dict[str, Any], share: Share
+) -> LayerData:
+    """Return the residual, hidden."""
+    if source.rgb:  # Dividing by the root keeps the unit: the noise of the three together.
+        residual = residual[..., :3].sum(-1) / np.float32(3**0.5)
+    look = {"colormap": "PiYG", "contrast_limits": (-5, 5), "visible": False}
+    return _layer(source, "residual", _displayable(source, residual, share), note, **look)
+
+
+def kernel_layer(
+    source: "Source", kernel: Any, is_grid: bool, note: dict[str, Any], below: int = 0
+) -> LayerData:
+    """Return the kernel at the source's pixel size, to its right and `below` pixels down."""
+    picture = mosaic(kernel, source.shape) if is_grid else kernel
+    data = source.in_layer_order(np.broadcast_to(picture, (*source.planes, *picture.shape[-2:])))
+    place = source.placed((below, source.shape[1] + gap_beside(source)))
+    layer = _layer(source, "kernel", data.copy(), note, **place, **kernel_look(data))
+    layer[1]["metadata"][KERNEL_KEY] = kernel
+    return layer
+
+
+def kernel_look(data: Any) -> dict[str, Any]:
+    """Return how a kernel is drawn. The identity of a plane left alone must not set its range."""
+    peaks = np.ravel(data.max((-2, -1)))
+    top = float(peaks[peaks < 1].max() if (peaks < 1).any() else peaks.max())
+    return {"colormap": "inferno", "contrast_limits": (0, top or 1.0)}
+
+
+def gap_beside(source: "Source") -> int:
+    """Return the pixels between the source and what lies beside it."""
+    return max(4, source.shape[1] // 50)
+
+
+def mosaic(grid: Any, shape: tuple[int, int]) -> Any:
+    """Draw ``(..., rows, cols, n, n)`` kernels at their cells' middles, each at full brightness."""
+    size = grid.shape[-1]
+    picture = np.zeros((*grid.shape[:-4], shape[0] + size, shape[1] + size), np.float32)
+    for (row, column), window in cell_windows(grid.shape[-4:], shape).items():
+        kernel, place = grid[..., row, column, :, :], picture[(..., *window)]
+        np.maximum(place, kernel / kernel.max((-2, -1), keepdims=True), out=place)
+    return picture[..., size // 2 : size // 2 + shape[0], size // 2 : size // 2 + shape[1]]
+
+
+def cell_windows(
+    grid: tuple[int, ...], shape: tuple[int, int]
+) -> dict[tuple[int, ...], tuple[slice, ...]]:
+    """Return where each kernel lies in a mosaic that is padded by half a kernel."""
+    return {
+        cell: tuple(
+            slice(start := int((at + 0.5) * side / count), start + grid[-1])
+            for at, side, count in zip(cell, shape, grid, strict=False)
+        )
+        for cell in np.ndindex(grid[:2])
+    }
+
+
+def levels_layer(source: "Source", latents: list[Any]) -> LayerData:
+    """Return the pyramid's working images as a stack, coarse to fine, below the image."""
+    from scipy.linalg import block_diag
+    from skimage.transform import resize
+
+    stack = np.stack([resize(latent, latents[-1].shape, order=0) for latent in latents])
+    layout = np.expand_dims(stack, tuple(range(1, len(source.planes) + 1)))
+    layout = np.stack([source.in_layer_order(plane) for plane in layout])
+    below = source.placed((1.02 * source.shape[0], 0))
+    shear = np.asarray(below["shear"])
+    keywords = {
+        "scale": (1, *below["scale"]),
+        "translate": (0, *below["translate"]),
+        "rotate": block_diag(1, below["rotate"]),
+        "shear": block_diag(1, shear) if shear.ndim == 2 else (*[0] * len(source.origin), *shear),
+        "affine": block_diag(1, below["affine"]),
+        "units": ("pixel", *below["units"]),
+        "axis_labels": ("level", *below["axis_labels"]),
+    }
+    return _layer(source, "levels", layout, record.record(), **keywords)
+
+
+def before_layer(source: "Source") -> LayerData:
+    """Return the source's own pixels, to its left, for a comparison side by side."""
+    place = source.placed((0, -source.shape[1] - gap_beside(source)))
+    data = source.in_layer_order(source.data)
+    if isinstance(data, np.ndarray):
+        data.flags.writeable = False
+    return _layer(source, "before", data, record.record(), rgb=source.rgb, **place, **source.look)
+
+
+def _layer(source: "Source", part: str, data: Any, note: dict[str, Any], **more: Any) -> LayerData:
+    carried = {key: value for key, value in source.metadata.items() if key != KERNEL_KEY}
+    origin = {
+        "source": source.name,
+        "image_axes": list(source.axes),
+        "image_shape": list(source.shape),
+        "origin": list(source.origin),
+    }
+    keywords = {
+        **source.placed(),
+        "name": f"{source.name} {part}",
+        "rgb": False,
+        "multiscale": isinstance(data, list),
+        "metadata": carried | {record.KEY: note | origin, SOURCE_KEY: (source.identity, part)},
+    }
+    return data, keywords | more, "image"
+
+
+def _displayable(source: "Source", array: Any, share: Share) -> Any:
+    from napari_dprior.viewer.displayable import displayable
+
+    return displayable(source.in_layer_order(array), source, share.report)

@@ -1,0 +1,85 @@
+"""The kernel that a layer holds, fitted to the layer that it is applied to."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_dprior.formats import kernel_matching, record
+from napari_dprior.formats.kernel_file import Kernel, plane_role
+from napari_dprior.viewer import drawing
+from napari_dprior.viewer.source import Source
+
+
+def kernel_in(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:
+    """Return the kernel in a layer's data as it is now; `letters` name the layer's axes."""
+    note, stored = metadata.get(record.KEY, {}), metadata.get(drawing.KERNEL_KEY)
+    image_axes = note.get("image_axes", [-2, -1]) if stored is not None else [-2, -1]
+    values = np.moveaxis(np.asarray(data, np.float32), image_axes, (-2, -1))
+    letters = "".join(np.delete(list(letters), image_axes))
+    if stored is None:  # A measured PSF: its planes are depth, unless their label says otherwise.
+        unnamed = [n for n, x in enumerate(letters) if x == "Q" and values.shape[n] > 1]
+        if len(unnamed) + ("Z" in letters) > 1:
+            raise ValueError(
+                f"The kernel has shape {values.shape}, and its axes do not say what they are. "
+                "Label them t, c or z."
+            )
+        roles = ["Z" if x == "Z" or n in unnamed else plane_role(x) for n, x in enumerate(letters)]
+        return Kernel(values, "".join(roles) + "YX")
+    own = "GGYX" if note.get("options", {}).get("mode") == "nonuniform" else "YX"
+    own = "GGYX" if "GG" in (note.get("kernel_axes") or "") else own
+    values = _grid_in(values, stored) if own == "GGYX" else values
+    first = values[(0,) * len(letters)]
+    if stored.ndim == len(own) and (values == first).all():  # It was drawn on every plane.
+        return Kernel(first, own, ours=True)
+    return Kernel(values, "".join(map(plane_role, letters)) + own, ours=True)
+
+
+def _grid_in(picture: Any, stored: Any) -> Any:
+    """Return the grid that a mosaic shows, which is cut from it only if it was edited."""
+    shape, size = picture.shape[-2:], stored.shape[-1]
+    grid = np.array(np.broadcast_to(stored, (*picture.shape[:-2], *stored.shape[-4:])))
+    if np.array_equal(drawing.mosaic(grid, shape), picture):
+        return grid
+    if any(size * count > side for count, side in zip(stored.shape[-4:], shape, strict=False)):
+        raise ValueError(
+            "The local kernels overlap in this layer, so its edits cannot be told apart. "
+            "Deblur again for an unedited one."
+        )
+    padded = np.pad(picture, [(0, 0)] * (picture.ndim - 2) + [(size // 2, size)] * 2)
+    for (row, column), window in drawing.cell_windows(stored.shape[-4:], shape).items():
+        grid[..., row, column, :, :] = padded[(..., *window)]
+    return grid
+
+
+def fitted(kernel: Kernel, holder: Source, shown: tuple[int, ...], source: Source) -> Any:
+    """Return a kernel for each of the source's planes, at its pixel size.
+
+    Of a stack of estimated kernels that does not match, the plane at `shown` is taken.
+    """
+    values, axes = kernel.values, kernel.axes or "YX"
+    if dict(zip(axes, values.shape, strict=True)).get("Z", 1) > 1:
+        raise ValueError(
+            "The kernel is a 3D PSF, and planes are restored one by one. Give its plane in focus, "
+            "or, if it holds a kernel for each channel or time point, label that axis c or t."
+        )
+    values = kernel_matching.at_scale(values, *_pixel_sizes(holder, source))
+    whole = [source.whole[axis] for axis in source.plane_axes]
+    try:
+        values = kernel_matching.by_plane(values, axes, source.letters, whole)
+    except ValueError:
+        if not kernel.ours:
+            raise
+        own = axes[len(shown) :]
+        values = kernel_matching.by_plane(values[shown], own, source.letters, whole)
+    if values.ndim == 2:
+        return values
+    starts = [source.origin[axis] for axis in source.plane_axes]
+    return values[tuple(slice(at, at + n) for at, n in zip(starts, source.planes, strict=True))]
+
+
+def _pixel_sizes(holder: Source, source: Source) -> list[list[float | None]]:
+    """Return the steps of both in µm, or in world units; a layer at scale 1 has told nothing."""
+    microns = [[layer.microns(axis) for axis in layer.axes] for layer in (holder, source)]
+    plain = [[layer.steps()[axis][0] for axis in layer.axes] for layer in (holder, source)]
+    unitless = not any(step for steps in microns for step in steps)
+    return list(map(list, plain)) if unitless and [1, 1] not in plain else microns

@@ -1,0 +1,165 @@
+"""napari's reader for what its own opens without calibration, or not at all."""
+
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_dprior.formats import imagej, kernel_file, microscopes, notes, reading, record, units
+from napari_dprior.formats.picture import Axis, Channel, Picture
+from napari_dprior.viewer import drawing
+from napari_dprior.viewer.drawing import LayerData
+
+_FALLBACK_COLOURS = ("magenta", "green", "cyan", "yellow", "red", "blue")
+_NAMED = {
+    (255, 255, 255): "gray",
+    (255, 0, 0): "red",
+    (0, 255, 0): "green",
+    (0, 0, 255): "blue",
+    (0, 255, 255): "cyan",
+    (255, 0, 255): "magenta",
+    (255, 255, 0): "yellow",
+}
+
+
+def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
+    """Claim a file only if it says more about its pixels than napari's reader would keep."""
+    if not isinstance(path, str | Path) or not Path(path).exists():
+        return None
+    return read if _says_more(Path(path)) else None
+
+
+def _says_more(path: Path) -> bool:
+    if path.is_dir():
+        if not reading.is_zarr(path):
+            return False
+        import zarr
+
+        node = zarr.open(path, mode="r")
+        keys = {"ome", "multiscales", "plate", "well", "bioformats2raw.layout", notes.KEY}
+        return bool(keys & set(node.attrs))
+    if path.suffix.lower() in microscopes.FORMATS:
+        return True
+    import tifffile
+
+    try:
+        with tifffile.TiffFile(path) as file:
+            metadata = file.imagej_metadata or (file.shaped_metadata or [{}])[0]
+            told = {"unit", "spacing", "channels", "cf", record.KEY, notes.KEY} & set(metadata)
+            makers = file.is_ome or file.is_lsm or file.is_stk or file.is_svs or file.is_fei
+            return bool(makers or told or notes.parsed(metadata.get("Info")))
+    except Exception:  # Whatever is wrong with it, napari's own reader will say.
+        return False
+
+
+def read(path: str | Path) -> list[LayerData]:
+    """Return a layer for each channel of each image in a file or a store."""
+    path, layers = Path(path), []
+    stem = path.stem[:-4] if path.stem.lower().endswith(".ome") else path.stem
+    for entry in reading.entries(path):
+        picture = imagej.in_true_values(entry.open())
+        name = picture.name if "layer" in picture.native else f"{stem} {entry.place}".strip()
+        layers += _layers(picture, name)
+    return layers
+
+
+def _layers(picture: Picture, name: str) -> list[LayerData]:
+    if kernel_file.is_kernel(picture):
+        return [_kernel_layer(picture, name)]
+    if "S" in picture.letters and not picture.samples.rgb:
+        picture = picture.relettered(
+            picture.letters.replace("S", "Q" if "C" in picture.letters else "C")
+        )
+    picture = picture.transposed(picture.image_last())
+    saved = picture.native.get("layer", {})
+    if "C" not in picture.letters or picture.samples.rgb or saved.get("whole"):
+        channel = picture.channels[0] if picture.channels else Channel()
+        return [_layer(picture, name, channel, "gray")]
+    axis, count, layers = picture.letters.index("C"), picture.length("C"), []
+    for number in range(count):
+        channel = picture.channels[number] if picture.channels else Channel()
+        place = (slice(None),) * axis + (number,)
+        one = replace(
+            picture,
+            array=picture.array[place],
+            coarser=tuple(level[place] for level in picture.coarser),
+            axes=picture.axes[:axis] + picture.axes[axis + 1 :],
+            channels=(channel,),
+        )
+        label = channel.name if saved else f"{name} {channel.name or number}"
+        colour = _FALLBACK_COLOURS[number % len(_FALLBACK_COLOURS)] if count > 1 else "gray"
+        data, keywords, kind = _layer(one, label if count > 1 else name, channel, colour)
+        if records := saved.get("records"):
+            keywords["metadata"] |= {record.KEY: records[number]} if records[number] else {}
+        blending = "additive" if number else "translucent_no_depth"
+        layers.append((data, keywords | ({"blending": blending} if count > 1 else {}), kind))
+    return layers
+
+
+def _layer(picture: Picture, name: str, channel: Channel, colour: str) -> LayerData:
+    axes = [axis for axis in picture.axes if axis.letter != "S"]
+    saved = picture.native.get("layer", {})
+    described = {"channels": list(map(asdict, picture.channels)), "lens": asdict(picture.lens)}
+    keywords = {
+        "name": name,
+        "rgb": picture.samples.rgb,
+        "multiscale": bool(picture.coarser),
+        "metadata": {notes.KEY: described}
+        | ({record.KEY: picture.record} if picture.record else {}),
+        **_placement(axes, picture),
+    }
+    if channel.window and channel.window[0] < channel.window[1]:
+        keywords["contrast_limits"] = channel.window
+    if picture.samples.rgb:
+        if picture.array.dtype.kind == "f" and "contrast_limits" not in keywords:
+            peak = float(np.nanmax(np.asarray((picture.coarser or (picture.array,))[-1][..., :3])))
+            keywords["contrast_limits"] = (
+                0,
+                next(top for top in (1, 255, 65535, peak) if peak <= 2 * top),
+            )
+    elif picture.samples.inverted:
+        keywords["colormap"] = "gray_r"
+    else:
+        tint = channel.colour and _NAMED.get(channel.colour, f"#{bytes(channel.colour).hex()}")
+        keywords["colormap"] = saved.get("colormap") or tint or colour
+    return (
+        [picture.array, *picture.coarser] if picture.coarser else picture.array,
+        keywords,
+        "image",
+    )
+
+
+def _placement(axes: list[Axis], picture: Picture) -> dict[str, Any]:
+    saved = picture.native.get("layer", {})
+    # A printer's resolution would put a layer at odds with every calibrated one.
+    printed = [
+        units.convert(1, axis.unit, "µm") and axis.step and not axis.microns for axis in axes
+    ]
+    axes = [Axis(axis.letter) if drop else axis for axis, drop in zip(axes, printed, strict=True)]
+    labels = [axis.name or axis.letter.lower() for axis in axes]
+    return {
+        "scale": [axis.step or 1.0 for axis in axes],
+        "translate": [axis.origin for axis in axes],
+        "units": [unit.name if (unit := units.lookup(axis.unit)) else "pixel" for axis in axes],
+        "axis_labels": labels,
+        **{key: saved[key] for key in ("rotate", "shear", "affine", "gamma") if key in saved},
+    }
+
+
+def _kernel_layer(picture: Picture, name: str) -> LayerData:
+    kernel = kernel_file.kernel_of(picture)
+    note, values, roles = dict(picture.record or {}), kernel.values, kernel.axes or ""
+    axes = list(picture.transposed(picture.image_last()).axes)
+    axes = [Axis("Q")] * (values.ndim - len(axes)) + axes
+    data = values
+    if "GG" in roles:
+        shape = note.get("image_shape") or [
+            count * values.shape[-1] for count in values.shape[-4:-2]
+        ]
+        data, axes = drawing.mosaic(values, (shape[0], shape[1])), axes[:-4] + axes[-2:]
+    note |= {kernel_file.AXES_KEY: kernel.axes, "image_axes": [data.ndim - 2, data.ndim - 1]}
+    metadata = {record.KEY: note} | ({} if "Z" in roles else {drawing.KERNEL_KEY: values})
+    keywords = {"name": name, "rgb": False, "metadata": metadata, **drawing.kernel_look(data)}
+    return data.copy(), keywords | _placement(axes, picture), "image"

@@ -1,0 +1,174 @@
+"""napari's writer for images, results and kernels, which keeps their scale, units and record."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_dprior import drafts
+from napari_dprior.formats import kernel_file, notes, photos, reading, record, tiff_writing
+from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, Samples
+from napari_dprior.images.stack import as_array
+from napari_dprior.viewer import drawing, kernel_layers, world
+from napari_dprior.viewer.drawing import LayerData
+
+Report = Callable[[float], None]
+_PLACE = ("scale", "translate", "rotate", "shear", "affine")
+
+
+def write_layers(path: str, layers: list[LayerData]) -> list[str]:
+    """Write one layer, or several that coincide as the channels of one image."""
+    write(Path(path), layers, lambda _: None)
+    return [path]
+
+
+def write(path: Path, layers: Sequence[LayerData], report: Report) -> None:
+    """Write by the path's suffix, in one step, so that a failure keeps what was there."""
+    suffix = path.suffix.lower()
+    if suffix not in (".tif", ".tiff", ".zarr", ".png", ".jpg", ".jpeg"):
+        raise ValueError(f"'{suffix}' cannot be written. Use .ome.tif, .ome.zarr, .png or .jpg.")
+    if suffix in reading.PHOTO_SUFFIXES:
+        _write_photo(path, layers)
+    elif len(layers) == 1 and drawing.KERNEL_KEY in layers[0][1]["metadata"]:
+        write_kernel(path, layers[0])
+    else:
+        _write_picture(path, _joined(layers), report)
+
+
+def write_kernel(path: Path, layer: LayerData) -> None:
+    """Write a layer as a kernel file, which says what its axes are."""
+    picture, metadata = _picture(layer), layer[1]["metadata"]
+    note = metadata.get(record.KEY) or record.record()
+    letters = "".join(map(world.letter_of, layer[1]["axis_labels"], layer[1]["units"]))
+    kernel = kernel_layers.kernel_in(picture.array, letters, metadata)
+    roles, last = kernel.axes or "YX", note.get("image_axes", [-2, -1]) if kernel.ours else [-2, -1]
+    own = [replace(picture.axes[n], letter=x) for n, x in zip(last, "YX", strict=True)]
+    leading = np.delete(np.arange(len(letters)), last)[: len(roles.rstrip("GYX"))]
+    planes = [replace(picture.axes[n], letter=letters[n]) for n in leading]
+    planes = [
+        replace(a, letter="Z") if x == "Z" else a for a, x in zip(planes, roles, strict=False)
+    ]
+    axes = (*planes, *[Axis("Q")] * roles.count("G"), *own)
+    flavour = "tiff" if "G" in roles else "ome"
+    described = Picture(kernel.values, axes, name=picture.name, flavour=flavour)
+    # The layer's transform fits only a kernel with the layer's own axes.
+    same = len(roles.replace("G", "")) == len(letters) and sorted(last)[0] in (-2, len(letters) - 2)
+    described = replace(described, native=picture.native if same else {"layer": {"whole": True}})
+    _write_picture(path, kernel_file.labelled(described, roles, note), lambda _: None)
+
+
+def _write_picture(path: Path, picture: Picture, report: Report) -> None:
+    if path.is_dir() and not reading.is_zarr(path):
+        raise ValueError(f"{path} is a folder, and no zarr store. Choose another name.")
+    with drafts.drafted(path) as (draft,):
+        if path.suffix.lower() == ".zarr":
+            from napari_dprior.formats import zarr_writing
+
+            zarr_writing.write(draft, picture, report)
+        else:
+            tiff_writing.write(draft, picture, report)
+
+
+def _write_photo(path: Path, layers: Sequence[LayerData]) -> None:
+    data, keywords, _ = layers[0]
+    array = _finest(data, keywords)
+    plane = array.shape[-3 if keywords["rgb"] else -2 :]
+    if len(layers) > 1 or array.size != np.prod(plane):
+        raise ValueError("PNG and JPEG hold one plane. Save a stack or channels as OME-TIFF.")
+    top = keywords["contrast_limits"][1]
+    if array.dtype.kind == "u" and array.dtype.itemsize <= 2 and path.suffix.lower() == ".png":
+        white = np.iinfo(array.dtype).max
+    elif array.dtype == np.uint8 or 1.5 < top <= 255:
+        white = 255
+    else:
+        white = 1 if top <= 1.5 else 65535 if path.suffix.lower() == ".png" else top
+    with drafts.drafted(path) as (draft,):
+        photos.write(draft, array.reshape(plane), white, path.suffix)
+
+
+def _finest(data: Any, keywords: dict[str, Any]) -> Any:
+    return as_array(data[0] if keywords["multiscale"] else data)
+
+
+def _picture(layer: LayerData) -> Picture:
+    data, keywords, _ = layer
+    array, rgb, labels = _finest(data, keywords), keywords["rgb"], keywords["axis_labels"]
+    letters = [*map(world.letter_of, labels[:-2], keywords["units"]), "Y", "X"]
+    axes = [
+        Axis(x, float(step), "" if str(unit) == "pixel" else str(unit), float(origin), label)
+        for x, step, unit, origin, label in zip(
+            letters,
+            keywords["scale"],
+            keywords["units"],
+            keywords["translate"],
+            labels,
+            strict=True,
+        )
+    ]
+    described = keywords["metadata"].get(notes.KEY, {})
+    known = [notes.channel_of(fields) for fields in described.get("channels", ())]
+    look = {"window": tuple(map(float, keywords["contrast_limits"])), "colour": _colour(keywords)}
+    count = array.shape[letters.index("C")] if "C" in letters else 1
+    channels = tuple(
+        replace(c, **look) for c in (known if len(known) == count else [Channel()] * count)
+    )
+    place = {key: np.asarray(keywords[key]).tolist() for key in ("rotate", "shear", "affine")}
+    saved = place | {"gamma": keywords["gamma"], "whole": True, "colormap": _colormap(keywords)}
+    return Picture(
+        array,
+        (*axes, *[Axis("S")] * rgb),
+        channels,
+        Lens(**described.get("lens", {})),
+        Samples(rgb=rgb, alpha=rgb and array.shape[-1] == 4),
+        keywords["name"],
+        "ome",
+        {"layer": saved},
+        _plain(keywords["metadata"].get(record.KEY)),
+    )
+
+
+def _joined(layers: Sequence[LayerData]) -> Picture:
+    pictures = [_picture(layer) for layer in layers]
+    first = pictures[0]
+    if len(pictures) == 1:
+        return first
+    places = [[np.asarray(keywords[key]).tolist() for key in _PLACE] for _, keywords, _ in layers]
+    alike = all((p.array.shape, p.axes) == (first.array.shape, first.axes) for p in pictures)
+    if not alike or places != places[:1] * len(places) or set("CS") & set(first.letters):
+        raise ValueError(
+            "The layers differ in shape or place, so they are not the channels of one image. "
+            "Save them one at a time."
+        )
+    saved = {"whole": False, "colormap": None, "records": [p.record for p in pictures]}
+    return replace(
+        first,
+        array=np.stack([picture.array for picture in pictures], -3),
+        axes=(*first.axes[:-2], Axis("C"), *first.axes[-2:]),
+        channels=tuple(replace(p.channels[0], name=p.name) for p in pictures),
+        native={"layer": first.native["layer"] | saved},
+    )
+
+
+def _colour(keywords: dict[str, Any]) -> tuple[int, ...] | None:
+    colormap = keywords["colormap"]
+    colours = (
+        colormap["colors"] if isinstance(colormap, dict) else getattr(colormap, "colors", None)
+    )
+    return None if colours is None else tuple(round(255 * float(x)) for x in colours[-1][:3])
+
+
+def _colormap(keywords: dict[str, Any]) -> Any:
+    """Return the colormap's name if every napari knows it, and else its colours."""
+    from napari.utils.colormaps import ALL_COLORMAPS
+
+    colormap = keywords["colormap"]
+    if isinstance(colormap, str) or colormap["name"] in ALL_COLORMAPS:
+        return colormap if isinstance(colormap, str) else colormap["name"]
+    return {key: np.asarray(colormap[key]).tolist() for key in ("name", "colors", "controls")}
+
+
+def _plain(note: Any) -> Any:
+    return json.loads(json.dumps(note, default=str)) if isinstance(note, dict) else None
