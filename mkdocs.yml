@@ -6,6 +6,7 @@ nav:
   - viewer.md
   - scripting.md
   - batch.md
+  - files.md
   - limits.md
   - method.md
   - model-card.md

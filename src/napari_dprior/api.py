@@ -4,7 +4,7 @@ import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
@@ -128,7 +128,7 @@ def restore_again(
 
     For the widgets; it is not public.
     """
-    options = Options(**earlier.options | {"smoothness": smoothness, "restoration": restoration})
+    options = replace(Options(**earlier.options), smoothness=smoothness, restoration=restoration)
     with _jobs() as jobs:
         fields = jobs.deblur(image, options, _monitor(progress, cancel), earlier)
     return DeblurResult(**fields, options=asdict(options))

@@ -67,8 +67,9 @@ class Inputs:
 
     @property
     def _kernel(self) -> str | None:
-        kernel = self.kernel
-        return kernel and f"{kernel.values.shape} {kernel.axes} {kernel.pixel_size} {kernel.z_step}"
+        if (kernel := self.kernel) is None:
+            return None
+        return f"{kernel.values.shape} {kernel.axes} {kernel.pixel_size} {kernel.z_step}"
 
     @functools.cached_property
     def _stamp(self) -> str:

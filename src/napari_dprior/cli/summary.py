@@ -36,7 +36,7 @@ class Summary:
 
     def add_result(self, job: Outputs, note: dict[str, Any], state: str) -> None:
         self.inputs[state] += 1
-        shape = tuple(note.get("planes", np.shape(note.get("verdict"))))
+        shape = tuple(note.get("planes", np.shape(note.get("verdict", ""))))
         letters = note.get("plane_axes", "Q" * len(shape))
         given = {"verdict": "deconvolved"} | note
         columns = {

@@ -107,7 +107,7 @@ def in_true_values(picture: Picture) -> Picture:
         return function(np.float64(values), *samples.coefficients).astype(np.float32)
 
     channels = [
-        replace(c, window=c.window and tuple(sorted(true(c.window).tolist())))  # type: ignore[arg-type]
+        replace(c, window=c.window and tuple(sorted(true(c.window).tolist())))
         for c in picture.channels
     ]
     return replace(

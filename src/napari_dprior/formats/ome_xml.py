@@ -139,6 +139,7 @@ def _pixels(picture: Picture, source: Any) -> Any:
     from ome_types import model
 
     order = picture.letters.translate(str.maketrans("", "", "YXS"))[::-1]
+    order += "".join(letter for letter in "CZT" if letter not in order)
     samples = picture.length("S")
     fields: dict[str, Any] = {f"size_{letter.lower()}": picture.length(letter) for letter in "XYZT"}
     place: dict[str, Any] = {}
@@ -153,8 +154,8 @@ def _pixels(picture: Picture, source: Any) -> Any:
     count = picture.length("Z") * picture.length("T") * picture.length("C")
     return model.Pixels(
         id="Pixels:0",
-        dimension_order="XY" + order + "".join(letter for letter in "CZT" if letter not in order),
-        type=_TYPES.get(picture.array.dtype.name, picture.array.dtype.name),
+        dimension_order=model.Pixels_DimensionOrder(f"XY{order}"),
+        type=model.PixelType(_TYPES.get(picture.array.dtype.name, picture.array.dtype.name)),
         size_c=picture.length("C") * samples,
         interleaved=picture.letters.endswith("S"),
         big_endian=False,

@@ -59,12 +59,12 @@ def kernels_by_plane(kernel: Any, stack: Stack) -> dict[Index, Pixels]:
 def resampled(kernel: Pixels, factors: Sequence[float]) -> Pixels:
     """Enlarge each of ``(..., h, w)`` kernels about its origin, keeping the light in place."""
     _check_finite(kernel)
-    cells = [_cleaned(np.float64(cell)) for cell in kernel.reshape(-1, *kernel.shape[-2:])]
+    cells = [_cleaned(cell.astype(np.float64)) for cell in kernel.reshape(-1, *kernel.shape[-2:])]
     side = 2 * max(kernels.reach(cell, 1e-6) for cell in cells) + 1
     values = torch.stack([kernels.framed(cell, side) for cell in cells]).double().numpy()
     for axis, factor in zip((-2, -1), factors, strict=True):
         values = rebinned(values, axis, factor)
-    return np.float32(values.reshape(*kernel.shape[:-2], *values.shape[-2:]))
+    return np.asarray(values.reshape(*kernel.shape[:-2], *values.shape[-2:]), np.float32)
 
 
 def rebinned(values: Pixels, axis: int, factor: float) -> Pixels:

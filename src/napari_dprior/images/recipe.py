@@ -46,10 +46,11 @@ class Recipe:
         def plan(device: torch.device) -> tuple[Schedule | None, ...]:
             corner, smoothness = corner_of(window), self.options.smoothness
             return tuple(
-                channel
-                and recipe._problem(channel, pixels, corner, device, monitor).schedule(
+                recipe._problem(channel, pixels, corner, device, monitor).schedule(
                     channel.black, smoothness
                 )
+                if channel
+                else None
                 for channel, pixels in zip(self.calibration.channels, sample, strict=True)
             )
 

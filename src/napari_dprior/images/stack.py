@@ -29,8 +29,8 @@ def as_array(image: Any) -> Any:
     if hasattr(image, "dims") and hasattr(image, "variable"):  # xarray
         # Unless it is given chunks, an xarray over a file or a store would be loaded whole.
         unread = image.chunks is None and not getattr(image.variable, "_in_memory", True)
-        chunks = dict(zip(image.dims, _chunks_for(image.shape), strict=True))
-        image = (image.chunk(chunks) if unread else image).data
+        sides = dict(zip(image.dims, _chunks_for(image.shape), strict=True))
+        image = (image.chunk(sides) if unread else image).data
     if isinstance(image, da.Array):
         return image
     if is_lazy(image):

@@ -62,7 +62,7 @@ def read_tensors(path: Path, format_name: str) -> tuple[dict[str, torch.Tensor],
         raise ValueError(f"Cannot read the weights file {path}: {error}. {remedy}") from error
     if metadata.get("format") != format_name:
         raise ValueError(f"The weights file {path} holds no {format_name}. {remedy}")
-    if metadata.get("format_version") not in map(str, range(1, FORMAT_VERSION + 1)):
+    if metadata.get("format_version") not in [str(n + 1) for n in range(FORMAT_VERSION)]:
         raise ValueError(
             f"The weights file {path} has format version {metadata.get('format_version')}, and "
             f"this release reads up to version {FORMAT_VERSION}. Upgrade napari-dprior."

@@ -66,4 +66,4 @@ def photographed(rng: np.random.Generator, scene: Array) -> Exposure:
     # An even error in the code grows with the light, about as shot noise does.
     error = (values - scene.clip(0, 1)) ** 2 / (scene.clip(0, 1) + 0.01)
     shot = float(error[scene < 1].mean()) if (scene < 1).any() else shot
-    return Exposure(values, 0.01 * shot, shot)
+    return Exposure(values.astype(np.float32), 0.01 * shot, shot)

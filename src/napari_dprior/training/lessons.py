@@ -21,7 +21,8 @@ from napari_dprior.training.scenarios import Scenario, any_kernel, scenario
 
 RIVALS = 4
 _SIDE = 96
-_INNER = (..., *[slice((_SIDE - PATCH) // 2, (_SIDE + PATCH) // 2)] * 2)
+_MIDDLE = slice((_SIDE - PATCH) // 2, (_SIDE + PATCH) // 2)
+_INNER = ..., _MIDDLE, _MIDDLE
 # The area, in pixels, at which each kind is as much blurred as sharp. A lens in focus is sharp.
 _BORDERLINE = {"none": 6, "lens": 45, "Gaussian": 28, "disc": 16, "drift": 3.5, "shake": 3.5}
 _NO_BLUR = np.ones((1, 1), np.float32)

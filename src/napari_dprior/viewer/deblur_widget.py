@@ -117,7 +117,7 @@ class DeblurWidget(JobWidget):
             self._viewer.fit_to_view()
         runs = [(run.source, run.result) for run in self._runs]
         self._rows = report.rows(runs)
-        cells, tips = ([row[n] for row in self._rows] for n in (2, 3))
+        cells, tips = [row[2] for row in self._rows], [row[3] for row in self._rows]
         tables.fill(self.verdicts, ("verdict", "blur"), cells, tips)
         self.status.value = report.describe(runs)
         self._show_kernel(next((r for _, r in runs if r.kernel.max() < 1), runs[0][1]).kernel)

@@ -101,7 +101,7 @@ def mosaic(grid: Any, shape: tuple[int, int]) -> Any:
     size = grid.shape[-1]
     picture = np.zeros((*grid.shape[:-4], shape[0] + size, shape[1] + size), np.float32)
     for (row, column), window in cell_windows(grid.shape[-4:], shape).items():
-        kernel, place = grid[..., row, column, :, :], picture[(..., *window)]
+        kernel, place = grid[..., row, column, :, :], picture[..., window[0], window[1]]
         np.maximum(place, kernel / kernel.max((-2, -1), keepdims=True), out=place)
     return picture[..., size // 2 : size // 2 + shape[0], size // 2 : size // 2 + shape[1]]
 

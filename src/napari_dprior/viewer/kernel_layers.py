@@ -47,7 +47,7 @@ def _grid_in(picture: Any, stored: Any) -> Any:
         )
     padded = np.pad(picture, [(0, 0)] * (picture.ndim - 2) + [(size // 2, size)] * 2)
     for (row, column), window in drawing.cell_windows(stored.shape[-4:], shape).items():
-        grid[..., row, column, :, :] = padded[(..., *window)]
+        grid[..., row, column, :, :] = padded[..., window[0], window[1]]
     return grid
 
 

@@ -1,5 +1,6 @@
 """From a layer to new layers. The widgets and scripts share this code."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -67,7 +68,7 @@ def drawn(
 ) -> dict[str, LayerData]:
     """Return the named parts of a result as layers."""
     note = record.deblur_record(result)
-    makers = {
+    makers: dict[str, Callable[[Share], LayerData]] = {
         "deblurred": lambda span: drawing.latent_layer(source, result.latent, note, span),
         "kernel": lambda _: drawing.kernel_layer(
             source, result.kernel, result.poses is not None, note, below

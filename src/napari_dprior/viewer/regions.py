@@ -40,7 +40,8 @@ def inscribed(outline: Any, shape: Any) -> Region:
         (rows[1:] + rows[:-1]) / 2, (columns[1:] + columns[:-1]) / 2, indexing="ij"
     )
     inside = points_in_poly(np.stack(middles, -1).reshape(-1, 2), outline).reshape(_CELLS, _CELLS)
-    best, box = 0, (0, 0, 0, 0)
+    best = 0
+    box: tuple[Any, ...] = (0, 0, 0, 0)
     for top in range(_CELLS):
         # For each bottom row, the run of columns that are inside all the way down.
         clear = np.logical_and.accumulate(inside[top:])

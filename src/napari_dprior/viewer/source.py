@@ -151,5 +151,5 @@ def digest(data: Any) -> object:
     planes = data.reshape(1, *data.shape) if data.ndim < 3 else data
     value = 0
     for plane in planes:
-        value = zlib.crc32(np.ascontiguousarray(plane).view(np.uint8), value)
+        value = zlib.crc32(np.ascontiguousarray(plane).view(np.uint8).data, value)
     return data.shape, data.dtype, value

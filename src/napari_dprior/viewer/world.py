@@ -17,7 +17,7 @@ def to_data(layer: Any, point: Sequence[float], dims: Any) -> Any:
     return layer.world_to_data(np.array(point)[-layer.ndim :] / _factors(layer, dims))
 
 
-def to_viewer(layer: Any, position: Sequence[float], dims: Any) -> Any:
+def to_viewer(layer: Any, position: Any, dims: Any) -> Any:
     """Return a position in the layer's pixels as the last coordinates of a point of the viewer."""
     return np.array(layer.data_to_world(position)) * _factors(layer, dims)
 
