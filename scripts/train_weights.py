@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import tifffile
 import torch
 from tqdm import trange
 
@@ -12,6 +13,7 @@ from napari_dprior.cli.training_images import training_planes
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.refiner import Refiner
+from napari_dprior.training.blender import restored_case, train_blender
 from napari_dprior.training.corpus import Corpus
 from napari_dprior.training.judge import train_judge
 from napari_dprior.training.loop import checkpoint_path
@@ -19,6 +21,7 @@ from napari_dprior.training.refiner import solved_case, train_refiner
 from napari_dprior.training.restorer import train_restorer
 
 PHANTOMS = 600
+STACKS = 420
 CASES, HELD_OUT = 1660, 60
 
 
@@ -32,6 +35,14 @@ def judge(training: Corpus, validation: Corpus, output: Path) -> Mapping[str, fl
     """Train to pick true kernels."""
     resume = checkpoint_path(output).exists()
     return train_judge(training, validation, output, steps=14000, resume=resume)
+
+
+def blender(folder: Path, output: Path) -> Mapping[str, float]:
+    """Train on stacks simulated from the volumes in a folder, and from phantoms."""
+    volumes = [tifffile.imread(path).astype(np.float32) for path in sorted(folder.glob("*.tif"))]
+    cases = [restored_case(np.random.default_rng([1, n]), volumes) for n in trange(STACKS)]
+    resume = checkpoint_path(output).exists()
+    return train_blender(cases[24:], cases[:24], output, steps=3000, resume=resume)
 
 
 def refiner(training: Corpus, validation: Corpus, output: Path) -> Mapping[str, float]:
@@ -55,9 +66,14 @@ def refiner(training: Corpus, validation: Corpus, output: Path) -> Mapping[str, 
 if __name__ == "__main__":
     recipes = {recipe.__name__: recipe for recipe in (restorer, judge, refiner)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("network", choices=recipes)
-    parser.add_argument("folder", type=Path, help="sharp images, with micrographs in micro/")
+    parser.add_argument("network", choices=[*recipes, "blender"])
+    parser.add_argument(
+        "folder", type=Path, help="sharp images, with micrographs in micro/; or volumes"
+    )
     parser.add_argument("output", type=Path)
     arguments = parser.parse_args()
-    corpora = Corpus.split(training_planes(arguments.folder), PHANTOMS)
-    print(recipes[arguments.network](*corpora, arguments.output))
+    if arguments.network == "blender":
+        print(blender(arguments.folder, arguments.output))
+    else:
+        corpora = Corpus.split(training_planes(arguments.folder), PHANTOMS)
+        print(recipes[arguments.network](*corpora, arguments.output))

@@ -24,6 +24,7 @@ LAYERS = [
     {"networks"},
     {"blur"},
     {"drafts", "monitor", "options", "result"},
+    {"optics"},
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 

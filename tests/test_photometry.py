@@ -36,6 +36,13 @@ def test_spots_keep_their_flux_in_every_third_of_brightness(kernel, restoration)
     assert shares.min() > 0.6
 
 
+def test_dark_detail_on_a_bright_field_is_restored_as_well_as_bright_detail():
+    sharp = scenes.filaments().clip(0, 1)
+    blurred = scenes.blur(sharp, scenes.shake(13))
+    bright, dark = deconvolve(blurred, scenes.shake(13)), deconvolve(1 - blurred, scenes.shake(13))
+    assert scenes.psnr(1 - dark, sharp) == pytest.approx(scenes.psnr(bright, sharp), abs=0.3)
+
+
 def test_classic_uses_no_network_and_stays_above_the_offset(monkeypatch):
     monkeypatch.setattr(weight_files, "load_restorer", None)
     counts, truth = scenes.counted(scenes.filaments(), LENS, 300, background=0)

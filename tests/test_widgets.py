@@ -177,7 +177,7 @@ def test_planes_and_regions_are_found_among_layers_in_other_units(viewer, dock, 
     table = widget.verdicts.native
     middle = table.visualItemRect(table.item(2, 0)).center()
     qtbot.mouseClick(table.viewport(), Qt.MouseButton.LeftButton, pos=middle)
-    assert viewer.dims.point[0] == 1000
+    assert viewer.dims.point[0] == pytest.approx(1000)
 
 
 @pytest.mark.parametrize("kind", ["polygon", "rectangle"])

@@ -3,16 +3,19 @@
 The names in `__all__` are the public interface. Every module below this one is private.
 """
 
-from napari_dprior.api import blur_map, deblur, deconvolve
+from napari_dprior.api import blur_map, deblur, deconvolve, psf_from_beads
 from napari_dprior.formats.kernel_file import load_kernel, save_kernel
 from napari_dprior.formats.record import VERSION as __version__  # noqa: N811
-from napari_dprior.result import BlurMap, CancelledError, DeblurResult, Progress
+from napari_dprior.optics import Optics
+from napari_dprior.result import BlurMap, CancelledError, DeblurResult, MeasuredPsf, Progress
 from napari_dprior.viewer.layers import deblur_layer
 
 __all__ = [
     "BlurMap",
     "CancelledError",
     "DeblurResult",
+    "MeasuredPsf",
+    "Optics",
     "Progress",
     "__version__",
     "blur_map",
@@ -20,5 +23,6 @@ __all__ = [
     "deblur_layer",
     "deconvolve",
     "load_kernel",
+    "psf_from_beads",
     "save_kernel",
 ]

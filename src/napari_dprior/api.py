@@ -3,14 +3,15 @@
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from napari_dprior.optics import Optics
 from napari_dprior.options import DEFAULT_MODEL, Options, Region
-from napari_dprior.result import BlurMap, CancelledError, DeblurResult, Progress
+from napari_dprior.result import BlurMap, CancelledError, DeblurResult, MeasuredPsf, Progress
 
 
 def deblur(
@@ -20,6 +21,8 @@ def deblur(
     mode: str = "uniform",
     prior_weight: float = 1.0,
     channel_axis: int | None = None,
+    z_axis: int | None = None,
+    optics: Optics | Mapping[str, Any] | Sequence[Any] | None = None,
     smoothness: float = 1.0,
     restoration: str = "learned",
     force: bool = False,
@@ -50,7 +53,15 @@ def deblur(
         in the choice among kernels. 0 takes them out.
     channel_axis : int, optional
         The axis of channels that share a blur, such as RGB. If it is the last axis and has
-        four entries, the fourth is alpha and passes through.
+        four entries, the fourth is alpha and passes through. In 3D, each channel has a PSF
+        of its own.
+    z_axis : int, optional
+        The axis of depth. With it the stack is deconvolved in 3D, and any further axes count
+        volumes.
+    optics : Optics or mapping, optional
+        What is known of the microscope, as a starting point. With it, the diffraction blur of a
+        single plane in focus is removed too. For several channels, give a list of them, or a
+        list as the "wavelength".
     smoothness : float
         From 0.1 to 10. Above 1 gives less noise and ringing; below 1, more detail.
     restoration : {"learned", "classic"}
@@ -109,8 +120,10 @@ def deblur(
         focal_length=focal_length,
         model=model,  # type: ignore[arg-type]
         device=device,
+        z_axis=z_axis,
+        optics=optics,
     )
-    with _jobs() as jobs:
+    with _jobs(options) as jobs:
         fields = jobs.deblur(image, options, _monitor(progress, cancel))
     return DeblurResult(**fields, options=asdict(options))
 
@@ -129,7 +142,7 @@ def restore_again(
     For the widgets; it is not public.
     """
     options = replace(Options(**earlier.options), smoothness=smoothness, restoration=restoration)
-    with _jobs() as jobs:
+    with _jobs(options) as jobs:
         fields = jobs.deblur(image, options, _monitor(progress, cancel), earlier)
     return DeblurResult(**fields, options=asdict(options))
 
@@ -139,6 +152,7 @@ def deconvolve(
     kernel: ArrayLike,
     *,
     channel_axis: int | None = None,
+    z_axis: int | None = None,
     smoothness: float = 1.0,
     restoration: str = "learned",
     device: str = "auto",
@@ -155,7 +169,9 @@ def deconvolve(
         ``(h, w)``: an estimated kernel or a measured PSF, in convolution orientation. It may
         have any sum, even sides and a flat background. Or ``(rows, cols, h, w)``, a grid
         from non-uniform mode. Either may be led by the stack's plane axes.
-    channel_axis, smoothness, restoration, device, progress, cancel
+        With `z_axis`, ``(d, h, w)`` of any size, at the stack's voxel size. It may be a raw bead,
+        with offset, noise and an off-centre peak, and may be led by the axes that count volumes.
+    channel_axis, z_axis, smoothness, restoration, device, progress, cancel
         As for `deblur`.
 
     Returns
@@ -171,10 +187,39 @@ def deconvolve(
     dtype('float32')
     """
     options = Options(
-        channel_axis=channel_axis, smoothness=smoothness, restoration=restoration, device=device
+        channel_axis=channel_axis,
+        z_axis=z_axis,
+        smoothness=smoothness,
+        restoration=restoration,
+        device=device,
     )
-    with _jobs() as jobs:
+    with _jobs(options) as jobs:
         return jobs.deconvolve(image, kernel, options, _monitor(progress, cancel))
+
+
+def psf_from_beads(stack: ArrayLike, *, z_axis: int = 0) -> MeasuredPsf:
+    """Turn a z-stack of beads into a PSF: find them, reject clumps, align and average.
+
+    Parameters
+    ----------
+    stack : array
+        One channel, with one bead or many. They should be smaller than the resolution.
+    z_axis : int
+        The axis of depth.
+
+    Returns
+    -------
+    MeasuredPsf
+        Pass its ``psf`` to `deconvolve`.
+
+    Raises
+    ------
+    ValueError
+        If no lone bead is found.
+    """
+    options = Options(z_axis=z_axis)
+    with _jobs(options) as jobs:
+        return MeasuredPsf(**jobs.psf_from_beads(stack, options))
 
 
 def blur_map(
@@ -204,7 +249,7 @@ def blur_map(
     True
     """
     options = Options(channel_axis=channel_axis, model=model, device=device)  # type: ignore[arg-type]
-    with _jobs() as jobs:
+    with _jobs(options) as jobs:
         return BlurMap(**jobs.blur_map(image, options, _monitor(progress, cancel)))
 
 
@@ -221,14 +266,14 @@ def require_torch() -> None:
 
 
 @contextlib.contextmanager
-def _jobs() -> Iterator[Any]:
+def _jobs(options: Options) -> Iterator[Any]:
     require_torch()
     from napari_dprior.images import devices
 
     with devices.single_precision():
-        from napari_dprior.images import jobs
+        from napari_dprior.images import jobs, volume_jobs
 
-        yield jobs
+        yield jobs if options.z_axis is None else volume_jobs
 
 
 def _monitor(progress: Callable[[Progress], object] | None, cancel: threading.Event | None) -> Any:

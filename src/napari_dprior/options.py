@@ -4,7 +4,9 @@ import math
 import numbers
 import os
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
+
+from napari_dprior import optics as optics_rules
 
 MODES = ("uniform", "nonuniform")
 RESTORATIONS = ("learned", "classic")
@@ -30,6 +32,8 @@ class Options:
     focal_length: float | None = None
     model: str = DEFAULT_MODEL
     device: str = "auto"
+    z_axis: int | None = None
+    optics: Any = None
 
     def __post_init__(self) -> None:
         if self.mode not in MODES:
@@ -50,10 +54,18 @@ class Options:
         }
         if self.kernel_size != "auto":
             plain["kernel_size"] = _kernel_size(self.kernel_size)
-        if self.channel_axis is not None:
-            if not _is_integer(self.channel_axis):
-                raise ValueError(f"channel_axis is {self.channel_axis!r}. Give an integer or None.")
-            plain["channel_axis"] = int(self.channel_axis)
+        for name in ("channel_axis", "z_axis"):
+            if (axis := getattr(self, name)) is not None:
+                if not _is_integer(axis):
+                    raise ValueError(f"{name} is {axis!r}. Give an integer or None.")
+                plain[name] = int(axis)
+        if self.optics is not None:
+            plain["optics"] = optics_rules.plain(self.optics)
+        if self.mode == "nonuniform" and (self.z_axis is not None or self.optics is not None):
+            raise ValueError(
+                "Non-uniform mode is for a camera that turned, and has no 3D and no optics. "
+                "Use mode 'uniform', or leave z_axis and optics out."
+            )
         if self.focal_length is not None:
             plain["focal_length"] = _number("focal_length, in pixels,", self.focal_length, 16, 1e7)
         if self.region is not None:

@@ -36,7 +36,8 @@ class DeblurResult:
 
     For a stack, the probabilities, `verdict`, `reason`, `blur_kind` and `blur_size` are arrays
     with an entry for each plane. So are `kernel`, `poses` and `pose_weights`, unless the kernel
-    is shared.
+    is shared. In 3D they have an entry for each volume, with any `channel_axis` last, and so
+    have `optics`, `aberrations` and `psf_widths`.
 
     Attributes
     ----------
@@ -45,10 +46,11 @@ class DeblurResult:
     kernel : ndarray
         ``(h, w)`` with odd sides and sum 1, such that the input is about
         ``convolve(latent, kernel)``. In non-uniform mode ``(rows, cols, h, w)``: a kernel for
-        each of the equal cells of the image. The identity if the image comes back unchanged.
+        each of the equal cells of the image. In 3D ``(d, h, w)``, the PSF. The identity if the
+        image comes back unchanged.
     activation : array
         The input's C9 map, enlarged to the input's pixels and without its channel axis.
-        Positive where the classifier sees blur.
+        Positive where the classifier sees blur. In 3D it has the input's shape.
     residual : array
         The input less the blur of `latent`, in standard deviations of the noise: float32, in
         the input's shape. It looks like noise of size 1 wherever the data supports the result.
@@ -71,6 +73,14 @@ class DeblurResult:
         middle down and across, in pixels.
     pose_weights : ndarray or None
         ``(n,)``, the share of the exposure spent in each pose.
+    optics : dict or None
+        In 3D, the keys of `Optics`: as given, with `na` and `modality` as fitted. A setting that
+        the stack cannot decide is None.
+    aberrations : dict or None
+        In 3D, "astigmatism", "oblique astigmatism", "coma x", "coma y" and "spherical", in
+        radians of root mean square phase.
+    psf_widths : ndarray or None
+        In 3D, the PSF's full widths at half maximum along z, y and x, in voxels.
     options : dict
         Keywords that repeat the run: ``deblur(image, **result.options)``.
     """
@@ -88,6 +98,31 @@ class DeblurResult:
     residual: Any = field(default=None, repr=False)
     blur_kind: Any = "none"
     blur_size: Any = 0.0
+    optics: Any = field(default=None, repr=False)
+    aberrations: Any = field(default=None, repr=False)
+    psf_widths: Any = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MeasuredPsf:
+    """The outcome of `psf_from_beads`.
+
+    Attributes
+    ----------
+    psf : ndarray
+        ``(d, h, w)`` with odd sides and sum 1, centred and free of background.
+    widths : tuple of float
+        Its full widths at half maximum along z, y and x, in voxels.
+    beads : ndarray
+        ``(n, 3)``, the z, y and x of the beads that were averaged.
+    rejected : int
+        How many more were found, but were clumped, crowded, saturated or cut by the border.
+    """
+
+    psf: NDArray[np.float32] = field(repr=False)
+    widths: tuple[float, float, float]
+    beads: NDArray[np.float64] = field(repr=False)
+    rejected: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

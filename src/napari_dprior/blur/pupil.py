@@ -34,10 +34,23 @@ def volume_psf(
     # Light far from the focus spreads beyond the frame, and must not wrap back into it.
     cone = 4 * depths.abs().max() * sine**2 / math.sqrt(max(1 - sine**2, 0.05)) / cutoff
     axis, modes, _ = grid = _pupil(_samples(cutoff, size + int(cone)), cutoff.device)
-    cosine = (1 - sine**2 * (axis[:, None].square() + axis.square()).clamp(max=1)).sqrt()
-    phase = torch.tensordot(aberrations, modes, 1) - 2 * math.pi * depths[:, None, None] * cosine
+    phase = torch.tensordot(aberrations, modes, 1) - _delay(axis, depths, sine)
     planes = _intensity(grid, cutoff, phase, size)
     return planes / planes.sum((1, 2)).max()
+
+
+def best_focus(aberrations: Tensor, sine: float) -> float:
+    """Return the depth, in wavelengths in the medium, at which the axis is brightest."""
+    axis, modes, aperture = _pupil(_LEAST_SAMPLES, aberrations.device)
+    depths = torch.linspace(-2.5, 2.5, 251, device=axis.device) / (1 - math.sqrt(1 - sine**2))
+    phase = torch.tensordot(aberrations, modes, 1) - _delay(axis, depths, sine)
+    light = sum((aperture * part(phase)).sum((1, 2)).square() for part in (torch.cos, torch.sin))
+    return depths[torch.as_tensor(light).argmax()].item()
+
+
+def _delay(axis: Tensor, depths: Tensor, sine: float) -> Tensor:
+    cosine = (1 - sine**2 * (axis[:, None].square() + axis.square()).clamp(max=1)).sqrt()
+    return 2 * math.pi * depths[:, None, None] * cosine
 
 
 def frame_size(cutoff: float, aberration: float) -> int:

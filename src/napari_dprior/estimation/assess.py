@@ -22,12 +22,12 @@ def activation_map(classifier: Classifier, planes: Tensor, check: Callable[[], N
     return in_strips(enlarged, planes, PIXELS_AT_ONCE // classifier.width, HALO)
 
 
-def blur_score(activation: Tensor, planes: Tensor) -> float:
-    """Return the logit of blur: the mean of the map, weighted by the contrast nearby.
+def blur_scores(activation: Tensor, planes: Tensor) -> Tensor:
+    """Return each plane's logit of blur: the mean of the map, weighted by the contrast nearby.
 
     The paper's plain mean would let a micrograph's empty background outvote its cells.
     """
     coarse, cells = (functional.avg_pool2d(t, STRIDE // 2) for t in (planes, activation))
     contrast = (coarse - filters.box_mean(coarse, 2)).abs()
     weight = filters.box_mean(contrast, 2) + 1e-6
-    return ((cells * weight).sum() / weight.sum()).item()
+    return (cells * weight).sum((1, 2, 3)) / weight.sum((1, 2, 3))

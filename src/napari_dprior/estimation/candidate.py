@@ -30,3 +30,5 @@ class Candidates:
     """``(count,)``, in nats: what each pays for being one of the many that its source offers."""
     scale: float = 1.0
     """Of the level at which they were found."""
+    cutoffs: Tensor | None = None
+    """``(count,)``, if they are the PSFs of lenses."""

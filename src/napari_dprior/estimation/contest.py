@@ -15,13 +15,14 @@ from torch import Tensor
 from napari_dprior.blur import kernels
 from napari_dprior.estimation import families, point_sources
 from napari_dprior.estimation.candidate import Candidates, Source
+from napari_dprior.estimation.expectation import Expectation
 from napari_dprior.estimation.pyramid import Level
 from napari_dprior.estimation.risk import Risk, polar_transfer
 from napari_dprior.estimation.witnesses import Witnesses
 
 # How often each source is right, before the image is seen.
 PRIOR = {
-    Source.NONE: 0.2,
+    Source.NONE: 0.07,
     Source.FOCUS: 0.2,
     Source.DEFOCUS: 0.12,
     Source.ABERRATION: 0.12,
@@ -34,13 +35,22 @@ PRIOR = {
 # In nats: what a free shape pays for being free, and for each pixel of its area.
 FREE_CHARGE = 2.0
 AREA_CHARGE = 0.03
+# With less noise than this, a pixel of a free shape is surer, and costs less.
+_NOISY = 0.01
 # How many times more a decibel of harm counts than a decibel of gain.
-HARM = 2.5
+HARM = 1.5
 # In nats. A family whose grid trails the best candidate by more is not searched further.
 _HOPELESS = 12.0
-_CLASSIFIER_TRUST = 0.5
+# In nats: no blur's credit for each unit of a sharp logit, and the charge for too broad a kernel.
+_SHARP_CREDIT, _BREADTH_CHARGE = 0.3, 4.0
+# Nine in ten kernels of images with a logit near 0 cover fewer pixels than this.
+_UNSEEN_AREA = 40.0
+# A lens in focus covers this many pixels, over its cut-off squared.
+_FOCUS_AREA = 2.8
+_NO_LENS_CHARGE = 2.0
 # A kernel of less area, in pixels, is no more than sampling leaves.
 _SHARP_AREA = 3.0
+_ROUGH = (Source.FREE, Source.POINTS)
 
 
 @dataclass(frozen=True)
@@ -74,30 +84,40 @@ def contest(
     max_size: int,
     score: float,
     prior_weight: float,
+    lens: Expectation | None,
     check: Callable[[], None],
 ) -> Choice:
     """Choose among no blur, the families, point sources and the `free` form, at full scale.
 
-    `score` is the classifier's logit of blur. It can only speak for no blur.
+    `score` is the classifier's logit of blur. If the `lens` is known,
+    its diffraction is the least blur that there can be.
     """
     judge_weight = min(1.0, prior_weight)
     witnesses = Witnesses(level, free.kernels.shape[-1], free.scale, judge_weight)
-    entries = gather(witnesses, level, free, max_size, check)
-    veto = free.charges.new_tensor([_CLASSIFIER_TRUST * judge_weight * min(0.0, score)])
-    entries[0] = replace(entries[0], candidates=replace(entries[0].candidates, charges=veto))
+    entries = gather(witnesses, level, free, max_size, lens, check)
+    for number, entry in enumerate(entries):
+        charges = entry.candidates.charges + judge_weight * _objections(entry.candidates, score)
+        entries[number] = replace(entry, candidates=replace(entry.candidates, charges=charges))
     risk = Risk(witnesses.canvas.values, level.noise, level.colour, free.scale / 2)
     return choose(entries, _weights(witnesses, entries), risk)
 
 
 def gather(
-    witnesses: Witnesses, level: Level, free: Candidates, max_size: int, check: Callable[[], None]
+    witnesses: Witnesses,
+    level: Level,
+    free: Candidates,
+    max_size: int,
+    lens: Expectation | None,
+    check: Callable[[], None],
 ) -> list[Entry]:
     """Hear every family's grid and the free shapes, then refine the promising families."""
     device = free.kernels.device
 
     def heard(candidates: Candidates) -> Entry:
         check()
-        rough = candidates.source in (Source.FREE, Source.POINTS)
+        rough = candidates.source in _ROUGH
+        if lens:
+            candidates = replace(candidates, charges=candidates.charges + _unlike(lens, candidates))
         return Entry(candidates, witnesses.testimony(candidates.kernels, rough))
 
     def members(family: families.Family, parameters: Tensor) -> Entry:
@@ -106,7 +126,7 @@ def gather(
     none = Candidates(Source.NONE, kernels.identity(1, device)[None], free.kernels.new_zeros(1))
     entries = [heard(none), heard(free)]
     if (seeds := point_sources.seeds(witnesses.canvas, level.noise, max_size)) is not None:
-        entries.append(heard(free_shapes(Source.POINTS, seeds)))
+        entries.append(heard(free_shapes(Source.POINTS, seeds, level.noise)))
     starts = [(f, f.grid, heard(families.surveyed(f, max_size, device))) for f in families.FAMILIES]
     starts += [(f, grid, members(f, grid)) for f, grid in families.near(free.kernels[0]).items()]
     entries += [entry for _, _, entry in starts]
@@ -138,9 +158,28 @@ def choose(entries: list[Entry], weights: Tensor, risk: Risk) -> Choice:
     return Choice(source, kernel, chances[areas < _SHARP_AREA].sum().item(), worth[winner].item())
 
 
-def free_shapes(source: Source, shapes: Tensor, scale: float = 1.0) -> Candidates:
+def free_shapes(source: Source, shapes: Tensor, noise: float, scale: float = 1.0) -> Candidates:
     """Charge kernels for each pixel that they covered at the `scale` they were found at."""
-    return Candidates(source, shapes, FREE_CHARGE + AREA_CHARGE * scale**2 * _areas(shapes), scale)
+    rate = AREA_CHARGE * min(1, noise / _NOISY)
+    return Candidates(source, shapes, FREE_CHARGE + rate * scale**2 * _areas(shapes), scale)
+
+
+def _objections(candidates: Candidates, score: float) -> Tensor:
+    """Let the classifier speak for less blur. It is never heard for more."""
+    if candidates.source is Source.NONE:
+        return torch.full_like(candidates.charges, _SHARP_CREDIT * min(0.0, score))
+    if candidates.source in _ROUGH:  # Their area is charged for already.
+        return torch.zeros_like(candidates.charges)
+    excess = (_areas(candidates.kernels) / _UNSEEN_AREA).log() - max(0.0, score) / 2
+    return _BREADTH_CHARGE * excess.clamp(min=0)
+
+
+def _unlike(lens: Expectation, candidates: Candidates) -> Tensor:
+    """Charge a lens for another cut-off, and other kernels for being narrower than any lens."""
+    if candidates.cutoffs is not None:
+        return lens.charges(candidates.cutoffs.log()[:, None])
+    implied = (_FOCUS_AREA / _areas(candidates.kernels)).log() / 2
+    return _NO_LENS_CHARGE + 2 * lens.charges(implied.clamp(min=lens.mean[0].item())[:, None])
 
 
 def _areas(shapes: Tensor) -> Tensor:

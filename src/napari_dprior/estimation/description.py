@@ -1,14 +1,18 @@
 """The kind and the size of a blur, in a microscopist's words."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from napari_dprior.blur import kernels
+from napari_dprior.blur.microscope import Microscope
 from napari_dprior.estimation.candidate import Source
 
 _TAIL = 0.01
+# In radians: a Strehl ratio of about 0.9.
+_DIFFRACTION_LIMITED = 0.32
 _WORDS = {
     Source.NONE: ("none", "no blur"),
     Source.FOCUS: ("diffraction", "the diffraction of a lens in focus, {:.1f} px wide"),
@@ -46,6 +50,15 @@ def of_grid(grid: Tensor) -> Description:
     """Describe local kernels by the longest."""
     size = max(map(_length, grid.flatten(0, 1)))
     return Description("varying", size, f"the shake of a turning camera, up to {size:.0f} px long")
+
+
+def of_microscope(microscope: Microscope, widths: tuple[float, float, float]) -> Description:
+    """Describe a 3D PSF with these widths along z, y and x."""
+    aberrated = math.hypot(*microscope.aberrations) > _DIFFRACTION_LIMITED
+    name = microscope.modality.replace("lightsheet", "light-sheet")
+    size, more = (widths[1] * widths[2]) ** 0.5, ", with aberration" * aberrated
+    phrase = f"a {name} PSF, {size:.1f} px wide and {widths[0]:.1f} planes deep{more}"
+    return Description("aberration" if aberrated else "diffraction", size, phrase)
 
 
 def _width(kernel: Tensor) -> float:

@@ -10,6 +10,7 @@ from napari_dprior.estimation import description, nonuniform, verdict
 from napari_dprior.estimation.candidate import Candidates, Source
 from napari_dprior.estimation.contest import contest, free_shapes
 from napari_dprior.estimation.description import Description
+from napari_dprior.estimation.expectation import Expectation
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, scale_of
 from napari_dprior.estimation.refine import refine
@@ -35,6 +36,8 @@ class Request:
     force: bool
     exact_centre: bool
     """Centre to a fraction of a pixel. That softens a kernel a little, but stops jitter."""
+    lens: Expectation | None = None
+    """What the user's optics lead one to expect."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,9 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
     max_size = request.size or max(5, min(MAX_AUTO_SIZE, min(level.canvas.shape) // 4) | 1)
     share = 1.0 if request.focal_length is None else 0.3
     free = free_form(level, max_size, request.prior, monitor.span(0, 0.8 * share))
-    choice = contest(level, free, max_size, score, request.prior.weight, monitor.check)
+    choice = contest(
+        level, free, max_size, score, request.prior.weight, request.lens, monitor.check
+    )
     kernel = _finished(choice.kernel, request)
     monitor.report(share, kernel)
     blur = description.of_kernel(choice.source, kernel)
@@ -82,7 +87,7 @@ def free_form(level: Level, max_size: int, prior: Prior, monitor: Monitor) -> Ca
     kernel, number, _ = search(level, max_size, prior, monitor.span(0, 0.8))
     kernel = refine(level.coarser(number).cropped(len(kernel)), kernel, prior, monitor.check)
     kernel = kernels.trimmed(kernels.at_full_scale(kernel, scale_of(number)))
-    return free_shapes(Source.FREE, kernel[None], scale_of(number))
+    return free_shapes(Source.FREE, kernel[None], level.noise, scale_of(number))
 
 
 def _shake_if_better(

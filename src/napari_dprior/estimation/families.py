@@ -41,7 +41,9 @@ class Family:
         members = members.clamp(*torch.tensor(self.limits).T)
         last = members[:, members.shape[1] - len(self.spreads) :]
         charges = (last / torch.tensor(self.spreads)).square().sum(1) / 2 + math.log(len(self.grid))
-        return Candidates(self.source, self.make(members.to(device), max_size), charges.to(device))
+        members = members.to(device)
+        cutoffs = members[:, 0].exp() if self.make is _lenses else None
+        return Candidates(self.source, self.make(members, max_size), charges.to(device), 1, cutoffs)
 
     def improved(self, start: Tensor, score: Callable[[Tensor], Tensor]) -> Tensor:
         """Search around a member by an evolution strategy, as rings make many local maxima."""

@@ -1,4 +1,4 @@
-"""Refine a kernel at full scale.
+"""Refine a kernel at the finest level that the search reached.
 
 The L0 term books a scene's own softness as blur, and noise breaks a trail into specks. Each
 round here gathers the opinions of three image models, and lets the refiner weigh them.
@@ -19,8 +19,10 @@ from napari_dprior.estimation.kernel import normal_equations, solve
 from napari_dprior.estimation.latent import Prior, latent_step
 from napari_dprior.estimation.pyramid import Level, trusted_pixels
 from napari_dprior.networks import weight_files
+from napari_dprior.networks.refiner import Refiner
 from napari_dprior.restoration.stages import first_guess, restored
 from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.sensor.model import is_dark_on_bright
 from napari_dprior.sensor.noise import NoiseField
 
 ROUNDS = 2
@@ -32,9 +34,13 @@ def refine(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]
     """Return a better kernel, in a frame that fits it."""
     refiner = weight_files.load_refiner(kernel.device)
     for _ in range(ROUNDS):
-        kernel = refiner(clues(level, kernel, prior, check)[None])[0, 0]
-        kernel = kernels.pruned(kernel, 0.005, 0.002)
+        kernel = decided(refiner, clues(level, kernel, prior, check))
     return kernel
+
+
+def decided(refiner: Refiner, found: Tensor) -> Tensor:
+    """Return the refiner's kernel for one set of clues, without its specks."""
+    return kernels.pruned(refiner(found[None])[0, 0], 0.005, 0.002)
 
 
 def clues(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]) -> Tensor:
@@ -93,4 +99,5 @@ def _restored(
     colour = start.new_tensor(level.colour).expand(len(start), -1)
     noise = NoiseField(deviation, deviation[:, 0, 0, 0], colour)
     canvas = replace(canvas, values=gain * canvas.values)
-    return restored(canvas, blur, gain * start, noise, _DOUBT, check) / gain
+    negative = is_dark_on_bright(gain * level.canvas.values)
+    return restored(canvas, blur, gain * start, noise, _DOUBT, check, negative) / gain

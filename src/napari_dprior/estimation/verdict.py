@@ -7,6 +7,7 @@ from torch import Tensor
 from napari_dprior.blur import kernels
 from napari_dprior.estimation.contest import Choice
 from napari_dprior.estimation.description import Description
+from napari_dprior.estimation.volume import Fit
 
 DEBLURRED, SHARP, UNRELIABLE = "deblurred", "already sharp", "unreliable"
 
@@ -17,6 +18,8 @@ _LEAST_GAIN = 0.1
 # Optics alone leave an image in focus about this soft.
 _SHARP_RADIUS = 1.35
 _MOST_NOISE_SHARE = 0.97
+# For a stack: the PSF's width in voxels, its lead in nats, and the signal's power over the noise's.
+_SHARP_WIDTH, _CLEAR_LEAD, _LEAST_CLARITY = 1.4, 2.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -34,13 +37,14 @@ class Verdict:
 
 
 BLANK = Verdict(UNRELIABLE, "The image is blank, so there is no blur to measure.")
+_NOISE = Verdict(UNRELIABLE, "The image is nearly all noise, so no blur can be measured.")
 _IN_FOCUS = Verdict(SHARP, "The image is as sharp as its pixels allow: no blur explains it best.")
 
 
 def of_image(planes: Tensor, noise: float) -> Verdict | None:
     """Return a reason not to estimate at all."""
     if noise > _MOST_NOISE_SHARE * planes.std((-2, -1)).mean():
-        return Verdict(UNRELIABLE, "The image is nearly all noise, so no blur can be measured.")
+        return _NOISE
     return None
 
 
@@ -60,15 +64,33 @@ def of_choice(choice: Choice, blur: Description) -> Verdict:
             f"The image may have {blur.phrase}, but other blurs fit as well, and removing the "
             "wrong one would do harm.",
         )
-    return _deblurred(blur)
+    return deblurred(blur)
 
 
 def of_grid(grid: Tensor, blur: Description) -> Verdict:
     """Judge local kernels that explain the image."""
     if max(map(kernels.radius, grid.flatten(0, 1))) < _SHARP_RADIUS:
         return _IN_FOCUS
-    return _deblurred(blur)
+    return deblurred(blur)
 
 
-def _deblurred(blur: Description) -> Verdict:
-    return Verdict(DEBLURRED, f"The image shows {blur.phrase}.")
+def of_volume(fit: Fit, widths: tuple[float, ...], told: bool) -> Verdict | None:
+    """Return a reason not to remove a 3D PSF; `told` is whether the user's optics imply it."""
+    if fit.clarity < _LEAST_CLARITY:
+        return _NOISE
+    if max(widths) < _SHARP_WIDTH or fit.lead < -_CLEAR_LEAD:
+        return Verdict(
+            SHARP, "The stack is as sharp as its voxels allow: no blur explains it best."
+        )
+    if fit.lead < _CLEAR_LEAD and not told:
+        return Verdict(
+            UNRELIABLE,
+            "The stack shows no PSF clearly enough to tell it from a soft specimen; the "
+            "microscope's optics would settle that.",
+        )
+    return None
+
+
+def deblurred(blur: Description, noun: str = "image") -> Verdict:
+    """Say which blur was removed."""
+    return Verdict(DEBLURRED, f"The {noun} shows {blur.phrase}.")

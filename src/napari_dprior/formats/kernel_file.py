@@ -94,7 +94,9 @@ def read_kernel(path: Path) -> Kernel:
     try:
         return kernel_of(imagej.in_true_values(reading.read(path)))
     except ValueError as error:
-        raise ValueError(f"Cannot read the kernel {path}. {error}") from error
+        raise ValueError(
+            f"Cannot read the kernel {path}. {error} Give a TIFF of the kernel."
+        ) from error
 
 
 def is_kernel(picture: Picture) -> bool:

@@ -69,7 +69,7 @@ def by_plane(values: Any, axes: str, letters: str, planes: Sequence[int]) -> Any
 
 def at_scale(values: Any, theirs: Sequence[float | None], ours: Sequence[float | None]) -> Any:
     """Resample the last axes from the kernel's steps to the image's, where both are known."""
-    from napari_dprior.images import psf
+    from napari_dprior.images import psf, volume_psf
 
     factors = [old / new if old and new else 1.0 for old, new in zip(theirs, ours, strict=True)]
     if all(abs(factor - 1) <= _SAME_SIZE for factor in factors):
@@ -78,4 +78,4 @@ def at_scale(values: Any, theirs: Sequence[float | None], ours: Sequence[float |
     warnings.warn(
         f"The kernel was resampled from its {old} µm to the image's {new} µm.", stacklevel=2
     )
-    return psf.resampled(values, factors)
+    return (volume_psf if len(factors) == 3 else psf).resampled(values, factors)

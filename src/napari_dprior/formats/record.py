@@ -26,6 +26,7 @@ def deblur_record(result: DeblurResult) -> dict[str, Any]:
     findings = (
         *("verdict", "reason", "blur_kind", "blur_size"),
         *("probability_before", "probability_after"),
+        *("optics", "aberrations", "psf_widths") * (result.optics is not None),
     )
     return record(
         options=result.options,

@@ -1,6 +1,7 @@
 """The three public jobs, over all the planes of an array."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,13 @@ from scipy.special import expit
 
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.images import assembly, devices, psf
-from napari_dprior.images.plane import Planes
+from napari_dprior.images.plane import Finding, Planes
 from napari_dprior.images.sampling import WHOLE, is_large, region_window, sample_window
-from napari_dprior.images.scheduling import for_each_plane
+from napari_dprior.images.scheduling import for_each
 from napari_dprior.images.stack import Index, Stack, Window
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks import weight_files
+from napari_dprior.optics import Optics, by_index
 from napari_dprior.options import Options
 from napari_dprior.result import DeblurResult
 
@@ -29,11 +31,17 @@ def deblur(
 ) -> dict[str, Any]:
     """Return the fields of a `DeblurResult`. With an `earlier` one, its kernels are reused."""
     stack, planes = _prepare(image, options)
-    area = _estimation_area(stack, options)
-    shared, start = None, 0.0
+    area = estimation_area(stack, options)
+    shared, start, optics = None, 0.0, by_index(options.optics, stack.planes)
     if options.shared_kernel and stack.planes and not earlier:
+        if len(set(optics.values())) > 1:
+            raise ValueError(
+                "Planes with different optics share no kernel. Run each channel alone."
+            )
         start = 0.75 * min(1, _SHARED_PLANES / math.prod(stack.planes))
-        shared = _shared_estimate(stack, planes, area, monitor.span(0, start))
+        shared = _shared_estimate(
+            stack, planes, area, optics.copy().popitem()[1], monitor.span(0, start)
+        )
 
     def arguments(index: Index) -> tuple[Any, ...]:
         window = source = sample_window(stack, index)
@@ -41,10 +49,10 @@ def deblur(
         if not known and (options.region or options.mode == "nonuniform"):
             source = _estimation_window(stack, index, options, area)
         other = None if source == window else stack.part(index, source)
-        return stack.part(index, window), window, other, known
+        return stack.part(index, window), window, other, known, optics[index]
 
     middle = start + (1 - start) * (1 if planes.keep_images or stack.lazy else 0.4)
-    found = dict(for_each_plane(stack, planes.deblur, arguments, monitor.span(start, middle)))
+    found = _each(stack, planes.deblur, arguments, monitor.span(start, middle))
     rest = monitor.span(middle, 1)
     estimates = [finding.estimate for finding in found.values()]
     if earlier:
@@ -76,7 +84,7 @@ def deconvolve(image: Any, kernel: Any, options: Options, monitor: Monitor) -> A
         return stack.part(index, window), window, kernels[index]
 
     share = 1 if stack.lazy else 0.15
-    found = dict(for_each_plane(stack, planes.adopt, arguments, monitor.span(0, share)))
+    found = _each(stack, planes.adopt, arguments, monitor.span(0, share))
     return assembly.latent(stack, found, monitor.span(share, 1))
 
 
@@ -88,7 +96,7 @@ def blur_map(image: Any, options: Options, monitor: Monitor) -> dict[str, Any]:
         return (stack.part(index, sample_window(stack, index)),)
 
     share = 1 if planes.keep_images or stack.lazy else 0.3
-    found = dict(for_each_plane(stack, planes.assess, arguments, monitor.span(0, share)))
+    found = _each(stack, planes.assess, arguments, monitor.span(0, share))
     scores = [finding.before for finding in found.values()]
     # Noise looks sharper than a soft specimen, so a plane beyond the specimen must not rank.
     clarity = np.array([finding.recipe.calibration.clarity for finding in found.values()])
@@ -110,7 +118,14 @@ def _prepare(image: Any, options: Options) -> tuple[Stack, Planes]:
     return stack, Planes(options, stack.shape, stack.has_alpha, several, keep_images)
 
 
-def _estimation_area(stack: Stack, options: Options) -> Window:
+def _each(
+    stack: Stack, task: Callable[..., Finding], arguments: Callable[[Index], Any], monitor: Monitor
+) -> dict[Index, Finding]:
+    return dict(for_each(list(stack.indices()), stack.lazy, task, arguments, monitor))
+
+
+def estimation_area(stack: Stack, options: Options) -> Window:
+    """Return the part of each plane that the blur is estimated from, if the options fit it."""
     if options.mode == "nonuniform" and math.prod(stack.shape) > MAX_NONUNIFORM_PIXELS:
         raise ValueError(
             f"The image, {stack.shape}, is too large for non-uniform mode, whose limit is "
@@ -131,7 +146,9 @@ def _estimation_window(stack: Stack, index: Index, options: Options, area: Windo
     return WHOLE if options.mode == "nonuniform" else sample_window(stack, index, area)
 
 
-def _shared_estimate(stack: Stack, planes: Planes, area: Window, monitor: Monitor) -> Estimate:
+def _shared_estimate(
+    stack: Stack, planes: Planes, area: Window, optics: Optics | None, monitor: Monitor
+) -> Estimate:
     """Estimate from the first plane with contrast in each of a few runs of planes."""
     indices = list(stack.indices())
     samples = []
@@ -143,4 +160,4 @@ def _shared_estimate(stack: Stack, planes: Planes, area: Window, monitor: Monito
             if not (finding := planes.assess(pixels, monitor)).recipe.calibration.blank:
                 samples.append((finding, pixels))
                 break
-    return planes.estimate(samples, monitor)
+    return planes.estimate(samples, optics, monitor)

@@ -9,6 +9,7 @@ import torch
 
 from napari_dprior.estimation import verdict
 from napari_dprior.estimation.estimate import Estimate, Request, estimate
+from napari_dprior.estimation.expectation import Expectation
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level
 from napari_dprior.images.calibration import Calibration
@@ -17,6 +18,7 @@ from napari_dprior.images.recipe import Recipe, corner_of
 from napari_dprior.images.stack import Pixels, Window
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks import weight_files
+from napari_dprior.optics import Optics
 from napari_dprior.options import Options
 from napari_dprior.restoration.restore import (
     ESTIMATED_DOUBT,
@@ -70,6 +72,7 @@ class Planes:
         window: Window,
         source: Pixels | None,
         shared: Estimate | None,
+        optics: Optics | None,
         monitor: Monitor,
     ) -> Finding:
         """Estimate the blur, from `source` if that is not the sample, and restore the sample."""
@@ -78,7 +81,7 @@ class Planes:
         if recipe.calibration.blank:
             return finding
         evidence = (finding, sample) if source is None else (self.assess(source, monitor), source)
-        found = shared or self.estimate([evidence], monitor.span(0, 0.8))
+        found = shared or self.estimate([evidence], optics, monitor.span(0, 0.8))
         if found.kernel is None:
             return replace(finding, estimate=found)
         doubt = ESTIMATED_DOUBT if found.kernel.ndim == 2 else GRID_DOUBT
@@ -97,7 +100,9 @@ class Planes:
         )
         return Recipe(self.options, self.shape, calibration)
 
-    def estimate(self, samples: Sequence[tuple[Finding, Pixels]], monitor: Monitor) -> Estimate:
+    def estimate(
+        self, samples: Sequence[tuple[Finding, Pixels]], optics: Optics | None, monitor: Monitor
+    ) -> Estimate:
         """Estimate the blur that samples of one shape share. The tensors are on the CPU."""
         options = self.options
         focal_length = options.focal_length or float(max(self.shape))
@@ -114,6 +119,7 @@ class Planes:
                 focal_length=focal_length if options.mode == "nonuniform" else None,
                 force=options.force,
                 exact_centre=self.several and not options.shared_kernel,
+                lens=Expectation.of(optics) if optics else None,
             )
             joined = Level.joined([level for level in levels if level])
             score = statistics.fmean(seen.before for seen, _ in samples)

@@ -32,8 +32,7 @@ def kernels_by_plane(kernel: Any, stack: Stack) -> dict[Index, Pixels]:
     if not by_plane and len(leading) not in (0, 2):
         raise ValueError(
             f"A kernel of shape {array.shape} does not fit an image with planes {planes}. Pass "
-            "(h, w), or one for each plane. This is not 3-D deconvolution: take the in-focus "
-            "plane of a 3-D PSF."
+            "(h, w), or one for each plane. For a 3-D PSF, name the stack's z_axis."
         )
     if any(
         side > min(length, MAX_SIDE)
@@ -58,7 +57,7 @@ def kernels_by_plane(kernel: Any, stack: Stack) -> dict[Index, Pixels]:
 
 def resampled(kernel: Pixels, factors: Sequence[float]) -> Pixels:
     """Enlarge each of ``(..., h, w)`` kernels about its origin, keeping the light in place."""
-    _check_finite(kernel)
+    check_finite(kernel)
     cells = [_cleaned(cell.astype(np.float64)) for cell in kernel.reshape(-1, *kernel.shape[-2:])]
     side = 2 * max(kernels.reach(cell, 1e-6) for cell in cells) + 1
     values = torch.stack([kernels.framed(cell, side) for cell in cells]).double().numpy()
@@ -77,13 +76,14 @@ def rebinned(values: Pixels, axis: int, factor: float) -> Pixels:
     return np.diff(curve(edges), axis=axis).clip(0)
 
 
-def _check_finite(kernel: Pixels) -> None:
+def check_finite(kernel: Pixels) -> None:
+    """Refuse NaN and infinity."""
     if not np.isfinite(kernel).all():
         raise ValueError("The kernel (PSF) is not finite. Replace its NaN or infinite values by 0.")
 
 
 def _prepared(kernel: Pixels, stack: Stack) -> Pixels:
-    _check_finite(kernel)
+    check_finite(kernel)
     if kernel.ndim == 4 and any(
         4 * n > side for n, side in zip(kernel.shape, stack.shape, strict=False)
     ):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from napari_dprior.estimation.assess import activation_map, blur_score
+from napari_dprior.estimation.assess import activation_map, blur_scores
 from napari_dprior.images.calibration import Calibration, Channel
 from napari_dprior.images.devices import run_on
 from napari_dprior.images.stack import Pixels, Window
@@ -112,7 +112,9 @@ class Recipe:
             grey = self.calibration.grey(tile, device).values
             classifier = weight_files.load_classifier(self.options.model, device)
             activation = activation_map(classifier, grey, monitor.check)
-            return activation[0].cpu().numpy(), blur_score(activation, grey)
+            return activation[0].cpu().numpy(), classifier.sureness * blur_scores(
+                activation, grey
+            ).item()
 
         return run_on(self.options.device, work)
 

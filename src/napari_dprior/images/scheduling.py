@@ -1,4 +1,4 @@
-"""Run one task for each plane: here, or on the dask scheduler that the user has set."""
+"""Run one task for each plane or volume: here, or on the dask scheduler that the user has set."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -7,30 +7,30 @@ import dask
 from dask.base import get_scheduler
 
 from napari_dprior.images import devices
-from napari_dprior.images.stack import Index, Stack
+from napari_dprior.images.stack import Index
 from napari_dprior.monitor import Monitor
 
 Outcome = TypeVar("Outcome")
 _PLANES_AT_ONCE = 16
 
 
-def for_each_plane(
-    stack: Stack,
+def for_each(
+    indices: list[Index],
+    lazy: bool,
     task: Callable[..., Outcome],
     arguments: Callable[[Index], tuple[Any, ...]],
     monitor: Monitor,
 ) -> Iterator[tuple[Index, Outcome]]:
     """Yield ``task(*arguments(index), monitor)``; lazy arguments are read just in time."""
-    indices = list(stack.indices())
     monitor.report(0)
     # With no scheduler chosen, dask would only add threads to those of torch.
-    if not stack.lazy or get_scheduler() is None or len(indices) == 1:
+    if not lazy or get_scheduler() is None or len(indices) == 1:
         for number, index in enumerate(indices):
             part = monitor.span(number / len(indices), (number + 1) / len(indices))
             given = arguments(index)
             yield (
                 index,
-                task(*(dask.compute(*given, traverse=False) if stack.lazy else given), part),
+                task(*(dask.compute(*given, traverse=False) if lazy else given), part),
             )
             part.report(1)
         return

@@ -99,13 +99,13 @@ def _core(
 def _edges(shape: tuple[int, int], halo: int) -> list[list[int]]:
     if not is_large(shape):
         return [[0, length] for length in shape]
-    return [[*range(0, length, _side(length, halo)), length] for length in shape]
+    most = max(TILE, 2 * halo + 2 * _ALIGNMENT)
+    return [regular_edges(length, math.ceil(length / most), halo) for length in shape]
 
 
-def _side(length: int, halo: int) -> int:
-    """Return one side for all tiles, as zarr needs, that leaves the last at least a halo."""
-    count = math.ceil(length / max(TILE, 2 * halo + 2 * _ALIGNMENT))
+def regular_edges(length: int, count: int, halo: int) -> list[int]:
+    """Cut into about `count` parts of one side, as zarr needs; the last is at least a halo."""
     side = _ALIGNMENT * math.ceil(length / count / _ALIGNMENT)
     while side < length and 0 < length % side < halo:
         side += _ALIGNMENT
-    return side
+    return [*range(0, length, side), length]

@@ -11,6 +11,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save as serialised
 
 from napari_dprior import drafts
+from napari_dprior.networks.blender import Blender
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.networks.judge import Judge
 from napari_dprior.networks.refiner import Refiner
@@ -22,7 +23,7 @@ BUNDLED_CLASSIFIERS = ("narrow", "wide")
 MAX_WIDTH = 512
 _FOLDER = Path(__file__).parent / "weights"
 
-AnyNetwork = Classifier | Judge | Refiner | Restorer
+AnyNetwork = Blender | Classifier | Judge | Refiner | Restorer
 Network = TypeVar("Network", bound=AnyNetwork)
 
 
@@ -117,11 +118,17 @@ def load_judge(device: torch.device) -> Judge:
     return _for_inference(load(Judge, _FOLDER / "judge.safetensors"), device)
 
 
+@functools.cache
+def load_blender(device: torch.device) -> Blender:
+    """Return the bundled blender for inference."""
+    return _for_inference(load(Blender, _FOLDER / "blender.safetensors"), device)
+
+
 def channels_last(network: Network) -> Network:
     """Put a network's filters in the layout that CPUs convolve fastest."""
     for parameter in network.parameters():
-        if parameter.ndim == 4:
-            parameter.data = parameter.data.contiguous(memory_format=torch.channels_last)
+        if layout := {4: torch.channels_last, 5: torch.channels_last_3d}.get(parameter.ndim):
+            parameter.data = parameter.data.contiguous(memory_format=layout)
     return network
 
 

@@ -1,10 +1,10 @@
 """Keep the light where the data puts it, whatever the network did."""
 
+import torch
 from torch import Tensor
 
 from napari_dprior.blur.fourier import laplacian
 from napari_dprior.blur.protocol import Blur
-from napari_dprior.sensor import filters
 from napari_dprior.sensor.canvas import Canvas
 
 # The square of the length, in pixels, beyond which the data alone decides.
@@ -27,11 +27,21 @@ def raised_to(latent: Tensor, floor: Tensor) -> Tensor:
         return latent
     for radius in _SHARING_RADII:
         debt = (floor - latent).clamp_(min=0)
-        latent = latent + debt - filters.box_mean(debt, radius)
+        latent = latent + debt - _shared(debt, radius)
     # Even shares take nothing from an empty background, so the rest is paid by what is lit.
     for radius in _LEVYING_RADII:
         debt, light = (floor - latent).clamp_(min=0), (latent - floor).clamp_(min=0)
-        nearby = filters.box_mean(light, radius)
-        rate = debt / nearby.maximum(filters.box_mean(debt, radius)).clamp_(min=1e-12)
-        latent = latent + rate * nearby - light * filters.box_mean(rate, radius)
+        nearby = _shared(light, radius)
+        rate = debt / nearby.maximum(_shared(debt, radius)).clamp_(min=1e-12)
+        latent = latent + rate * nearby - light * _shared(rate, radius)
     return latent.maximum(floor)
+
+
+def _shared(image: Tensor, radius: int) -> Tensor:
+    """Return the mean over a square. A mirrored border keeps the sum; a repeated one does not."""
+    for axis in (-2, -1):
+        length = image.shape[axis]
+        places = torch.arange(-radius, length + radius, device=image.device) % (2 * length)
+        mirrored = image.index_select(axis, places.minimum(2 * length - 1 - places))
+        image = mirrored.unfold(axis, 2 * radius + 1, 1).mean(-1)
+    return image

@@ -56,7 +56,9 @@ class Deconvolution:
             start = torch.where(near, unclipped(canvas, blur, self._check), start)
         noise = self._sensor.field(canvas.values, smoothness)
         doubt = min(1.0, doubt * smoothness**0.5)
-        latent = restored(canvas, blur, start, noise, doubt, self._check)
+        latent = restored(
+            canvas, blur, start, noise, doubt, self._check, self._sensor.dark_on_bright
+        )
         return self._within_limits(flux.refitted(latent, canvas, blur))
 
     def classic(self, schedule: Schedule) -> Tensor:

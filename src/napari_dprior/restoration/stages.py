@@ -104,8 +104,12 @@ def restored(
     noise: NoiseField,
     doubt: float,
     check: Callable[[], None],
+    dark_on_bright: bool = False,
 ) -> Tensor:
     """Run total variation, then the bundled restorer."""
+    if dark_on_bright:  # The restorer expects peaks to rise, more than dips to fall.
+        negative = Canvas(1 - canvas.values, canvas.below, canvas.above)
+        return 1 - restored(negative, blur, 1 - start, noise, doubt, check)
     doubts = start.new_full((len(start),), doubt)
     latent = classical_start(canvas, blur, start, noise, doubts, check)
     restorer = weight_files.load_restorer(start.device)

@@ -31,6 +31,7 @@ class Sensor:
     """Where the values are clipped; infinite if they are not."""
     saturates: bool
     """Whether the ceiling hides brighter highlights. A white page only touches it."""
+    dark_on_bright: bool = False
 
     @classmethod
     def measure(cls, plane: Tensor) -> "Sensor":
@@ -51,7 +52,7 @@ class Sensor:
         share = (sound > ceiling - _CLIP_MARGIN).float().mean().item()
         # Blur turns ink grey, so a page has much white and little black; a night sky has both.
         page = share > _PAGE_SHARE and (sound < 0.25).float().mean().item() < min(share, _INK_SHARE)
-        return cls(noise, typical, floor, ceiling, share > 0 and not page)
+        return cls(noise, typical, floor, ceiling, share > 0 and not page, is_dark_on_bright(sound))
 
     def field(self, values: Tensor, gain: float = 1.0) -> NoiseField:
         """Return the noise of observed values, as if it were `gain` times as strong."""
@@ -86,6 +87,11 @@ def contrast_range(plane: Tensor) -> tuple[float, float]:
             if high[index] > low[index]:
                 return low[index].item(), high[index].item()
     return low[0].item(), high[0].item()
+
+
+def is_dark_on_bright(values: Tensor) -> bool:
+    """Tell ink, stain or absorption, in values of unit contrast, from things that shine."""
+    return bool(values.median() > values.mean().clamp(min=0.5))
 
 
 def _outliers(values: Tensor, smooth: Tensor, noise: Noise) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from napari_dprior.estimation.assess import blur_scores
 from napari_dprior.estimation.previews import LEAST_ERROR
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import STRIDE, Classifier
@@ -17,10 +18,12 @@ from napari_dprior.training.lessons import Lessons
 from napari_dprior.training.loop import checkpoint_version, fit
 
 _KERNELS = 8000
-_IMAGES, _CONTESTS, _SHARPENED = 10, 6, 3
+_IMAGES, _CONTESTS, _SHARPENED = 20, 4, 2
 _VALIDATION_BATCHES = 30
 # These give the three lessons gradients of about one size.
-_RANKING_WEIGHT, _SHARPENING_WEIGHT = 0.12, 0.15
+_RANKING_WEIGHT, _SHARPENING_WEIGHT = 0.1, 0.12
+# More makes the map smoother, and the verdict on a whole image less sure.
+_CELL_WEIGHT = 0.15
 
 
 def train_classifier(
@@ -72,10 +75,12 @@ def train_classifier(
 
 
 def _classifying(network: Classifier, images: Tensor, labels: Tensor) -> Tensor:
-    """Ask each cell as well as their mean, so that a cell that sees nothing says nothing."""
-    cells = network.activation(images).float().flatten(1)
+    """Ask each cell a little too, so that a cell that sees nothing says nothing."""
+    cells = network.activation(images).float()
+    logits = blur_scores(functional.interpolate(cells, scale_factor=float(STRIDE)), images)
     entropy = functional.binary_cross_entropy_with_logits
-    return entropy(cells, labels[:, None].expand_as(cells)) + 0.2 * entropy(cells.mean(1), labels)
+    each = entropy(cells, labels.view(-1, 1, 1, 1).expand_as(cells))
+    return entropy(logits, labels) + _CELL_WEIGHT * each
 
 
 def _errors(network: Classifier, estimates: Tensor, truths: Tensor) -> tuple[Tensor, Tensor]:

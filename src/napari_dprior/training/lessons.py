@@ -17,7 +17,7 @@ from napari_dprior.training.corpus import Corpus
 from napari_dprior.training.kernels import Array, log_uniform
 from napari_dprior.training.mistakes import aligned, mistaken_pair
 from napari_dprior.training.patches import PATCH
-from napari_dprior.training.scenarios import Scenario, any_kernel, scenario
+from napari_dprior.training.scenarios import any_kernel, scenario
 
 RIVALS = 4
 _SIDE = 96
@@ -25,6 +25,7 @@ _MIDDLE = slice((_SIDE - PATCH) // 2, (_SIDE + PATCH) // 2)
 _INNER = ..., _MIDDLE, _MIDDLE
 # The area, in pixels, at which each kind is as much blurred as sharp. A lens in focus is sharp.
 _BORDERLINE = {"none": 6, "lens": 45, "Gaussian": 28, "disc": 16, "drift": 3.5, "shake": 3.5}
+_MICROGRAPHS = {"shake": 0.25, "none": 0.4}
 _NO_BLUR = np.ones((1, 1), np.float32)
 
 
@@ -37,7 +38,7 @@ class _Blur:
     @property
     def blurriness(self) -> float:
         """A soft label, so that the logit goes on rising with the blur."""
-        return float(1 / (1 + (_BORDERLINE[self.kind] / self.area) ** 2.2))
+        return float(1 / (1 + (_BORDERLINE[self.kind] / self.area) ** 3))
 
 
 class Lessons:
@@ -58,7 +59,10 @@ class Lessons:
         for number in range(count):
             pool = self._blurred if number % 2 else self._sharp
             blur = pool[rng.integers(len(pool))]
-            seen = self._scenario(rng, blur, PATCH, periodic=False)
+            # In a photograph, the softness that a microscope has in focus is a fault.
+            soft = blur.blurriness < 0.5 and blur.area > _BORDERLINE["none"]
+            share = 1 if soft else _MICROGRAPHS.get(blur.kind, 0.6)
+            seen = scenario(rng, self._corpus, blur.kernel, PATCH, micrographs=share)
             gain = min(1, MOST_NOISE / (seen.noise + 1e-6)) * log_uniform(rng, 0.4, 1.5)
             patch = gain * seen.seen * (-1 if rng.random() < 0.1 else 1)
             if rng.random() < 0.1:  # Hot pixels are no sign of sharpness.
@@ -75,7 +79,8 @@ class Lessons:
     def _contest(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         place = int(rng.integers(len(self._blurs)))
         blur, shape = self._blurs[place], (_SIDE, _SIDE)
-        seen = self._scenario(rng, blur, _SIDE, periodic=True)
+        share = _MICROGRAPHS.get(blur.kind, 0.75)
+        seen = scenario(rng, self._corpus, blur.kernel, _SIDE, micrographs=share, periodic=True)
         guesses = [blur.kernel, *(self._rival(rng, place) for _ in range(RIVALS - 1))]
         otfs = torch.stack([transfer(torch.from_numpy(k), shape) for k in guesses])[:, None]
         values, sharp = (torch.from_numpy(plane)[None, None] for plane in (seen.seen, seen.sharp))
@@ -104,11 +109,3 @@ class Lessons:
         factor = log_uniform(rng, 0.5, 1.6)
         size = min(_SIDE - 1, int(factor * len(true)) + 2) | 1
         return kernel_tools.magnified(torch.from_numpy(true), factor, size).numpy()
-
-    def _scenario(
-        self, rng: np.random.Generator, blur: _Blur, side: int, periodic: bool
-    ) -> Scenario:
-        micrographs = {"shake": 0.25, "none": 0.45}.get(blur.kind, 0.75)
-        return scenario(
-            rng, self._corpus, blur.kernel, side, micrographs=micrographs, periodic=periodic
-        )

@@ -18,7 +18,7 @@ class Optimiser:
 
     def __init__(self, network: weight_files.AnyNetwork) -> None:
         parameters = list(weight_files.channels_last(network).parameters())
-        inner = [p.ndim > 1 and min(p.shape[:2]) > (4 if p.ndim == 4 else 32) for p in parameters]
+        inner = [p.ndim > 1 and min(p.shape[:2]) > (4 if p.ndim >= 4 else 32) for p in parameters]
         self._filters = [p for p, chosen in zip(parameters, inner, strict=True) if chosen]
         # Muon takes matrices; these share their memory with the filters.
         self._matrices = [p.detach().movedim(1, -1).view(len(p), -1) for p in self._filters]

@@ -14,7 +14,7 @@ from napari_dprior.blur import kernels
 from napari_dprior.blur.fourier import gradient, irfft, laplacian, power, transfer
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, scale_of
-from napari_dprior.estimation.refine import clues
+from napari_dprior.estimation.refine import clues, decided
 from napari_dprior.estimation.search import search
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.refiner import Refiner
@@ -45,7 +45,7 @@ class Case:
     @torch.no_grad()
     def add_round(self, network: Refiner, prior: Prior) -> None:
         """Refine the last round's kernel, and gather the clues about the result."""
-        kernel = kernels.pruned(network(self.rounds[-1][None])[0, 0], 0.005, 0.002)
+        kernel = decided(network, self.rounds[-1])
         self.rounds.append(clues(self.level, kernel, prior, lambda: None))
 
 

@@ -1,5 +1,6 @@
 """Run one job at a time off the GUI thread, with a progress bar and Cancel."""
 
+import contextlib
 import html
 import queue
 import threading
@@ -79,7 +80,7 @@ class JobWidget(Container):  # type: ignore[type-arg]
         links += [(getattr(layers.events, name), self.reset_choices) for name in _LIST_EVENTS]
         for event, callback in links:
             event.connect(callback)
-        self.native.destroyed.connect(lambda: [event.disconnect(call) for event, call in links])
+        self.native.destroyed.connect(lambda: _unlink(links))
         self.layer.changed.connect(self.layer_changed)
         self._follow_selection()
 
@@ -192,6 +193,13 @@ class JobWidget(Container):  # type: ignore[type-arg]
         self.progress.value = 0
         self.progress.visible = self.cancel_button.visible = self.busy
         self.status.value = "Working..." if self.busy else ""
+
+
+def _unlink(links: list[tuple[Any, Callable[..., None]]]) -> None:
+    # A viewer that is collected with the widget may have been taken apart first.
+    with contextlib.suppress(AttributeError):
+        for event, callback in links:
+            event.disconnect(callback)
 
 
 def form(*widgets: Any, visible: bool = True, labels: bool = True) -> Container:  # type: ignore[type-arg]

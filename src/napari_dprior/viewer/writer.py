@@ -110,7 +110,10 @@ def _picture(layer: LayerData) -> Picture:
     ]
     described = keywords["metadata"].get(notes.KEY, {})
     known = [notes.channel_of(fields) for fields in described.get("channels", ())]
-    look: dict[str, Any] = {"window": tuple(map(float, keywords["contrast_limits"])), "colour": _colour(keywords)}
+    look: dict[str, Any] = {
+        "window": tuple(map(float, keywords["contrast_limits"])),
+        "colour": _colour(keywords),
+    }
     count = array.shape[letters.index("C")] if "C" in letters else 1
     channels = tuple(
         replace(c, **look) for c in (known if len(known) == count else [Channel()] * count)

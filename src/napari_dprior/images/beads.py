@@ -1,0 +1,125 @@
+"""From a field of beads to one PSF."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import ndimage, spatial
+
+from napari_dprior.blur.microscope import widths
+from napari_dprior.images import volume_psf
+from napari_dprior.images.stack import Pixels
+
+_MOST_FOUND, _MOST_AVERAGED = 3000, 60
+_FAINTEST = 0.12
+# In widths at half maximum: the room that a bead needs, and the most that is cut around it.
+_LEAST_REACH, _MOST_REACH = np.array([1.0, 2.0, 2.0]), np.array([5.0, 8.0, 8.0])
+# Over the typical bead's. A pair that is not resolved is brighter, or wider.
+_CLUMP_LIGHT, _CLUMP_WIDTH = 1.6, 1.25
+_REMEDY = "Image sparse beads, with dark planes above and below them and no saturation."
+
+
+def measured(stack: Pixels) -> dict[str, Any]:
+    """Return the fields of a `MeasuredPsf` for ``(z, y, x)``."""
+    values = np.array(stack, np.float32)
+    known = np.isfinite(values)
+    values -= np.median(values[known]) if known.any() else 0
+    values[~known] = 0
+    smooth = ndimage.gaussian_filter(values, 1)
+    places = _peaks(smooth)
+    if not len(places):
+        raise ValueError(f"No bead stands out of the noise. {_REMEDY}")
+    size = np.median([_widths(smooth, place) for place in places[:20]], 0)
+    places = _apart(places, size * (1.5, 1, 1))
+    lone = _lone(places, values, smooth, size)
+    if not lone.any():
+        raise ValueError(
+            f"All {len(places)} beads are clumped, crowded, saturated or at the border. {_REMEDY}"
+        )
+    chosen = np.flatnonzero(lone)[:_MOST_AVERAGED]
+    reach = np.minimum(np.ceil(_MOST_REACH * size), np.array(values.shape) // 2).astype(int)
+    cuts = [_aligned(values, places, number, reach, size) for number in chosen]
+    # A voxel counts where it is nearer to its own bead than to any other.
+    total, weight = (sum(cut[n] for cut in cuts) for n in (0, 1))
+    mean = total / np.maximum(weight, 1e-3)
+    if (seen := weight > 0.5).any():
+        rim = np.abs(np.indices(mean.shape[1:]).T - reach[1:]).T.max(0) > 0.7 * reach[1:].min()
+        dark = (seen & rim)[max(0, reach[0] - 1) : reach[0] + 2]
+        level = np.median(mean[max(0, reach[0] - 1) : reach[0] + 2][dark]) if dark.any() else 0
+        mean = np.where(seen, mean - level, 0)
+    psf = volume_psf.prepared(mean)
+    return {
+        "psf": psf,
+        "widths": widths(torch.from_numpy(psf)),
+        "beads": np.array([cut[2] for cut in cuts]),
+        "rejected": int((~lone).sum()),
+    }
+
+
+def _peaks(smooth: Pixels) -> Pixels:
+    """Return the places of clear maxima, the brightest first."""
+    noise = 1.48 * np.median(np.abs(smooth[:, ::2, ::2] - np.median(smooth[:, ::2, ::2])))
+    places = np.argwhere((smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > 8 * noise))
+    places = places[np.argsort(-smooth[*places.T])[:_MOST_FOUND]]
+    if not len(places):
+        return places
+    heights = smooth[*places.T]
+    # One bright clump must not hide the single beads.
+    bright = heights[heights > _FAINTEST**2 * heights[0]]
+    typical = np.median(bright[bright > _FAINTEST * heights[:3].min()])
+    return places[heights > max(2 * _FAINTEST * typical, _FAINTEST**2 * heights[0])]
+
+
+def _widths(smooth: Pixels, place: Pixels) -> Any:
+    box = volume_psf.around(smooth, place, (20, 12, 12))
+    return widths(torch.from_numpy(np.where(box < smooth[*place], box, 0) + _peak(box)))
+
+
+def _peak(box: Pixels) -> Pixels:
+    """Return the middle voxel alone, so that a brighter neighbour is not measured instead."""
+    middle, alone = tuple(np.array(box.shape) // 2), np.zeros_like(box)
+    alone[middle] = box[middle]
+    return alone
+
+
+def _apart(places: Pixels, room: Pixels) -> Pixels:
+    """Drop the fainter of maxima that belong to one bead."""
+    pairs = spatial.KDTree(places / room).query_pairs(1, output_type="ndarray")
+    return np.delete(places, pairs.max(1), 0)
+
+
+def _lone(places: Pixels, values: Pixels, smooth: Pixels, size: Pixels) -> Any:
+    room = _LEAST_REACH * size
+    inside = ((places >= 0.8 * room) & (places < np.array(values.shape) - 0.8 * room)).all(1)
+    distances = spatial.KDTree(places / (1.5 * room * (2, 1, 1))).query(
+        places / (1.5 * room * (2, 1, 1)), 2
+    )[0]
+    top = values.max()
+    clipped = [(volume_psf.around(values, place, 2) == top).sum() > 3 for place in places]
+    lone = inside & (distances[:, 1] > 1) & ~np.array(clipped)
+    if lone.any():
+        heights = smooth[*places[lone].T]
+        across = np.array([max(_widths(smooth, place)[1:]) for place in places[lone]])
+        single = heights < _CLUMP_LIGHT * np.percentile(heights, 50, method="lower")
+        lone[lone] = single & (across < _CLUMP_WIDTH * np.percentile(across, 50, method="lower"))
+    return lone
+
+
+def _aligned(
+    values: Pixels, places: Pixels, number: int, reach: Pixels, size: Pixels
+) -> tuple[Pixels, Pixels, Pixels]:
+    """Return a bead moved to the middle of its box, the weights of its voxels, and its centre."""
+    place, near = places[number], np.ceil(size).astype(int)
+    offset = volume_psf.centre_of(volume_psf.around(values, place, near)) - near
+    inside = volume_psf.around(np.broadcast_to(np.float32(1), values.shape), place, reach)
+    grid = np.ogrid[tuple(slice(-n, n + 1) for n in reach)]
+    for other in np.delete(places, number, 0) - place:
+        if (np.abs(other) < 2 * reach).all():
+            # Light spreads further along the axis, in proportion to the widths.
+            way = other / size**2
+            inside *= (
+                sum(axis * part for axis, part in zip(grid, way, strict=True)) < other @ way / 2
+            )
+    box = ndimage.shift(volume_psf.around(values, place, reach), -offset, mode="nearest")
+    weights = ndimage.minimum_filter(inside, 3, mode="nearest")
+    return box * weights, weights, place + offset

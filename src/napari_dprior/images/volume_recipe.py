@@ -1,0 +1,113 @@
+"""How to restore any brick of one volume, in any process."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from napari_dprior.blur.microscope import Shape3
+from napari_dprior.blur.volume import VolumeBlur, margins
+from napari_dprior.images.calibration import Channel
+from napari_dprior.images.devices import CPU, run_on
+from napari_dprior.images.stack import Pixels
+from napari_dprior.images.volume_sampling import Sample
+from napari_dprior.monitor import Monitor
+from napari_dprior.options import Options
+from napari_dprior.restoration import volume
+from napari_dprior.restoration.volume import Exposure
+
+_MEASURED_PIXELS = 2**18
+# The noise puts the offset a little low, and haze puts the darkest voxels far above it.
+_HAZE = 0.15
+
+
+@dataclass(frozen=True)
+class VolumeRecipe:
+    """A volume's units and detector, and the PSF to remove from it."""
+
+    options: Options
+    channel: Channel | None
+    """None for a blank volume."""
+    floor: float = 0.0
+    psf: Pixels | None = None
+    """None leaves the volume as it is."""
+    doubt: float = 0.0
+    """1 for an estimated PSF."""
+    iterations: int = 0
+    """For the classic restoration."""
+
+    @classmethod
+    def measure(cls, sample: Sample, options: Options) -> "VolumeRecipe":
+        """Measure the detector on planes from all depths, laid end to end."""
+        voxels = sample.voxels
+        planes = voxels[:: 1 + voxels.size // _MEASURED_PIXELS]
+        for chosen in (planes, voxels):
+            if channel := Channel.measure(chosen.reshape(-1, voxels.shape[2]), CPU):
+                darkest = (sample.darkest - channel.offset) / channel.contrast
+                gap, noise = float(np.fmax(0, darkest - channel.black)), channel.sensor.noise
+                return cls(
+                    options, channel, channel.black + min(gap, _HAZE * gap + noise.base**0.5)
+                )
+        return cls(options, None)
+
+    @property
+    def dtype(self) -> type[np.floating]:
+        return np.float32 if not self.channel or self.channel.fits_float32 else np.float64
+
+    @property
+    def margins(self) -> Shape3:
+        return (0, 0, 0) if self.psf is None else margins(torch.tensor(self.psf))
+
+    def exposure(self, voxels: Pixels, device: torch.device) -> Exposure:
+        """Return voxels in the solver's units."""
+        channel = self.channel
+        assert channel is not None
+        values, trusted = (torch.empty(voxels.shape, device=device) for _ in range(2))
+        for depth, pixels in enumerate(voxels):
+            canvas = channel.sensor.observe(channel.to_unit(pixels, device))
+            values[depth], trusted[depth] = canvas.values[0, 0], canvas.above[0, 0]
+        return Exposure(values, trusted, channel.black, self.floor, channel.sensor.typical)
+
+    def with_psf(self, psf: Pixels, doubt: float, crop: Pixels, monitor: Monitor) -> "VolumeRecipe":
+        """Return a recipe that removes a PSF; the crop tells the classic one where to stop."""
+        recipe = replace(self, psf=psf, doubt=doubt)
+        if self.options.restoration != "classic":
+            return recipe
+
+        def plan(device: torch.device) -> int:
+            exposure, blur = recipe._problem(crop, device)
+            return volume.best_iterations(exposure, blur, self.options.smoothness, monitor.check)
+
+        return replace(recipe, iterations=run_on(self.options.device, plan))
+
+    def restore(self, brick: Pixels, parts: int, monitor: Monitor) -> Pixels:
+        """Return ``(parts, z, y, x)``: the sharp brick, and for two parts its residual."""
+        out = np.zeros((parts, *brick.shape), self.dtype)
+        out[0] = brick
+        out[:, ~np.isfinite(brick)] = np.nan
+        if (channel := self.channel) is None or self.psf is None:
+            return out
+
+        def work(device: torch.device) -> None:
+            exposure, blur = self._problem(brick, device)
+            settings = self.options.smoothness, monitor.report
+            if self.iterations:
+                specimen = volume.classic(exposure, blur, self.iterations, *settings)
+            else:
+                specimen = volume.learned(exposure, blur, self.doubt, *settings)
+            sharp, again = specimen[blur.inside] + self.floor, blur.forward(specimen) + self.floor
+            for depth, pixels in enumerate(brick):
+                # Padding is missing to the solver, and keeps the value that it had.
+                seen = channel.to_unit(pixels, device)[0, 0]
+                known = seen.isfinite().cpu().numpy()
+                np.copyto(out[0, depth], channel.from_unit(sharp[depth, None, None]), where=known)
+                if parts > 1:
+                    misfit = (seen - again[depth]) / channel.sensor.noise.deviation(again[depth])
+                    np.copyto(out[1, depth], misfit.cpu().numpy(), where=known)
+
+        run_on(self.options.device, work)
+        return out
+
+    def _problem(self, voxels: Pixels, device: torch.device) -> tuple[Exposure, VolumeBlur]:
+        blur = VolumeBlur(torch.tensor(self.psf, device=device), voxels.shape, self.margins)
+        return self.exposure(voxels, device), blur

@@ -1,0 +1,115 @@
+"""What a user knows of the microscope."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+MODALITIES = ("widefield", "confocal", "lightsheet")
+_LENGTH = "Lengths are in µm"
+# The least and the most that a microscope has, and the likely mistake beyond them.
+_RANGES = {
+    "na": (0.01, 1.8, "It is the number after the slash on the objective"),
+    "wavelength": (0.2, 2.0, f"{_LENGTH}, so 520 nm is 0.52"),
+    "pixel_size": (0.002, 30.0, f"{_LENGTH}, in the specimen, so 65 nm is 0.065"),
+    "z_step": (0.002, 40.0, f"{_LENGTH}, so 200 nm is 0.2"),
+    "refractive_index": (1.0, 1.9, "Air has 1, water 1.333 and oil 1.515"),
+}
+# Beyond these, in cycles a pixel, the PSF is wider than any kernel.
+_LEAST_CUTOFF = 0.03
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optics:
+    """A microscope's settings. What is given is a starting point; what is None is estimated.
+
+    Attributes
+    ----------
+    na : float
+        The objective's numerical aperture.
+    wavelength : float
+        Of the emitted light, in µm.
+    pixel_size, z_step : float
+        In the specimen, in µm.
+    refractive_index : float
+        Of the immersion medium.
+    modality : {"widefield", "confocal", "lightsheet"}
+        A spinning disc or a two-photon microscope counts as confocal.
+
+    Examples
+    --------
+    >>> Optics(na=1.4, wavelength=0.52, pixel_size=0.065).z_step is None
+    True
+    """
+
+    na: float | None = None
+    wavelength: float | None = None
+    pixel_size: float | None = None
+    z_step: float | None = None
+    refractive_index: float | None = None
+    modality: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, (least, most, hint) in _RANGES.items():
+            if (value := getattr(self, name)) is not None:
+                real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+                if not least <= (float(value) if real else math.nan) <= most:
+                    raise ValueError(
+                        f"{name} is {value!r}. Give a number from {least:g} to {most:g}. {hint}."
+                    )
+                object.__setattr__(self, name, float(value))
+        if self.modality is not None and self.modality not in MODALITIES:
+            raise ValueError(f"Unknown modality {self.modality!r}. Use one of {MODALITIES}.")
+        if self.na and self.refractive_index and self.na >= self.refractive_index:
+            raise ValueError(
+                f"na is {self.na:g}, and must be under the refractive_index, "
+                f"{self.refractive_index:g}. Give the index of the objective's immersion medium."
+            )
+        sampled = self.na and self.wavelength and self.pixel_size
+        if sampled and 2 * self.na * self.pixel_size < _LEAST_CUTOFF * self.wavelength:  # type: ignore[operator]
+            raise ValueError(
+                f"With na {self.na:g} and pixel_size {self.pixel_size:g} µm, a point would be over "
+                f"{1 / _LEAST_CUTOFF:.0f} px wide. Check them, or bin the image."
+            )
+
+
+def given(optics: Optics) -> dict[str, Any]:
+    """Return the settings that are known."""
+    return {name: value for name, value in asdict(optics).items() if value is not None}
+
+
+def plain(optics: object) -> Any:
+    """Return a checked mapping, or nested lists of them. A list of wavelengths makes a list."""
+    if isinstance(optics, Optics):
+        return given(optics)
+    if isinstance(optics, Mapping):
+        names = [field.name for field in fields(Optics)]
+        if unknown := [key for key in optics if key not in names]:
+            raise ValueError(f"optics has the unknown key {unknown[0]!r}. Use {', '.join(names)}.")
+        if _is_list(waves := optics.get("wavelength")):
+            return plain([{**optics, "wavelength": wave} for wave in waves])  # type: ignore[union-attr]
+        return given(Optics(**optics))
+    if _is_list(optics) and len(optics):  # type: ignore[arg-type]
+        return [plain(entry) for entry in optics]  # type: ignore[attr-defined]
+    raise ValueError(f"optics is {optics!r}. Give a mapping, an Optics, or a list of them.")
+
+
+def by_index(optics: Any, shape: tuple[int, ...]) -> dict[tuple[int, ...], Optics | None]:
+    """Spread `plain` optics over the axes that count planes or volumes, as NumPy broadcasts."""
+    try:
+        spread = np.broadcast_to(np.array(optics, object), shape)
+        return {i: None if optics is None else Optics(**spread[i]) for i in np.ndindex(shape)}
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"optics has {len(optics)} entries or wavelengths, and the image has planes or volumes "
+            f"of shape {shape}. Give one, or one for each channel; channels come last in that "
+            "shape, or are named by channel_axis in 3D."
+        ) from error
+
+
+def _is_list(value: object) -> bool:
+    is_array = isinstance(value, np.ndarray) and value.ndim > 0
+    return is_array or (isinstance(value, Sequence) and not isinstance(value, str | bytes))
