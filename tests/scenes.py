@@ -8,6 +8,7 @@ from scipy import ndimage, signal
 from skimage import data
 from skimage.registration import phase_cross_correlation
 
+from napari_dprior.blur.microscope import Microscope
 from napari_dprior.blur.pupil import plane_psf
 from napari_dprior.training.kernels import motion_kernel
 
@@ -59,6 +60,41 @@ def counted(sharp, kernel, photons, background=2, seed=0):
     """Return a photon counter's image, and the truth in its units."""
     light = photons * blur(sharp, kernel, 0).clip(0) + background
     return np.random.default_rng(seed).poisson(light), photons * sharp + background
+
+
+OPTICS = {
+    "na": 1.3,
+    "wavelength": 0.52,
+    "pixel_size": 0.08,
+    "z_step": 0.2,
+    "refractive_index": 1.515,
+    "modality": "widefield",
+}
+
+
+@functools.cache
+def psf_3d(modality="widefield", spherical=0.0, wavelength=0.52):
+    sine = 1.3 / 1.515
+    cutoff, axial = (
+        2 * 1.3 * 0.08 / wavelength,
+        0.2 * 1.515 * (1 - (1 - sine**2) ** 0.5) / wavelength,
+    )
+    lens = Microscope(modality, cutoff, axial, sine, 1, (0, 0, 0, 0, 0, spherical))
+    return lens.psf((23, 49, 49), torch.device("cpu")).numpy()
+
+
+@functools.cache
+def z_stack(modality="widefield", spherical=0.0, wavelength=0.52, photons=800, side=48):
+    """Return a camera's counts of spots about the middle planes, over an offset of 100, and them."""
+    rng, sharp = np.random.default_rng(0), np.zeros((24, side, side))
+    places = rng.integers((8, 6, 6), (16, side - 6, side - 6), (side * side // 60, 3))
+    sharp[tuple(places.T)] = rng.uniform(0.4, 1, len(places))
+    sharp = ndimage.gaussian_filter(sharp, 0.7)
+    light = signal.fftconvolve(sharp, psf_3d(modality, spherical, wavelength), "same").clip(0)
+    counts = rng.poisson(photons * light / light.max()) + rng.normal(100, 1.5, light.shape)
+    counts = counts.round().astype(np.uint16)
+    counts.flags.writeable = False
+    return counts, sharp
 
 
 def shake(size=11, seed=3):

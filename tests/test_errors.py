@@ -52,7 +52,7 @@ def test_deblur_refuses(image, options, message):
         (np.full((5, 5), np.nan), "not finite.*Replace"),
         (np.ones(5), "2-D"),
         (np.ones((99, 99)), "too large.*Crop"),
-        (np.ones((5, 5, 5)), "not 3-D deconvolution"),
+        (np.ones((5, 5, 5)), "name the stack's z_axis"),
     ],
 )
 def test_deconvolve_refuses(kernel, message):

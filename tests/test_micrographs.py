@@ -72,6 +72,12 @@ def test_noise_along_the_scan_is_not_taken_for_sharpness():
     assert gains[0] > gains[1] / 2 > 0.5
 
 
+def test_a_filter_after_the_detector_is_not_taken_for_a_drift():
+    counts = scenes.counted(scenes.cells(256), NONE, 1500, background=30)[0]
+    found = deblur(ndimage.convolve1d(np.float64(counts), [0.5, 0.5], 1))
+    assert found.blur_size < 3
+
+
 def test_parallel_lines_are_not_taken_for_a_drift_along_them():
     lines = np.tile(ndimage.gaussian_filter1d(np.float64(np.arange(160) % 37 == 20), 3), (160, 1))
     counts = np.random.default_rng(0).poisson(30 * lines + 1)

@@ -7,6 +7,8 @@ import scenes
 
 from napari_dprior import deblur, deconvolve
 from napari_dprior.images import sampling, tiles
+from napari_dprior.images.calibration import Channel
+from napari_dprior.images.devices import CPU
 from napari_dprior.networks import weight_files
 
 both = pytest.mark.parametrize("restoration", ["learned", "classic"])
@@ -41,6 +43,14 @@ def test_dark_detail_on_a_bright_field_is_restored_as_well_as_bright_detail():
     blurred = scenes.blur(sharp, scenes.shake(13))
     bright, dark = deconvolve(blurred, scenes.shake(13)), deconvolve(1 - blurred, scenes.shake(13))
     assert scenes.psnr(1 - dark, sharp) == pytest.approx(scenes.psnr(bright, sharp), abs=0.3)
+
+
+def test_lamps_under_a_saturated_sky_are_not_restored_as_a_negative():
+    sharp = scenes.photograph() * 0.5
+    sharp[:90], sharp[110::20, 10::20] = 1.5, 25
+    blurred = scenes.blur(sharp, scenes.shake()).clip(0, 1)
+    assert not Channel.measure(blurred, CPU).sensor.dark_on_bright
+    assert scenes.gain(deconvolve(blurred, scenes.shake()), blurred, sharp.clip(0, 1)) > 3
 
 
 def test_classic_uses_no_network_and_stays_above_the_offset(monkeypatch):

@@ -1,5 +1,6 @@
 """What a user knows of the microscope."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -79,6 +80,15 @@ class Optics:
 def given(optics: Optics) -> dict[str, Any]:
     """Return the settings that are known."""
     return {name: value for name, value in asdict(optics).items() if value is not None}
+
+
+def from_metadata(**settings: Any) -> dict[str, Any]:
+    """Return those of a file's settings that a microscope can have, since files also say 0 or 1."""
+    kept: dict[str, Any] = {}
+    for name, value in settings.items():
+        with contextlib.suppress(ValueError):
+            kept = given(Optics(**kept, **{name: value}))
+    return kept
 
 
 def plain(optics: object) -> Any:

@@ -36,7 +36,7 @@ class Microscope:
         """Return odd sides that hold the PSF, as far as a stack of this shape can show it."""
         least = _LEAST_WIDEFIELD_REACH if self.modality == "widefield" else (2, 4)
         wanted = _REACH[self.modality][0] / self.axial, _REACH[self.modality][1] / self.cutoff
-        shown = max(2, round(0.55 * stack[0])), max(stack[1:]) // 2
+        shown = (stack[0] - 1) // 2, max(stack[1:]) // 2
         depth, side = (
             2 * min(max(low, math.ceil(want)), most, seen) + 1
             for low, want, most, seen in zip(least, wanted, _MOST_REACH, shown, strict=True)

@@ -25,7 +25,7 @@ def margins(psf: Tensor) -> Shape3:
 
 
 class VolumeBlur:
-    """``stack = (psf * specimen)[inside]``, on a periodic specimen that is larger than the stack."""
+    """``stack = (psf * specimen)[inside]``, on a periodic specimen larger than the stack."""
 
     def __init__(self, psf: Tensor, stack: Shape3, margin: Shape3) -> None:
         """`psf` has odd sides; what does not fit the specimen's frame is cut off."""

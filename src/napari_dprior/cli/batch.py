@@ -16,6 +16,7 @@ from napari_dprior.formats.kernel_file import Kernel
 from napari_dprior.formats.picture import Picture
 from napari_dprior.images import devices
 from napari_dprior.images.stack import is_lazy
+from napari_dprior.images.volume_jobs import MIN_DEPTH
 from napari_dprior.networks import weight_files
 from napari_dprior.options import Options
 
@@ -71,6 +72,8 @@ class Batch:
             return None
         if self.residual:
             raise ValueError("--residual belongs to a blind run. Leave it or --kernel out.")
+        if self.options.optics:
+            raise ValueError("The optics are for estimating a PSF. Leave them or --kernel out.")
         with console.notices(self.kernel):
             kernel = kernel_file.read_kernel(self.kernel)
         if self.kernel_axes:
@@ -116,6 +119,9 @@ class Batch:
             return None
         picture = entry.open()
         self._check_room(picture, missing)
+        if self.options.z_axis is None and picture.length("Z") >= MIN_DEPTH:
+            hint = "a z-stack, restored plane by plane. Add --3d to put light back in its plane."
+            console.say(f"{_label(job.source, job.place)}: {hint}")
         origin = {"source": str(job.source), "request": asked, "inputs": inputs.fingerprint()}
         origin |= {"place": job.place} if job.place else {}
         origin |= {"kernel": str(self.kernel)} if kernel else {}

@@ -9,6 +9,7 @@ from pathlib import Path
 from napari_dprior import api
 from napari_dprior.formats import record
 from napari_dprior.formats.kernel_file import AXES_HELP
+from napari_dprior.optics import MODALITIES, Optics
 from napari_dprior.options import MODES, RESTORATIONS, Options
 
 _BAD_USE, _INTERRUPTED = 2, 130
@@ -65,6 +66,7 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add("--focal-length", type=float, metavar="PX", help="for non-uniform mode")
     add("--model", help="narrow (default), wide, or a file from 'dprior train'")
     add("--device", help="auto (default), cpu, cuda or mps")
+    add("--3d", dest="z_axis", action="store_const", const=-3, help="deconvolve z-stacks in 3D")
     add("--kernel", type=Path, metavar="TIFF", help="apply this kernel or PSF; estimate none")
     add("--kernel-axes", metavar="AXES", help=f"if the kernel's file does not say: {AXES_HELP}")
     add(
@@ -72,6 +74,15 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     )
     add("--keep-dtype", action="store_true", help="round and clip to the input's dtype")
     add("--overwrite", action="store_true", help="replace earlier results")
+    add = parser.add_argument_group(
+        "optics", "Starting points. The default is the file's own, and else it is estimated."
+    ).add_argument
+    add("--na", type=float, help="the objective's numerical aperture")
+    add("--wavelength", type=float, nargs="+", metavar="UM", help="emitted, for each channel")
+    add("--pixel-size", type=float, metavar="UM", help="in the specimen")
+    add("--z-step", type=float, metavar="UM", help="between planes")
+    add("--refractive-index", type=float, metavar="N", help="of the immersion medium")
+    add("--modality", choices=MODALITIES, help="the kind of microscope")
     parser.set_defaults(run=_deblur)
 
 
@@ -107,8 +118,11 @@ def _view(arguments: argparse.Namespace) -> int:
 def _deblur(arguments: argparse.Namespace) -> int:
     from napari_dprior.cli.batch import Batch
 
-    given = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options)}
-    options = Options(**{name: value for name, value in given.items() if value is not None})
+    def given(kind: type) -> dict[str, object]:
+        values = {field.name: vars(arguments).get(field.name) for field in dataclasses.fields(kind)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    options = Options(**given(Options), optics=given(Optics) or None)  # type: ignore[arg-type]
     batch = Batch(
         arguments.output,
         options,

@@ -43,6 +43,8 @@ HARM = 1.5
 _HOPELESS = 12.0
 # In nats: no blur's credit for each unit of a sharp logit, and the charge for too broad a kernel.
 _SHARP_CREDIT, _BREADTH_CHARGE = 0.3, 4.0
+# A lens in focus may look sharp, but a movement does not: nats for each unit of a sharp logit.
+_MOTION_CHARGE = 3.0
 # Nine in ten kernels of images with a logit near 0 cover fewer pixels than this.
 _UNSEEN_AREA = 40.0
 # A lens in focus covers this many pixels, over its cut-off squared.
@@ -99,7 +101,11 @@ def contest(
         charges = entry.candidates.charges + judge_weight * _objections(entry.candidates, score)
         entries[number] = replace(entry, candidates=replace(entry.candidates, charges=charges))
     risk = Risk(witnesses.canvas.values, level.noise, level.colour, free.scale / 2)
-    return choose(entries, _weights(witnesses, entries), risk)
+    # The spectrum takes a filter for blur, so it cannot overrule the classifier on such an image.
+    doubted = level.filtered and judge_weight * score < 0
+    return choose(
+        entries, witnesses.weights(math.inf) if doubted else _weights(witnesses, entries), risk
+    )
 
 
 def gather(
@@ -168,10 +174,11 @@ def _objections(candidates: Candidates, score: float) -> Tensor:
     """Let the classifier speak for less blur. It is never heard for more."""
     if candidates.source is Source.NONE:
         return torch.full_like(candidates.charges, _SHARP_CREDIT * min(0.0, score))
+    moved = _MOTION_CHARGE * max(0.0, -score) * (candidates.source in (Source.DRIFT, Source.FREE))
     if candidates.source in _ROUGH:  # Their area is charged for already.
-        return torch.zeros_like(candidates.charges)
+        return torch.full_like(candidates.charges, moved)
     excess = (_areas(candidates.kernels) / _UNSEEN_AREA).log() - max(0.0, score) / 2
-    return _BREADTH_CHARGE * excess.clamp(min=0)
+    return moved + _BREADTH_CHARGE * excess.clamp(min=0)
 
 
 def _unlike(lens: Expectation, candidates: Candidates) -> Tensor:

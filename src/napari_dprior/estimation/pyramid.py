@@ -53,6 +53,8 @@ class Level:
     """Of the noise; shrinking a plane whitens it."""
     contrast: float = 1.0
     """Under 1 if the planes were dimmed."""
+    filtered: bool = False
+    """As for `Noise`."""
 
     @classmethod
     def of(cls, canvas: Canvas, sensor: Sensor) -> "Level":
@@ -64,7 +66,8 @@ class Level:
         gain = dimming(sensor)
         limits = gain * sensor.floor - 0.01, gain * top + 0.01
         canvas = replace(canvas, values=gain * canvas.values)
-        return cls(canvas, gain * sensor.typical, limits, 0, sensor.noise.colour, gain)
+        noise = sensor.noise
+        return cls(canvas, gain * sensor.typical, limits, 0, noise.colour, gain, noise.filtered)
 
     @classmethod
     def joined(cls, levels: Sequence["Level"]) -> "Level":
@@ -75,7 +78,8 @@ class Level:
         traits = [(level.noise, level.contrast, *level.colour) for level in levels]
         noise, contrast, down, across = map(statistics.fmean, zip(*traits, strict=True))
         canvas = Canvas(*map(torch.cat, parts))
-        return cls(canvas, noise, (min(lows), max(highs)), 0, (down, across), contrast)
+        filtered = any(level.filtered for level in levels)
+        return cls(canvas, noise, (min(lows), max(highs)), 0, (down, across), contrast, filtered)
 
     def coarser(self, number: int) -> "Level":
         """Return level `number`, given the finest."""

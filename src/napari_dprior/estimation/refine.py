@@ -99,5 +99,5 @@ def _restored(
     colour = start.new_tensor(level.colour).expand(len(start), -1)
     noise = NoiseField(deviation, deviation[:, 0, 0, 0], colour)
     canvas = replace(canvas, values=gain * canvas.values)
-    negative = is_dark_on_bright(gain * level.canvas.values)
+    negative = is_dark_on_bright(gain * level.canvas.values) and canvas.above.equal(canvas.below)
     return restored(canvas, blur, gain * start, noise, _DOUBT, check, negative) / gain

@@ -30,6 +30,9 @@ _SWELL_WIDTH = 0.09
 _PEAK = 2.0
 # Blur that varies a little across the image fills the zeros of its spectrum.
 _LEAK = 2e-5
+# For each unit of colour over 1, this much of the band is left out: a filter after the detector
+# leaves a zero at its end, which no colour has, and which a drift would be paid to explain.
+_FILTERED = 0.14
 # Bins overlap, so each misfits by less than the half of an independent one.
 _NOISE_MISFIT = 0.17
 # The mean and deviation of each of the scene's terms, in the order of `_scene_basis`.
@@ -46,6 +49,7 @@ class Spectrum:
     ) -> None:
         """Divide the band into at most `bins` on each side of zero; it ends by `highest`."""
         shape, device = shape_of(planes), planes.device
+        highest = min(highest, 0.5 - _FILTERED * max(0, max(colour) - 1))
         window = tukey(shape[0], device)[:, None] * tukey(shape[1], device)
         seen = power(rfft(gradient(planes) * window).flatten(0, 2)).sum(0) / planes.numel() + 1e-14
         noise = laplacian(shape, device) * colour_spectrum(planes.new_tensor(colour), shape)

@@ -20,6 +20,8 @@ _SHARP_RADIUS = 1.35
 _MOST_NOISE_SHARE = 0.97
 # For a stack: the PSF's width in voxels, its lead in nats, and the signal's power over the noise's.
 _SHARP_WIDTH, _CLEAR_LEAD, _LEAST_CLARITY = 1.4, 2.0, 3.0
+# In nats: the stack has detail that no PSF of these optics could pass.
+_CONTRADICTION = 15.0
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ def of_volume(fit: Fit, widths: tuple[float, ...], told: bool) -> Verdict | None
     """Return a reason not to remove a 3D PSF; `told` is whether the user's optics imply it."""
     if fit.clarity < _LEAST_CLARITY:
         return _NOISE
-    if max(widths) < _SHARP_WIDTH or fit.lead < -_CLEAR_LEAD:
+    if max(widths) < _SHARP_WIDTH or fit.lead < -_CONTRADICTION:
         return Verdict(
             SHARP, "The stack is as sharp as its voxels allow: no blur explains it best."
         )

@@ -33,7 +33,7 @@ def axes_for(kernel: Kernel, letters: str, planes: Sequence[int]) -> str:
         return "".join(next(roles) if n > 1 else "P" for n in leading) + "YX"
     raise ValueError(
         f"The kernel has shape {kernel.values.shape}, and its file does not say what its axes "
-        f"are. Say so with --kernel-axes, such as CYX or ZYX: {AXES_HELP}."
+        f"are. Say so with --kernel-axes, such as CYX: {AXES_HELP}. For a 3D PSF, add --3d."
     )
 
 
@@ -65,6 +65,24 @@ def by_plane(values: Any, axes: str, letters: str, planes: Sequence[int]) -> Any
         return values
     values = np.expand_dims(values, tuple(n for n in range(len(planes)) if n not in places))
     return np.broadcast_to(values, (*planes, *values.shape[len(planes) :]))
+
+
+def for_volumes(
+    kernel: Kernel, steps: Sequence[Sequence[float | None]], letters: str, counts: Sequence[int]
+) -> Any:
+    """Return a 3D PSF for each volume; `steps` are the PSF's and the image's, along z, y and x."""
+    values = kernel.values
+    leading = [n for n in values.shape[:-2] if n > 1]
+    if not kernel.axes and len(leading) in (1, 2):
+        values = values.reshape(*leading, *values.shape[-2:])
+    axes = kernel.axes or {1: "ZYX", 2: "CZYX" * (leading[:1] != leading[1:])}.get(len(leading), "")
+    if "Z" not in axes or values.shape[axes.index("Z")] == 1:
+        raise ValueError(
+            f"The kernel has shape {kernel.values.shape} and axes {kernel.axes or 'unknown'}, and "
+            "3D needs a PSF with depth. Give a z-stack of a bead, or say which axis is z."
+        )
+    values = at_scale(np.moveaxis(values, axes.index("Z"), -3), *steps)
+    return by_plane(values, axes.replace("Z", "")[:-2] + "ZYX", letters, counts)
 
 
 def at_scale(values: Any, theirs: Sequence[float | None], ours: Sequence[float | None]) -> Any:

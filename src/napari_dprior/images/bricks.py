@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -27,6 +28,8 @@ def restored(
     widest = np.max([recipe.margins for recipe in recipes.values()], 0)
     halo = [max(_LEAST_HALO, int(1.25 * margin)) for margin in widest]
     edges = _edges(volumes.shape[-3:], halo)
+    if all(len(line) == 2 for line in edges):  # One brick can keep its sum exactly.
+        recipes = {index: replace(recipe, gain=None) for index, recipe in recipes.items()}
     if isinstance(volumes, da.Array):
         return _lazily(volumes, recipes, _Task(edges, halo, parts, dtype))
     outs = [np.empty(volumes.shape, kind) for kind in (dtype, np.float32)[:parts]]

@@ -21,7 +21,7 @@ from napari_dprior.networks import weight_files
 from napari_dprior.optics import Optics
 from napari_dprior.options import Options
 from napari_dprior.restoration.restore import (
-    ESTIMATED_DOUBT,
+    doubt_of_estimate,
     GRID_DOUBT,
     MEASURED_DOUBT,
 )
@@ -84,7 +84,7 @@ class Planes:
         found = shared or self.estimate([evidence], optics, monitor.span(0, 0.8))
         if found.kernel is None:
             return replace(finding, estimate=found)
-        doubt = ESTIMATED_DOUBT if found.kernel.ndim == 2 else GRID_DOUBT
+        doubt = doubt_of_estimate(found.kernel)
         recipe = recipe.with_kernel(found.kernel.numpy(), doubt, sample, window, monitor)
         rest = monitor.span(0 if shared else 0.8, 1)
         restored = recipe.restore_and_check(sample, corner_of(window), rest)

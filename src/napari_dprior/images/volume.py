@@ -53,7 +53,7 @@ def adopt(sample: Sample, psf: Pixels, options: Options, monitor: Monitor) -> Vo
     recipe = VolumeRecipe.measure(sample, options)
     if recipe.channel is None or psf.max() == 1:
         return recipe
-    return recipe.with_psf(psf, 0, sample.voxels[sample.crop], monitor)
+    return recipe.with_psf(psf, 0, sample, monitor)
 
 
 def deblur(
@@ -73,7 +73,7 @@ def deblur(
     )
     latent = crop
     if found.psf is not None:
-        recipe = recipe.with_psf(found.psf, 1, crop, monitor)
+        recipe = recipe.with_psf(found.psf, 1, sample, monitor)
         latent = recipe.restore(crop, 1, monitor.span(0.9, 1))[0]
     depth = np.nan_to_num(crop, posinf=0, neginf=0).std((1, 2), dtype=np.float64).argmax()
     mapper = plane_recipe(recipe, crop.shape[1:])

@@ -13,7 +13,7 @@ from napari_dprior.images.stack import Index, Pixels, as_array
 _MOST_REACH = (64, 96, 96)
 # In voxels. Aberration moves a model's peak this far from its middle; a careless crop, further.
 _OFF_CENTRE = (2.5, 1.5, 1.5)
-_SMOOTHING = (0.8, 1.6, 3.2, 6.4)
+_SMOOTHING = (0.8, 1.5, 3.0, 6.0)
 _SIGNIFICANT = 4.0
 
 
@@ -109,14 +109,13 @@ def background(psf: Pixels) -> tuple[float, float]:
 
 def _denoised(psf: Pixels, noise: float) -> Pixels:
     """Smooth each voxel until it stands out of the noise. Clipped noise would add up to a haze."""
-    scales = [
-        psf,
-        *(ndimage.gaussian_filter(psf, (w / 2, w, w), mode="reflect") for w in _SMOOTHING),
-    ]
-    noises = [noise, *(noise / (22 * width**3) ** 0.5 for width in _SMOOTHING)]
-    # Each scale keeps the detail that it adds to the next one, where that is more than noise.
-    clean = np.where(scales[-1] > _SIGNIFICANT * noises[-1], scales[-1], 0)
-    for fine, coarse, deviation in zip(scales[-2::-1], scales[:0:-1], noises[-2::-1], strict=True):
-        detail = fine - coarse
-        clean += detail * (1 - np.exp(-((detail / (0.8 * _SIGNIFICANT * deviation)) ** 4)))
-    return np.asarray(clean)
+    clean, faint = psf.copy(), ndimage.uniform_filter(psf, (1, 3, 3)) < _SIGNIFICANT * noise / 2
+    for width in _SMOOTHING:
+        # Brighter voxels are left out, or their light would be counted twice.
+        light, share = (
+            ndimage.gaussian_filter(part, (width / 3, width, width), truncate=3)
+            for part in (psf * faint, faint * 1.0)
+        )
+        clean[faint] = light[faint] / share[faint]
+        faint &= clean < _SIGNIFICANT * noise / (12.6 * width**2 * max(1, 1.2 * width)) ** 0.5
+    return np.where(faint, 0, clean)

@@ -9,8 +9,9 @@ from napari_dprior.blur.microscope import Shape3
 from napari_dprior.blur.volume import VolumeBlur, margins
 from napari_dprior.images.calibration import Channel
 from napari_dprior.images.devices import CPU, run_on
+from napari_dprior.images.psf import rebinned
 from napari_dprior.images.stack import Pixels
-from napari_dprior.images.volume_sampling import Sample
+from napari_dprior.images.volume_sampling import Overview, Sample
 from napari_dprior.monitor import Monitor
 from napari_dprior.options import Options
 from napari_dprior.restoration import volume
@@ -19,6 +20,7 @@ from napari_dprior.restoration.volume import Exposure
 _MEASURED_PIXELS = 2**18
 # The noise puts the offset a little low, and haze puts the darkest voxels far above it.
 _HAZE = 0.15
+_COARSE_ITERATIONS = 30
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class VolumeRecipe:
     """None leaves the volume as it is."""
     doubt: float = 0.0
     """1 for an estimated PSF."""
+    gain: float | None = None
+    """Keeps the sum, although light has left the stack and entered it. None measures it anew."""
     iterations: int = 0
     """For the classic restoration."""
 
@@ -43,7 +47,7 @@ class VolumeRecipe:
         planes = voxels[:: 1 + voxels.size // _MEASURED_PIXELS]
         for chosen in (planes, voxels):
             if channel := Channel.measure(chosen.reshape(-1, voxels.shape[2]), CPU):
-                darkest = (sample.darkest - channel.offset) / channel.contrast
+                darkest = (sample.overview.darkest - channel.offset) / channel.contrast
                 gap, noise = float(np.fmax(0, darkest - channel.black)), channel.sensor.noise
                 return cls(
                     options, channel, channel.black + min(gap, _HAZE * gap + noise.base**0.5)
@@ -68,14 +72,16 @@ class VolumeRecipe:
             values[depth], trusted[depth] = canvas.values[0, 0], canvas.above[0, 0]
         return Exposure(values, trusted, channel.black, self.floor, channel.sensor.typical)
 
-    def with_psf(self, psf: Pixels, doubt: float, crop: Pixels, monitor: Monitor) -> "VolumeRecipe":
-        """Return a recipe that removes a PSF; the crop tells the classic one where to stop."""
-        recipe = replace(self, psf=psf, doubt=doubt)
+    def with_psf(
+        self, psf: Pixels, doubt: float, sample: Sample, monitor: Monitor
+    ) -> "VolumeRecipe":
+        """Return a recipe that removes a PSF; the sample tells the classic one where to stop."""
+        recipe = replace(self, psf=psf, doubt=doubt, gain=self._gain(psf, sample.overview))
         if self.options.restoration != "classic":
             return recipe
 
         def plan(device: torch.device) -> int:
-            exposure, blur = recipe._problem(crop, device)
+            exposure, blur = recipe._problem(sample.voxels[sample.crop], device)
             return volume.best_iterations(exposure, blur, self.options.smoothness, monitor.check)
 
         return replace(recipe, iterations=run_on(self.options.device, plan))
@@ -95,7 +101,9 @@ class VolumeRecipe:
                 specimen = volume.classic(exposure, blur, self.iterations, *settings)
             else:
                 specimen = volume.learned(exposure, blur, self.doubt, *settings)
-            sharp, again = specimen[blur.inside] + self.floor, blur.forward(specimen) + self.floor
+            gain = self.gain or exposure.gain_to_keep(specimen[blur.inside])
+            sharp = gain * specimen[blur.inside] + self.floor
+            again = blur.forward(specimen) + self.floor
             for depth, pixels in enumerate(brick):
                 # Padding is missing to the solver, and keeps the value that it had.
                 seen = channel.to_unit(pixels, device)[0, 0]
@@ -107,6 +115,29 @@ class VolumeRecipe:
 
         run_on(self.options.device, work)
         return out
+
+    def _gain(self, psf: Pixels, overview: Overview) -> float:
+        """Restore the overview, in which light crosses the border as it does in the volume."""
+        assert (channel := self.channel) is not None
+        coarse = np.pad(psf, 8).astype(np.float64)
+        for axis, block in enumerate(overview.block):
+            coarse = rebinned(coarse, axis, 1 / block)
+        means = (overview.means.astype(np.float64) - channel.offset) / channel.contrast
+
+        def work(device: torch.device) -> float:
+            values, kernel = (
+                torch.tensor(a, dtype=torch.float32, device=device) for a in (means, coarse)
+            )
+            known = (values >= self.floor - 1e-4).float()
+            seen = Exposure(
+                values.nan_to_num(), known, channel.black, self.floor, channel.sensor.typical
+            )
+            margin = np.ceil(np.divide(margins(torch.tensor(psf)), overview.block)).astype(int)
+            blur = VolumeBlur(kernel, means.shape, margin.tolist())
+            specimen = volume.classic(seen, blur, _COARSE_ITERATIONS, 0, lambda _: None)
+            return seen.gain_to_keep(specimen[blur.inside])
+
+        return run_on(self.options.device, work)
 
     def _problem(self, voxels: Pixels, device: torch.device) -> tuple[Exposure, VolumeBlur]:
         blur = VolumeBlur(torch.tensor(self.psf, device=device), voxels.shape, self.margins)

@@ -76,7 +76,7 @@ class Sample:
     voxels: Pixels
     crop: Box
     """Within `voxels`."""
-    darkest: float
+    overview: Overview
     """Of the whole volume."""
 
     @classmethod
@@ -85,7 +85,7 @@ class Sample:
         box = overview.richest(SAMPLE, (slice(None), *area))
         pairs = zip(overview.richest(CROP, box), box, strict=True)
         crop = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in pairs)
-        return cls(np.asarray(volume[box]), crop, overview.darkest)
+        return cls(np.asarray(volume[box]), crop, overview)
 
 
 def _mean(values: Pixels, axis: Any = None, **_: Any) -> Any:

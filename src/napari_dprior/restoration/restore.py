@@ -3,9 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from napari_dprior.blur import kernels
 from napari_dprior.blur.fourier import Shape, shape_of, transfer
 from napari_dprior.blur.protocol import Blur
 from napari_dprior.blur.tiled import TiledBlur, even_edges
@@ -19,8 +21,17 @@ from napari_dprior.sensor.canvas import Canvas
 from napari_dprior.sensor.model import Sensor
 
 MEASURED_DOUBT = 0.2
-ESTIMATED_DOUBT = 0.55
+_ESTIMATED_DOUBT = 0.55
 GRID_DOUBT = 0.75
+# A kernel of this many pixels leaves so little fine detail that its own is a guess.
+_BROAD_AREAS, _BROAD_DOUBT = (300, 900), 0.8
+
+
+def doubt_of_estimate(kernel: Tensor) -> float:
+    """Return how wrong the restorer should take an estimated kernel, or grid, to be."""
+    if kernel.ndim > 2:
+        return GRID_DOUBT
+    return float(np.interp(kernels.area(kernel), _BROAD_AREAS, (_ESTIMATED_DOUBT, _BROAD_DOUBT)))
 
 
 @dataclass(frozen=True)

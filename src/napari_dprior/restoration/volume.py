@@ -48,6 +48,11 @@ class Exposure:
     def part(self, window: tuple[slice, ...]) -> "Exposure":
         return replace(self, values=self.values[window], trusted=self.trusted[window])
 
+    def gain_to_keep(self, light: Tensor) -> float:
+        """Return the factor that gives an estimate above the floor the sum that was measured."""
+        before, after = ((v * self.trusted).sum().item() for v in (self.values - self.floor, light))
+        return before / after if min(before, after) > 0 else 1.0
+
     def misfit(self, reblurred: Tensor, weights: Tensor) -> float:
         """Return the mean squared error of the roots of the counts, whose noise is even."""
         seen, expected = ((v - self.black).clamp_(min=0).sqrt_() for v in (self.values, reblurred))

@@ -52,7 +52,9 @@ class Sensor:
         share = (sound > ceiling - _CLIP_MARGIN).float().mean().item()
         # Blur turns ink grey, so a page has much white and little black; a night sky has both.
         page = share > _PAGE_SHARE and (sound < 0.25).float().mean().item() < min(share, _INK_SHARE)
-        return cls(noise, typical, floor, ceiling, share > 0 and not page, is_dark_on_bright(sound))
+        saturates = share > 0 and not page
+        negative = is_dark_on_bright(sound) and not saturates
+        return cls(noise, typical, floor, ceiling, saturates, negative)
 
     def field(self, values: Tensor, gain: float = 1.0) -> NoiseField:
         """Return the noise of observed values, as if it were `gain` times as strong."""

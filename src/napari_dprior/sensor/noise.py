@@ -41,6 +41,8 @@ class Noise:
     darkest: float = 0.0
     """The lowest intensity at which the variance was measured."""
     colour: tuple[float, float] = (0.0, 0.0)
+    filtered: bool = False
+    """Whether even the finest detail fades along both axes, as after smoothing or resampling."""
 
     @classmethod
     def measure(cls, values: Tensor, known: Tensor) -> "Noise":
@@ -73,7 +75,8 @@ class Noise:
         colour, hidden = _colour(excess / excess.min().clamp(min=1), int(calm.sum()))
         # The median of a block's variance lies under its mean.
         base = 1.1 * bases[best].exp().item() * hidden
-        return cls(base, base * ratios[best].item(), darkest.item(), colour)
+        filtered = min(_colour(excess, int(calm.sum()))[0]) > 0
+        return cls(base, base * ratios[best].item(), darkest.item(), colour, filtered)
 
     @property
     def offset(self) -> float:

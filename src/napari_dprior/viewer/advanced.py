@@ -81,6 +81,10 @@ class Advanced:
             text="Force",
             tooltip="Restore the image even if it seems sharp, or the kernel unreliable.",
         )
+        self.use_optics = CheckBox(
+            text="Use the optics on planes",
+            tooltip="With them, even a plane in focus loses its diffraction blur.",
+        )
         self.residual = CheckBox(
             text="Add residual",
             tooltip="Add a layer of where the result, blurred again, disagrees with the input.",
@@ -92,7 +96,7 @@ class Advanced:
         self.form = form(
             *(self.kernel_size, self.region),
             *(self.prior_weight, self.focal_length, self.model, self.weights, self.device),
-            *(self.shared_kernel, self.force, self.residual, self.keep_levels),
+            *(self.shared_kernel, self.use_optics, self.force, self.residual, self.keep_levels),
             visible=False,
         )
         self.weights.hide()

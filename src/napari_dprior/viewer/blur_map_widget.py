@@ -51,7 +51,7 @@ class BlurMapWidget(JobWidget):
                 for index in indices
             ]
             tables.fill(self.scores, ("score", "blur"), rows)
-            self.jump_button.visible = layers.focus_axis(source) is not None
+            self.jump_button.visible = source.focus_axis is not None
             words = f"Blur probability: {rows[0][2]}" if len(rows) == 1 else self._sharpest_planes()
             self.status.value = f"The input is {report.LEGEND}.<br>{words}"
 
@@ -59,7 +59,7 @@ class BlurMapWidget(JobWidget):
 
     def _sharpest(self, index: tuple[int, ...]) -> tuple[int, ...] | None:
         """Return the sharpest plane that differs from this one only in its focus."""
-        if (axis := layers.focus_axis(self._source)) is None:
+        if (axis := self._source.focus_axis) is None:
             return None
         scores = self._score[(*index[:axis], slice(None), *index[axis + 1 :])]
         best = (*index[:axis], int(scores.argmin()), *index[axis + 1 :])

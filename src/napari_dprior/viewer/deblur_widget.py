@@ -1,14 +1,13 @@
 """The Deblur widget."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from magicgui.widgets import CheckBox, ComboBox, Label
+from magicgui.widgets import CheckBox, ComboBox
 from napari.layers import Shapes
-from qtpy.QtCore import Qt, QTimer
-from qtpy.QtGui import QImage, QPixmap
+from qtpy.QtCore import QTimer
 
 from napari_dprior.result import Progress
 from napari_dprior.viewer import deblurring, report, tables, world
@@ -16,12 +15,13 @@ from napari_dprior.viewer.advanced import Advanced
 from napari_dprior.viewer.deblurring import Request, Run
 from napari_dprior.viewer.drawing import LayerData
 from napari_dprior.viewer.job import JobWidget, Work, form
+from napari_dprior.viewer.optics_form import OpticsForm
 from napari_dprior.viewer.outcome import Outcome
+from napari_dprior.viewer.preview import KernelPreview
 from napari_dprior.viewer.regions import region_of
 from napari_dprior.viewer.scope import Scope
 from napari_dprior.viewer.source import Source
 
-_PREVIEW_SIDE = 96
 # A spin box reports each click, and only the last is wanted.
 _SETTLING_MILLISECONDS = 400
 
@@ -33,34 +33,40 @@ class DeblurWidget(JobWidget):
         super().__init__(napari_viewer, "Deblur", "Estimate the blur and remove it.")
         self._runs: list[Run] = []
         self._request: Request | None = None
-        self.scope = Scope(self._viewer)
+        self.scope, self.optics = Scope(self._viewer), OpticsForm()
         self.mode = ComboBox(
             name="mode",
             choices=[("Uniform", "uniform"), ("Non-uniform", "nonuniform")],
             tooltip="Uniform: the same blur everywhere. Non-uniform: a camera that turned.",
         )
-        self.preview = Label(name="preview", visible=False, tooltip="The kernel: the blur's shape.")
-        self.preview.native.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        self.preview.native.setSizePolicy(self.status.native.sizePolicy())
+        self.preview = KernelPreview(self.status.native.sizePolicy())
         self.verdicts = tables.plane_table("verdicts", "Click a row to go there.", self._go_to)
         self.outcome = Outcome(self, self._viewer, self._showcase)
         self.show_advanced = CheckBox(text="Advanced", name="show_advanced")
         tooltip = "Estimate the kernel inside a rectangle, polygon or ellipse of this Shapes layer."
         self.advanced = Advanced(self.layer_choice("region", Shapes, tooltip, "Whole image"))
         self.lay_out(
-            form(self.layer, self.mode, self.scope.planes, self.scope.channels),
+            form(self.layer, self.mode, self.scope.planes, self.scope.times, self.scope.channels),
+            self.optics.form,
             *(self.run_button, self.progress, self.cancel_button, self.preview, self.status),
             *(self.verdicts, self.outcome.form, self.advanced.finish),
             *(self.show_advanced, self.advanced.form),
         )
         self.show_advanced.changed.connect(self._toggle_advanced)
+        for control in (self.scope.planes, self.scope.channels, self.advanced.use_optics):
+            control.changed.connect(self.layer_changed)
         self._settling = QTimer(self.native, singleShot=True, interval=_SETTLING_MILLISECONDS)
         self._settling.timeout.connect(self._refinish)
         for control in (self.advanced.smoothness, self.advanced.restoration):
             control.changed.connect(lambda: self._settling.start())
 
     def layer_changed(self) -> None:
-        self.scope.fit(self.layer.value)
+        self.scope.fit(layer := self.layer.value)
+        self.optics.form.visible = wanted = self.scope.in_3d or self.advanced.use_optics.value
+        if wanted and layer is not None and layer in self._viewer.layers:
+            # A layer with no plane at the sliders is reported at the press.
+            with contextlib.suppress(ValueError):
+                self.optics.fill(self.scope.sources(layer))
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
         layer, advanced = self.layer.value, self.advanced
@@ -68,12 +74,16 @@ class DeblurWidget(JobWidget):
         if advanced.region.value != "":
             options["region"] = region_of(advanced.region.value, layer, self._viewer.dims)
         extras = advanced.residual.value, advanced.keep_levels.value
-        return self._job(sources, Request(options, advanced.finishing(), *extras))
+        own: list[dict[str, Any]] = [{} for _ in sources]
+        if (in_3d := self.scope.in_3d) or advanced.use_optics.value:
+            pairs = zip(sources, self.optics.by_source(sources, in_3d), strict=True)
+            own = [{"optics": o, "z_axis": s.depth_axis() if in_3d else None} for s, o in pairs]
+        return self._job(sources, Request(options, advanced.finishing(), *extras, own))
 
     def show_progress(self, report: Progress) -> None:
         super().show_progress(report)
         if report.kernel is not None:
-            self._show_kernel(report.kernel)
+            self.preview.show_kernel(report.kernel, in_3d=report.kernel.ndim == 3)
 
     def _job(self, sources: list[Source], request: Request) -> tuple[Work, Callable[[Any], None]]:
         earlier = self._runs
@@ -120,7 +130,8 @@ class DeblurWidget(JobWidget):
         cells, tips = [row[2] for row in self._rows], [row[3] for row in self._rows]
         tables.fill(self.verdicts, ("verdict", "blur"), cells, tips)
         self.status.value = report.describe(runs)
-        self._show_kernel(next((r for _, r in runs if r.kernel.max() < 1), runs[0][1]).kernel)
+        first = next((result for _, result in runs if result.kernel.max() < 1), runs[0][1])
+        self.preview.show_kernel(first.kernel, in_3d=first.optics is not None)
         self.preview.visible = bool(results)
         self._toggle_advanced()
 
@@ -129,16 +140,10 @@ class DeblurWidget(JobWidget):
         if layer := self._showcase.find(source.identity):
             world.go_to(layer, source.in_layer(index), self._viewer.dims)
         result = next(run.result for run in self._runs if run.source is source)
-        self._show_kernel(result.kernel[() if result.options["shared_kernel"] else index])
-
-    def _show_kernel(self, kernel: Any) -> None:
-        """Show the middle one of any number of kernels."""
-        kernel = kernel[tuple(length // 2 for length in kernel.shape[:-2])]
-        grey = np.ascontiguousarray(255 * (kernel / kernel.max()) ** 0.7, np.uint8)
-        side = len(grey)
-        image = QImage(grey.tobytes(), side, side, side, QImage.Format.Format_Grayscale8).copy()
-        self.preview.native.setPixmap(QPixmap.fromImage(image).scaled(_PREVIEW_SIDE, _PREVIEW_SIDE))
-        self.preview.visible = True
+        in_3d = result.optics is not None
+        own = report.result_index(result, index)
+        shared = result.kernel.ndim == 3 if in_3d else result.options["shared_kernel"]
+        self.preview.show_kernel(result.kernel[() if shared else own], in_3d=in_3d)
 
     def _toggle_advanced(self) -> None:
         self.advanced.form.visible = self.show_advanced.value

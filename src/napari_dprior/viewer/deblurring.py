@@ -23,6 +23,8 @@ class Request:
     """The options that leave the kernel as it is."""
     residual: bool
     levels: bool
+    own: list[dict[str, Any]]
+    """For each source, the options that are its own."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ def run(
     """Deblur each source, reusing the kernel of an earlier run that differs only in its finish."""
     outcomes, below = [], 0
     for number, source in enumerate(sources):
-        outcomes.append(_one(source, request, earlier, below, share.part(number, len(sources))))
+        one = replace(request, options=request.options | request.own[number])
+        outcomes.append(_one(source, one, earlier, below, share.part(number, len(sources))))
         result = outcomes[-1][0].result
         height = result.kernel.shape[-1] if result.poses is None else source.shape[0]
         below += height + drawing.gap_beside(source)

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 LayerData = tuple[Any, dict[str, Any], str]
 KERNEL_KEY = "dprior_kernel"
 """Where a kernel layer's metadata keeps the kernel as `deconvolve` takes it."""
+DEPTH_KEY = "depth_axis"
+"""Where the record of a 3D PSF's layer names its axis of depth."""
 SOURCE_KEY = "dprior_source"
 """Where a new layer's metadata names the layer that it was made from, and its own part."""
 
@@ -81,6 +83,21 @@ def kernel_layer(
     place = source.placed((below, source.shape[1] + gap_beside(source)))
     layer = _layer(source, "kernel", data.copy(), note, **place, **kernel_look(data))
     layer[1]["metadata"][KERNEL_KEY] = kernel
+    return layer
+
+
+def psf_layer(
+    source: "Source", psf: Any, z_axis: int, note: dict[str, Any], below: int = 0
+) -> LayerData:
+    """Return a 3D PSF as `kernel_layer` does, with its focus in the stack's middle plane."""
+    counts, axis = np.delete(source.planes, z_axis), source.plane_axes[z_axis]
+    spread = np.moveaxis(np.broadcast_to(psf, (*counts, *psf.shape[-3:])), -3, z_axis)
+    deeper = {axis: (source.planes[z_axis] - psf.shape[-3]) // 2}
+    place = source.placed((below, source.shape[1] + gap_beside(source)), deeper)
+    look = kernel_look(psf.max(-3)) | {"gamma": 0.5}
+    data = source.in_layer_order(spread).copy()
+    layer = _layer(source, "kernel", data, note | {DEPTH_KEY: axis}, **place, **look)
+    layer[1]["metadata"][KERNEL_KEY] = psf
     return layer
 
 

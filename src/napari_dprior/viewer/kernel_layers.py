@@ -15,6 +15,9 @@ def kernel_in(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:
     note, stored = metadata.get(record.KEY, {}), metadata.get(drawing.KERNEL_KEY)
     image_axes = note.get("image_axes", [-2, -1]) if stored is not None else [-2, -1]
     values = np.moveaxis(np.asarray(data, np.float32), image_axes, (-2, -1))
+    if (depth := note.get(drawing.DEPTH_KEY)) is not None and stored is not None:
+        roles = ["Z" if n == depth else plane_role(x) for n, x in enumerate(letters)]
+        return Kernel(values, "".join(np.delete(roles, image_axes)) + "YX", ours=True)
     letters = "".join(np.delete(list(letters), image_axes))
     if stored is None:  # A measured PSF: its planes are depth, unless their label says otherwise.
         unnamed = [n for n, x in enumerate(letters) if x == "Q" and values.shape[n] > 1]
@@ -59,10 +62,10 @@ def fitted(kernel: Kernel, holder: Source, shown: tuple[int, ...], source: Sourc
     values, axes = kernel.values, kernel.axes or "YX"
     if dict(zip(axes, values.shape, strict=True)).get("Z", 1) > 1:
         raise ValueError(
-            "The kernel is a 3D PSF, and planes are restored one by one. Give its plane in focus, "
+            "The kernel is a 3D PSF. For a z-stack, choose 3D. Otherwise give its plane in focus, "
             "or, if it holds a kernel for each channel or time point, label that axis c or t."
         )
-    values = kernel_matching.at_scale(values, *_pixel_sizes(holder, source))
+    values = kernel_matching.at_scale(values, *_steps((holder, holder.axes), (source, source.axes)))
     whole = [source.whole[axis] for axis in source.plane_axes]
     try:
         values = kernel_matching.by_plane(values, axes, source.letters, whole)
@@ -77,9 +80,30 @@ def fitted(kernel: Kernel, holder: Source, shown: tuple[int, ...], source: Sourc
     return values[tuple(slice(at, at + n) for at, n in zip(starts, source.planes, strict=True))]
 
 
-def _pixel_sizes(holder: Source, source: Source) -> list[list[float | None]]:
+def fitted_in_3d(kernel: Kernel, holder: Source, source: Source) -> Any:
+    """Return a PSF for each of the source's volumes, at its voxel size."""
+    depth = source.depth_axis()
+    own = holder.plane_axes[kernel.axes.index("Z")] if kernel.axes and "Z" in kernel.axes else 0
+    steps = _steps(
+        (holder, (own, *holder.axes)), (source, (source.plane_axes[depth], *source.axes))
+    )
+    others = [n for n in range(len(source.planes)) if n != depth]
+    letters, axes = (
+        "".join(source.letters[n] for n in others),
+        [source.plane_axes[n] for n in others],
+    )
+    values = kernel_matching.for_volumes(kernel, steps, letters, [source.whole[a] for a in axes])
+    spans = (
+        slice(source.origin[a], source.origin[a] + source.planes[n])
+        for a, n in zip(axes, others, strict=True)
+    )
+    return values if values.ndim == 3 else values[tuple(spans)]
+
+
+def _steps(*layers: tuple[Source, tuple[int, ...]]) -> list[list[float | None]]:
     """Return the steps of both in µm, or in world units; a layer at scale 1 has told nothing."""
-    microns = [[layer.microns(axis) for axis in layer.axes] for layer in (holder, source)]
-    plain = [[layer.steps()[axis][0] for axis in layer.axes] for layer in (holder, source)]
+    microns = [[layer.microns(axis) for axis in axes] for layer, axes in layers]
+    plain = [[layer.steps()[axis][0] for axis in axes] for layer, axes in layers]
     unitless = not any(step for steps in microns for step in steps)
-    return list(map(list, plain)) if unitless and [1, 1] not in plain else microns
+    told = unitless and all(set(steps) != {1} for steps in plain)
+    return list(map(list, plain)) if told else microns

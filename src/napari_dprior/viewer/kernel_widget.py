@@ -35,13 +35,14 @@ class KernelWidget(JobWidget):
         self.save_button = PushButton(
             text="Save kernel...", name="save_button", tooltip="Write the kernel as a float TIFF."
         )
-        chosen = self.layer, self.kernel, self.scope.planes, self.scope.channels
+        chosen = self.layer, self.kernel, self.scope.planes, self.scope.times, self.scope.channels
         self.lay_out(
             form(*chosen, self.restoration, self.smoothness),
             *(self.run_button, self.progress, self.cancel_button, self.status),
             *(self.outcome.form, self.save_button),
         )
         self.save_button.changed.connect(self._save)
+        self.scope.planes.changed.connect(self.layer_changed)
         self.kernel.changed.connect(self._kernel_chosen)
 
     def layer_changed(self) -> None:
@@ -73,16 +74,21 @@ class KernelWidget(JobWidget):
         position = world.to_data(layer, dims.point, dims).round().clip(0, np.array(data.shape) - 1)
         shown = tuple(int(position[axis]) for axis in holder.plane_axes)
         options = {"smoothness": self.smoothness.value, "restoration": self.restoration.value}
+        in_3d = self.scope.in_3d
 
         def work(share: Share) -> Any:
             kernel, made = kernel_layers.kernel_in(data, letters, metadata), []
             with warnings.catch_warnings(record=True) as notices:
                 warnings.simplefilter("always", UserWarning)
                 for number, source in enumerate(sources):
-                    values = kernel_layers.fitted(kernel, holder, shown, source)
+                    if in_3d:
+                        values = kernel_layers.fitted_in_3d(kernel, holder, source)
+                        options["z_axis"] = source.depth_axis()
+                    else:
+                        values = kernel_layers.fitted(kernel, holder, shown, source)
                     part = share.part(number, len(sources))
-                    latent = layers.deconvolved(source, values, holder.name, options, part)
-                    basis = source.identity, source.origin, source.planes, source.axes
+                    latent = layers.deconvolved(source, values, holder.name, dict(options), part)
+                    basis = source.identity, source.origin, source.planes, source.axes, in_3d
                     made.append((source, (*basis, digest(kernel.values)), latent))
             return made, dict.fromkeys(str(notice.message) for notice in notices)
 

@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from napari_dprior.viewer.source import Source
 
 PARTS = ("deblurred", "kernel", "activation")
-# A stack of no more planes than this, along an axis with no label, is taken for channels.
-_MOST_CHANNELS = 4
 
 
 def deblur_layer(layer: Any, *, residual: bool = False, **options: Any) -> list[LayerData]:
@@ -54,6 +52,8 @@ def with_channels(source: "Source", options: dict[str, Any]) -> dict[str, Any]:
     """Fill in the option that the layer decides."""
     if not source.rgb and options.get("channel_axis") is not None:
         raise ValueError("A layer says itself whether it is RGB. Leave channel_axis out.")
+    if source.rgb and options.get("z_axis") is not None:
+        raise ValueError(f"'{source.name}' is RGB. For 3D, split it into its channels first.")
     return options | {"channel_axis": -1 if source.rgb else None}
 
 
@@ -70,15 +70,23 @@ def drawn(
     note = record.deblur_record(result)
     makers: dict[str, Callable[[Share], LayerData]] = {
         "deblurred": lambda span: drawing.latent_layer(source, result.latent, note, span),
-        "kernel": lambda _: drawing.kernel_layer(
-            source, result.kernel, result.poses is not None, note, below
-        ),
+        "kernel": lambda _: _kernel_layer(source, result, note, below),
         "activation": lambda span: drawing.activation_layer(
             source, result.activation, note, span, visible=False
         ),
         "residual": lambda span: drawing.residual_layer(source, result.residual, note, span),
     }
     return {part: makers[part](share.part(n, len(parts))) for n, part in enumerate(parts)}
+
+
+def _kernel_layer(
+    source: "Source", result: DeblurResult, note: dict[str, Any], below: int
+) -> LayerData:
+    if (z_axis := result.options["z_axis"]) is None:
+        return drawing.kernel_layer(source, result.kernel, result.poses is not None, note, below)
+    if (z_axis := z_axis % source.data.ndim) >= len(source.planes):
+        raise ValueError("A layer's last two axes are the image. Give an earlier one as z_axis.")
+    return drawing.psf_layer(source, result.kernel, z_axis, note, below)
 
 
 def deconvolved(
@@ -93,21 +101,10 @@ def deconvolved(
     return drawing.latent_layer(source, latent, note, storing)
 
 
-def focus_axis(source: "Source") -> int | None:
-    """Return which of the axes that count planes runs through the focus, if any may."""
-    long = [n for n, length in enumerate(source.planes) if length > 1 and source.letters[n] != "C"]
-
-    def likelihood(axis: int) -> tuple[bool, ...]:
-        letter = source.letters[axis]
-        return letter == "Z", letter != "T", source.planes[axis] > _MOST_CHANNELS
-
-    return max(reversed(long), key=likelihood, default=None)
-
-
 def mapped(source: "Source", share: Share) -> tuple[LayerData, BlurMap]:
     """Return the activation layer, and the scores. Only planes along the focus are compared."""
     calling, storing = halves(source, share, 0.5)
-    axis = focus_axis(source)
+    axis = source.focus_axis
     others = tuple(length for n, length in enumerate(source.planes) if n != axis)
     data = source.data if axis is None else np.moveaxis(source.data, axis, len(others))
     indices, options = list(np.ndindex(others)), with_channels(source, {})

@@ -1,7 +1,7 @@
 """A snapshot of an image layer, so that a run needs the layer no longer."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,8 @@ from napari_dprior.viewer import world
 
 GEOMETRY = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
 LOOK = ("contrast_limits", "gamma", "opacity", "blending", "interpolation2d", "colormap")
+# A stack of no more planes than this, along an axis with no label, is taken for channels.
+_MOST_CHANNELS = 4
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,25 @@ class Source:
     def shape(self) -> tuple[int, int]:
         return self.data.shape[len(self.planes)], self.data.shape[len(self.planes) + 1]
 
+    @property
+    def focus_axis(self) -> int | None:
+        """Which of the axes that count planes runs through the focus, if any may."""
+        long = [n for n, length in enumerate(self.planes) if length > 1 and self.letters[n] != "C"]
+
+        def likelihood(axis: int) -> tuple[bool, ...]:
+            letter = self.letters[axis]
+            return letter == "Z", letter != "T", self.planes[axis] > _MOST_CHANNELS
+
+        return max(reversed(long), key=likelihood, default=None)
+
+    def depth_axis(self) -> int:
+        """Return the `focus_axis`, for 3D."""
+        if (axis := self.focus_axis) is None or self.letters[axis] == "T":
+            raise ValueError(
+                f"'{self.name}' has no axis of depth. Label one z, or choose Whole stack."
+            )
+        return axis
+
     def in_layer(self, index: Sequence[int]) -> dict[int, int]:
         """Return a plane's index along each of the layer's axes that count planes."""
         return {
@@ -107,10 +128,17 @@ class Source:
         """Move the image axes of ``(*planes, h, w, ...)`` back to where the layer has them."""
         return np.moveaxis(array, (len(self.planes), len(self.planes) + 1), self.axes)
 
-    def placed(self, offset: Sequence[float] = (0, 0)) -> dict[str, Any]:
-        """Return the keywords that put a new layer on the source, moved by `offset` pixels."""
+    def placed(
+        self, offset: Sequence[float] = (0, 0), deeper: Mapping[int, int] | None = None
+    ) -> dict[str, Any]:
+        """Return the keywords that put a new layer on the source, moved by `offset` pixels.
+
+        `deeper` moves it along some of the layer's other axes.
+        """
         corner = np.array(self.origin, float)
         corner[list(self.axes)] += offset
+        for axis, planes in (deeper or {}).items():
+            corner[axis] += planes
         return {**self.geometry, "translate": self._to_physical()(corner)}
 
     def steps(self) -> list[tuple[float, str]]:

@@ -1,0 +1,39 @@
+"""The optics that an image's own metadata gives."""
+
+from typing import Any
+
+from napari_dprior.formats.picture import Lens
+from napari_dprior.optics import from_metadata
+
+_SQUARE = 0.05
+
+
+def of_channel(
+    lens: Lens, emission: float | None, pixel_size: Any, z_step: float | None
+) -> dict[str, Any]:
+    """Return keywords of `Optics`, from an emission in nm and steps in µm that may be None."""
+    down, across = pixel_size or (None, None)
+    square = down and across and abs(down / across - 1) < _SQUARE
+    return from_metadata(
+        na=lens.na,
+        refractive_index=lens.refractive_index,
+        wavelength=emission and emission / 1000,
+        pixel_size=(down + across) / 2 if square else None,
+        z_step=z_step,
+        modality=lens.modality,
+    )
+
+
+def overridden(known: list[dict[str, Any]], given: Any) -> list[dict[str, Any]]:
+    """Put a user's optics, one or one for each channel, over those of the channels' metadata."""
+    given = given if isinstance(given, list) else [given or {}]
+    if len(given) not in (1, len(known)):
+        raise ValueError(
+            f"There are {len(given)} wavelengths for {len(known)} channels. "
+            "Give one, or one for each."
+        )
+    pairs = zip(given * (len(known) // len(given)), known, strict=True)
+    return [
+        from_metadata(**own, **{k: v for k, v in rest.items() if k not in own})
+        for own, rest in pairs
+    ]

@@ -1,0 +1,93 @@
+"""The microscope's settings, filled in from a layer's scale and metadata."""
+
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import ComboBox, LineEdit
+
+from napari_dprior import optics
+from napari_dprior.formats import known_optics, notes
+from napari_dprior.formats.picture import Lens
+from napari_dprior.viewer.job import form
+from napari_dprior.viewer.source import Source
+
+_FIELDS = {
+    "na": ("NA", "The objective's numerical aperture."),
+    "refractive_index": ("immersion index", "Air has 1, water 1.333 and oil 1.515."),
+    "wavelength": ("emission, µm", "For several channels, one for each, with semicolons between."),
+    "pixel_size": ("pixel, µm", "In the specimen."),
+    "z_step": ("z step, µm", "Between planes."),
+}
+_UNKNOWN = "?"
+
+
+class OpticsForm:
+    """An empty field is estimated."""
+
+    def __init__(self) -> None:
+        self.fields = {
+            name: LineEdit(name=name, label=label, tooltip=tooltip)
+            for name, (label, tooltip) in _FIELDS.items()
+        }
+        for field in self.fields.values():
+            field.native.setPlaceholderText("estimated")
+        names = ("Estimated", "Widefield", "Confocal", "Light sheet")
+        choices = list(zip(names, ("", *optics.MODALITIES), strict=True))
+        self.modality = ComboBox(
+            name="modality", choices=choices, tooltip="The kind of microscope."
+        )
+        self.form = form(self.modality, *self.fields.values(), visible=False)
+        self._filled_from: object = None
+
+    def fill(self, sources: list[Source]) -> None:
+        """Show what the layers say. What the user typed stays until they say something else."""
+        known = [entry for source in sources for entry in _known(source)]
+        if (basis := ([source.identity for source in sources], known)) == self._filled_from:
+            return
+        self._filled_from = basis
+        self.modality.value = known[0].get("modality", "")
+        for name, field in self.fields.items():
+            values = [entry.get(name) for entry in known[: None if name == "wavelength" else 1]]
+            texts = [_UNKNOWN if value is None else f"{value:.4g}" for value in values]
+            field.value = "; ".join(texts) if any(values) else ""
+
+    def by_source(self, sources: list[Source], in_3d: bool) -> list[Any]:
+        """Return the `optics` of `deblur` for each source."""
+        typed = {name: _numbers(field) for name, field in self.fields.items()}
+        given = {name: values if len(values) > 1 else values[0] for name, values in typed.items()}
+        plain = optics.plain(given | {"modality": self.modality.value or None})
+        counts = [_channels(source) for source in sources]
+        entries = iter(known_optics.overridden([{}] * sum(counts), plain))
+        found = []
+        for source, count in zip(sources, counts, strict=True):
+            own = np.array([next(entries) for _ in range(count)])
+            shape = [count if letter == "C" else 1 for letter in source.letters]
+            shape = np.delete(shape, source.depth_axis()).tolist() if in_3d else shape
+            found.append(own.reshape(shape).tolist() if count > 1 else own[0])
+        return found
+
+
+def _channels(source: Source) -> int:
+    return source.planes[source.letters.index("C")] if "C" in source.letters else 1
+
+
+def _known(source: Source) -> list[dict[str, Any]]:
+    described, depth = source.metadata.get(notes.KEY) or {}, source.focus_axis
+    waves = [channel.get("emission") for channel in described.get("channels", ())]
+    first = (
+        source.origin[source.plane_axes[source.letters.index("C")]] if "C" in source.letters else 0
+    )
+    waves = [*waves[first:], *[None] * _channels(source)][: _channels(source)]
+    z_step = None if depth is None else source.microns(source.plane_axes[depth])
+    lens, pixel_size = Lens(**described.get("lens", {})), list(map(source.microns, source.axes))
+    return [known_optics.of_channel(lens, wave, pixel_size, z_step) for wave in waves]
+
+
+def _numbers(field: LineEdit) -> list[float | None]:
+    words = field.value.replace(";", " ").replace(", ", " ").replace(",", ".").split() or [_UNKNOWN]
+    try:
+        return [None if word == _UNKNOWN else float(word) for word in words]
+    except ValueError:
+        raise ValueError(
+            f"'{field.value}' is no number, for {field.label}. Type one, or leave it empty."
+        ) from None
