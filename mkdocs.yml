@@ -5,6 +5,7 @@ nav:
   - index.md
   - viewer.md
   - scripting.md
+  - stacks.md
   - batch.md
   - files.md
   - limits.md

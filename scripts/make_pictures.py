@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_dprior import deblur
 from napari_dprior.viewer import samples
-from napari_dprior.viewer.launch import open_viewer
+from napari_dprior.viewer.launch import DOCK_NAME, open_viewer
 
 FOLDER = Path(__file__).parents[1] / "docs" / "images"
 
@@ -29,7 +29,7 @@ def screenshot() -> None:
     """Show the viewer after one press of Deblur."""
     viewer = open_viewer([])
     viewer.window.resize(1280, 760)
-    press(viewer.window.add_plugin_dock_widget("napari-dprior", "Deblur")[1])
+    press(viewer.window.dock_widgets[DOCK_NAME])
     viewer.reset_view()
     iio.imwrite(
         FOLDER / "viewer.jpg",

@@ -85,7 +85,7 @@ def psf_3d(modality="widefield", spherical=0.0, wavelength=0.52):
 
 @functools.cache
 def z_stack(modality="widefield", spherical=0.0, wavelength=0.52, photons=800, side=48):
-    """Return a camera's counts of spots about the middle planes, over an offset of 100, and them."""
+    """Return a camera's counts of spots about the middle planes, over 100, and the spots."""
     rng, sharp = np.random.default_rng(0), np.zeros((24, side, side))
     places = rng.integers((8, 6, 6), (16, side - 6, side - 6), (side * side // 60, 3))
     sharp[tuple(places.T)] = rng.uniform(0.4, 1, len(places))

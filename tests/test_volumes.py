@@ -14,7 +14,9 @@ from napari_dprior import CancelledError, Optics, deblur, deconvolve, psf_from_b
 from napari_dprior.blur.microscope import widths
 from napari_dprior.blur.volume import VolumeBlur
 from napari_dprior.images import bricks
+from napari_dprior.images.psf import rebinned
 from napari_dprior.networks import weight_files
+from napari_dprior.restoration.volume import Exposure, classic
 from napari_dprior.training import blender
 
 both = pytest.mark.parametrize("restoration", ["learned", "classic"])
@@ -60,14 +62,27 @@ def test_classic_uses_no_network(monkeypatch):
     assert gain(deconvolve(STACK, PSF, z_axis=0, restoration="classic")) > 4
 
 
+def test_voxels_beyond_an_undersampled_stack_do_not_run_away():
+    stack = STACK.reshape(12, 2, 12, 4, 12, 4).mean((1, 3, 5))
+    psf = np.pad(PSF, 8)
+    for axis, block in enumerate((2, 4, 4)):
+        psf = rebinned(psf, axis, 1 / block)
+    values = torch.tensor((stack - stack.min()) / np.ptp(stack), dtype=torch.float32)
+    seen = Exposure(values, torch.ones_like(values), -1e-3, 0, 0.005)
+    blur = VolumeBlur(torch.tensor(psf, dtype=torch.float32), values.shape, (12, 12, 12))
+    specimen = classic(seen, blur, 90, 0.1, lambda _: None)
+    assert (blur.forward(specimen) - values).std() < 0.1 * values.std()
+
+
 def test_light_from_beyond_the_stack_does_not_ring():
     cut = np.s_[6:18, 8:40, 8:40]
     assert gain(deconvolve(STACK[cut], PSF, z_axis=0), STACK[cut], SHARP[cut]) > 2.5
 
 
-def test_a_raw_bead_serves_as_the_psf():
+@pytest.mark.parametrize("bleaching", [0, 2])
+def test_a_raw_bead_serves_as_the_psf(bleaching):
     bead = np.pad(PSF, ((5, 0), (9, 2), (0, 13))) / PSF.max()
-    bead = np.random.default_rng(0).poisson(2000 * bead + 30) + 400
+    bead = np.random.default_rng(0).poisson(5000 * bead + 80 - bleaching * np.arange(28)[:, None, None]) + 400
     assert gain(deconvolve(STACK, bead, z_axis=0)) > gain(known()) - 1
 
 

@@ -110,7 +110,7 @@ def plain(optics: object) -> Any:
 def by_index(optics: Any, shape: tuple[int, ...]) -> dict[tuple[int, ...], Optics | None]:
     """Spread `plain` optics over the axes that count planes or volumes, as NumPy broadcasts."""
     try:
-        spread = np.broadcast_to(np.array(optics, object), shape)
+        spread: Any = np.broadcast_to(np.array(optics, object), shape)
         return {i: None if optics is None else Optics(**spread[i]) for i in np.ndindex(shape)}
     except (ValueError, TypeError) as error:
         raise ValueError(

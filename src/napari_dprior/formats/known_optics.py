@@ -12,7 +12,7 @@ def of_channel(
     lens: Lens, emission: float | None, pixel_size: Any, z_step: float | None
 ) -> dict[str, Any]:
     """Return keywords of `Optics`, from an emission in nm and steps in µm that may be None."""
-    down, across = pixel_size or (None, None)
+    down, across = pixel_size or (0, 0)
     square = down and across and abs(down / across - 1) < _SQUARE
     return from_metadata(
         na=lens.na,

@@ -23,7 +23,7 @@ def write(path: Path, picture: Picture, report: Callable[[float], None] = lambda
     if not isinstance(array, da.Array):
         array = da.from_array(array, [_CHUNK if x in "YX" else 1 for x in picture.letters], False)
     if (letters := _allowed_letters(picture)) is None:
-        layout = {"shape": array.shape, "dtype": array.dtype, "chunks": array.chunksize}
+        layout = {"shape": array.shape, "dtype": array.dtype.name, "chunks": array.chunksize}
         store(
             array, zarr.create_array(path, zarr_format=version, attributes=note, **layout), report
         )
@@ -40,7 +40,7 @@ def write(path: Path, picture: Picture, report: Callable[[float], None] = lambda
 
     def create(level: int, like: Any) -> Any:
         # The mark tells a reader that chunks were left out only for being empty.
-        layout = {"shape": like.shape, "dtype": like.dtype, "chunks": like.chunksize}
+        layout = {"shape": like.shape, "dtype": like.dtype.name, "chunks": like.chunksize}
         return group.create_array(str(level), attributes={notes.KEY: {}}, **layout, **keywords)
 
     levels = level_count([picture.length(letter) for letter in "YX"])

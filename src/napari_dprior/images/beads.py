@@ -23,7 +23,7 @@ def measured(stack: Pixels) -> dict[str, Any]:
     """Return the fields of a `MeasuredPsf` for ``(z, y, x)``."""
     values = np.array(stack, np.float32)
     known = np.isfinite(values)
-    values -= np.median(values[known]) if known.any() else 0
+    values -= volume_psf.typical(values[known]) if known.any() else 0
     values[~known] = 0
     smooth = ndimage.gaussian_filter(values, 1)
     places = _peaks(smooth)
@@ -41,12 +41,7 @@ def measured(stack: Pixels) -> dict[str, Any]:
     cuts = [_aligned(values, places, number, reach, size) for number in chosen]
     # A voxel counts where it is nearer to its own bead than to any other.
     total, weight = (sum(cut[n] for cut in cuts) for n in (0, 1))
-    mean = total / np.maximum(weight, 1e-3)
-    if (seen := weight > 0.5).any():
-        rim = np.abs(np.indices(mean.shape[1:]).T - reach[1:]).T.max(0) > 0.7 * reach[1:].min()
-        dark = (seen & rim)[max(0, reach[0] - 1) : reach[0] + 2]
-        level = np.median(mean[max(0, reach[0] - 1) : reach[0] + 2][dark]) if dark.any() else 0
-        mean = np.where(seen, mean - level, 0)
+    mean = total / np.maximum(weight, 1)
     psf = volume_psf.prepared(mean)
     return {
         "psf": psf,
@@ -91,9 +86,8 @@ def _apart(places: Pixels, room: Pixels) -> Pixels:
 def _lone(places: Pixels, values: Pixels, smooth: Pixels, size: Pixels) -> Any:
     room = _LEAST_REACH * size
     inside = ((places >= 0.8 * room) & (places < np.array(values.shape) - 0.8 * room)).all(1)
-    distances = spatial.KDTree(places / (1.5 * room * (2, 1, 1))).query(
-        places / (1.5 * room * (2, 1, 1)), 2
-    )[0]
+    spaced = places / (room * (3, 1.5, 1.5))
+    distances = spatial.KDTree(spaced).query(spaced, 2)[0]
     top = values.max()
     clipped = [(volume_psf.around(values, place, 2) == top).sum() > 3 for place in places]
     lone = inside & (distances[:, 1] > 1) & ~np.array(clipped)

@@ -21,9 +21,9 @@ from napari_dprior.networks import weight_files
 from napari_dprior.optics import Optics
 from napari_dprior.options import Options
 from napari_dprior.restoration.restore import (
-    doubt_of_estimate,
     GRID_DOUBT,
     MEASURED_DOUBT,
+    doubt_of_estimate,
 )
 
 

@@ -58,7 +58,7 @@ def prepared(kernel: Pixels) -> Pixels:
     """Return a PSF with odd sides and sum 1, centred, and without background or noise."""
     check_finite(kernel)
     psf = unwrapped(np.array(kernel, np.float64))
-    level, noise = background(psf)
+    level, noise = _background(psf)
     psf = _denoised(psf - level, noise) if noise else psf - level
     if not psf.max() > 0:
         raise ValueError("The PSF is zero or negative everywhere. Pass one with a bright peak.")
@@ -89,22 +89,29 @@ def centre_of(psf: Pixels) -> Any:
     return np.array(ndimage.center_of_mass(core, labels, labels.flat[core.argmax()]))
 
 
-def background(psf: Pixels) -> tuple[float, float]:
+def typical(values: Pixels) -> float:
+    """Return a mean that outliers do not move. A median of few counts is a whole number."""
+    middle = np.median(values)
+    return float(values[np.abs(values - middle) <= 3 * values.std()].mean())
+
+
+def _background(psf: Pixels) -> tuple[Any, float]:
     """Return the level and the noise of the rim of the planes in focus, which are dark there."""
     if min(psf.shape[1:]) < 7:
         return 0.0, 0.0
-    focus = int(ndimage.uniform_filter(psf, (1, 3, 3)).max((1, 2)).argmax())
-    planes = psf[max(0, focus - 1) : focus + 2]
-    sides = planes[:, [0, -1]], planes[:, :, [0, -1]].swapaxes(1, 2)
-    level = np.median(np.concatenate([side.ravel() for side in sides]))
-    rough = np.concatenate([np.diff(side, 2).ravel() for side in sides])
-    noise, height = float(np.sqrt(np.mean(rough**2) / 6)), psf.max() - level
-    if height <= 6 * noise or not height:
+    rims = np.concatenate([psf[:, 0], psf[:, -1], psf[:, :, 0], psf[:, :, -1]], 1)
+    peaks = ndimage.uniform_filter(psf, (1, 3, 3)).max((1, 2)) - np.median(rims, 1)
+    focus = int(peaks.argmax())
+    near = rims[max(0, focus - 1) : focus + 2]
+    level, noise = typical(near), float(np.sqrt(np.mean(np.diff(near, 2) ** 2) / 6))
+    if (height := psf.max() - level) <= 6 * noise or not height:
         return 0.0, 0.0
-    # A model's rim holds its own faint rings.
-    if noise < 3e-4 * height:
+    if noise < 3e-4 * height:  # A model's rim holds its own faint rings.
         return float(psf.min()) if level > 0.01 * height else 0.0, 0.0
-    return float(level), noise
+    # No plane has more of the bead's light than the focus. More is a background that bleached.
+    levels = np.array([typical(rim) for rim in rims])
+    spare = 1.5 * (psf[focus].mean() - level) + 2 * noise / rims.shape[1] ** 0.5
+    return levels[:, None, None] if np.abs(levels - level).max() > spare else level, noise
 
 
 def _denoised(psf: Pixels, noise: float) -> Pixels:
@@ -118,4 +125,7 @@ def _denoised(psf: Pixels, noise: float) -> Pixels:
         )
         clean[faint] = light[faint] / share[faint]
         faint &= clean < _SIGNIFICANT * noise / (12.6 * width**2 * max(1, 1.2 * width)) ** 0.5
-    return np.where(faint, 0, clean)
+    # Other beads, and the camera's own marks, are islands apart from the core.
+    islands = ndimage.label(~faint)[0]
+    core = islands.flat[ndimage.uniform_filter(clean, 3, mode="constant").argmax()]
+    return np.where(~faint & (islands == core), clean, 0)

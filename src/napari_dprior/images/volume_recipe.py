@@ -118,7 +118,8 @@ class VolumeRecipe:
 
     def _gain(self, psf: Pixels, overview: Overview) -> float:
         """Restore the overview, in which light crosses the border as it does in the volume."""
-        assert (channel := self.channel) is not None
+        channel = self.channel
+        assert channel is not None
         coarse = np.pad(psf, 8).astype(np.float64)
         for axis, block in enumerate(overview.block):
             coarse = rebinned(coarse, axis, 1 / block)

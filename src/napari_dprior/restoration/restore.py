@@ -24,7 +24,7 @@ MEASURED_DOUBT = 0.2
 _ESTIMATED_DOUBT = 0.55
 GRID_DOUBT = 0.75
 # A kernel of this many pixels leaves so little fine detail that its own is a guess.
-_BROAD_AREAS, _BROAD_DOUBT = (300, 900), 0.8
+_BROAD_AREAS, _BROAD_DOUBT = (100, 400), 0.8
 
 
 def doubt_of_estimate(kernel: Tensor) -> float:

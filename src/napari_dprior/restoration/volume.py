@@ -166,8 +166,10 @@ def _estimates(
     coverage = blur.spread(stack.trusted, adjoint).clamp_(min=0.02)
     start = blur.spread(light * stack.trusted, adjoint).div_(coverage)
     estimate = ahead = start.clamp_(min=0.05 * stack.noise)
-    step = coverage.clamp_(min=0.1).reciprocal_()
     adjoint *= ((1 + _BOOST_FLOOR) / (blur.otf.abs() + _BOOST_FLOOR)) ** _BOOST
+    # A voxel that the stack sees mostly through the lift's negative lobes would run away.
+    sound = blur.spread(stack.trusted, adjoint).div_(coverage).sub_(0.5).mul_(4).clamp_(0, 1)
+    step = sound.div_(coverage.clamp_(min=0.1))
     roughness = min(0.04, _ROUGHNESS * smoothness * stack.noise)
     pedestal = max(stack.floor - stack.black, 0.02 * stack.noise)
     for iteration in itertools.count():

@@ -36,7 +36,7 @@ def specimen(rng: np.random.Generator, volumes: Sequence[Array], shape: Shape3) 
     """Return a part of a real volume, or a phantom, with its own softness."""
     makers = [_spots, _filaments, _bodies]
     if len(volumes) and rng.random() < 0.5:
-        sharp = _part(rng, volumes[rng.integers(len(volumes))], shape)
+        sharp = _part(rng, volumes[int(rng.integers(len(volumes)))], shape)
     else:
         sharp = makers[rng.integers(3)](rng, shape)
         if rng.random() < 0.3:

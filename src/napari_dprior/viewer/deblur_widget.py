@@ -53,8 +53,8 @@ class DeblurWidget(JobWidget):
             *(self.show_advanced, self.advanced.form),
         )
         self.show_advanced.changed.connect(self._toggle_advanced)
-        for control in (self.scope.planes, self.scope.channels, self.advanced.use_optics):
-            control.changed.connect(self.layer_changed)
+        for choice in (self.scope.planes, self.scope.channels, self.advanced.use_optics):
+            choice.changed.connect(self.layer_changed)
         self._settling = QTimer(self.native, singleShot=True, interval=_SETTLING_MILLISECONDS)
         self._settling.timeout.connect(self._refinish)
         for control in (self.advanced.smoothness, self.advanced.restoration):

@@ -18,11 +18,11 @@ class Scope:
         self._viewer = viewer
         self.planes = RadioButtons(
             name="planes",
-            value=False,
             choices=[("Current plane", False), ("Whole stack", True), ("3D", _VOLUME)],
             tooltip="The plane on screen; every plane, one at a time; or a z-stack as a whole, "
             "which puts light from other planes back where it came from.",
         )
+        self.planes.value = False
         self.times = CheckBox(text="All time points", tooltip="Otherwise, the one on screen.")
         self._stack = False
         self.channels = CheckBox(

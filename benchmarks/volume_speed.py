@@ -1,0 +1,51 @@
+"""Time 3D deconvolution beside RedLionfish's CPU path, or measure a large stack's memory."""
+
+import argparse
+import resource
+import time
+
+import numpy as np
+import torch
+from scipy import signal
+
+from napari_dprior import deblur, deconvolve
+from napari_dprior.blur.microscope import Microscope
+from napari_dprior.viewer import specimens
+
+LENS = Microscope("widefield", 0.35, 0.36, 0.92, aberrations=(0, 0, 0, 0, 0, 0.4))
+OPTICS = {"na": 1.4, "wavelength": 0.52, "pixel_size": 0.065, "z_step": 0.2}
+
+
+def main() -> None:
+    """Print the seconds of each job, warm."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--large", action="store_true", help="64 x 1024 x 1024, blind, for memory")
+    large = parser.parse_args().large
+    psf = LENS.psf((49, 65, 65), torch.device("cpu")).numpy()
+    light = signal.fftconvolve(
+        specimens.filaments((64 if large else 44, 128, 128), 40), psf, "same"
+    )
+    stack = np.random.default_rng(0).poisson(2000 * light.clip(0) / light.max()) + 100
+    stack = np.tile(stack.astype(np.uint16), (1, 8, 8) if large else 1)
+    jobs = {"nothing given": lambda: deblur(stack, z_axis=0)}
+    if not large:
+        from RedLionfishDeconv import doRLDeconvolutionFromNpArrays
+
+        deconvolve(stack, psf, z_axis=0)
+        jobs |= {
+            "the optics": lambda: deblur(stack, z_axis=0, optics=OPTICS),
+            "the PSF": lambda: deconvolve(stack, psf, z_axis=0),
+            "the PSF, classic": lambda: deconvolve(stack, psf, z_axis=0, restoration="classic"),
+            "RedLionfish, 100 iterations": lambda: doRLDeconvolutionFromNpArrays(
+                stack, psf, niter=100, method="cpu"
+            ),
+        }
+    for name, job in jobs.items():
+        start = time.perf_counter()
+        job()
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+        print(f"{name}: {time.perf_counter() - start:.1f} s, {peak:.1f} GB so far", flush=True)
+
+
+if __name__ == "__main__":
+    main()
