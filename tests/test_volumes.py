@@ -82,7 +82,12 @@ def test_light_from_beyond_the_stack_does_not_ring():
 @pytest.mark.parametrize("bleaching", [0, 2])
 def test_a_raw_bead_serves_as_the_psf(bleaching):
     bead = np.pad(PSF, ((5, 0), (9, 2), (0, 13))) / PSF.max()
-    bead = np.random.default_rng(0).poisson(5000 * bead + 80 - bleaching * np.arange(28)[:, None, None]) + 400
+    bead = (
+        np.random.default_rng(0).poisson(
+            5000 * bead + 80 - bleaching * np.arange(28)[:, None, None]
+        )
+        + 400
+    )
     assert gain(deconvolve(STACK, bead, z_axis=0)) > gain(known()) - 1
 
 

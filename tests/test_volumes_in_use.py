@@ -95,6 +95,9 @@ def test_the_widget_offers_3d_with_the_layers_optics(viewer, dock, press, finish
     assert widget.preview.native.pixmap().width() > 2 * widget.preview.native.pixmap().height()
     assert psf.world_to_data(viewer.dims.point)[0] == pytest.approx(len(psf.data) // 2)
     assert viewer.dims.nsteps[0] == steps
+    for _ in range(2):
+        widget.outcome.compare_button.native.click()
+    assert (latent.data > latent.contrast_limits[1]).mean() < 0.001
     first = latent.data
     widget.advanced.restoration.value = "classic"
     qtbot.waitUntil(lambda: latent.data is not first, timeout=60_000)

@@ -38,7 +38,18 @@ _ACTIVATION = {
 def latent_layer(source: "Source", latent: Any, note: dict[str, Any], share: Share) -> LayerData:
     """Return the sharp image, which looks as the source does."""
     data = _displayable(source, latent, share)
-    return _layer(source, "deblurred", data, note, rgb=source.rgb, **source.look)
+    look = dict(source.look)
+    if is_3d(note):  # Light that returns to its plane is many times brighter there.
+        small = levels_of(data)[-1]
+        values = np.asarray(small[tuple(slice(None, None, 1 + n // 128) for n in small.shape)])
+        low, high = look["contrast_limits"]
+        look["contrast_limits"] = low, float(np.fmax(high, np.nanpercentile(values, 99.95)))
+    return _layer(source, "deblurred", data, note, rgb=source.rgb, **look)
+
+
+def is_3d(note: dict[str, Any]) -> bool:
+    """Tell whether a record is of a run in 3D."""
+    return note.get("options", {}).get("z_axis") is not None
 
 
 def in_source_dtype(layer: LayerData, source: "Source") -> LayerData:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from napari_dprior.formats import record
 from napari_dprior.viewer import drawing, world
 from napari_dprior.viewer.drawing import SOURCE_KEY, LayerData
 from napari_dprior.viewer.source import Source, digest, finest, look_of
@@ -55,11 +56,12 @@ class Showcase:
         return self._as_it_is(layer)
 
     def compare(self, results: list[Any], *, before: bool) -> None:
-        """Show the sources, or the results at the same contrast."""
+        """Show the sources, or the results at the same contrast, unless they are 3D."""
         for result in results:
             source = self.source_of(result)
             # Only the result takes on the other's look: the user's layer keeps its settings.
-            for name in ("contrast_limits", "gamma", *["colormap"] * (not result.rgb)):
+            limits = ["contrast_limits"] * (not drawing.is_3d(result.metadata.get(record.KEY, {})))
+            for name in (*limits, "gamma", *["colormap"] * (not result.rgb)):
                 setattr(result, name, getattr(source, name))
             for other in self._rivals(result):
                 other.visible = False
