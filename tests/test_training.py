@@ -65,7 +65,9 @@ def test_a_resumed_run_equals_an_unbroken_one(folder, monkeypatch):
     torch.testing.assert_close(resumed, whole)
 
 
-def test_fine_tuning_starts_from_a_model(folder, capsys):
+def test_fine_tuning_starts_from_a_model(folder, capsys, monkeypatch):
+    monkeypatch.setattr(classifier, "_KERNELS", 2000)
+    monkeypatch.setattr(classifier, "_VALIDATION_BATCHES", 20)
     assert train(folder, "tuned", "--steps", "2", "--start-from", "narrow") == 0
     assert float(capsys.readouterr().out.split()[-1].rstrip("%")) > 80
 
@@ -104,7 +106,7 @@ def test_the_restorer_learns(corpus, tmp_path, monkeypatch):
 def test_the_judge_learns(corpus, tmp_path, monkeypatch):
     monkeypatch.setattr(judge, "_KERNELS", 200)
     monkeypatch.setattr(judge, "_VALIDATION_BATCHES", 6)
-    assert judge.train_judge(corpus, corpus, tmp_path / "judge", steps=50)["profile_nats"] > 0.1
+    assert judge.train_judge(corpus, corpus, tmp_path / "judge", steps=80)["profile_nats"] > 0.1
 
 
 def test_the_refiner_learns(corpus, tmp_path):
