@@ -25,6 +25,7 @@ def deblur(
     optics: Optics | Mapping[str, Any] | Sequence[Any] | None = None,
     smoothness: float = 1.0,
     restoration: str = "learned",
+    gamma: float | Literal["auto"] = "auto",
     force: bool = False,
     shared_kernel: bool = False,
     region: Region | None = None,
@@ -67,6 +68,10 @@ def deblur(
     restoration : {"learned", "classic"}
         How the kernel is removed. "classic" is Poisson maximum likelihood (Richardson-Lucy),
         stopped by the data: noisier, but no network touches the pixels.
+    gamma : float or "auto"
+        The power that turns the image's values into light: 1 for a camera's counts, 2.2 for a
+        photograph. The blur is removed in linear light, and the result has the input's coding.
+        "auto" is 1 unless the pixels were a JPEG and their blur shows a gamma.
     force : bool
         Restore the image even if it is judged already sharp or its kernel unreliable.
     shared_kernel : bool
@@ -114,6 +119,7 @@ def deblur(
         channel_axis=channel_axis,
         smoothness=smoothness,
         restoration=restoration,
+        gamma=gamma,
         force=force,
         shared_kernel=shared_kernel,
         region=region,
@@ -155,6 +161,7 @@ def deconvolve(
     z_axis: int | None = None,
     smoothness: float = 1.0,
     restoration: str = "learned",
+    gamma: float | Literal["auto"] = "auto",
     device: str = "auto",
     progress: Callable[[Progress], object] | None = None,
     cancel: threading.Event | None = None,
@@ -171,7 +178,7 @@ def deconvolve(
         from non-uniform mode. Either may be led by the stack's plane axes.
         With `z_axis`, ``(d, h, w)`` of any size, at the stack's voxel size. It may be a raw bead,
         with offset, noise and an off-centre peak, and may be led by the axes that count volumes.
-    channel_axis, z_axis, smoothness, restoration, device, progress, cancel
+    channel_axis, z_axis, smoothness, restoration, gamma, device, progress, cancel
         As for `deblur`.
 
     Returns
@@ -191,6 +198,7 @@ def deconvolve(
         z_axis=z_axis,
         smoothness=smoothness,
         restoration=restoration,
+        gamma=gamma,
         device=device,
     )
     with _jobs(options) as jobs:

@@ -34,6 +34,7 @@ class Options:
     device: str = "auto"
     z_axis: int | None = None
     optics: Any = None
+    gamma: float | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
         if self.mode not in MODES:
@@ -54,6 +55,13 @@ class Options:
         }
         if self.kernel_size != "auto":
             plain["kernel_size"] = _kernel_size(self.kernel_size)
+        if self.gamma != "auto":
+            plain["gamma"] = _number("gamma, unless 'auto',", self.gamma, 1, 3)
+            if self.z_axis is not None and self.gamma != 1:
+                raise ValueError(
+                    "3D needs linear counts, and takes no gamma. Decode the stack first, or "
+                    "leave z_axis out."
+                )
         for name in ("channel_axis", "z_axis"):
             if (axis := getattr(self, name)) is not None:
                 if not _is_integer(axis):

@@ -34,10 +34,10 @@ class Progress:
 class DeblurResult:
     """The outcome of `deblur`.
 
-    For a stack, the probabilities, `verdict`, `reason`, `blur_kind` and `blur_size` are arrays
-    with an entry for each plane. So are `kernel`, `poses` and `pose_weights`, unless the kernel
-    is shared. In 3D they have an entry for each volume, with any `channel_axis` last, and so
-    have `optics`, `aberrations` and `psf_widths`.
+    For a stack, the probabilities, `verdict`, `reason`, `blur_kind`, `blur_size` and `gamma` are
+    arrays with an entry for each plane. So are `kernel`, `poses` and `pose_weights`, unless the
+    kernel is shared. In 3D all but `gamma` have an entry for each volume, with any
+    `channel_axis` last, and so have `optics`, `aberrations` and `psf_widths`.
 
     Attributes
     ----------
@@ -68,6 +68,8 @@ class DeblurResult:
     blur_size : float
         In pixels. For a lens or a Gaussian, the width that holds half the light, which in
         focus is the full width at half maximum. For a disc or a trail, the whole length.
+    gamma : float
+        The power that turned the values into light for the restoration; 1 if they were linear.
     poses : ndarray or None
         In non-uniform mode, ``(n, 3)``: the roll in radians, and the shift of the image's
         middle down and across, in pixels.
@@ -98,6 +100,7 @@ class DeblurResult:
     residual: Any = field(default=None, repr=False)
     blur_kind: Any = "none"
     blur_size: Any = 0.0
+    gamma: Any = 1.0
     optics: Any = field(default=None, repr=False)
     aberrations: Any = field(default=None, repr=False)
     psf_widths: Any = field(default=None, repr=False)

@@ -18,6 +18,7 @@ class Source(Enum):
     DRIFT = "straight drift"
     FREE = "free form"
     POINTS = "point sources"
+    STREAKS = "streaks of lights"
 
 
 @dataclass(frozen=True)

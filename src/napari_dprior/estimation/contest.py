@@ -6,7 +6,7 @@ Too wide a kernel does far more harm than too narrow a one, so doubt makes the a
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -31,6 +31,7 @@ PRIOR = {
     Source.DRIFT: 0.08,
     Source.FREE: 0.08,
     Source.POINTS: 0.1,
+    Source.STREAKS: 0.1,
 }
 # In nats: what a free shape pays for being free, and for each pixel of its area.
 FREE_CHARGE = 2.0
@@ -52,7 +53,7 @@ _FOCUS_AREA = 2.8
 _NO_LENS_CHARGE = 2.0
 # A kernel of less area, in pixels, is no more than sampling leaves.
 _SHARP_AREA = 3.0
-_ROUGH = (Source.FREE, Source.POINTS)
+_ROUGH = (Source.FREE, Source.POINTS, Source.STREAKS)
 
 
 @dataclass(frozen=True)
@@ -82,21 +83,22 @@ class Entry:
 
 def contest(
     level: Level,
-    free: Candidates,
+    measured: Sequence[Candidates],
     max_size: int,
     score: float,
     prior_weight: float,
     lens: Expectation | None,
     check: Callable[[], None],
 ) -> Choice:
-    """Choose among no blur, the families, point sources and the `free` form, at full scale.
+    """Choose among no blur, the families, point sources and the `measured` free forms.
 
     `score` is the classifier's logit of blur. If the `lens` is known,
     its diffraction is the least blur that there can be.
     """
     judge_weight = min(1.0, prior_weight)
+    free = max(measured, key=lambda candidates: candidates.kernels.shape[-1])
     witnesses = Witnesses(level, free.kernels.shape[-1], free.scale, judge_weight)
-    entries = gather(witnesses, level, free, max_size, lens, check)
+    entries = gather(witnesses, level, measured, max_size, lens, check)
     for number, entry in enumerate(entries):
         charges = entry.candidates.charges + judge_weight * _objections(entry.candidates, score)
         entries[number] = replace(entry, candidates=replace(entry.candidates, charges=charges))
@@ -111,12 +113,13 @@ def contest(
 def gather(
     witnesses: Witnesses,
     level: Level,
-    free: Candidates,
+    measured: Sequence[Candidates],
     max_size: int,
     lens: Expectation | None,
     check: Callable[[], None],
 ) -> list[Entry]:
     """Hear every family's grid and the free shapes, then refine the promising families."""
+    free = measured[0]
     device = free.kernels.device
 
     def heard(candidates: Candidates) -> Entry:
@@ -130,7 +133,7 @@ def gather(
         return heard(family.candidates(parameters, max_size, device))
 
     none = Candidates(Source.NONE, kernels.identity(1, device)[None], free.kernels.new_zeros(1))
-    entries = [heard(none), heard(free)]
+    entries = [heard(none), *map(heard, measured)]
     if (seeds := point_sources.seeds(witnesses.canvas, level.noise, max_size)) is not None:
         entries.append(heard(free_shapes(Source.POINTS, seeds, level.noise)))
     starts = [(f, f.grid, heard(families.surveyed(f, max_size, device))) for f in families.FAMILIES]

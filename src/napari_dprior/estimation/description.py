@@ -23,6 +23,7 @@ _WORDS = {
     Source.DRIFT: ("drift", "a straight drift, {:.0f} px long"),
     Source.FREE: ("irregular", "an irregular blur, {:.0f} px long"),
     Source.POINTS: ("irregular", "an irregular blur, {:.0f} px long, seen in its point sources"),
+    Source.STREAKS: ("irregular", "an irregular blur, {:.0f} px long, seen in its lights"),
 }
 _ROUND = (Source.FOCUS, Source.DEFOCUS, Source.ABERRATION, Source.GAUSSIAN)
 

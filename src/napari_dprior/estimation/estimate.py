@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from napari_dprior.blur import kernels
 from napari_dprior.blur.shake import ShakeModel
-from napari_dprior.estimation import description, nonuniform, verdict
+from napari_dprior.estimation import description, nonuniform, streaks, verdict
 from napari_dprior.estimation.candidate import Candidates, Source
 from napari_dprior.estimation.contest import contest, free_shapes
 from napari_dprior.estimation.description import Description
@@ -20,6 +21,10 @@ from napari_dprior.monitor import Monitor
 
 MAX_AUTO_SIZE = 151
 _EXPENDABLE_TAIL = 0.004
+# In nats. Lights show a kernel's faint tail, which the scene alone lets the refiner drop.
+_REFINED_CHARGE = 6.0
+# In nats, for each unit of slenderness: a long trail does not recur by chance.
+_CREDIT, _MOST_CREDIT = 2.5, 15.0
 _SHAKE_LEAD = 0.03
 _CLEAR_ROLL = 1.5
 
@@ -38,6 +43,8 @@ class Request:
     """Centre to a fraction of a pixel. That softens a kernel a little, but stops jitter."""
     lens: Expectation | None = None
     """What the user's optics lead one to expect."""
+    streak: Tensor | None = None
+    """The kernel that the image's lights propose."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,7 @@ class Estimate:
     blur: Description = Description()  # noqa: RUF009
     poses: Tensor | None = None
     pose_weights: Tensor | None = None
+    gamma: float = 1.0
 
 
 def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> Estimate:
@@ -59,8 +67,11 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
     max_size = request.size or max(5, min(MAX_AUTO_SIZE, min(level.canvas.shape) // 4) | 1)
     share = 1.0 if request.focal_length is None else 0.3
     free = free_form(level, max_size, request.prior, monitor.span(0, 0.8 * share))
+    measured = [free]
+    if request.streak is not None and len(request.streak) <= 2 * max_size:
+        measured.append(_from_streak(level, request.streak, request.prior, monitor))
     choice = contest(
-        level, free, max_size, score, request.prior.weight, request.lens, monitor.check
+        level, measured, max_size, score, request.prior.weight, request.lens, monitor.check
     )
     kernel = _finished(choice.kernel, request)
     monitor.report(share, kernel)
@@ -88,6 +99,16 @@ def free_form(level: Level, max_size: int, prior: Prior, monitor: Monitor) -> Ca
     kernel = refine(level.coarser(number).cropped(len(kernel)), kernel, prior, monitor.check)
     kernel = kernels.trimmed(kernels.at_full_scale(kernel, scale_of(number)))
     return free_shapes(Source.FREE, kernel[None], level.noise, scale_of(number))
+
+
+def _from_streak(level: Level, streak: Tensor, prior: Prior, monitor: Monitor) -> Candidates:
+    """Return the lights' kernel as it is, and as the scene refines it."""
+    streak = streak.to(level.canvas.values.device)
+    refined = kernels.trimmed(refine(level.cropped(len(streak)), streak, prior, monitor.check))
+    size = max(len(streak), len(refined))
+    both = torch.stack([kernels.framed(kernel, size) for kernel in (streak, refined)])
+    credit = min(_MOST_CREDIT, _CREDIT * streaks.slenderness(streak.cpu().numpy()))
+    return Candidates(Source.STREAKS, both, both.new_tensor([0, _REFINED_CHARGE]) - credit)
 
 
 def _shake_if_better(

@@ -69,6 +69,16 @@ def of_choice(choice: Choice, blur: Description) -> Verdict:
     return deblurred(blur)
 
 
+def of_streaks(length: float, alike: bool) -> Verdict:
+    """Refuse a photograph whose lights show a blur that no kernel was found for."""
+    start = f"Lights are drawn out into streaks about {length:.0f} px long, but "
+    if alike:
+        return Verdict(UNRELIABLE, start + "the rest of the image does not confirm their shape.")
+    return Verdict(
+        UNRELIABLE, start + "they differ, so the blur varies; try non-uniform mode, or a region."
+    )
+
+
 def of_grid(grid: Tensor, blur: Description) -> Verdict:
     """Judge local kernels that explain the image."""
     if max(map(kernels.radius, grid.flatten(0, 1))) < _SHARP_RADIUS:

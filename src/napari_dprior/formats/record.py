@@ -24,7 +24,7 @@ def record(**fields: object) -> dict[str, Any]:
 def deblur_record(result: DeblurResult) -> dict[str, Any]:
     """Return the options, model and verdict of a blind run."""
     findings = (
-        *("verdict", "reason", "blur_kind", "blur_size"),
+        *("verdict", "reason", "blur_kind", "blur_size", "gamma"),
         *("probability_before", "probability_after"),
         *("optics", "aberrations", "psf_widths") * (result.optics is not None),
     )

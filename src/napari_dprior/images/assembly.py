@@ -92,7 +92,8 @@ def estimate_of(result: DeblurResult, index: Index) -> Estimate:
     kernel = torch.tensor(result.kernel[() if result.options["shared_kernel"] else index])
     if kind != "varying":
         kernel = kernel.reshape(-1, *kernel.shape[-2:])[0]
-    return Estimate(Verdict(label, reason), kernel, Description(kind, size))
+    gamma = np.asarray(result.gamma)[index].item()
+    return Estimate(Verdict(label, reason), kernel, Description(kind, size), gamma=gamma)
 
 
 def _dtype(found: Mapping[Index, Finding]) -> Any:

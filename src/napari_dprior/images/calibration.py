@@ -11,10 +11,15 @@ from napari_dprior.estimation.pyramid import Level, dimming
 from napari_dprior.images.stack import Pixels
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.sensor.compression import Compression
 from napari_dprior.sensor.model import Sensor, contrast_range
+from napari_dprior.sensor.noise import Noise
 from napari_dprior.sensor.padding import padding
 
 _MOST_CONTRAST = 1e4
+_LINEAR_RANGE = 4.0
+_RIM_OF_WHITE = 0.95
+_LITTLE_CLIPPED = 0.08
 _FLOAT32_RANGE = (1e-33, 1e34)
 
 
@@ -27,17 +32,32 @@ class Channel:
     sensor: Sensor
     black: float
     """The value of no light, in unit contrast, as far as the noise shows it."""
+    gamma: float = 1.0
+    """The power that turns the plane's values into light; the other fields are in light."""
 
     @classmethod
-    def measure(cls, pixels: Pixels, device: torch.device) -> "Channel | None":
+    def measure(
+        cls,
+        pixels: Pixels,
+        device: torch.device,
+        compression: Compression | None = None,
+        gamma: float = 1.0,
+    ) -> "Channel | None":
         """Return None for a blank channel."""
-        pixels = _measured(pixels)
+        pixels = _power(_measured(pixels), gamma)
         low, high = contrast_range(torch.from_numpy(pixels)[None, None])
         if high <= low:
             return None
-        sensor = Sensor.measure(_scaled(pixels, low, high - low, device))
+        if gamma != 1:  # In linear light, a few lamps would leave the scene no contrast.
+            high = min(high, low + _LINEAR_RANGE * float(np.nanmean(np.abs(pixels - low))))
+        hidden = compression and _artefacts(compression, gamma, low, high - low)
+        sensor = Sensor.measure(_scaled(pixels, low, high - low, device), hidden)
         zero = -low / (high - low) if np.nanmin(pixels) >= 0 else -math.inf
-        return cls(low, high - low, sensor, max(sensor.noise.offset, zero, sensor.floor))
+        if compression:
+            sensor = _clipped(sensor, compression.white, gamma, pixels, low, high - low)
+        if gamma != 1:  # Light under zero has no code.
+            sensor = replace(sensor, floor=max(sensor.floor, zero))
+        return cls(low, high - low, sensor, max(sensor.noise.offset, zero, sensor.floor), gamma)
 
     @property
     def clarity(self) -> float:
@@ -50,10 +70,11 @@ class Channel:
 
     def to_unit(self, pixels: Pixels, device: torch.device) -> Tensor:
         """Return ``(1, 1, h, w)`` of unit contrast, with NaN for missing pixels and padding."""
-        return _scaled(_measured(pixels), self.offset, self.contrast, device)
+        return _scaled(_power(_measured(pixels), self.gamma), self.offset, self.contrast, device)
 
     def from_unit(self, plane: Tensor) -> Pixels:
-        return plane[0, 0].cpu().numpy().astype(np.float64) * self.contrast + self.offset
+        light = plane[0, 0].cpu().numpy().astype(np.float64) * self.contrast + self.offset
+        return _power(light, 1 / self.gamma)
 
 
 @dataclass(frozen=True)
@@ -61,11 +82,35 @@ class Calibration:
     """The channels of a plane; None stands for one that passes through: blank, or alpha."""
 
     channels: tuple[Channel | None, ...]
+    compression: Compression | None = None
 
     @classmethod
     def measure(cls, pixels: Pixels, has_alpha: bool, device: torch.device) -> "Calibration":
         colours = pixels[:-1] if has_alpha else pixels
-        return cls((*(Channel.measure(colour, device) for colour in colours), *[None] * has_alpha))
+        compression = Compression.of(colours)
+        channels = [Channel.measure(colour, device, compression) for colour in colours]
+        return cls((*channels, *[None] * has_alpha), compression)
+
+    def again(self, pixels: Pixels, device: torch.device, gamma: float = 1.0) -> "Calibration":
+        """Measure the same channels in linear light, or with some pixels gone."""
+        channels = [
+            channel and Channel.measure(colour, device, self.compression, gamma)
+            for channel, colour in zip(self.channels, pixels, strict=True)
+        ]
+        return replace(self, channels=tuple(channels))
+
+    def colours(self, pixels: Pixels) -> Pixels:
+        """Return the channels that have contrast."""
+        return pixels[[channel is not None for channel in self.channels]]
+
+    @property
+    def white(self) -> float | None:
+        """The value at which highlights are cut off, if there is one."""
+        if self.compression:
+            return self.compression.white
+        clipped = [c for c in self.channels if c and c.sensor.saturates]
+        top = max((c.offset + c.contrast * c.sensor.ceiling for c in clipped), default=0)
+        return top if top > 0 else None
 
     @property
     def blank(self) -> bool:
@@ -81,12 +126,16 @@ class Calibration:
         mean = self._mean(pixels, device)
         return replace(mean, values=gain * mean.values)
 
-    def _mean(self, pixels: Pixels, device: torch.device) -> Canvas:
+    def _mean(self, pixels: Pixels, device: torch.device, unclipped: bool = False) -> Canvas:
         seen = [
             (channel.sensor.observe(channel.to_unit(colour, device)), channel.clarity**2)
             for channel, colour in zip(self.channels, pixels, strict=True)
             if channel is not None
         ]
+        if unclipped:  # One channel's saturation would hide the edges that the others show.
+            shares = [(canvas.below - canvas.above).mean().item() for canvas, _ in seen]
+            most = max(_LITTLE_CLIPPED, 2 * min(shares))
+            seen = [pair for pair, share in zip(seen, shares, strict=True) if share <= most]
         grey, total = seen[0]
         for canvas, weight in seen[1:]:
             total += weight
@@ -99,7 +148,7 @@ class Calibration:
         channels = [channel for channel in self.channels if channel is not None]
         if not channels:
             return None
-        grey = self._mean(pixels, device)
+        grey = self._mean(pixels, device, unclipped=True)
         if len(channels) == 1:
             return Level.of(grey, channels[0].sensor)
         low, high = contrast_range(grey.values)
@@ -108,7 +157,11 @@ class Calibration:
         # Channels that peak in different places leave their mean short of unit contrast.
         gain = 1 / max(high - low, 0.4)
         grey = replace(grey, values=(grey.values - low) * gain)
-        sensor = Sensor.measure(torch.where(filters.median(grey.below) > 0, grey.values, math.nan))
+        hidden = None
+        if self.compression:  # The channels share most of their artefacts.
+            hidden = Noise((gain * min(channel.sensor.typical for channel in channels)) ** 2)
+        known = filters.median(grey.below) > 0
+        sensor = Sensor.measure(torch.where(known, grey.values, math.nan), hidden)
         return Level.of(grey, replace(sensor, saturates=any(c.sensor.saturates for c in channels)))
 
 
@@ -118,6 +171,29 @@ def _measured(pixels: Pixels) -> Pixels:
     values[~np.isfinite(values)] = np.nan
     values[padding(values)] = np.nan
     return values
+
+
+def _power(values: Pixels, exponent: float) -> Pixels:
+    return values if exponent == 1 else np.sign(values) * np.abs(values) ** exponent
+
+
+def _artefacts(compression: Compression, gamma: float, offset: float, contrast: float) -> Noise:
+    """Return an even error in the codes as noise in light, where it grows as shot noise does."""
+    codes = compression.white * np.array([0.1, 0.6])
+    light = (codes**gamma - offset) / contrast
+    variance = (gamma * codes ** (gamma - 1) * compression.error / contrast) ** 2
+    shot = max(0.0, float(np.diff(variance)[0] / np.diff(light)[0]))
+    return Noise(float(variance[0]), shot, float(light[0]))
+
+
+def _clipped(
+    sensor: Sensor, white: float, gamma: float, light: Pixels, offset: float, contrast: float
+) -> Sensor:
+    """Clip at white, where JPEG leaves no plateau to tell it by."""
+    ceiling, rim = (((white * share) ** gamma - offset) / contrast for share in (1, _RIM_OF_WHITE))
+    page = sensor.dark_on_bright and not sensor.saturates
+    saturates = not page and (np.nanmax(light) - offset) / contrast > rim
+    return replace(sensor, ceiling=ceiling, margin=ceiling - rim, saturates=bool(saturates))
 
 
 def _scaled(pixels: Pixels, offset: float, contrast: float, device: torch.device) -> Tensor:

@@ -70,6 +70,7 @@ def deblur(
         "reason": assembly.by_plane([e.verdict.reason for e in estimates], stack),
         "blur_kind": assembly.by_plane([e.blur.kind for e in estimates], stack),
         "blur_size": assembly.by_plane([e.blur.size for e in estimates], stack),
+        "gamma": assembly.by_plane([e.gamma for e in estimates], stack),
         **blurs,
     }
 

@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 
 from napari_dprior.estimation import verdict
@@ -12,6 +13,8 @@ from napari_dprior.estimation.estimate import Estimate, Request, estimate
 from napari_dprior.estimation.expectation import Expectation
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level
+from napari_dprior.estimation.streaks import Streaks
+from napari_dprior.images import photographs
 from napari_dprior.images.calibration import Calibration
 from napari_dprior.images.devices import run_on
 from napari_dprior.images.recipe import Recipe, corner_of
@@ -63,7 +66,11 @@ class Planes:
         if kernel.shape[-1] > 1:
             # Nobody measures a grid: it comes from non-uniform mode.
             doubt = MEASURED_DOUBT if kernel.ndim == 2 else GRID_DOUBT
-            recipe = recipe.with_kernel(kernel, doubt, sample, window, monitor)
+            calibration, gamma = recipe.calibration, self.options.gamma
+            if gamma == "auto":
+                lit = bool(calibration.compression and photographs.streaks_in(sample, calibration))
+                gamma = photographs.gamma_of(sample, calibration, torch.tensor(kernel), lit)
+            recipe = recipe.with_kernel(kernel, doubt, gamma, sample, window, monitor)
         return Finding(recipe)
 
     def deblur(
@@ -85,7 +92,8 @@ class Planes:
         if found.kernel is None:
             return replace(finding, estimate=found)
         doubt = doubt_of_estimate(found.kernel)
-        recipe = recipe.with_kernel(found.kernel.numpy(), doubt, sample, window, monitor)
+        kernel = found.kernel.numpy()
+        recipe = recipe.with_kernel(kernel, doubt, found.gamma, sample, window, monitor)
         rest = monitor.span(0 if shared else 0.8, 1)
         restored = recipe.restore_and_check(sample, corner_of(window), rest)
         if self.keep_images:
@@ -104,6 +112,41 @@ class Planes:
         self, samples: Sequence[tuple[Finding, Pixels]], optics: Optics | None, monitor: Monitor
     ) -> Estimate:
         """Estimate the blur that samples of one shape share. The tensors are on the CPU."""
+        if not samples:
+            return Estimate(verdict.BLANK)
+        first, pixels = samples[0]
+        calibration = first.recipe.calibration
+        streaks = None if optics or calibration.blank else photographs.streaks_in(pixels, calibration)
+        found = None
+        if streaks and streaks.kernel is not None:
+            scene = np.where(streaks.covered, np.nan, pixels)
+            unlit = run_on(self.options.device, lambda device: calibration.again(scene, device))
+            recipe = replace(first.recipe, calibration=unlit)
+            # The lights say that there is blur, however sharp their own trails look.
+            score = max(0.0, recipe.assess(scene, monitor)[1])
+            found = self._estimate(
+                [(Finding(recipe, before=score), scene)], None, streaks.kernel, monitor.span(0, 0.7)
+            )
+            monitor = monitor.span(0.7, 1)
+        if found is None or not _explains(found, streaks):
+            found = self._estimate(samples, optics, None, monitor)
+            if streaks and calibration.compression and not _explains(found, streaks):
+                refusal = verdict.of_streaks(streaks.length, streaks.kernel is not None)
+                forced = replace(found, verdict=refusal.forced(found.blur))
+                found = forced if self.options.force else Estimate(refusal)
+        if found.kernel is None:
+            return found
+        if (gamma := self.options.gamma) == "auto":
+            gamma = photographs.gamma_of(pixels, calibration, found.kernel, streaks is not None)
+        return replace(found, gamma=gamma)
+
+    def _estimate(
+        self,
+        samples: Sequence[tuple[Finding, Pixels]],
+        optics: Optics | None,
+        streak: torch.Tensor | None,
+        monitor: Monitor,
+    ) -> Estimate:
         options = self.options
         focal_length = options.focal_length or float(max(self.shape))
 
@@ -120,6 +163,7 @@ class Planes:
                 force=options.force,
                 exact_centre=self.several and not options.shared_kernel,
                 lens=Expectation.of(optics) if optics else None,
+                streak=streak,
             )
             joined = Level.joined([level for level in levels if level])
             score = statistics.fmean(seen.before for seen, _ in samples)
@@ -128,3 +172,9 @@ class Planes:
             return replace(found, **tensors)  # type: ignore[arg-type]
 
         return run_on(options.device, work)
+
+
+def _explains(found: Estimate, streaks: Streaks | None) -> bool:
+    """Tell whether a blur is long enough to have drawn the streaks."""
+    long_enough = streaks is None or found.blur.size > streaks.length / 2
+    return found.verdict.label == verdict.DEBLURRED and long_enough

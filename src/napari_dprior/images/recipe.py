@@ -15,6 +15,7 @@ from napari_dprior.networks import weight_files
 from napari_dprior.options import Options
 from napari_dprior.restoration.classic import Schedule
 from napari_dprior.restoration.restore import Deconvolution, Placement
+from napari_dprior.sensor.compression import with_smooth_colour
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Recipe:
     doubt: float = 0.0
     schedules: tuple[Schedule | None, ...] = ()
     """For the classic restoration, each channel's."""
+    channels: tuple[Channel | None, ...] = ()
+    """The calibration's, in linear light."""
 
     @property
     def dtype(self) -> type[np.floating]:
@@ -36,10 +39,19 @@ class Recipe:
         return np.float32 if fits else np.float64
 
     def with_kernel(
-        self, kernel: Pixels, doubt: float, sample: Pixels, window: Window, monitor: Monitor
+        self,
+        kernel: Pixels,
+        doubt: float,
+        gamma: float,
+        sample: Pixels,
+        window: Window,
+        monitor: Monitor,
     ) -> "Recipe":
         """Return a recipe that removes a kernel; `sample` lies at `window` in the plane."""
-        recipe = replace(self, kernel=kernel, doubt=doubt)
+        light = self.calibration
+        if gamma != 1:
+            light = run_on(self.options.device, lambda d: self.calibration.again(sample, d, gamma))
+        recipe = replace(self, kernel=kernel, doubt=doubt, channels=light.channels)
         if self.options.restoration != "classic":
             return recipe
 
@@ -51,7 +63,7 @@ class Recipe:
                 )
                 if channel
                 else None
-                for channel, pixels in zip(self.calibration.channels, sample, strict=True)
+                for channel, pixels in zip(recipe.channels, sample, strict=True)
             )
 
         return replace(recipe, schedules=run_on(self.options.device, plan))
@@ -71,8 +83,8 @@ class Recipe:
         out = np.concatenate([latent, 0 * latent]) if with_residual else latent
 
         def work(device: torch.device) -> None:
-            for index, channel in enumerate(self.calibration.channels):
-                if channel is not None and self.kernel is not None:
+            for index, channel in enumerate(self.channels or [None] * len(tile)):
+                if channel is not None:
                     problem = self._problem(channel, tile[index], corner, device, monitor)
                     if schedule := self.schedules and self.schedules[index]:
                         sharp = problem.classic(schedule)
@@ -85,6 +97,8 @@ class Recipe:
                 monitor.report((index + 1) / len(tile))
 
         run_on(self.options.device, work)
+        if (jpeg := self.calibration.compression) and sum(map(bool, self.channels)) == 3:
+            out[:3] = with_smooth_colour(out[:3]).clip(0, jpeg.white)
         return out
 
     def _problem(

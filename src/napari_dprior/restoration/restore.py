@@ -12,9 +12,8 @@ from napari_dprior.blur.fourier import Shape, shape_of, transfer
 from napari_dprior.blur.protocol import Blur
 from napari_dprior.blur.tiled import TiledBlur, even_edges
 from napari_dprior.blur.uniform import UniformBlur
-from napari_dprior.restoration import flux
+from napari_dprior.restoration import flux, highlights
 from napari_dprior.restoration.classic import Schedule, best_schedule, richardson_lucy
-from napari_dprior.restoration.highlights import unclipped
 from napari_dprior.restoration.stages import first_guess, restored
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.canvas import Canvas
@@ -60,17 +59,26 @@ class Deconvolution:
 
     def learned(self, doubt: float, smoothness: float) -> Tensor:
         """Return the sharp canvas by total variation and the restorer."""
-        canvas, blur = self._canvas, self._blur
-        start = first_guess(canvas, blur)
-        if (clipped := canvas.below - canvas.above).any():
-            near = filters.box_mean(clipped, self._size * 3 // 2) > 0
-            start = torch.where(near, unclipped(canvas, blur, self._check), start)
-        noise = self._sensor.field(canvas.values, smoothness)
+        canvas, blur, sensor = self._canvas, self._blur, self._sensor
         doubt = min(1.0, doubt * smoothness**0.5)
-        latent = restored(
-            canvas, blur, start, noise, doubt, self._check, self._sensor.dark_on_bright
-        )
-        return self._within_limits(flux.refitted(latent, canvas, blur))
+        start, lamps = first_guess(canvas, blur), torch.zeros_like(canvas.values)
+        if sensor.saturates:
+            bright = highlights.unclipped(canvas, blur, self._check, sensor.ceiling)
+            lamps = highlights.lamps_in(bright, sensor.ceiling, self._size)
+            if lamps.any():
+                canvas = highlights.without_glare(canvas, blur.forward(lamps), sensor.typical, doubt)
+                start = first_guess(canvas, blur)
+            clipped = (canvas.below - canvas.above > 0.5).float()
+            near = filters.box_mean(clipped, self._size * 3 // 2) > 0
+            start = torch.where(near, bright - lamps, start)
+        noise = sensor.field(canvas.values, smoothness)
+        latent = restored(canvas, blur, start, noise, doubt, self._check, sensor.dark_on_bright)
+        latent = flux.refitted(latent, canvas, blur) + lamps
+        if lamps.any():  # The rest of a broad light is hidden by the glare of its own core.
+            white = (self._canvas.above < self._canvas.below) & (bright > sensor.ceiling)
+            broad = filters.box_mean(white.float(), 2) > 0.5
+            latent = torch.where(white & broad, latent.maximum(bright), latent)
+        return self._within_limits(latent)
 
     def classic(self, schedule: Schedule) -> Tensor:
         """Return the sharp canvas by Richardson-Lucy."""

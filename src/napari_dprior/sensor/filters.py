@@ -33,6 +33,18 @@ def maximum(image: Tensor) -> Tensor:
     return image
 
 
+def box_maximum(image: Tensor, radius: int) -> Tensor:
+    """Return the maximum over a square, by windows that double."""
+    image = functional.pad(image, (radius,) * 4, mode="replicate")
+    for axis in (-2, -1):
+        width = 1
+        while step := min(width, 2 * radius + 1 - width):
+            length = image.shape[axis] - step
+            image = image.narrow(axis, 0, length).maximum(image.narrow(axis, step, length))
+            width += step
+    return image
+
+
 def filled(image: Tensor, known: Tensor) -> Tensor:
     """Replace unknown pixels by a smooth guess from the known ones around them."""
     image = torch.where(known, image, 0)

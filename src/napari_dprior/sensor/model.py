@@ -1,7 +1,7 @@
 """What the detector did to a plane: noise, clipping, and hot or dead pixels."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -32,10 +32,12 @@ class Sensor:
     saturates: bool
     """Whether the ceiling hides brighter highlights. A white page only touches it."""
     dark_on_bright: bool = False
+    margin: float = _CLIP_MARGIN
+    """Values this near the ceiling may be clipped ones, moved by noise or compression."""
 
     @classmethod
-    def measure(cls, plane: Tensor) -> "Sensor":
-        """Fit the model to ``(1, 1, h, w)``."""
+    def measure(cls, plane: Tensor, hidden: Noise | None = None) -> "Sensor":
+        """Fit the model to ``(1, 1, h, w)``, which has at least the noise that is `hidden`."""
         known = plane.isfinite()
         values = filters.filled(plane, known)
         smooth = filters.median(values)
@@ -44,6 +46,8 @@ class Sensor:
         if wild.sum() > 1e-4 * wild.numel():
             noise = Noise.measure(torch.where(wild, smooth, values), known)
         sound = values[known & ~wild]
+        if hidden and hidden.deviation(sound.mean()) > noise.deviation(sound.mean()):
+            noise = replace(hidden, filtered=noise.filtered)
         typical = noise.deviation(sound.mean()).item()
         top, bottom = _plateau(smooth[known]), -_plateau(-smooth[known])
         # A plateau with sound pixels beyond it is a flat object, not a limit.
@@ -72,7 +76,7 @@ class Sensor:
         wild = _outliers(values, smooth, self.noise)
         values = torch.where(wild, smooth, values)
         below = (known & ~wild).float()
-        above = below * (values < self.ceiling - _CLIP_MARGIN) if self.saturates else below
+        above = below * (values < self.ceiling - self.margin) if self.saturates else below
         return Canvas(values - stripes(values, self.field(values).deviation), above, below)
 
 
