@@ -53,6 +53,13 @@ def radius(kernel: Tensor) -> float:
     return covariance(kernel).trace().sqrt().item()
 
 
+def likeness(first: Tensor, second: Tensor) -> float:
+    """Return the normalised correlation of two kernels, at the best whole shift."""
+    shape = (len(first) + len(second),) * 2
+    one, other = (torch.fft.rfft2(kernel / kernel.norm(), s=shape) for kernel in (first, second))
+    return irfft(one * other.conj(), shape).max().item()
+
+
 def bounds(kernel: Tensor, tail: float) -> Tensor:
     """Return ``[first, last]`` by ``[row, column]`` offsets that leave `tail` on each side."""
     running = _profiles(kernel).cumsum(1)

@@ -14,8 +14,9 @@ from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.expectation import Expectation
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, scale_of
-from napari_dprior.estimation.refine import refine
+from napari_dprior.estimation.refine import refine, settled
 from napari_dprior.estimation.search import search
+from napari_dprior.estimation.streaks import Streaks
 from napari_dprior.estimation.verdict import Verdict
 from napari_dprior.monitor import Monitor
 
@@ -27,6 +28,17 @@ _REFINED_CHARGE = 6.0
 _CREDIT, _MOST_CREDIT = 2.5, 15.0
 _SHAKE_LEAD = 0.03
 _CLEAR_ROLL = 1.5
+
+
+@dataclass(frozen=True)
+class Lights:
+    """An image's streaks, and its scene without them."""
+
+    streaks: Streaks
+    scene: Level | None
+    """None if the streaks propose no kernel, or nothing else is there."""
+    photograph: bool
+    """Whether they are surely lights. In a micrograph they may be the specimen."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +55,7 @@ class Request:
     """Centre to a fraction of a pixel. That softens a kernel a little, but stops jitter."""
     lens: Expectation | None = None
     """What the user's optics lead one to expect."""
-    streak: Tensor | None = None
-    """The kernel that the image's lights propose."""
+    lights: Lights | None = None
 
 
 @dataclass(frozen=True)
@@ -67,16 +78,9 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
     max_size = request.size or max(5, min(MAX_AUTO_SIZE, min(level.canvas.shape) // 4) | 1)
     share = 1.0 if request.focal_length is None else 0.3
     free = free_form(level, max_size, request.prior, monitor.span(0, 0.8 * share))
-    measured = [free]
-    if request.streak is not None and len(request.streak) <= 2 * max_size:
-        measured.append(_from_streak(level, request.streak, request.prior, monitor))
-    choice = contest(
-        level, measured, max_size, score, request.prior.weight, request.lens, monitor.check
-    )
-    kernel = _finished(choice.kernel, request)
-    monitor.report(share, kernel)
-    blur = description.of_kernel(choice.source, kernel)
-    found = Estimate(verdict.of_choice(choice, blur), kernel, blur)
+    found = _uniform(level, score, free, max_size, request, monitor)
+    assert found.kernel is not None
+    monitor.report(share, found.kernel)
     if request.focal_length is not None:
         shake = nonuniform.estimate_shake(
             level,
@@ -95,10 +99,40 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
 
 def free_form(level: Level, max_size: int, prior: Prior, monitor: Monitor) -> Candidates:
     """Return the pyramid's kernel, refined, at full scale and in a frame that fits it."""
-    kernel, number, _ = search(level, max_size, prior, monitor.span(0, 0.8))
-    kernel = refine(level.coarser(number).cropped(len(kernel)), kernel, prior, monitor.check)
+    kernel, number = search(level, max_size, prior, monitor.span(0, 0.8))
+    kernel = settled(level.coarser(number).cropped(len(kernel)), kernel, prior, monitor.check)
     kernel = kernels.trimmed(kernels.at_full_scale(kernel, scale_of(number)))
     return free_shapes(Source.FREE, kernel[None], level.noise, scale_of(number))
+
+
+def _uniform(
+    level: Level, score: float, free: Candidates, max_size: int, request: Request, monitor: Monitor
+) -> Estimate:
+    """Hold the contest, on the scene without its lights if they have a kernel to propose."""
+
+    def winner(level: Level, score: float, measured: list[Candidates]) -> Estimate:
+        weight = request.prior.weight
+        choice = contest(level, measured, max_size, score, weight, request.lens, monitor.check)
+        kernel = _finished(choice.kernel, request)
+        blur = description.of_kernel(choice.source, kernel)
+        return Estimate(verdict.of_choice(choice, blur), kernel, blur)
+
+    if (lights := request.lights) is None:
+        return winner(level, score, [free])
+    streak, length = lights.streaks.kernel, lights.streaks.length
+
+    def draws_them(found: Estimate) -> bool:
+        return found.verdict.label == verdict.DEBLURRED and found.blur.size > length / 2
+
+    if lights.scene and streak is not None and length <= max_size:
+        proposed = _from_streak(lights.scene, streak, request.prior, monitor)
+        # The classifier takes the streaks for sharp lines, so it is not heard for less blur.
+        if draws_them(found := winner(lights.scene, max(0.0, score), [free, proposed])):
+            return found
+    found = winner(level, score, [free])
+    if lights.photograph and not draws_them(found):
+        return replace(found, verdict=verdict.of_streaks(length, streak is not None))
+    return found
 
 
 def _from_streak(level: Level, streak: Tensor, prior: Prior, monitor: Monitor) -> Candidates:

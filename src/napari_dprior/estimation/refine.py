@@ -17,7 +17,7 @@ from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation.evidence import Evidence
 from napari_dprior.estimation.kernel import normal_equations, solve
 from napari_dprior.estimation.latent import Prior, latent_step
-from napari_dprior.estimation.pyramid import Level, trusted_pixels
+from napari_dprior.estimation.pyramid import Level, alternate, trusted_pixels
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.refiner import Refiner
 from napari_dprior.restoration.stages import first_guess, restored
@@ -28,14 +28,40 @@ from napari_dprior.sensor.noise import NoiseField
 ROUNDS = 2
 _DOUBT = 0.6
 _MARGIN = 3
+# A return must win this many nats a pixel; a kernel that still moves gets a few more tries.
+_MOST_RETURNS, _PROGRESS, _PATIENCE, _STILL = 10, 0.002, 2, 0.975
 
 
-def refine(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]) -> Tensor:
+def refine(
+    level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None], rounds: int = ROUNDS
+) -> Tensor:
     """Return a better kernel, in a frame that fits it."""
     refiner = weight_files.load_refiner(kernel.device)
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         kernel = decided(refiner, clues(level, kernel, prior, check))
     return kernel
+
+
+def settled(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]) -> Tensor:
+    """Refine the pyramid's kernel, and hand it back for as long as the spectrum approves.
+
+    On thin strokes, as of text, either alone sticks far from the truth.
+    """
+    evidence = Evidence(level.canvas.values, level.colour)
+    least, stalled = evidence.misfits([kernel]).item(), 0
+    best = refined = refine(level, kernel, prior, check)
+    for _ in range(_MOST_RETURNS):
+        start = kernels.trimmed(refined)
+        *_, (model, _) = alternate(level, UniformModel(kernels.framed(start, len(start) + 2)), prior, check)
+        misfit = evidence.misfits([model.weights]).item()
+        moved, kernel = kernels.likeness(kernel, model.weights) < _STILL, model.weights
+        stalled = 0 if misfit < least - _PROGRESS else stalled + 1
+        if stalled > _PATIENCE * moved:
+            break
+        refined = refine(level, kernel, prior, check, 1)
+        if not stalled:
+            best, least = refined, misfit
+    return best
 
 
 def decided(refiner: Refiner, found: Tensor) -> Tensor:

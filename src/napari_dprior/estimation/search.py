@@ -1,12 +1,13 @@
 """Find a uniform kernel of unknown size: start pyramids at several scales, keep the best."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from napari_dprior.blur import kernels
+from napari_dprior.blur import kernels, shapes
 from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation.evidence import Evidence
 from napari_dprior.estimation.latent import Prior
@@ -20,6 +21,10 @@ _CHARGE_FOR_AREA = 3
 _BROAD_AREA = 85
 _BROAD_FILL = 0.6
 _LEVELS_BEFORE_JUDGING = 2
+# A kernel in a frame this long, with this share of its mass off its largest island, is suspect.
+_LONG, _STRAY, _NOISY = 21, 0.15, 0.01
+# The length of the lines that start again, by how many levels coarser they start.
+_LINES = {4: 5, 2: 9}
 
 
 @dataclass(frozen=True)
@@ -30,8 +35,8 @@ class _Candidate:
 
 def search(
     finest: Level, max_size: int, prior: Prior, monitor: Monitor
-) -> tuple[Tensor, int, Tensor]:
-    """Return the best free-form kernel of at most `max_size`, its level and its latent image.
+) -> tuple[Tensor, int]:
+    """Return the best free-form kernel of at most `max_size`, and its level.
 
     A start that is too fine misses a long blur, and one that is too coarse mistakes the scene
     for blur. The frame of each kernel follows its mass from level to level.
@@ -41,6 +46,7 @@ def search(
     )
     starts = {top, *range(top, _LAST_START - 1, -2)}
     candidates: list[_Candidate] = []
+    retried = False
     for number in range(top, -1, -1):
         bound = size_at(max_size, number)
         candidates = [_Candidate(c.start, c.model.finer(bound)) for c in candidates]
@@ -53,11 +59,45 @@ def search(
             *_, (model, latent) = alternate(level, candidate.model, prior, monitor.check)
             candidates[index], latents[candidate.start] = _Candidate(candidate.start, model), latent
         candidates = _survivors(candidates, level)
+        if number and not retried and _is_scattered(candidates[0], level):
+            retried = True
+            rival = _best_of_lines(finest, candidates[0].model, number, max_size, monitor.check)
+            candidates[0] = _Candidate(candidates[0].start, rival)
         best = candidates[0]
         monitor.report((1 - number / (top + 1)) ** 2, best.model.weights, latents[best.start])
         if _is_broad(best.model.weights):
             break
-    return best.model.weights, number, latents[best.start]
+    return best.model.weights, number
+
+
+def _is_scattered(candidate: _Candidate, level: Level) -> bool:
+    """Tell a long blur that was missed: a spike, with the trail's autocorrelation about it."""
+    kernel = candidate.model.weights
+    if len(kernel) < _LONG or level.noise > _NOISY:
+        return False
+    return kernel[kernels.pruned(kernel, 0, 1) == 0].sum().item() > _STRAY
+
+
+def _best_of_lines(
+    finest: Level, model: UniformModel, number: int, max_size: int, check: Callable[[], None]
+) -> UniformModel:
+    """Return `model`, or a better one at its level that grew from a line and not a dot."""
+    levels = {n: finest.coarser(n) for n in range(number, number + max(_LINES) + 1)}
+
+    def grown(model: UniformModel, start: int) -> UniformModel:
+        for n in range(start, number - 1, -1):
+            model = model if n == start else model.finer(size_at(max_size, n))
+            for _ in range(2):
+                *_, (model, _) = alternate(levels[n].cropped(model.size), model, None, check)
+        return model
+
+    models = [grown(model, number)]
+    for coarser, length in _LINES.items():
+        if min(levels[number + coarser].canvas.shape) >= 3 * length:
+            angles = torch.arange(4, device=model.weights.device) * (torch.pi / 4)
+            lines = shapes.streaks(length + 0 * angles, angles, 0.6 + 0 * angles, length + 2)
+            models += [grown(UniformModel(line), number + coarser) for line in lines]
+    return models[_likeliest(models, levels[number].cropped(model.size))]
 
 
 def _is_broad(kernel: Tensor) -> bool:
@@ -76,9 +116,13 @@ def _survivors(candidates: list[_Candidate], level: Level) -> list[_Candidate]:
     formed = [c for c in candidates if c.start - level.number >= _LEVELS_BEFORE_JUDGING]
     if len(formed) < 2:
         return candidates
-    weights = [candidate.model.weights for candidate in formed]
+    best = formed[_likeliest([candidate.model for candidate in formed], level)]
+    return [best, *candidates[len(formed) :]]
+
+
+def _likeliest(models: list[UniformModel], level: Level) -> int:
+    weights = [model.weights for model in models]
     misfits = Evidence(level.canvas.values, level.colour).misfits(weights)
     # A cluttered kernel has the freedom to fit the scene's own spectrum.
     areas = misfits.new_tensor([kernels.area(kernel) for kernel in weights])
-    scores = misfits + _CHARGE_FOR_AREA * areas / level.canvas.values.numel()
-    return [formed[int(scores.argmin())], *candidates[len(formed) :]]
+    return int((misfits + _CHARGE_FOR_AREA * areas / level.canvas.values.numel()).argmin())

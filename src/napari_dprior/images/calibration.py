@@ -19,7 +19,6 @@ from napari_dprior.sensor.padding import padding
 _MOST_CONTRAST = 1e4
 _LINEAR_RANGE = 4.0
 _RIM_OF_WHITE = 0.95
-_LITTLE_CLIPPED = 0.08
 _FLOAT32_RANGE = (1e-33, 1e34)
 
 
@@ -126,16 +125,12 @@ class Calibration:
         mean = self._mean(pixels, device)
         return replace(mean, values=gain * mean.values)
 
-    def _mean(self, pixels: Pixels, device: torch.device, unclipped: bool = False) -> Canvas:
+    def _mean(self, pixels: Pixels, device: torch.device) -> Canvas:
         seen = [
             (channel.sensor.observe(channel.to_unit(colour, device)), channel.clarity**2)
             for channel, colour in zip(self.channels, pixels, strict=True)
             if channel is not None
         ]
-        if unclipped:  # One channel's saturation would hide the edges that the others show.
-            shares = [(canvas.below - canvas.above).mean().item() for canvas, _ in seen]
-            most = max(_LITTLE_CLIPPED, 2 * min(shares))
-            seen = [pair for pair, share in zip(seen, shares, strict=True) if share <= most]
         grey, total = seen[0]
         for canvas, weight in seen[1:]:
             total += weight
@@ -148,7 +143,7 @@ class Calibration:
         channels = [channel for channel in self.channels if channel is not None]
         if not channels:
             return None
-        grey = self._mean(pixels, device, unclipped=True)
+        grey = self._mean(pixels, device)
         if len(channels) == 1:
             return Level.of(grey, channels[0].sensor)
         low, high = contrast_range(grey.values)

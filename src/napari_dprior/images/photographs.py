@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from napari_dprior.estimation import coding, streaks
+from napari_dprior.estimation.estimate import Lights
 from napari_dprior.images.calibration import Calibration
 from napari_dprior.images.stack import Pixels
 
@@ -17,6 +18,17 @@ def streaks_in(pixels: Pixels, calibration: Calibration) -> streaks.Streaks | No
         return None
     gamma = coding.CAMERA_GAMMA if calibration.compression else 1
     return streaks.find(calibration.colours(pixels) / white, gamma)
+
+
+def lights(
+    pixels: Pixels, calibration: Calibration, found: streaks.Streaks, device: torch.device
+) -> Lights:
+    """Return streaks with the scene that they leave, measured afresh at its own contrast."""
+    scene = None
+    if found.kernel is not None:
+        unlit = np.where(found.covered, np.nan, pixels)
+        scene = calibration.again(unlit, device).level(unlit, device)
+    return Lights(found, scene, calibration.compression is not None)
 
 
 def gamma_of(pixels: Pixels, calibration: Calibration, kernel: torch.Tensor, lit: bool) -> float:

@@ -5,7 +5,6 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-import numpy as np
 import torch
 
 from napari_dprior.estimation import verdict
@@ -13,7 +12,6 @@ from napari_dprior.estimation.estimate import Estimate, Request, estimate
 from napari_dprior.estimation.expectation import Expectation
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level
-from napari_dprior.estimation.streaks import Streaks
 from napari_dprior.images import photographs
 from napari_dprior.images.calibration import Calibration
 from napari_dprior.images.devices import run_on
@@ -112,43 +110,12 @@ class Planes:
         self, samples: Sequence[tuple[Finding, Pixels]], optics: Optics | None, monitor: Monitor
     ) -> Estimate:
         """Estimate the blur that samples of one shape share. The tensors are on the CPU."""
-        if not samples:
-            return Estimate(verdict.BLANK)
-        first, pixels = samples[0]
-        calibration = first.recipe.calibration
-        streaks = None if optics or calibration.blank else photographs.streaks_in(pixels, calibration)
-        found = None
-        if streaks and streaks.kernel is not None:
-            scene = np.where(streaks.covered, np.nan, pixels)
-            unlit = run_on(self.options.device, lambda device: calibration.again(scene, device))
-            recipe = replace(first.recipe, calibration=unlit)
-            # The lights say that there is blur, however sharp their own trails look.
-            score = max(0.0, recipe.assess(scene, monitor)[1])
-            found = self._estimate(
-                [(Finding(recipe, before=score), scene)], None, streaks.kernel, monitor.span(0, 0.7)
-            )
-            monitor = monitor.span(0.7, 1)
-        if found is None or not _explains(found, streaks):
-            found = self._estimate(samples, optics, None, monitor)
-            if streaks and calibration.compression and not _explains(found, streaks):
-                refusal = verdict.of_streaks(streaks.length, streaks.kernel is not None)
-                forced = replace(found, verdict=refusal.forced(found.blur))
-                found = forced if self.options.force else Estimate(refusal)
-        if found.kernel is None:
-            return found
-        if (gamma := self.options.gamma) == "auto":
-            gamma = photographs.gamma_of(pixels, calibration, found.kernel, streaks is not None)
-        return replace(found, gamma=gamma)
-
-    def _estimate(
-        self,
-        samples: Sequence[tuple[Finding, Pixels]],
-        optics: Optics | None,
-        streak: torch.Tensor | None,
-        monitor: Monitor,
-    ) -> Estimate:
         options = self.options
         focal_length = options.focal_length or float(max(self.shape))
+        if not samples:
+            return Estimate(verdict.BLANK)
+        calibration, pixels = samples[0][0].recipe.calibration, samples[0][1]
+        streaks = None if optics else photographs.streaks_in(pixels, calibration)
 
         def work(device: torch.device) -> Estimate:
             levels = [seen.recipe.calibration.level(pixels, device) for seen, pixels in samples]
@@ -163,7 +130,7 @@ class Planes:
                 force=options.force,
                 exact_centre=self.several and not options.shared_kernel,
                 lens=Expectation.of(optics) if optics else None,
-                streak=streak,
+                lights=photographs.lights(pixels, calibration, streaks, device) if streaks else None,
             )
             joined = Level.joined([level for level in levels if level])
             score = statistics.fmean(seen.before for seen, _ in samples)
@@ -171,10 +138,9 @@ class Planes:
             tensors = {k: v.cpu() for k, v in vars(found).items() if isinstance(v, torch.Tensor)}
             return replace(found, **tensors)  # type: ignore[arg-type]
 
-        return run_on(options.device, work)
-
-
-def _explains(found: Estimate, streaks: Streaks | None) -> bool:
-    """Tell whether a blur is long enough to have drawn the streaks."""
-    long_enough = streaks is None or found.blur.size > streaks.length / 2
-    return found.verdict.label == verdict.DEBLURRED and long_enough
+        found = run_on(options.device, work)
+        if found.kernel is None:
+            return found
+        if (gamma := options.gamma) == "auto":
+            gamma = photographs.gamma_of(pixels, calibration, found.kernel, streaks is not None)
+        return replace(found, gamma=gamma)

@@ -14,7 +14,7 @@ _ITERATIONS = 30
 _PEDESTAL = 0.03
 _MOMENTUM = 0.92
 # A lamp is this many times as bright as white.
-_LAMP = 4.0
+_LAMP = 5.0
 # What has less than this share of a nearby lamp's brightness is its ghost, from a wrong kernel.
 _GHOST = 0.1
 # The share of a lamp's glare that may be wrong, for each unit of doubt.

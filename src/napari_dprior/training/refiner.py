@@ -59,7 +59,7 @@ def solved_case(rng: np.random.Generator, corpus: Corpus, prior: Prior) -> Case:
     sensor = Sensor.measure(blurred)
     level = Level.of(sensor.observe(blurred), sensor)
     sharp = simulated.sharp * level.contrast / (high - low + 1e-9)
-    kernel, number, _ = search(level, int(size * rng.uniform(1.15, 1.6) + 4) | 1, prior, Monitor())
+    kernel, number = search(level, int(size * rng.uniform(1.15, 1.6) + 4) | 1, prior, Monitor())
     kernel = kernels.at_full_scale(kernel, scale_of(number))
     edges = gradient(torch.from_numpy(sharp).float())[:, :-1, :-1]
     spectrum = torch.fft.fftshift(power(torch.fft.fft2(edges, norm="ortho")).sum(0))
