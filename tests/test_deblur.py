@@ -119,7 +119,7 @@ def test_saturated_lamps_get_no_rings():
     near = ndimage.binary_dilation(scene > 1, iterations=14) & ~ndimage.binary_dilation(
         scene > 1, iterations=2
     )
-    assert np.abs(latent - scene)[near].mean() < 0.6 * np.abs(blurred - scene)[near].mean()
+    assert np.abs(latent - scene)[near].mean() < 0.4 * np.abs(blurred - scene)[near].mean()
     assert latent.max() <= 1
 
 

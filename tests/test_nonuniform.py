@@ -29,7 +29,7 @@ def test_a_known_rotation_is_recovered(found):
 
 
 def test_it_beats_uniform_mode(rolled, found):
-    assert scenes.gain(found.latent, deblur(rolled).latent, SHARP) > 0.5
+    assert scenes.gain(found.latent, deblur(rolled).latent, SHARP) > 2
 
 
 def test_the_grid_can_be_applied_again(rolled, found):

@@ -59,6 +59,7 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     )
     add("--smoothness", type=float, metavar="S", help="above 1 smoother, below 1 more detail")
     add("--restoration", choices=RESTORATIONS, help="classic uses no network (default: learned)")
+    add("--gamma", type=_gamma, metavar="G", help="1 for counts, 2.2 for a photo (default: auto)")
     add("--force", action="store_true", help="restore whatever the verdict")
     add("--shared-kernel", action="store_true", help="one kernel for all the planes of a file")
     edges = ("TOP", "LEFT", "BOTTOM", "RIGHT")
@@ -106,6 +107,13 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
 
 def _size(text: str) -> int | str:
     return int(text) if text.lstrip("-").isdigit() else text
+
+
+def _gamma(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text  # The options accept "auto", and explain the rest.
 
 
 def _view(arguments: argparse.Namespace) -> int:

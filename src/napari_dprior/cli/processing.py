@@ -13,7 +13,7 @@ from napari_dprior.formats.kernel_file import Kernel
 from napari_dprior.formats.picture import Picture
 from napari_dprior.options import Options
 
-_OF_DECONVOLVE = ("channel_axis", "z_axis", "smoothness", "restoration", "device")
+_OF_DECONVOLVE = ("channel_axis", "z_axis", "smoothness", "restoration", "gamma", "device")
 
 
 def restore(

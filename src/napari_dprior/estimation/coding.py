@@ -34,5 +34,7 @@ def share_of_gamma(codes: Tensor, kernel: Tensor) -> float:
     excess -= blur.forward(sharp)
     smoothness = laplacian(canvas.shape, codes.device)
     whitening = (smoothness / (blur.power + _WHITENING * smoothness + 1e-4)).sqrt()
-    image, excess = (irfft(rfft(t) * whitening, canvas.shape)[inner] for t in (canvas.values, excess))
+    image, excess = (
+        irfft(rfft(t) * whitening, canvas.shape)[inner] for t in (canvas.values, excess)
+    )
     return float((image * excess).sum() / (excess.square().sum() + 1e-12))

@@ -1,5 +1,6 @@
 """From blurred planes to a kernel and a verdict, in either mode."""
 
+import os
 from dataclasses import dataclass, replace
 
 import torch
@@ -7,9 +8,10 @@ from torch import Tensor
 
 from napari_dprior.blur import kernels
 from napari_dprior.blur.shake import ShakeModel
-from napari_dprior.estimation import description, nonuniform, streaks, verdict
+from napari_dprior.blur.uniform import UniformModel
+from napari_dprior.estimation import description, nonuniform, places, streaks, verdict
 from napari_dprior.estimation.candidate import Candidates, Source
-from napari_dprior.estimation.contest import contest, free_shapes
+from napari_dprior.estimation.contest import Choice, contest, free_shapes
 from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.expectation import Expectation
 from napari_dprior.estimation.latent import Prior
@@ -17,6 +19,7 @@ from napari_dprior.estimation.pyramid import Level, scale_of
 from napari_dprior.estimation.refine import refine, settled
 from napari_dprior.estimation.search import search
 from napari_dprior.estimation.streaks import Streaks
+from napari_dprior.estimation.trial import flaws
 from napari_dprior.estimation.verdict import Verdict
 from napari_dprior.monitor import Monitor
 
@@ -26,8 +29,9 @@ _EXPENDABLE_TAIL = 0.004
 _REFINED_CHARGE = 6.0
 # In nats, for each unit of slenderness: a long trail does not recur by chance.
 _CREDIT, _MOST_CREDIT = 2.5, 15.0
-_SHAKE_LEAD = 0.03
-_CLEAR_ROLL = 1.5
+# In nats a pixel: local kernels must lead a uniform one, unless the camera clearly rolled.
+_SHAKE_LEAD, _CLEAR_ROLL = 0.03, 1.5
+_CONTEST_SIDE = 192
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
             request.prior,
             monitor.span(share, 1),
         )
-        found = _shake_if_better(level, shake, found, free.kernels[0], score)
+        found = _shake_if_better(level, shake, found, score, request, monitor)
     judgement = objection or found.verdict
     if request.force:
         return replace(found, verdict=judgement.forced(found.blur))
@@ -146,17 +150,33 @@ def _from_streak(level: Level, streak: Tensor, prior: Prior, monitor: Monitor) -
 
 
 def _shake_if_better(
-    level: Level, shake: ShakeModel, uniform: Estimate, free: Tensor, score: float
+    level: Level,
+    shake: ShakeModel,
+    uniform: Estimate,
+    score: float,
+    request: Request,
+    monitor: Monitor,
 ) -> Estimate:
+    """Take the local kernels if they lead, and the contest finds blur where they have some."""
     assert uniform.kernel is not None
-    # The free form has been refined and the local kernels have not, so they may trail it a
-    # little if the camera clearly rolled.
-    seems_sharp = uniform.verdict.label == verdict.SHARP and score < 0
-    needed = -_SHAKE_LEAD if shake.roll_spread() > _CLEAR_ROLL and not seems_sharp else _SHAKE_LEAD
     grid = shake.grid()
-    if nonuniform.lead(level, grid, free) > needed:
+    b = flaws(level, UniformModel(uniform.kernel), request.prior, monitor.check)
+    a = flaws(level, shake, request.prior, monitor.check)
+    if os.environ.get("D"):
+        print("   lead", round(b - a, 2), round(shake.roll_spread(), 2), uniform.verdict.label)
+    if a < b:
+
+        def choice(place: places.Place) -> Choice:
+            kernel = kernels.trimmed(place.kernel(grid))
+            measured = [free_shapes(Source.FREE, kernel[None], level.noise)]
+            weight = request.prior.weight
+            return contest(place.level, measured, len(kernel), score, weight, None, monitor.check)
+
+        quarters = places.places(level, 2, max(_CONTEST_SIDE, 4 * shake.size))
         blur = description.of_grid(grid)
-        return Estimate(verdict.of_grid(grid, blur), grid, blur, *shake.weighted_poses())
+        judgement = verdict.of_choices([*map(choice, quarters)], blur)
+        if judgement.label == verdict.DEBLURRED or uniform.verdict.label != verdict.DEBLURRED:
+            return Estimate(judgement, grid, blur, *shake.weighted_poses())
     poses, weights = nonuniform.translations(uniform.kernel)
     return replace(uniform, poses=poses, pose_weights=weights)
 

@@ -1,23 +1,32 @@
-"""Estimate camera shake coarse to fine, starting from the uniform kernel."""
+"""Estimate camera shake coarse to fine, from several starts."""
 
 import math
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
 from napari_dprior.blur import kernels
 from napari_dprior.blur.camera import Camera
 from napari_dprior.blur.shake import ShakeModel
-from napari_dprior.estimation.evidence import Evidence
 from napari_dprior.estimation.latent import Prior
-from napari_dprior.estimation.pyramid import Level, alternate, coarsest_level, scale_of, size_at
+from napari_dprior.estimation.pyramid import (
+    Level,
+    alternate,
+    coarsest_level,
+    scale_of,
+    size_at,
+)
+from napari_dprior.estimation.refine import refine_shake
+from napari_dprior.estimation.trial import flaws
 from napari_dprior.monitor import Monitor
 
-_FIRST_SIZE = 5
+_FIRST_SIZE = 3.5
+_LEAST_SIDE = 40
 _MOST_PIXELS = 700_000
-_JUDGED_CELLS = 3
-_JUDGED_SIDE = 128
+# Poses take longer to form than a kernel, and coarse levels are cheap. From the finest:
+_PASSES = (1, 1, 2, 3)
+_FIRST_REFINED = 3
+_JUDGED_LEVEL = 2
 
 
 def estimate_shake(
@@ -28,49 +37,43 @@ def estimate_shake(
     prior: Prior,
     monitor: Monitor,
 ) -> ShakeModel:
-    """Return the poses' weights at full scale."""
-    # The uniform kernel may have caught only the calmest part of the image.
+    """Return the poses' weights at full scale.
+
+    They grow from the uniform `kernel`, and from a dot. The kernel may have
+    caught only the calmest part of the image, or a blend of several.
+    """
     expected = min(max_size, max(2 * kernels.reach(kernel) + 1, max_size // 5))
     last = max(0, math.ceil(math.log2(math.prod(finest.canvas.shape) / _MOST_PIXELS)))
-    top = max(last, coarsest_level(expected, _FIRST_SIZE))
-    model = None
+    top = min(
+        coarsest_level(expected, _FIRST_SIZE), coarsest_level(min(finest.canvas.shape), _LEAST_SIDE)
+    )
+    top = max(top, last + 1)
+    judged = min(top - 1, last + _JUDGED_LEVEL)
+    dot = kernels.identity(3, kernel.device)
+    starts = {top: dot, top - 1: kernel}
+    models: list[ShakeModel] = []
     for number in range(top, -1, -1):
         level, bound = finest.coarser(number), size_at(max_size, number)
         camera = Camera(level.canvas.shape, focal_length * scale_of(number))
-        if model is None:
-            size = min(bound, size_at(expected, number) + 4)
-            start = kernels.magnified(kernel, scale_of(number), size)
-            model = ShakeModel.from_kernel(start, camera, size)
-        else:
-            model = model.finer(camera, bound)
-        if number >= last:
-            *_, (model, latent) = alternate(level, model, prior, monitor.check)
-            monitor.report(0.5 ** (number - last), model.grid(), latent)
-    assert model is not None
-    return model
+        models = [model.finer(camera, bound) for model in models]
+        if (start := starts.get(number)) is not None:
+            size = min(bound, max(7, size_at(2 * kernels.reach(start) + 1, number) + 4))
+            start = kernels.magnified(start, scale_of(number), size)
+            models.append(ShakeModel.from_kernel(start, camera, size))
+        if number < last:
+            continue
+        for index, model in enumerate(models):
+            for _ in range(_PASSES[min(number - last, len(_PASSES) - 1)]):
+                *_, (model, latent) = alternate(level, model, prior, monitor.check)
+            refined = number - last <= _FIRST_REFINED
+            models[index] = refine_shake(level, model, prior, monitor.check) if refined else model
+        if number == judged:
+            models = [min(models, key=lambda model: flaws(level, model, prior, monitor.check))]
+        monitor.report(0.7 ** (number - last), models[-1].grid(), latent)
+    return models[0]
 
 
 def translations(kernel: Tensor) -> tuple[Tensor, Tensor]:
     """Return a uniform kernel as poses with no roll, and their weights."""
     shifts = kernel.nonzero() - len(kernel) // 2
     return functional.pad(shifts.float(), (1, 0)), kernel[kernel > 0]
-
-
-def lead(level: Level, grid: Tensor, kernel: Tensor) -> float:
-    """Return how much better the local kernels explain the spectrum than the uniform one."""
-    side = max(_JUDGED_SIDE, 2 * max(grid.shape[-1], len(kernel)))
-
-    def places(axis: int) -> list[tuple[int, slice]]:
-        count, length = grid.shape[axis], level.canvas.shape[axis]
-        cells = [int((n + 0.5) * count / _JUDGED_CELLS) for n in range(_JUDGED_CELLS)]
-        starts = [int((cell + 0.5) * length / count - side / 2) for cell in cells]
-        starts = [max(0, min(start, length - side)) for start in starts]
-        return [(c, slice(s, s + side)) for c, s in zip(cells, starts, strict=True)]
-
-    scores = [
-        Evidence(level.canvas.values[..., rows, columns]).misfits([grid[row, column], kernel])
-        for row, rows in places(0)
-        for column, columns in places(1)
-    ]
-    local, uniform = torch.stack(scores).mean(0)
-    return float(uniform - local)

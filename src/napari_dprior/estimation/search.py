@@ -12,6 +12,7 @@ from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation.evidence import Evidence
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, alternate, coarsest_level, size_at
+from napari_dprior.estimation.trial import flaws
 from napari_dprior.monitor import Monitor
 
 _FIRST_SIZE = 3.5
@@ -33,9 +34,7 @@ class _Candidate:
     model: UniformModel
 
 
-def search(
-    finest: Level, max_size: int, prior: Prior, monitor: Monitor
-) -> tuple[Tensor, int]:
+def search(finest: Level, max_size: int, prior: Prior, monitor: Monitor) -> tuple[Tensor, int]:
     """Return the best free-form kernel of at most `max_size`, and its level.
 
     A start that is too fine misses a long blur, and one that is too coarse mistakes the scene
@@ -58,10 +57,12 @@ def search(
         for index, candidate in enumerate(candidates):
             *_, (model, latent) = alternate(level, candidate.model, prior, monitor.check)
             candidates[index], latents[candidate.start] = _Candidate(candidate.start, model), latent
-        candidates = _survivors(candidates, level)
+        candidates = _survivors(candidates, level, prior, monitor.check)
         if number and not retried and _is_scattered(candidates[0], level):
             retried = True
-            rival = _best_of_lines(finest, candidates[0].model, number, max_size, monitor.check)
+            rival = _best_of_lines(
+                finest, candidates[0].model, number, max_size, prior, monitor.check
+            )
             candidates[0] = _Candidate(candidates[0].start, rival)
         best = candidates[0]
         monitor.report((1 - number / (top + 1)) ** 2, best.model.weights, latents[best.start])
@@ -79,7 +80,12 @@ def _is_scattered(candidate: _Candidate, level: Level) -> bool:
 
 
 def _best_of_lines(
-    finest: Level, model: UniformModel, number: int, max_size: int, check: Callable[[], None]
+    finest: Level,
+    model: UniformModel,
+    number: int,
+    max_size: int,
+    prior: Prior,
+    check: Callable[[], None],
 ) -> UniformModel:
     """Return `model`, or a better one at its level that grew from a line and not a dot."""
     levels = {n: finest.coarser(n) for n in range(number, number + max(_LINES) + 1)}
@@ -97,7 +103,7 @@ def _best_of_lines(
             angles = torch.arange(4, device=model.weights.device) * (torch.pi / 4)
             lines = shapes.streaks(length + 0 * angles, angles, 0.6 + 0 * angles, length + 2)
             models += [grown(UniformModel(line), number + coarser) for line in lines]
-    return models[_likeliest(models, levels[number].cropped(model.size))]
+    return models[_best(models, levels[number].cropped(model.size), prior, check)]
 
 
 def _is_broad(kernel: Tensor) -> bool:
@@ -111,16 +117,21 @@ def _seed(size: int, device: torch.device) -> UniformModel:
     return UniformModel(kernels.normalised(kernels.framed(line.outer(line), size)))
 
 
-def _survivors(candidates: list[_Candidate], level: Level) -> list[_Candidate]:
+def _survivors(
+    candidates: list[_Candidate], level: Level, prior: Prior, check: Callable[[], None]
+) -> list[_Candidate]:
     """Keep the best of the candidates that have had time to form, and all the younger."""
     formed = [c for c in candidates if c.start - level.number >= _LEVELS_BEFORE_JUDGING]
     if len(formed) < 2:
         return candidates
-    best = formed[_likeliest([candidate.model for candidate in formed], level)]
+    best = formed[_best([candidate.model for candidate in formed], level, prior, check)]
     return [best, *candidates[len(formed) :]]
 
 
-def _likeliest(models: list[UniformModel], level: Level) -> int:
+def _best(models: list[UniformModel], level: Level, prior: Prior, check: Callable[[], None]) -> int:
+    """Judge long kernels by trying them, since the spectrum hardly resolves their detail."""
+    if max(model.size for model in models) >= _LONG and level.noise <= _NOISY:
+        return int(torch.tensor([flaws(level, model, prior, check) for model in models]).argmin())
     weights = [model.weights for model in models]
     misfits = Evidence(level.canvas.values, level.colour).misfits(weights)
     # A cluttered kernel has the freedom to fit the scene's own spectrum.

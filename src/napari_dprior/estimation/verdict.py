@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from napari_dprior.blur import kernels
 from napari_dprior.estimation.contest import Choice
 from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.volume import Fit
@@ -15,8 +14,6 @@ DEBLURRED, SHARP, UNRELIABLE = "deblurred", "already sharp", "unreliable"
 SURELY_BLURRED = 0.15
 SURELY_SHARP = 0.6
 _LEAST_GAIN = 0.1
-# Optics alone leave an image in focus about this soft.
-_SHARP_RADIUS = 1.35
 _MOST_NOISE_SHARE = 0.97
 # For a stack: the PSF's width in voxels, its lead in nats, and the signal's power over the noise's.
 _SHARP_WIDTH, _CLEAR_LEAD, _LEAST_CLARITY = 1.4, 2.0, 3.0
@@ -79,11 +76,11 @@ def of_streaks(length: float, alike: bool) -> Verdict:
     )
 
 
-def of_grid(grid: Tensor, blur: Description) -> Verdict:
-    """Judge local kernels that explain the image."""
-    if max(map(kernels.radius, grid.flatten(0, 1))) < _SHARP_RADIUS:
-        return _IN_FOCUS
-    return deblurred(blur)
+def of_choices(choices: list[Choice], blur: Description) -> Verdict:
+    """Judge local kernels by the contests in several places, of which half must agree."""
+    verdicts = [of_choice(choice, blur) for choice in choices]
+    verdicts.sort(key=lambda verdict: (DEBLURRED, UNRELIABLE, SHARP).index(verdict.label))
+    return verdicts[(len(verdicts) - 1) // 2]
 
 
 def of_volume(fit: Fit, widths: tuple[float, ...], told: bool) -> Verdict | None:

@@ -130,7 +130,9 @@ class Planes:
                 force=options.force,
                 exact_centre=self.several and not options.shared_kernel,
                 lens=Expectation.of(optics) if optics else None,
-                lights=photographs.lights(pixels, calibration, streaks, device) if streaks else None,
+                lights=photographs.lights(pixels, calibration, streaks, device)
+                if streaks
+                else None,
             )
             joined = Level.joined([level for level in levels if level])
             score = statistics.fmean(seen.before for seen, _ in samples)

@@ -24,13 +24,17 @@ _ESTIMATED_DOUBT = 0.55
 GRID_DOUBT = 0.75
 # A kernel of this many pixels leaves so little fine detail that its own is a guess.
 _BROAD_AREAS, _BROAD_DOUBT = (100, 400), 0.8
+# No hand moves a camera this far without turning it a little.
+_LONG_RADII, _LONG_DOUBT = (6, 20), 0.9
 
 
 def doubt_of_estimate(kernel: Tensor) -> float:
     """Return how wrong the restorer should take an estimated kernel, or grid, to be."""
     if kernel.ndim > 2:
         return GRID_DOUBT
-    return float(np.interp(kernels.area(kernel), _BROAD_AREAS, (_ESTIMATED_DOUBT, _BROAD_DOUBT)))
+    broad = np.interp(kernels.area(kernel), _BROAD_AREAS, (_ESTIMATED_DOUBT, _BROAD_DOUBT))
+    long = np.interp(kernels.radius(kernel), _LONG_RADII, (_ESTIMATED_DOUBT, _LONG_DOUBT))
+    return float(max(broad, long))
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,9 @@ class Deconvolution:
             bright = highlights.unclipped(canvas, blur, self._check, sensor.ceiling)
             lamps = highlights.lamps_in(bright, sensor.ceiling, self._size)
             if lamps.any():
-                canvas = highlights.without_glare(canvas, blur.forward(lamps), sensor.typical, doubt)
+                canvas = highlights.without_glare(
+                    canvas, blur.forward(lamps), sensor.typical, doubt
+                )
                 start = first_guess(canvas, blur)
             clipped = (canvas.below - canvas.above > 0.5).float()
             near = filters.box_mean(clipped, self._size * 3 // 2) > 0

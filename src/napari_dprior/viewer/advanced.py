@@ -24,6 +24,15 @@ def restoration_choice() -> ComboBox:
     )
 
 
+def gamma_choice() -> ComboBox:
+    """Return the choice of how the values stand for light."""
+    return ComboBox(
+        name="gamma",
+        choices=[("Auto", "auto"), ("Linear (counts)", 1.0), ("Photograph (2.2)", 2.2)],
+        tooltip="How the values stand for light. Auto takes only a JPEG for a photograph.",
+    )
+
+
 def _pixels(control: LineEdit, automatic: str | None) -> int | str | None:
     text = control.value.strip().lower()
     if text in ("", "auto"):
@@ -59,6 +68,7 @@ class Advanced:
             value="auto",
             tooltip="For non-uniform mode: the lens's focal length in pixels, if you know it.",
         )
+        self.gamma = gamma_choice()
         self.model = ComboBox(
             name="model",
             value=DEFAULT_MODEL,
@@ -94,7 +104,7 @@ class Advanced:
             tooltip="Add a layer of the solver's working images, from coarse to fine.",
         )
         self.form = form(
-            *(self.kernel_size, self.region),
+            *(self.kernel_size, self.region, self.gamma),
             *(self.prior_weight, self.focal_length, self.model, self.weights, self.device),
             *(self.shared_kernel, self.use_optics, self.force, self.residual, self.keep_levels),
             visible=False,
@@ -112,6 +122,7 @@ class Advanced:
             "focal_length": _pixels(self.focal_length, None),
             "model": self.model.value or Path(str(self.weights.value)),
             "device": self.device.value,
+            "gamma": self.gamma.value,
         }
 
     def finishing(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from magicgui.widgets import PushButton
 from napari.layers import Image
 
 from napari_dprior.viewer import drawing, kernel_layers, layers, world
-from napari_dprior.viewer.advanced import restoration_choice, smoothness_control
+from napari_dprior.viewer.advanced import gamma_choice, restoration_choice, smoothness_control
 from napari_dprior.viewer.job import JobWidget, Work, form
 from napari_dprior.viewer.outcome import Outcome, ask_for_path
 from napari_dprior.viewer.scope import Scope
@@ -31,13 +31,14 @@ class KernelWidget(JobWidget):
         self.scope = Scope(self._viewer)
         self.scope.channels.value = False  # Each channel has a PSF of its own.
         self.smoothness, self.restoration = smoothness_control(), restoration_choice()
+        self.gamma = gamma_choice()
         self.outcome = Outcome(self, self._viewer, self._showcase)
         self.save_button = PushButton(
             text="Save kernel...", name="save_button", tooltip="Write the kernel as a float TIFF."
         )
         chosen = self.layer, self.kernel, self.scope.planes, self.scope.times, self.scope.channels
         self.lay_out(
-            form(*chosen, self.restoration, self.smoothness),
+            form(*chosen, self.restoration, self.smoothness, self.gamma),
             *(self.run_button, self.progress, self.cancel_button, self.status),
             *(self.outcome.form, self.save_button),
         )
@@ -73,7 +74,7 @@ class KernelWidget(JobWidget):
         holder = Source.of(layer, dims if drawing.KERNEL_KEY in metadata else None)
         position = world.to_data(layer, dims.point, dims).round().clip(0, np.array(data.shape) - 1)
         shown = tuple(int(position[axis]) for axis in holder.plane_axes)
-        options = {"smoothness": self.smoothness.value, "restoration": self.restoration.value}
+        options = {c.name: c.value for c in (self.smoothness, self.restoration, self.gamma)}
         in_3d = self.scope.in_3d
 
         def work(share: Share) -> Any:

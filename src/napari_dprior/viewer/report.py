@@ -38,6 +38,8 @@ def describe(runs: Sequence[Run]) -> str:
     else:
         counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())
         lines = [f"<b>{counts.capitalize()}.</b> Click a row to go to its plane."]
+    if (gamma := max(np.max(result.gamma) for _, result in runs)) != 1:
+        lines.append(f"It was restored as a photograph with gamma {gamma:g}, and coded again.")
     best = next(verdict for verdict in _NEXT if verdict in verdicts)
     lines.append(_FORCED if result.options["force"] and best != "deblurred" else _NEXT[best])
     if best == "deblurred" and "Z" in source.letters and result.optics is None:

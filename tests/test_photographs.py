@@ -1,0 +1,120 @@
+"""Gamma, JPEG, lights at night and long trails."""
+
+import io
+
+import numpy as np
+import pytest
+import scenes
+import tifffile
+from PIL import Image
+from scipy import ndimage
+from skimage import data
+
+from napari_dprior import deblur, deconvolve
+from napari_dprior.formats import reading
+from napari_dprior.sensor.compression import Compression
+
+KERNEL = scenes.shake(21)
+SHARP = data.camera()[40:296, 120:376] / 255
+
+
+def jpeg(codes, quality=90):
+    file = io.BytesIO()
+    Image.fromarray(np.uint8(np.round(255 * codes.clip(0, 1)))).save(file, "JPEG", quality=quality)
+    return np.asarray(Image.open(file))
+
+
+def exposed(light, kernel=KERNEL):
+    """Return a camera's codes for a scene's light."""
+    return scenes.blur(light, kernel, 0.001).clip(0, 1) ** (1 / 2.2)
+
+
+def night():
+    light = 0.08 * SHARP**2.2 + 0.003
+    for row, column in (
+        np.random.default_rng(0).integers(-8, 8, (9, 2)) + 44 + 84 * np.argwhere(np.ones((3, 3)))
+    ):
+        light[row : row + 2, column : column + 2] = 15
+    return light
+
+
+@pytest.mark.parametrize("corner", [(0, 0), (3, 5)])
+def test_compression_is_found_in_the_pixels_even_after_a_crop(corner):
+    blurred = exposed(SHARP**2.2)
+    crop = (None, *(slice(start, None) for start in corner))
+    assert Compression.of(jpeg(blurred)[crop]) is not None
+    assert Compression.of(np.uint8(255 * blurred)[crop]) is None
+
+
+def test_a_photograph_is_restored_in_linear_light_and_coded_again():
+    photograph = jpeg(exposed(SHARP**2.2))
+    found, linear = deblur(photograph), deblur(photograph, gamma=1)
+    assert (found.gamma, linear.gamma) == (2.2, 1)
+    assert scenes.gain(found.latent / 255, linear.latent / 255, SHARP) > 0.5
+    assert found.latent.mean() == pytest.approx(255 * SHARP.mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("store", [jpeg, lambda light: np.uint8(255 * light.clip(0, 1))])
+def test_a_micrograph_stays_linear_even_as_a_jpeg(store):
+    found = deblur(store(scenes.blur(scenes.cells(192), scenes.shake(13))))
+    assert (found.verdict, found.gamma) == ("deblurred", 1)
+
+
+def test_the_user_can_name_the_gamma():
+    codes = exposed(SHARP**2.2)
+    told, untold = deconvolve(codes, KERNEL, gamma=2.2), deconvolve(codes, KERNEL)
+    assert scenes.gain(told, untold, SHARP) > 2
+
+
+def test_blocks_are_not_sharpened_as_detail():
+    ramp = np.add.outer(*[np.linspace(0.2, 0.3, 128)] * 2)
+    scene = ramp + 0.3 * np.pad(np.ones((24, 24)), (8, 96))
+    coarse = jpeg(scenes.blur(scene, scenes.disc(4)), 60)
+    errors = [
+        np.std((x / 255 - scene)[64:, 64:]) for x in (deconvolve(coarse, scenes.disc(4)), coarse)
+    ]
+    assert errors[0] < errors[1]
+
+
+def test_streaks_of_lights_are_gathered_into_points():
+    light = night()
+    photograph = jpeg(exposed(light))
+    found = deblur(photograph)
+    assert found.verdict == "deblurred"
+    assert (found.latent > 200).sum() < 0.3 * (photograph > 200).sum()
+    assert scenes.gain(found.latent / 255, photograph / 255, light.clip(0, 1) ** (1 / 2.2)) > 5
+
+
+def test_sharp_lights_are_left_alone():
+    assert deblur(jpeg(exposed(night(), scenes.disc(0.6)))).verdict == "already sharp"
+
+
+def test_the_clock_has_no_ghosts():
+    clock = data.clock()
+    found = deblur(clock)
+    assert found.blur_kind == "drift"
+    face = ndimage.binary_fill_holes(found.latent > 165)
+    around = ndimage.binary_dilation(face, iterations=60) & ~ndimage.binary_dilation(
+        face, iterations=8
+    )
+    ripple = found.latent - ndimage.gaussian_filter(found.latent, (2, 2))
+    assert np.percentile(np.abs(ripple[around]), 99) < 3
+
+
+def test_the_command_takes_a_gamma_and_records_it(tmp_path, run):
+    tifffile.imwrite(
+        source := tmp_path / "photo.tif", np.float32(exposed(SHARP[:128, :128] ** 2.2))
+    )
+    assert run(source, tmp_path / "out", "--gamma", "2.2") == 0
+    assert reading.read(next((tmp_path / "out").glob("*deblurred*"))).record["gamma"] == 2.2
+    assert run(source, tmp_path / "out", "--gamma", "srgb") == 2
+    assert "Give a number from 1 to 3" in run.text
+
+
+def test_the_widget_takes_a_gamma_and_says_so(viewer, dock, press):
+    viewer.add_image(exposed(SHARP[:128, :128] ** 2.2), name="photo")
+    widget = dock()
+    widget.advanced.gamma.value = 2.2
+    press(widget)
+    assert viewer.layers["photo deblurred"].metadata["dprior"]["gamma"] == 2.2
+    assert "gamma 2.2" in widget.status.value
