@@ -106,7 +106,7 @@ def test_the_command_takes_a_gamma_and_records_it(tmp_path, run):
         source := tmp_path / "photo.tif", np.float32(exposed(SHARP[:128, :128] ** 2.2))
     )
     assert run(source, tmp_path / "out", "--gamma", "2.2") == 0
-    assert reading.read(next((tmp_path / "out").glob("*deblurred*"))).record["gamma"] == 2.2
+    assert reading.read(next((tmp_path / "out").glob("*deblurred*.tif"))).record["gamma"] == 2.2
     assert run(source, tmp_path / "out", "--gamma", "srgb") == 2
     assert "Give a number from 1 to 3" in run.text
 

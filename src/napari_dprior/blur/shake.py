@@ -14,6 +14,8 @@ from napari_dprior.blur.tiled import TiledBlur, even_edges
 _MOST_POSES = 3000
 _FAINT = 0.04
 _SPECK = 0.03
+# More helps a soft scene, and harms one whose lens has a blur of its own.
+_THINNING = 0.7
 
 
 class PoseKernels:
@@ -116,6 +118,16 @@ class ShakeModel:
             lattice = torch.tensordot(lattice, shares, ([0], [1]))
             lattice = lattice / lattice.sum()
         return type(self)(lattice * (lattice > _FAINT * lattice.max()), camera, size)
+
+    def thinned(self) -> Self:
+        """Draw the weights towards their ridge, since a camera's path has no width."""
+        lattice = self._lattice(self.weights)[None]
+        peaks = functional.max_pool3d(lattice, 3, 1, 1).clamp(min=1e-9)
+        ridge = lattice * (lattice / peaks) ** _THINNING
+        before, after = (
+            functional.avg_pool3d(functional.pad(x, (2,) * 6), 5, 1) for x in (lattice, ridge)
+        )
+        return type(self)((ridge * before / after.clamp(min=1e-12))[0], self.camera, self.size)
 
     def _lattice(self, weights: Tensor) -> Tensor:
         lattice = weights.new_zeros(self._lattice_shape)

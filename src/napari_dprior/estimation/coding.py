@@ -25,7 +25,7 @@ def share_of_gamma(codes: Tensor, kernel: Tensor) -> float:
     known = torch.ones_like(codes)
     seen = Canvas(codes, (codes < _CLIPPED).float(), known).informative(max(_SIDE, 3 * len(kernel)))
     margin = min(len(kernel) // 2, min(seen.shape) // 4)
-    inner = (..., *(slice(margin, side - margin) for side in seen.shape))
+    rows, columns = (slice(margin, side - margin) for side in seen.shape)
     canvas = seen.periodic(len(kernel))
     blur = UniformBlur(transfer(kernel, canvas.shape), canvas.shape)
     weight = _SMOOTHING * seen.values.std() + 1e-6
@@ -35,6 +35,7 @@ def share_of_gamma(codes: Tensor, kernel: Tensor) -> float:
     smoothness = laplacian(canvas.shape, codes.device)
     whitening = (smoothness / (blur.power + _WHITENING * smoothness + 1e-4)).sqrt()
     image, excess = (
-        irfft(rfft(t) * whitening, canvas.shape)[inner] for t in (canvas.values, excess)
+        irfft(rfft(t) * whitening, canvas.shape)[..., rows, columns]
+        for t in (canvas.values, excess)
     )
     return float((image * excess).sum() / (excess.square().sum() + 1e-12))

@@ -19,6 +19,7 @@ from napari_dprior.estimation.expectation import Expectation
 from napari_dprior.estimation.pyramid import Level
 from napari_dprior.estimation.risk import Risk, polar_transfer
 from napari_dprior.estimation.witnesses import Witnesses
+from napari_dprior.sensor import filters
 
 # How often each source is right, before the image is seen.
 PRIOR = {
@@ -53,6 +54,7 @@ _FOCUS_AREA = 2.8
 _NO_LENS_CHARGE = 2.0
 # A kernel of less area, in pixels, is no more than sampling leaves.
 _SHARP_AREA = 3.0
+_FEW_CLIPPED = 0.01
 _ROUGH = (Source.FREE, Source.POINTS, Source.STREAKS)
 
 
@@ -66,6 +68,8 @@ class Choice:
     """The probability that the image has no blur to speak of."""
     gain: float
     """The decibels that it is expected to win over leaving the image as it is."""
+    line: Tensor
+    """The likeliest straight drift."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +101,8 @@ def contest(
     """
     judge_weight = min(1.0, prior_weight)
     free = max(measured, key=lambda candidates: candidates.kernels.shape[-1])
+    if score < 0:
+        level = _without_highlights(level)
     witnesses = Witnesses(level, free.kernels.shape[-1], free.scale, judge_weight)
     entries = gather(witnesses, level, measured, max_size, lens, check)
     for number, entry in enumerate(entries):
@@ -155,22 +161,34 @@ def gather(
 
 def choose(entries: list[Entry], weights: Tensor, risk: Risk) -> Choice:
     """Return the kernel of the best expected result; the first entry is no blur."""
-    chances = torch.cat([entry.scores(weights) for entry in entries]).softmax(0)
+    scores = torch.cat([entry.scores(weights) for entry in entries])
+    chances = scores.softmax(0)
     spectra = torch.cat([polar_transfer(entry.candidates.kernels) for entry in entries])
     areas = torch.cat([_areas(entry.candidates.kernels) for entry in entries])
     gains = risk.gains(spectra, spectra)
     worth = chances @ torch.where(gains < 0, HARM * gains, gains)
     winner = 1 + int(worth[1:].argmax())
-    source, kernel = [(e.candidates.source, k) for e in entries for k in e.candidates.kernels][
-        winner
-    ]
-    return Choice(source, kernel, chances[areas < _SHARP_AREA].sum().item(), worth[winner].item())
+    everyone = [(e.candidates.source, k) for e in entries for k in e.candidates.kernels]
+    lines = [n for n, (source, _) in enumerate(everyone) if source is Source.DRIFT]
+    line = everyone[lines[int(scores[lines].argmax())]][1]
+    sharp = chances[areas < _SHARP_AREA].sum().item()
+    return Choice(*everyone[winner], sharp, worth[winner].item(), line)
 
 
 def free_shapes(source: Source, shapes: Tensor, noise: float, scale: float = 1.0) -> Candidates:
     """Charge kernels for each pixel that they covered at the `scale` they were found at."""
     rate = AREA_CHARGE * min(1, noise / _NOISY)
     return Candidates(source, shapes, FREE_CHARGE + rate * scale**2 * _areas(shapes), scale)
+
+
+def _without_highlights(level: Level) -> Level:
+    """Paint over a few clipped lights, whose flat tops the spectrum would take for blur."""
+    canvas = level.canvas
+    clipped = canvas.below - canvas.above
+    if not 0 < clipped.mean() < _FEW_CLIPPED:
+        return level
+    values = filters.filled(canvas.values, filters.box_maximum(clipped, 3) == 0)
+    return replace(level, canvas=replace(canvas, values=values))
 
 
 def _objections(candidates: Candidates, score: float) -> Tensor:

@@ -1,12 +1,12 @@
 """From blurred planes to a kernel and a verdict, in either mode."""
 
-import os
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from napari_dprior.blur import kernels
+from napari_dprior.blur.protocol import BlurModel
 from napari_dprior.blur.shake import ShakeModel
 from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation import description, nonuniform, places, streaks, verdict
@@ -29,9 +29,13 @@ _EXPENDABLE_TAIL = 0.004
 _REFINED_CHARGE = 6.0
 # In nats, for each unit of slenderness: a long trail does not recur by chance.
 _CREDIT, _MOST_CREDIT = 2.5, 15.0
-# In nats a pixel: local kernels must lead a uniform one, unless the camera clearly rolled.
-_SHAKE_LEAD, _CLEAR_ROLL = 0.03, 1.5
+# Local kernels must leave this much less of `flaws` than a uniform one.
+_SHAKE_LEAD = 1.0
+# And a kernel this much less than the contest's winner, which is tried if it is long and clear.
+_UPSET, _LONG, _QUIET, _NEARLY_STRAIGHT = 2.0, 21, 0.01, 0.6
 _CONTEST_SIDE = 192
+# Real blur varies a little, so the last word on the kernel comes from this much of the image.
+_WIDE_SIDE = 800
 
 
 @dataclass(frozen=True)
@@ -97,16 +101,25 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
         found = _shake_if_better(level, shake, found, score, request, monitor)
     judgement = objection or found.verdict
     if request.force:
-        return replace(found, verdict=judgement.forced(found.blur))
-    return found if judgement.label == verdict.DEBLURRED else Estimate(judgement)
+        judgement = judgement.forced(found.blur)
+    moved = found.blur.kind in ("irregular", "drift") or judgement.label == verdict.UNRELIABLE
+    doubted = moved and request.focal_length is None and "varies" not in judgement.reason
+    if doubted and places.varies(level, free.kernels[0], monitor.check):
+        judgement = judgement.varying()
+    kept = request.force or judgement.label == verdict.DEBLURRED
+    return replace(found, verdict=judgement) if kept else Estimate(judgement)
 
 
 def free_form(level: Level, max_size: int, prior: Prior, monitor: Monitor) -> Candidates:
     """Return the pyramid's kernel, refined, at full scale and in a frame that fits it."""
     kernel, number = search(level, max_size, prior, monitor.span(0, 0.8))
-    kernel = settled(level.coarser(number).cropped(len(kernel)), kernel, prior, monitor.check)
+    noise, level = level.noise, level.coarser(number)
+    near, wide = level.cropped(len(kernel)), level.cropped(len(kernel), _WIDE_SIDE)
+    kernel = settled(near, kernel, prior, monitor.check)
+    if wide.canvas.values.numel() > 2 * near.canvas.values.numel():
+        kernel = refine(wide, kernel, prior, monitor.check)
     kernel = kernels.trimmed(kernels.at_full_scale(kernel, scale_of(number)))
-    return free_shapes(Source.FREE, kernel[None], level.noise, scale_of(number))
+    return free_shapes(Source.FREE, kernel[None], noise, scale_of(number))
 
 
 def _uniform(
@@ -117,6 +130,7 @@ def _uniform(
     def winner(level: Level, score: float, measured: list[Candidates]) -> Estimate:
         weight = request.prior.weight
         choice = contest(level, measured, max_size, score, weight, request.lens, monitor.check)
+        choice = _line_or_trail(choice, free.kernels[0], level, request.prior, monitor)
         kernel = _finished(choice.kernel, request)
         blur = description.of_kernel(choice.source, kernel)
         return Estimate(verdict.of_choice(choice, blur), kernel, blur)
@@ -137,6 +151,27 @@ def _uniform(
     if lights.photograph and not draws_them(found):
         return replace(found, verdict=verdict.of_streaks(length, streak is not None))
     return found
+
+
+def _line_or_trail(
+    choice: Choice, free: Tensor, level: Level, prior: Prior, monitor: Monitor
+) -> Choice:
+    """Try a long movement both ways, since the spectrum hardly tells a line from a trail."""
+    rivals = {Source.DRIFT: choice.line, Source.FREE: free}
+    if choice.source not in rivals or level.noise > _QUIET or len(free) < _LONG:
+        return choice
+    if choice.source is Source.FREE and kernels.likeness(free, choice.line) < _NEARLY_STRAIGHT:
+        return choice
+    level = level.cropped(len(free))
+
+    def cost(source: Source) -> float:
+        found = flaws(level, UniformModel(rivals[source]), prior, monitor.check)
+        return found - _UPSET * (source is choice.source)
+
+    source = min(rivals, key=cost)
+    return (
+        choice if source is choice.source else replace(choice, source=source, kernel=rivals[source])
+    )
 
 
 def _from_streak(level: Level, streak: Tensor, prior: Prior, monitor: Monitor) -> Candidates:
@@ -160,11 +195,9 @@ def _shake_if_better(
     """Take the local kernels if they lead, and the contest finds blur where they have some."""
     assert uniform.kernel is not None
     grid = shake.grid()
-    b = flaws(level, UniformModel(uniform.kernel), request.prior, monitor.check)
-    a = flaws(level, shake, request.prior, monitor.check)
-    if os.environ.get("D"):
-        print("   lead", round(b - a, 2), round(shake.roll_spread(), 2), uniform.verdict.label)
-    if a < b:
+    models: list[BlurModel] = [shake, UniformModel(uniform.kernel)]
+    local, shared = (flaws(level, model, request.prior, monitor.check) for model in models)
+    if local < shared - _SHAKE_LEAD:
 
         def choice(place: places.Place) -> Choice:
             kernel = kernels.trimmed(place.kernel(grid))

@@ -70,7 +70,7 @@ def estimate_shake(
         if number == judged:
             models = [min(models, key=lambda model: flaws(level, model, prior, monitor.check))]
         monitor.report(0.7 ** (number - last), models[-1].grid(), latent)
-    return models[0]
+    return models[0].thinned()
 
 
 def translations(kernel: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,16 +1,22 @@
 """Judge a blur in several parts of the image, since it need not be the same in all."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from napari_dprior.estimation.evidence import Evidence
-from napari_dprior.estimation.pyramid import Level
+from napari_dprior.blur import kernels
+from napari_dprior.blur.uniform import UniformModel
+from napari_dprior.estimation.pyramid import Level, alternate, scale_of, size_at
 from napari_dprior.sensor.canvas import Canvas
 
-_LEAST_SIDE = 128
+_COUNT, _LEAST_SIDE, _MOST_SIDE = 4, 56, 128
+_MOST_NOISE = 0.02
+# Under a rolling camera, the parts are less like the kernel than this, and neighbours agree
+# this much better than distant parts do.
+_ALIKE, _ORDERLY = 0.88, 0.12
 
 
 @dataclass(frozen=True)
@@ -46,12 +52,24 @@ def places(level: Level, count: int, side: int) -> list[Place]:
     ]
 
 
-def misfits(level: Level, blurs: Sequence[Tensor]) -> Tensor:
-    """Return ``(places, blurs)``: as for `Evidence`, of kernels or grids."""
-    side = max(_LEAST_SIDE, 2 * max(blur.shape[-1] for blur in blurs))
-    return torch.stack(
-        [
-            Evidence(place.level.canvas.values, level.colour).misfits([*map(place.kernel, blurs)])
-            for place in places(level, 3, side)
-        ]
-    )
+def varies(finest: Level, kernel: Tensor, check: Callable[[], None]) -> bool:
+    """Tell whether parts of an image, each left to itself, move away from a kernel.
+
+    Parts with little detail move by chance. Only a blur that varies moves neighbours alike.
+    """
+    level = finest.coarser(1)
+    side = min(_MOST_SIDE, min(level.canvas.shape) // _COUNT)
+    start = kernels.magnified(kernel, scale_of(1), size_at(len(kernel), 1) + 6)
+    if side < max(_LEAST_SIDE, len(start)) or finest.noise > _MOST_NOISE:
+        return False
+    parts, found = places(level, _COUNT, side), []
+    for part in parts:
+        *_, (model, _) = alternate(part.level, UniformModel(start), None, check)
+        found.append(kernels.moved(model.weights, -kernels.centroid(model.weights)).flatten())
+    shapes = functional.normalize(torch.stack(found))
+    changes = functional.normalize(shapes - shapes.quantile(0.5, 0))
+    middles = _COUNT * shapes.new_tensor([part.middle for part in parts])
+    distance, agreement = torch.cdist(middles, middles), changes @ changes.T
+    order = agreement[(distance - 1).abs() < 0.1].mean() - agreement[distance > 2.5].mean()
+    likeness = (shapes @ start.flatten()).quantile(0.5) / start.norm()
+    return bool(order > _ORDERLY and likeness < _ALIKE)

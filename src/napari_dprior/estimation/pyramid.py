@@ -89,9 +89,9 @@ class Level:
         noise = max(NOISE_FLOOR, 0.7 * scale * self.noise)
         return Level(self.canvas.shrunk(scale), noise, self.limits, number, contrast=self.contrast)
 
-    def cropped(self, kernel_size: int) -> "Level":
+    def cropped(self, kernel_size: int, least: int = _CROP) -> "Level":
         """Keep as much of each plane as a uniform kernel of this size needs."""
-        return replace(self, canvas=self.canvas.informative(max(_CROP, 5 * kernel_size)))
+        return replace(self, canvas=self.canvas.informative(max(least, 5 * kernel_size)))
 
     @property
     def ridge(self) -> float:

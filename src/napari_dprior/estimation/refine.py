@@ -4,6 +4,7 @@ The L0 term books a scene's own softness as blur, and noise breaks a trail into 
 round here gathers the opinions of three image models, and lets the refiner weigh them.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -25,23 +26,21 @@ from napari_dprior.estimation.evidence import Evidence
 from napari_dprior.estimation.kernel import normal_equations, solve
 from napari_dprior.estimation.latent import Prior, latent_step
 from napari_dprior.estimation.pyramid import Level, alternate, trusted_pixels
-from napari_dprior.estimation.trial import flaws, restoration
+from napari_dprior.estimation.trial import EVIDENCE_WEIGHT, flaws, restoration
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.refiner import Refiner
 from napari_dprior.restoration.stages import first_guess
 
 ROUNDS = 2
 _MARGIN = 3
-# A return must lessen the flaws by this much; a kernel that still moves gets another try.
-_MOST_RETURNS, _PROGRESS, _STILL = 8, 0.05, 0.95
+# A return must lessen the flaws by this much; a kernel that still moves gets more tries.
+_MOST_RETURNS, _PROGRESS, _STILL, _PATIENCE = 8, 0.04, 0.975, 2
 
 
-def refine(
-    level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None], rounds: int = ROUNDS
-) -> Tensor:
+def refine(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]) -> Tensor:
     """Return a better kernel, in a frame that fits it."""
     refiner = weight_files.load_refiner(kernel.device)
-    for _ in range(rounds):
+    for _ in range(ROUNDS):
         kernel = decided(refiner, clues(level, kernel, prior, check))
     return kernel
 
@@ -51,19 +50,20 @@ def settled(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None
 
     On thin strokes, as of text, either alone sticks far from the truth.
     """
-    best = kernel = kernels.trimmed(refine(level, kernel, prior, check))
-    least, stalled = flaws(level, UniformModel(best), prior, check), False
-    for _ in range(_MOST_RETURNS):
-        start = UniformModel(kernels.framed(kernel, len(kernel) + 2))
-        *_, (model, _) = alternate(level, start, prior, check)
-        earlier, kernel = kernel, kernels.trimmed(refine(level, model.weights, prior, check, 1))
-        found = flaws(level, UniformModel(kernel), prior, check)
-        if found < least - _PROGRESS:
-            best, least, stalled = kernel, found, False
-        elif stalled or kernels.likeness(earlier, kernel) > _STILL:
+    evidence = Evidence(level.canvas.values, level.colour)
+    best, least, stalled, moved = kernel, math.inf, 0, True
+    for _ in range(_MOST_RETURNS + 1):
+        refined = kernels.trimmed(refine(level, kernel, prior, check))
+        cost = EVIDENCE_WEIGHT * evidence.misfits([kernel]).item()
+        cost += flaws(level, UniformModel(refined), prior, check)
+        stalled = 0 if cost < least - _PROGRESS else stalled + 1
+        if not stalled:
+            best, least = refined, cost
+        elif stalled > _PATIENCE * moved:
             break
-        else:
-            stalled = True
+        start = UniformModel(kernels.framed(refined, len(refined) + 2))
+        *_, (model, _) = alternate(level, start, prior, check)
+        moved, kernel = kernels.likeness(kernel, model.weights) < _STILL, model.weights
     return best
 
 

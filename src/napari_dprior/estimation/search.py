@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation.evidence import Evidence
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, alternate, coarsest_level, size_at
-from napari_dprior.estimation.trial import flaws
+from napari_dprior.estimation.trial import EVIDENCE_WEIGHT, flaws
 from napari_dprior.monitor import Monitor
 
 _FIRST_SIZE = 3.5
@@ -27,11 +28,14 @@ _LONG, _STRAY, _NOISY = 21, 0.15, 0.01
 # The length of the lines that start again, by how many levels coarser they start.
 _LINES = {4: 5, 2: 9}
 
+Judge = Callable[[list[UniformModel]], int]
+
 
 @dataclass(frozen=True)
 class _Candidate:
     start: int
     model: UniformModel
+    latent: Tensor | None = None
 
 
 def search(finest: Level, max_size: int, prior: Prior, monitor: Monitor) -> tuple[Tensor, int]:
@@ -53,19 +57,20 @@ def search(finest: Level, max_size: int, prior: Prior, monitor: Monitor) -> tupl
             candidates.append(_Candidate(number, _seed(min(5, bound), finest.canvas.values.device)))
         largest = max(candidate.model.size for candidate in candidates)
         level = finest.coarser(number).cropped(largest)
-        latents = {}
         for index, candidate in enumerate(candidates):
             *_, (model, latent) = alternate(level, candidate.model, prior, monitor.check)
-            candidates[index], latents[candidate.start] = _Candidate(candidate.start, model), latent
-        candidates = _survivors(candidates, level, prior, monitor.check)
-        if number and not retried and _is_scattered(candidates[0], level):
-            retried = True
-            rival = _best_of_lines(
-                finest, candidates[0].model, number, max_size, prior, monitor.check
-            )
-            candidates[0] = _Candidate(candidates[0].start, rival)
+            candidates[index] = _Candidate(candidate.start, model, latent)
+        tried = partial(_cleanest, level=level, prior=prior, check=monitor.check)
+        candidates = _survivors(
+            candidates, number, tried if retried else partial(_likeliest, level=level)
+        )
         best = candidates[0]
-        monitor.report((1 - number / (top + 1)) ** 2, best.model.weights, latents[best.start])
+        if number and not retried and _is_scattered(best, level):
+            retried = True
+            if rival := _best_of_lines(finest, number, max_size, tried, monitor.check):
+                # It meets the others one level finer, where they have all had time to form.
+                candidates.insert(1, _Candidate(number + 1, rival))
+        monitor.report((1 - number / (top + 1)) ** 2, best.model.weights, best.latent)
         if _is_broad(best.model.weights):
             break
     return best.model.weights, number
@@ -80,14 +85,9 @@ def _is_scattered(candidate: _Candidate, level: Level) -> bool:
 
 
 def _best_of_lines(
-    finest: Level,
-    model: UniformModel,
-    number: int,
-    max_size: int,
-    prior: Prior,
-    check: Callable[[], None],
-) -> UniformModel:
-    """Return `model`, or a better one at its level that grew from a line and not a dot."""
+    finest: Level, number: int, max_size: int, judge: Judge, check: Callable[[], None]
+) -> UniformModel | None:
+    """Return the best kernel at a level that grew from a line, and not a dot."""
     levels = {n: finest.coarser(n) for n in range(number, number + max(_LINES) + 1)}
 
     def grown(model: UniformModel, start: int) -> UniformModel:
@@ -97,13 +97,13 @@ def _best_of_lines(
                 *_, (model, _) = alternate(levels[n].cropped(model.size), model, None, check)
         return model
 
-    models = [grown(model, number)]
+    models = []
     for coarser, length in _LINES.items():
         if min(levels[number + coarser].canvas.shape) >= 3 * length:
-            angles = torch.arange(4, device=model.weights.device) * (torch.pi / 4)
+            angles = torch.arange(4, device=finest.canvas.values.device) * (torch.pi / 4)
             lines = shapes.streaks(length + 0 * angles, angles, 0.6 + 0 * angles, length + 2)
             models += [grown(UniformModel(line), number + coarser) for line in lines]
-    return models[_best(models, levels[number].cropped(model.size), prior, check)]
+    return models[judge(models)] if models else None
 
 
 def _is_broad(kernel: Tensor) -> bool:
@@ -117,21 +117,25 @@ def _seed(size: int, device: torch.device) -> UniformModel:
     return UniformModel(kernels.normalised(kernels.framed(line.outer(line), size)))
 
 
-def _survivors(
-    candidates: list[_Candidate], level: Level, prior: Prior, check: Callable[[], None]
-) -> list[_Candidate]:
+def _survivors(candidates: list[_Candidate], number: int, judge: Judge) -> list[_Candidate]:
     """Keep the best of the candidates that have had time to form, and all the younger."""
-    formed = [c for c in candidates if c.start - level.number >= _LEVELS_BEFORE_JUDGING]
+    formed = [c for c in candidates if c.start - number >= _LEVELS_BEFORE_JUDGING]
     if len(formed) < 2:
         return candidates
-    best = formed[_best([candidate.model for candidate in formed], level, prior, check)]
-    return [best, *candidates[len(formed) :]]
+    younger = [c for c in candidates if c.start - number < _LEVELS_BEFORE_JUDGING]
+    return [formed[judge([candidate.model for candidate in formed])], *younger]
 
 
-def _best(models: list[UniformModel], level: Level, prior: Prior, check: Callable[[], None]) -> int:
+def _cleanest(
+    models: list[UniformModel], level: Level, prior: Prior, check: Callable[[], None]
+) -> int:
     """Judge long kernels by trying them, since the spectrum hardly resolves their detail."""
-    if max(model.size for model in models) >= _LONG and level.noise <= _NOISY:
-        return int(torch.tensor([flaws(level, model, prior, check) for model in models]).argmin())
+    misfits = Evidence(level.canvas.values, level.colour).misfits([m.weights for m in models])
+    found = misfits.new_tensor([flaws(level, model, prior, check) for model in models])
+    return int((found + EVIDENCE_WEIGHT * misfits).argmin())
+
+
+def _likeliest(models: list[UniformModel], level: Level) -> int:
     weights = [model.weights for model in models]
     misfits = Evidence(level.canvas.values, level.colour).misfits(weights)
     # A cluttered kernel has the freedom to fit the scene's own spectrum.

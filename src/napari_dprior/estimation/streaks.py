@@ -23,6 +23,8 @@ _WIDEST, _SHORTEST, _LONGEST = 13, 9, 151
 # In shares of white, over the background: where a streak ends, and how high it must rise.
 _RIM, _PEAK = 0.07, 0.25
 _CLIPPED = 0.94
+# The share of a lamp's trail that is clipped; a bright rim has less.
+_GLARING = 0.03
 _MOST_COMPARED, _MOST_FITTED = 32, 12
 _ALIKE = 0.85
 _LEAST_COPIES, _LEAST_SHARE = 2, 0.2
@@ -73,7 +75,8 @@ def find(codes: Array, gamma: float) -> Streaks | None:
     trails = [
         max(light.picture.shape)
         for light in lights
-        if slenderness(light.picture) > _TRAIL and codes[:, *light.box].max() > _CLIPPED
+        if slenderness(light.picture) > _TRAIL
+        and (codes[:, *light.box].max(0)[light.inside] > _CLIPPED).mean() > _GLARING
     ]
     if len(trails) > max(_LEAST_COPIES, len(lights) / 3):
         return Streaks(covered, float(np.median(trails)), None)

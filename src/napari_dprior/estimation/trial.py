@@ -19,6 +19,10 @@ from napari_dprior.sensor.noise import NoiseField
 _DOUBT = 0.6
 # One per cent of edges' spread weighs about as much as a unit of the classifier's logit.
 _SPREAD_WEIGHT = 100
+# A kernel with a pixel for every few hundred of the image's can explain any scene away.
+_CLUTTER_WEIGHT = 600
+EVIDENCE_WEIGHT = 25
+"""The flaws that a nat for each pixel of the spectrum outweighs."""
 
 
 def flaws(level: Level, model: BlurModel, prior: Prior, check: Callable[[], None]) -> float:
@@ -33,6 +37,8 @@ def flaws(level: Level, model: BlurModel, prior: Prior, check: Callable[[], None
     image = image[..., :height, :width] / level.contrast
     edges = squared_length(gradient(image))[..., :-1, :-1]
     total = _SPREAD_WEIGHT * edges.sqrt().mean() / (edges.mean() + 1e-12).sqrt()
+    areas = 1 / model.spread(model.weights).square().sum((-2, -1))
+    total += _CLUTTER_WEIGHT * areas.mean() / image.numel()
     if prior.weight:
         logits = blur_scores(activation_map(prior.classifier, image, check), image)
         total += min(1.0, prior.weight) * logits.mean()

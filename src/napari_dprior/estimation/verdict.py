@@ -19,6 +19,7 @@ _MOST_NOISE_SHARE = 0.97
 _SHARP_WIDTH, _CLEAR_LEAD, _LEAST_CLARITY = 1.4, 2.0, 3.0
 # In nats: the stack has detail that no PSF of these optics could pass.
 _CONTRADICTION = 15.0
+_ADVICE = "try non-uniform mode, or a region."
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,10 @@ class Verdict:
         if self.label == DEBLURRED:
             return self
         return Verdict(self.label, f"{self.reason[:-1]}; you forced the removal of {blur.phrase}.")
+
+    def varying(self) -> "Verdict":
+        """Add that the blur is not the same everywhere."""
+        return Verdict(self.label, f"{self.reason} The blur varies across the image; {_ADVICE}")
 
 
 BLANK = Verdict(UNRELIABLE, "The image is blank, so there is no blur to measure.")
@@ -71,9 +76,7 @@ def of_streaks(length: float, alike: bool) -> Verdict:
     start = f"Lights are drawn out into streaks about {length:.0f} px long, but "
     if alike:
         return Verdict(UNRELIABLE, start + "the rest of the image does not confirm their shape.")
-    return Verdict(
-        UNRELIABLE, start + "they differ, so the blur varies; try non-uniform mode, or a region."
-    )
+    return Verdict(UNRELIABLE, f"{start}they differ, so the blur varies; {_ADVICE}")
 
 
 def of_choices(choices: list[Choice], blur: Description) -> Verdict:

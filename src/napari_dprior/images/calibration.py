@@ -49,7 +49,7 @@ class Channel:
             return None
         if gamma != 1:  # In linear light, a few lamps would leave the scene no contrast.
             high = min(high, low + _LINEAR_RANGE * float(np.nanmean(np.abs(pixels - low))))
-        hidden = compression and _artefacts(compression, gamma, low, high - low)
+        hidden = _artefacts(compression, gamma, low, high - low) if compression else None
         sensor = Sensor.measure(_scaled(pixels, low, high - low, device), hidden)
         zero = -low / (high - low) if np.nanmin(pixels) >= 0 else -math.inf
         if compression:

@@ -25,7 +25,9 @@ GRID_DOUBT = 0.75
 # A kernel of this many pixels leaves so little fine detail that its own is a guess.
 _BROAD_AREAS, _BROAD_DOUBT = (100, 400), 0.8
 # No hand moves a camera this far without turning it a little.
-_LONG_RADII, _LONG_DOUBT = (6, 20), 0.9
+_LONG_RADII, _LONG_DOUBT = (15, 30), 0.9
+# The noise that a unit of doubt adds. It helps real shake, and costs simulated blur a little.
+_MODEL_ERROR = 0.01
 
 
 def doubt_of_estimate(kernel: Tensor) -> float:
@@ -64,6 +66,7 @@ class Deconvolution:
     def learned(self, doubt: float, smoothness: float) -> Tensor:
         """Return the sharp canvas by total variation and the restorer."""
         canvas, blur, sensor = self._canvas, self._blur, self._sensor
+        error = _MODEL_ERROR * (doubt - MEASURED_DOUBT)
         doubt = min(1.0, doubt * smoothness**0.5)
         start, lamps = first_guess(canvas, blur), torch.zeros_like(canvas.values)
         if sensor.saturates:
@@ -78,6 +81,11 @@ class Deconvolution:
             near = filters.box_mean(clipped, self._size * 3 // 2) > 0
             start = torch.where(near, bright - lamps, start)
         noise = sensor.field(canvas.values, smoothness)
+        noise = replace(
+            noise,
+            deviation=(noise.deviation.square() + error**2).sqrt(),
+            typical=(noise.typical.square() + error**2).sqrt(),
+        )
         latent = restored(canvas, blur, start, noise, doubt, self._check, sensor.dark_on_bright)
         latent = flux.refitted(latent, canvas, blur) + lamps
         if lamps.any():  # The rest of a broad light is hidden by the glare of its own core.

@@ -84,7 +84,7 @@ def _on_lattice(luma: NDArray[Any]) -> bool:
     sizes = np.sort(sizes.reshape(len(patterns), _BLOCK**2, -1))
     # A drawing repeats a few values, which say no more for being many.
     fresh = np.diff(sizes, prepend=-1) > 1e-3
-    fits = np.stack([_fit(sizes, fresh, step) for step in _STEPS], -1)
+    fits = np.stack([_fit(sizes, fresh, int(step)) for step in _STEPS], -1)
     return bool(fits.max(-1).sum(0).max() > _SURE * len(patterns) ** 0.5)
 
 
