@@ -6,6 +6,7 @@ nav:
   - viewer.md
   - scripting.md
   - stacks.md
+  - photographs.md
   - batch.md
   - files.md
   - limits.md

@@ -93,12 +93,18 @@ def test_the_clock_has_no_ghosts():
     clock = data.clock()
     found = deblur(clock)
     assert found.blur_kind == "drift"
-    face = ndimage.binary_fill_holes(found.latent > 165)
-    around = ndimage.binary_dilation(face, iterations=60) & ~ndimage.binary_dilation(
-        face, iterations=8
-    )
-    ripple = found.latent - ndimage.gaussian_filter(found.latent, (2, 2))
-    assert np.percentile(np.abs(ripple[around]), 99) < 3
+    # A ghost of the rim lies one smear to its side, where the wall is plain.
+    for wall in (found.latent[130:180, 110:160], found.latent[130:180, 262:320]):
+        assert np.abs(wall - ndimage.gaussian_filter(wall, 4)).max() < 4
+
+
+def test_a_long_arc_is_found():
+    angles = np.linspace(-1, 1, 400)
+    arc = np.zeros((71, 71))
+    np.add.at(arc, (np.int_(35.5 + 38 * np.sin(angles)), np.int_(3.5 + 38 * np.cos(angles))), 1)
+    sharp = data.astronaut()[:448, 32:480].mean(-1) / 255
+    blurred = scenes.blur(sharp, arc / arc.sum(), 0.003)
+    assert scenes.gain(deblur(blurred).latent, blurred, sharp) > 5
 
 
 def test_the_command_takes_a_gamma_and_records_it(tmp_path, run):
