@@ -102,7 +102,7 @@ def test_a_large_tiff_is_streamed(run, tmp_path, psf, monkeypatch, compression):
 @pytest.mark.parametrize("version", [2, 3])
 def test_ome_zarr(run, tmp_path, version):
     group = zarr.open_group(tmp_path / "a.ome.zarr", mode="w", zarr_format=version)
-    group.create_array("0", data=np.stack([PLANE] * 2))
+    group.create_array("0", shape=(2, *PLANE.shape), dtype=PLANE.dtype)[:] = np.stack([PLANE] * 2)
     moves = [
         {"type": "scale", "scale": [2, 0.5, 0.5]},
         {"type": "translation", "translation": [0, 3, 4]},

@@ -199,7 +199,7 @@ def test_a_set_of_files_is_done_once_and_fails_if_one_is_missing(
 
 
 def add_image(group, array, names):
-    group.create_array("0", data=array)
+    group.create_array("0", shape=array.shape, dtype=array.dtype)[:] = array
     axes = [{"name": name, "type": "space", "unit": "micrometer"} for name in names]
     moves = [{"type": "scale", "scale": [0.5] * array.ndim}]
     datasets = [{"path": "0", "coordinateTransformations": moves}]

@@ -13,8 +13,8 @@ from napari_dprior.viewer.drawing import BLURRED_COLOUR, SHARP_COLOUR
 from napari_dprior.viewer.source import Source
 
 LEGEND = (
-    f'<span style="color:{SHARP_COLOUR}">■</span> sharp, '
-    f'<span style="color:{BLURRED_COLOUR}">■</span> blurred, and clear where nothing shows'
+    f'<span style="color:{SHARP_COLOUR}">■</span>&nbsp;sharp, '
+    f'<span style="color:{BLURRED_COLOUR}">■</span>&nbsp;blurred, and clear where nothing shows'
 )
 _NEXT = {
     "deblurred": "Check it with Show before. If it is noisy or rings, raise the smoothness.",
