@@ -4,7 +4,6 @@ The L0 term books a scene's own softness as blur, and noise breaks a trail into 
 round here gathers the opinions of three image models, and lets the refiner weigh them.
 """
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -35,6 +34,8 @@ ROUNDS = 2
 _MARGIN = 3
 # A return must lessen the flaws by this much; a kernel that still moves gets more tries.
 _MOST_RETURNS, _PROGRESS, _STILL, _PATIENCE = 8, 0.04, 0.975, 2
+# A kernel at rest is tried only if it wins these nats a pixel. In more noise, none is.
+_LEAST_EVIDENCE, _MOST_NOISE = 0.002, 0.02
 
 
 def refine(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]) -> Tensor:
@@ -50,20 +51,30 @@ def settled(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None
 
     On thin strokes, as of text, either alone sticks far from the truth.
     """
+    best = refined = kernels.trimmed(refine(level, kernel, prior, check))
+    if level.noise > _MOST_NOISE:
+        return best
     evidence = Evidence(level.canvas.values, level.colour)
-    best, least, stalled, moved = kernel, math.inf, 0, True
-    for _ in range(_MOST_RETURNS + 1):
-        refined = kernels.trimmed(refine(level, kernel, prior, check))
-        cost = EVIDENCE_WEIGHT * evidence.misfits([kernel]).item()
-        cost += flaws(level, UniformModel(refined), prior, check)
-        stalled = 0 if cost < least - _PROGRESS else stalled + 1
-        if not stalled:
-            best, least = refined, cost
-        elif stalled > _PATIENCE * moved:
-            break
+    misfit, least, stalled = evidence.misfits([kernel]).item(), None, 0
+
+    def cost(kernel: Tensor, misfit: float) -> float:
+        return flaws(level, UniformModel(kernel), prior, check) + EVIDENCE_WEIGHT * misfit
+
+    for _ in range(_MOST_RETURNS):
         start = UniformModel(kernels.framed(refined, len(refined) + 2))
         *_, (model, _) = alternate(level, start, prior, check)
         moved, kernel = kernels.likeness(kernel, model.weights) < _STILL, model.weights
+        earlier, misfit = misfit, evidence.misfits([kernel]).item()
+        if not moved and misfit > earlier - _LEAST_EVIDENCE:
+            break
+        least = cost(best, earlier) if least is None else least
+        refined = kernels.trimmed(refine(level, kernel, prior, check))
+        found = cost(refined, misfit)
+        stalled = 0 if found < least - _PROGRESS else stalled + 1
+        if not stalled:
+            best, least = refined, found
+        elif stalled > _PATIENCE * moved:
+            break
     return best
 
 
