@@ -11,6 +11,7 @@ from scipy import ndimage
 from skimage import data
 
 from napari_dprior import CancelledError, blur_map, deblur, deconvolve
+from napari_dprior.networks import weight_files
 
 
 def test_result_is_sharper_and_explains_the_input(result):
@@ -44,6 +45,14 @@ def test_options_change_the_estimate_and_still_work(result, options):
     assert not np.array_equal(other.latent, result.latent)
     assert scenes.gain(other.latent, scenes.shaken(), scenes.photograph()) > 3
     assert len(other.kernel) == options.get("kernel_size", len(other.kernel))
+
+
+def test_the_papers_method_needs_only_its_classifier(monkeypatch):
+    for other in ("restorer", "refiner", "judge"):
+        monkeypatch.delattr(weight_files, f"load_{other}")
+    found = deblur(scenes.shaken(), method="paper", kernel_size=15)
+    assert (found.options["model"], found.kernel.shape) == ("wide", (15, 15))
+    assert scenes.gain(found.latent, scenes.shaken(), scenes.photograph()) > 2
 
 
 def test_automatic_size_finds_a_long_blur():

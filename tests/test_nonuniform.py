@@ -48,6 +48,12 @@ def test_a_sharp_image_is_left_alone():
     assert deblur(scenes.photograph(), mode="nonuniform").verdict == "already sharp"
 
 
+def test_the_papers_method_finds_the_roll_too(rolled):
+    found = deblur(rolled, mode="nonuniform", method="paper", kernel_size=19, prior_weight=0)
+    roll = np.cov(found.poses[:, 0], aweights=found.pose_weights) ** 0.5
+    assert np.degrees(roll) == pytest.approx(DEGREES.std(), rel=0.5)
+
+
 def test_the_grid_can_be_applied_again(rolled, found):
     assert found.kernel.ndim == 4
     np.testing.assert_allclose(found.kernel.sum((2, 3)), 1, atol=1e-4)

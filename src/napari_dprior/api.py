@@ -19,6 +19,7 @@ def deblur(
     *,
     kernel_size: int | Literal["auto"] = "auto",
     mode: str = "uniform",
+    method: str = "default",
     prior_weight: float = 1.0,
     channel_axis: int | None = None,
     z_axis: int | None = None,
@@ -49,6 +50,9 @@ def deblur(
         up. "auto" finds blurs up to 151 px or a quarter of the image's shorter side.
     mode : {"uniform", "nonuniform"}
         One kernel for the image, or camera shake that varies across it.
+    method : {"default", "paper"}
+        "paper" runs the published algorithm alone, as a reference: the wide classifier, one
+        pyramid, total variation in place of the learned restoration, and no check of the result.
     prior_weight : float
         The weight of the networks that tell blurred from sharp, in the search for a kernel and
         in the choice among kernels. 0 takes them out.
@@ -115,6 +119,7 @@ def deblur(
     options = Options(
         kernel_size=kernel_size,
         mode=mode,
+        method=method,
         prior_weight=prior_weight,
         channel_axis=channel_axis,
         smoothness=smoothness,

@@ -10,6 +10,7 @@ from napari_dprior import optics as optics_rules
 
 MODES = ("uniform", "nonuniform")
 RESTORATIONS = ("learned", "classic")
+METHODS = ("default", "paper")
 MAX_KERNEL_SIZE = 255
 DEFAULT_MODEL = "narrow"
 
@@ -35,6 +36,7 @@ class Options:
     z_axis: int | None = None
     optics: Any = None
     gamma: float | Literal["auto"] = "auto"
+    method: str = "default"
 
     def __post_init__(self) -> None:
         if self.mode not in MODES:
@@ -53,6 +55,15 @@ class Options:
             "model": os.fspath(self.model),
             "device": str(self.device),
         }
+        if self.method not in METHODS:
+            raise ValueError(f"Unknown method {self.method!r}. Use 'default' or 'paper'.")
+        if self.method == "paper":
+            if self.z_axis is not None or self.optics is not None:
+                raise ValueError(
+                    "The paper's method has no 3D and no optics. Use method 'default', or leave "
+                    "z_axis and optics out."
+                )
+            plain["model"] = "wide" if self.model == DEFAULT_MODEL else plain["model"]
         if self.kernel_size != "auto":
             plain["kernel_size"] = _kernel_size(self.kernel_size)
         if self.gamma != "auto":

@@ -10,7 +10,7 @@ from napari_dprior import api
 from napari_dprior.formats import record
 from napari_dprior.formats.kernel_file import AXES_HELP
 from napari_dprior.optics import MODALITIES, Optics
-from napari_dprior.options import MODES, RESTORATIONS, Options
+from napari_dprior.options import METHODS, MODES, RESTORATIONS, Options
 
 _BAD_USE, _INTERRUPTED = 2, 130
 
@@ -50,6 +50,7 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, type=Path, metavar="FOLDER", help="where results go")
     add("--kernel-size", type=_size, metavar="PX", help="the kernel's side (default: auto)")
     add("--mode", choices=MODES, help="one kernel, or shake that varies (default: uniform)")
+    add("--method", choices=METHODS, help="paper runs the published algorithm alone")
     add("--prior-weight", type=float, metavar="W", help="0 turns the classifier off (default: 1)")
     add(
         "--channel-axis",

@@ -9,7 +9,7 @@ from napari_dprior.blur import kernels
 from napari_dprior.blur.protocol import BlurModel
 from napari_dprior.blur.shake import ShakeModel
 from napari_dprior.blur.uniform import UniformModel
-from napari_dprior.estimation import description, nonuniform, places, streaks, verdict
+from napari_dprior.estimation import description, nonuniform, paper, places, streaks, verdict
 from napari_dprior.estimation.candidate import Candidates, Source
 from napari_dprior.estimation.contest import Choice, contest, free_shapes
 from napari_dprior.estimation.description import Description
@@ -64,6 +64,7 @@ class Request:
     lens: Expectation | None = None
     """What the user's optics lead one to expect."""
     lights: Lights | None = None
+    as_published: bool = False
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,8 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
     if objection and not request.force:
         return Estimate(objection)
     max_size = request.size or max(5, min(MAX_AUTO_SIZE, min(level.canvas.shape) // 4) | 1)
+    if request.as_published:
+        return _as_published(level, max_size, request, monitor)
     share = 1.0 if request.focal_length is None else 0.3
     free = free_form(level, max_size, request.prior, monitor.span(0, 0.8 * share))
     found = _uniform(level, score, free, max_size, request, monitor)
@@ -120,6 +123,30 @@ def free_form(level: Level, max_size: int, prior: Prior, monitor: Monitor) -> Ca
         kernel = refine(wide, kernel, prior, monitor.check)
     kernel = kernels.trimmed(kernels.at_full_scale(kernel, scale_of(number)))
     return free_shapes(Source.FREE, kernel[None], noise, scale_of(number))
+
+
+def _as_published(level: Level, max_size: int, request: Request, monitor: Monitor) -> Estimate:
+    """Run the paper's algorithm, which must be told the kernel's size and never refuses."""
+    if (size := request.size) is None:
+        found, number = search(
+            level, max_size, replace(request.prior, weight=0), monitor.span(0, 0.2)
+        )
+        reach = kernels.reach(kernels.at_full_scale(kernels.trimmed(found), scale_of(number)))
+        size = min(max_size, 2 * reach + 5)
+    rest = monitor.span(0.2, 1)
+    if request.focal_length is None:
+        kernel = _finished(paper.uniform(level, size, request.prior, rest), request)
+        blur = description.of_kernel(Source.FREE, kernel)
+        return Estimate(verdict.unjudged(blur), kernel, blur)
+    shake = paper.shake(
+        level,
+        request.size or min(max_size, 2 * size + 1),
+        request.focal_length,
+        request.prior,
+        rest,
+    )
+    blur = description.of_grid(shake.grid())
+    return Estimate(verdict.unjudged(blur), shake.grid(), blur, *shake.weighted_poses())
 
 
 def _uniform(

@@ -103,6 +103,11 @@ def of_volume(fit: Fit, widths: tuple[float, ...], told: bool) -> Verdict | None
     return None
 
 
+def unjudged(blur: Description) -> Verdict:
+    """Say that the paper's method removed a blur, as it does from any image."""
+    return Verdict(DEBLURRED, f"The paper's method, which checks nothing, found {blur.phrase}.")
+
+
 def deblurred(blur: Description, noun: str = "image") -> Verdict:
     """Say which blur was removed."""
     return Verdict(DEBLURRED, f"The {noun} shows {blur.phrase}.")

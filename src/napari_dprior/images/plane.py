@@ -115,7 +115,8 @@ class Planes:
         if not samples:
             return Estimate(verdict.BLANK)
         calibration, pixels = samples[0][0].recipe.calibration, samples[0][1]
-        streaks = None if optics else photographs.streaks_in(pixels, calibration)
+        published = options.method == "paper"
+        streaks = None if optics or published else photographs.streaks_in(pixels, calibration)
 
         def work(device: torch.device) -> Estimate:
             levels = [seen.recipe.calibration.level(pixels, device) for seen, pixels in samples]
@@ -129,6 +130,7 @@ class Planes:
                 focal_length=focal_length if options.mode == "nonuniform" else None,
                 force=options.force,
                 exact_centre=self.several and not options.shared_kernel,
+                as_published=published,
                 lens=Expectation.of(optics) if optics else None,
                 lights=photographs.lights(pixels, calibration, streaks, device)
                 if streaks
@@ -144,5 +146,8 @@ class Planes:
         if found.kernel is None:
             return found
         if (gamma := options.gamma) == "auto":
-            gamma = photographs.gamma_of(pixels, calibration, found.kernel, streaks is not None)
+            lit = streaks is not None
+            gamma = (
+                1.0 if published else photographs.gamma_of(pixels, calibration, found.kernel, lit)
+            )
         return replace(found, gamma=gamma)

@@ -88,6 +88,8 @@ class Recipe:
                     problem = self._problem(channel, tile[index], corner, device, monitor)
                     if schedule := self.schedules and self.schedules[index]:
                         sharp = problem.classic(schedule)
+                    elif self.options.method == "paper":
+                        sharp = problem.total_variation(self.options.smoothness)
                     else:
                         sharp = problem.learned(self.doubt, self.options.smoothness)
                     # Padding is missing to the solver, and keeps the value that it had.

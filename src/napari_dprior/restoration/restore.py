@@ -14,7 +14,7 @@ from napari_dprior.blur.tiled import TiledBlur, even_edges
 from napari_dprior.blur.uniform import UniformBlur
 from napari_dprior.restoration import flux, highlights
 from napari_dprior.restoration.classic import Schedule, best_schedule, richardson_lucy
-from napari_dprior.restoration.stages import first_guess, restored
+from napari_dprior.restoration.stages import first_guess, restored, total_variation
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.canvas import Canvas
 from napari_dprior.sensor.model import Sensor
@@ -28,6 +28,7 @@ _BROAD_AREAS, _BROAD_DOUBT = (100, 400), 0.8
 _LONG_RADII, _LONG_DOUBT = (15, 30), 0.9
 # The noise that a unit of doubt adds. It helps real shake, and costs simulated blur a little.
 _MODEL_ERROR = 0.01
+_LEAST_TV, _TV_ITERATIONS = 1e-3, 30
 
 
 def doubt_of_estimate(kernel: Tensor) -> float:
@@ -93,6 +94,15 @@ class Deconvolution:
             broad = filters.box_mean(white.float(), 2) > 0.5
             latent = torch.where(white & broad, latent.maximum(bright), latent)
         return self._within_limits(latent)
+
+    def total_variation(self, smoothness: float) -> Tensor:
+        """Return the sharp canvas by total variation alone, as the paper's method ends."""
+        canvas, blur = self._canvas, self._blur
+        weight = canvas.values.new_tensor(smoothness * (_LEAST_TV + 8 * self._sensor.typical**2))
+        start = first_guess(canvas, blur)
+        return self._within_limits(
+            total_variation(canvas, blur, start, weight, _TV_ITERATIONS, self._check)
+        )
 
     def classic(self, schedule: Schedule) -> Tensor:
         """Return the sharp canvas by Richardson-Lucy."""

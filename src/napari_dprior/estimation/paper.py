@@ -1,0 +1,69 @@
+"""The algorithm of Li et al. (2018) alone: one pyramid, L0 and the classifier, and no judge."""
+
+import torch
+from torch import Tensor
+
+from napari_dprior.blur import kernels
+from napari_dprior.blur.camera import Camera
+from napari_dprior.blur.shake import ShakeModel
+from napari_dprior.blur.uniform import UniformModel
+from napari_dprior.estimation.kernel import normal_equations, solve
+from napari_dprior.estimation.latent import Prior, latent_step
+from napari_dprior.estimation.pyramid import Level, Model, coarsest_level, scale_of, size_at
+from napari_dprior.monitor import Monitor
+
+# The paper's mu, gamma and iter_max.
+_SPARSITY, _RIDGE, _ITERATIONS = 0.004, 2.0, 5
+# As in the pyramid of Pan et al. (2014), which the paper takes over.
+_FIRST_SIZE, _DECAY, _LEAST_SPARSITY = 5, 1.1, 1e-4
+
+
+def uniform(finest: Level, size: int, prior: Prior, monitor: Monitor) -> Tensor:
+    """Return a kernel of the given side."""
+    top = coarsest_level(size, _FIRST_SIZE)
+    kernel = _first_kernel(finest.canvas.values.device)
+    for number in range(top, -1, -1):
+        factor = 1 if number == top else kernels.LEVEL_RATIO
+        model = UniformModel(kernels.magnified(kernel, factor, size_at(size, number)))
+        model, latent = _alternate(finest.coarser(number), model, top - number, prior, monitor)
+        kernel = kernels.balanced(model.weights)
+        monitor.report(0.5**number, kernel, latent)
+    return kernel
+
+
+def shake(
+    finest: Level, size: int, focal_length: float, prior: Prior, monitor: Monitor
+) -> ShakeModel:
+    """Return the weights of poses whose local kernels have at most the given side."""
+    top, model = coarsest_level(size, _FIRST_SIZE), None
+    for number in range(top, -1, -1):
+        level = finest.coarser(number)
+        camera = Camera(level.canvas.shape, focal_length * scale_of(number))
+        if model is None:
+            start = _first_kernel(finest.canvas.values.device)
+            model = ShakeModel.from_kernel(start, camera, size_at(size, number))
+        else:
+            model = model.finer(camera, size_at(size, number))
+        model, latent = _alternate(level, model, top - number, prior, monitor)
+        monitor.report(0.5**number, model.grid(), latent)
+    assert model is not None
+    return model
+
+
+def _first_kernel(device: torch.device) -> Tensor:
+    return torch.tensor([[0, 0, 0], [0, 0.5, 0.5], [0, 0, 0]], device=device)
+
+
+def _alternate(
+    level: Level, model: Model, levels_done: int, prior: Prior, monitor: Monitor
+) -> tuple[Model, Tensor]:
+    canvas, (height, width) = level.canvas.periodic(model.size), level.canvas.shape
+    latent = canvas.values
+    for step in range(levels_done * _ITERATIONS, (levels_done + 1) * _ITERATIONS):
+        sparsity = max(_LEAST_SPARSITY, _SPARSITY / _DECAY**step)
+        blur = model.operator(canvas.shape)
+        latent = latent_step(canvas, blur, latent, level.noise, sparsity, prior, monitor.check)
+        energy, target = normal_equations(canvas, blur, latent, canvas.below)
+        energy += _RIDGE / energy.shape[:-2].numel()
+        model = model.updated(solve(model, energy, target, blur.tile_shape))
+    return model, latent[..., :height, :width]
