@@ -62,7 +62,7 @@ def test_the_grid_can_be_applied_again(rolled, found):
 
 def test_a_grid_of_equal_kernels_leaves_no_seams():
     grid = np.broadcast_to(scenes.shake(), (3, 4, *scenes.shake().shape))
-    difference = deconvolve(scenes.shaken(), grid) - deconvolve(scenes.shaken(), scenes.shake())
+    difference = deconvolve(scenes.shaken(), grid) - deconvolve(scenes.shaken(), grid[:1, :1])
     assert np.sqrt(np.mean(difference[8:-8, 8:-8] ** 2)) < 10 ** (-42 / 20)
 
 

@@ -54,9 +54,8 @@ def test_released_command_ids_stay_and_resolve():
 @pytest.mark.parametrize("sample", MANIFEST.contributions.sample_data, ids=lambda s: s.key)
 def test_each_sample_is_deblurred(sample):
     image, keywords, _ = import_python_name(f"napari_dprior.viewer.samples:{sample.key}")()[0]
-    image = image[4] if sample.key == "stack" else image
-    mode = "nonuniform" if sample.key == "rotation" else "uniform"
-    found = napari_dprior.deblur(image, mode=mode, channel_axis=-1 if keywords.get("rgb") else None)
+    options = {"stack": {"z_axis": 0}, "rotation": {"mode": "nonuniform"}}.get(sample.key, {})
+    found = napari_dprior.deblur(image, channel_axis=-1 if keywords.get("rgb") else None, **options)
     assert found.verdict == "deblurred"
 
 

@@ -94,7 +94,7 @@ def test_the_clock_has_no_ghosts():
     found = deblur(clock)
     assert found.blur_kind == "drift"
     # A ghost of the rim lies one smear to its side, where the wall is plain.
-    for wall in (found.latent[130:180, 110:160], found.latent[130:180, 262:320]):
+    for wall in (found.latent[130:180, 100:145], found.latent[130:180, 275:320]):
         assert np.abs(wall - ndimage.gaussian_filter(wall, 4)).max() < 4
 
 

@@ -32,7 +32,7 @@ _CREDIT, _MOST_CREDIT = 2.5, 15.0
 # Local kernels must leave this much less of `flaws` than a uniform one.
 _SHAKE_LEAD = 1.0
 # And a kernel this much less than the contest's winner, which is tried if it is long and clear.
-_UPSET, _LONG, _QUIET, _NEARLY_STRAIGHT = 2.0, 21, 0.01, 0.8
+_UPSET, _LONG, _QUIET, _NEARLY_STRAIGHT = 2.0, 21, 0.01, 0.7
 _CONTEST_SIDE = 192
 # Real blur varies a little, so the last word on the kernel comes from this much of the image.
 _WIDE_SIDE = 800

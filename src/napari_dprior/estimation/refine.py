@@ -4,6 +4,7 @@ The L0 term books a scene's own softness as blur, and noise breaks a trail into 
 round here gathers the opinions of three image models, and lets the refiner weigh them.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -36,6 +37,8 @@ _MARGIN = 3
 _MOST_RETURNS, _PROGRESS, _STILL, _PATIENCE = 8, 0.04, 0.975, 2
 # A kernel at rest is tried only if it wins these nats a pixel. In more noise, none is.
 _LEAST_EVIDENCE, _MOST_NOISE = 0.002, 0.02
+# Haze about a kernel raises the result's contrast, which passes for sharpness.
+_HAZE_WEIGHT = 4.0
 
 
 def refine(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]) -> Tensor:
@@ -58,7 +61,8 @@ def settled(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None
     misfit, least, stalled = evidence.misfits([kernel]).item(), None, 0
 
     def cost(kernel: Tensor, misfit: float) -> float:
-        return flaws(level, UniformModel(kernel), prior, check) + EVIDENCE_WEIGHT * misfit
+        haze = _HAZE_WEIGHT * math.log(kernels.area(kernel))
+        return flaws(level, UniformModel(kernel), prior, check) + EVIDENCE_WEIGHT * misfit + haze
 
     for _ in range(_MOST_RETURNS):
         start = UniformModel(kernels.framed(refined, len(refined) + 2))

@@ -58,7 +58,9 @@ class Classifier(nn.Module):
         # Zero-mean filters make the network blind to the image's offset.
         filters = self.cr1.weight - self.cr1.weight.mean((2, 3), keepdim=True)
         x = functional.pad(image, (1, 1, 1, 1), mode="replicate")
-        x = functional.conv2d(x, _INPUT_GAIN * filters, self.cr1.bias).relu_()
+        # Half precision would round away the small differences that these filters see.
+        with torch.autocast(image.device.type, enabled=False):
+            x = functional.conv2d(x, _INPUT_GAIN * filters, self.cr1.bias).relu_()
         x = x.contiguous(memory_format=torch.channels_last)
         for layer in (self.cr2, self.cr4, self.cr6):
             # Pooling commutes with the ReLU, which then has a quarter of the pixels.
