@@ -130,6 +130,11 @@ def normalised(kernel: Tensor) -> Tensor:
     return kernel / total if total > 0 else identity(len(kernel), kernel.device)
 
 
+def stray_share(kernel: Tensor) -> float:
+    """Return the share of the mass that lies off the largest island."""
+    return kernel[pruned(kernel, 0, 1) == 0].sum().item()
+
+
 def pruned(kernel: Tensor, faint: float = 0.04, speck: float = 0.015) -> Tensor:
     """Drop values under `faint` of the peak, then islands under `speck` of the mass."""
     kernel = normalised(kernel * (kernel > faint * kernel.max()))

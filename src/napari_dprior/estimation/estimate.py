@@ -25,6 +25,8 @@ from napari_dprior.monitor import Monitor
 
 MAX_AUTO_SIZE = 151
 _EXPENDABLE_TAIL = 0.004
+# A real blur is in one piece, but for faint links; islands fit a texture's spectrum. In nats.
+_FAINT_LINKS, _SCATTER_CHARGE = 0.1, 80.0
 # In nats. Lights show a kernel's faint tail, which the scene alone lets the refiner drop.
 _REFINED_CHARGE = 6.0
 # In nats, for each unit of slenderness: a long trail does not recur by chance.
@@ -106,7 +108,7 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
     if request.force:
         judgement = judgement.forced(found.blur)
     moved = found.blur.kind in ("irregular", "drift") or judgement.label == verdict.UNRELIABLE
-    doubted = moved and request.focal_length is None and "varies" not in judgement.reason
+    doubted = moved and request.focal_length is None and not judgement.varies
     if doubted and places.varies(level, free.kernels[0], monitor.check):
         judgement = judgement.varying()
     kept = request.force or judgement.label == verdict.DEBLURRED
@@ -122,7 +124,9 @@ def free_form(level: Level, max_size: int, prior: Prior, monitor: Monitor) -> Ca
     if wide.canvas.values.numel() > 2 * near.canvas.values.numel():
         kernel = refine(wide, kernel, prior, monitor.check)
     kernel = kernels.trimmed(kernels.at_full_scale(kernel, scale_of(number)))
-    return free_shapes(Source.FREE, kernel[None], noise, scale_of(number))
+    free = free_shapes(Source.FREE, kernel[None], noise, scale_of(number))
+    scattered = _SCATTER_CHARGE * max(0.0, kernels.stray_share(kernel) - _FAINT_LINKS)
+    return replace(free, charges=free.charges + scattered)
 
 
 def _as_published(level: Level, max_size: int, request: Request, monitor: Monitor) -> Estimate:

@@ -81,7 +81,7 @@ def _is_scattered(candidate: _Candidate, level: Level) -> bool:
     kernel = candidate.model.weights
     if len(kernel) < _LONG or level.noise > _NOISY:
         return False
-    return kernel[kernels.pruned(kernel, 0, 1) == 0].sum().item() > _STRAY
+    return kernels.stray_share(kernel) > _STRAY
 
 
 def _best_of_lines(

@@ -1,6 +1,6 @@
 """Whether a result deserves to be returned."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -28,16 +28,19 @@ class Verdict:
 
     label: str
     reason: str
+    varies: bool = False
+    """Whether the reason says that the blur differs from place to place."""
 
     def forced(self, blur: Description) -> "Verdict":
         """Say that the image was restored in spite of this."""
         if self.label == DEBLURRED:
             return self
-        return Verdict(self.label, f"{self.reason[:-1]}; you forced the removal of {blur.phrase}.")
+        return replace(self, reason=f"{self.reason[:-1]}; you forced the removal of {blur.phrase}.")
 
     def varying(self) -> "Verdict":
         """Add that the blur is not the same everywhere."""
-        return Verdict(self.label, f"{self.reason} The blur varies across the image; {_ADVICE}")
+        reason = f"{self.reason} The blur varies across the image; {_ADVICE}"
+        return Verdict(self.label, reason, varies=True)
 
 
 BLANK = Verdict(UNRELIABLE, "The image is blank, so there is no blur to measure.")
@@ -76,7 +79,7 @@ def of_streaks(length: float, alike: bool) -> Verdict:
     start = f"Lights are drawn out into streaks about {length:.0f} px long, but "
     if alike:
         return Verdict(UNRELIABLE, start + "the rest of the image does not confirm their shape.")
-    return Verdict(UNRELIABLE, f"{start}they differ, so the blur varies; {_ADVICE}")
+    return Verdict(UNRELIABLE, f"{start}they differ, so the blur varies; {_ADVICE}", varies=True)
 
 
 def of_choices(choices: list[Choice], blur: Description) -> Verdict:
