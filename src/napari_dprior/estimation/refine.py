@@ -65,9 +65,8 @@ def settled(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None
         return flaws(level, UniformModel(kernel), prior, check) + EVIDENCE_WEIGHT * misfit + haze
 
     for _ in range(_MOST_RETURNS):
-        start = UniformModel(kernels.framed(refined, len(refined) + 2))
-        *_, (model, _) = alternate(level, start, prior, check)
-        moved, kernel = kernels.likeness(kernel, model.weights) < _STILL, model.weights
+        returned = alternated(level, refined, prior, check)
+        moved, kernel = kernels.likeness(kernel, returned) < _STILL, returned
         earlier, misfit = misfit, evidence.misfits([kernel]).item()
         if not moved and misfit > earlier - _LEAST_EVIDENCE:
             break
@@ -80,6 +79,13 @@ def settled(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None
         elif stalled > _PATIENCE * moved:
             break
     return best
+
+
+def alternated(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]) -> Tensor:
+    """Return what the pyramid's own iterations make of a kernel."""
+    start = UniformModel(kernels.framed(kernel, len(kernel) + 2))
+    *_, (model, _) = alternate(level, start, prior, check)
+    return model.weights
 
 
 def refine_shake(

@@ -68,13 +68,13 @@ class Judge(nn.Module):
         )
 
 
-def describe_kernels(kernels: Tensor, scale: float = 1.0) -> Tensor:
-    """Describe ``(count, n, n)`` kernels, as they are in an image shrunk by `scale`.
+def describe_kernels(kernels: Tensor) -> Tensor:
+    """Describe ``(count, n, n)`` kernels.
 
     The description is of their spectra on rings, so a shift changes nothing.
     """
     device, size = kernels.device, kernels.shape[-1]
-    radii = scale * 2 ** (torch.arange(_RADII, device=device) / 2 - 6)
+    radii = 2 ** (torch.arange(_RADII, device=device) / 2 - 6)
     angles = torch.arange(_ANGLES, device=device) * (torch.pi / _ANGLES)
     places = -2j * torch.pi * (torch.arange(size, device=device) - size // 2)[:, None]
     down, across = (

@@ -1,8 +1,9 @@
 """Weights on disk: safetensors, with a format version. Loading runs no code."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TypeVar
 
@@ -21,7 +22,7 @@ FORMAT_VERSION = 2
 """Version 2 changed the classifier alone, so other files are still written as version 1."""
 BUNDLED_CLASSIFIERS = ("narrow", "wide")
 MAX_WIDTH = 512
-_FOLDER = Path(__file__).parent / "weights"
+_folders = [Path(__file__).parent / "weights"]
 
 AnyNetwork = Blender | Classifier | Judge | Refiner | Restorer
 Network = TypeVar("Network", bound=AnyNetwork)
@@ -71,6 +72,18 @@ def read_tensors(path: Path, format_name: str) -> tuple[dict[str, torch.Tensor],
     return tensors, metadata
 
 
+def header(path: Path) -> dict[str, str]:
+    """Return the notes in a file of weights."""
+    with safe_open(path, "pt") as file:
+        return dict(file.metadata() or {})
+
+
+def copy(source: Path, target: Path, notes: Mapping[str, str]) -> None:
+    """Copy weights, and add notes to them."""
+    tensors, metadata = read_tensors(source, header(source)["format"])
+    write_tensors(tensors, metadata | dict(notes), target)
+
+
 def load(kind: type[Network], path: Path) -> Network:
     """Read a network of the given kind, or raise a `ValueError` that says what is wrong."""
     tensors, metadata = read_tensors(path, _format_name(kind))
@@ -92,7 +105,7 @@ def load(kind: type[Network], path: Path) -> Network:
 
 def classifier_path(model: str | os.PathLike[str]) -> Path:
     """Return the file for a bundled name or a user's path."""
-    return _FOLDER / f"{model}.safetensors" if model in BUNDLED_CLASSIFIERS else Path(model)
+    return _bundled(str(model)) if model in BUNDLED_CLASSIFIERS else Path(model)
 
 
 def load_classifier(model: str | os.PathLike[str], device: torch.device) -> Classifier:
@@ -103,25 +116,42 @@ def load_classifier(model: str | os.PathLike[str], device: torch.device) -> Clas
 @functools.cache
 def load_restorer(device: torch.device) -> Restorer:
     """Return the bundled restorer for inference."""
-    return _for_inference(load(Restorer, _FOLDER / "restorer.safetensors"), device)
+    return _for_inference(load(Restorer, _bundled("restorer")), device)
 
 
 @functools.cache
 def load_refiner(device: torch.device) -> Refiner:
     """Return the bundled refiner for inference."""
-    return _for_inference(load(Refiner, _FOLDER / "refiner.safetensors"), device)
+    return _for_inference(load(Refiner, _bundled("refiner")), device)
 
 
 @functools.cache
 def load_judge(device: torch.device) -> Judge:
     """Return the bundled judge for inference."""
-    return _for_inference(load(Judge, _FOLDER / "judge.safetensors"), device)
+    return _for_inference(load(Judge, _bundled("judge")), device)
 
 
 @functools.cache
 def load_blender(device: torch.device) -> Blender:
     """Return the bundled blender for inference."""
-    return _for_inference(load(Blender, _FOLDER / "blender.safetensors"), device)
+    return _for_inference(load(Blender, _bundled("blender")), device)
+
+
+@contextlib.contextmanager
+def bundled_from(folder: Path) -> Iterator[None]:
+    """Let the solver run on the weights in another folder, while they are being rebuilt."""
+
+    def forget() -> None:
+        for loader in (load_restorer, load_refiner, load_judge, load_blender):
+            loader.cache_clear()
+
+    _folders.append(folder)
+    forget()
+    try:
+        yield
+    finally:
+        _folders.pop()
+        forget()
 
 
 def channels_last(network: Network) -> Network:
@@ -130,6 +160,10 @@ def channels_last(network: Network) -> Network:
         if layout := {4: torch.channels_last, 5: torch.channels_last_3d}.get(parameter.ndim):
             parameter.data = parameter.data.contiguous(memory_format=layout)
     return network
+
+
+def _bundled(name: str) -> Path:
+    return _folders[-1] / f"{name}.safetensors"
 
 
 def _for_inference(network: Network, device: torch.device) -> Network:

@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from napari_dprior.estimation.assess import blur_scores
-from napari_dprior.estimation.previews import LEAST_ERROR
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import STRIDE, Classifier
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.training.corpus import Corpus
 from napari_dprior.training.lessons import Lessons
 from napari_dprior.training.loop import checkpoint_version, fit
+from napari_dprior.training.previews import LEAST_ERROR
 
 _KERNELS = 8000
 _IMAGES, _CONTESTS, _SHARPENED = 20, 4, 2

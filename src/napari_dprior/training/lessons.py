@@ -10,13 +10,12 @@ from torch import Tensor
 from napari_dprior.blur import kernels as kernel_tools
 from napari_dprior.blur.fourier import transfer
 from napari_dprior.blur.uniform import UniformBlur
-from napari_dprior.estimation.previews import previews, signal_gain
 from napari_dprior.estimation.pyramid import MOST_NOISE
-from napari_dprior.sensor.canvas import Canvas
 from napari_dprior.training.corpus import Corpus
 from napari_dprior.training.kernels import Array, log_uniform
 from napari_dprior.training.mistakes import aligned, mistaken_pair
 from napari_dprior.training.patches import PATCH
+from napari_dprior.training.previews import previews, signal_gain
 from napari_dprior.training.scenarios import any_kernel, scenario
 
 RIVALS = 4
@@ -85,10 +84,9 @@ class Lessons:
         otfs = torch.stack([transfer(torch.from_numpy(k), shape) for k in guesses])[:, None]
         values, sharp = (torch.from_numpy(plane)[None, None] for plane in (seen.seen, seen.sharp))
         gain, mean = signal_gain(values[_INNER], seen.noise), values[_INNER].mean()
-        known = torch.ones_like(values)
-        canvas = Canvas(gain * (values - mean), known, known)
         noise = gain * seen.noise * log_uniform(rng, 0.55, 1.3)
-        found = previews(canvas, UniformBlur(aligned(otfs, otfs[:1], _SIDE), shape), noise, 1)
+        blurs = UniformBlur(aligned(otfs, otfs[:1], _SIDE), shape)
+        found = previews(gain * (values - mean), blurs, noise)
         contrast = log_uniform(rng, 0.4, 1.8)
         return contrast * found[_INNER], (contrast * gain * (sharp - mean))[_INNER]
 

@@ -14,7 +14,7 @@ from napari_dprior.blur import kernels
 from napari_dprior.blur.fourier import gradient, irfft, laplacian, power, transfer
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, scale_of
-from napari_dprior.estimation.refine import clues, decided
+from napari_dprior.estimation.refine import alternated, clues, decided
 from napari_dprior.estimation.search import search
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.refiner import Refiner
@@ -43,9 +43,11 @@ class Case:
     rounds: list[Tensor]
 
     @torch.no_grad()
-    def add_round(self, network: Refiner, prior: Prior) -> None:
+    def add_round(self, network: Refiner, prior: Prior, handed_back: bool = False) -> None:
         """Refine the last round's kernel, and gather the clues about the result."""
         kernel = decided(network, self.rounds[-1])
+        if handed_back:
+            kernel = alternated(self.level, kernels.trimmed(kernel), prior, lambda: None)
         self.rounds.append(clues(self.level, kernel, prior, lambda: None))
 
 
@@ -119,6 +121,7 @@ def train_refiner(
     *,
     steps: int,
     seed: int = 0,
+    resume: bool = False,
 ) -> Mapping[str, float]:
     """Train on every round gathered so far, and return the validation gain of each."""
     examples = [(found, case) for case in training for found in case.rounds]
@@ -147,4 +150,4 @@ def train_refiner(
         ]
         return {f"round_{n}_gain": float(gain) for n, gain in enumerate(np.mean(gains, 0), 1)}
 
-    return fit(network, loss, validate, output, steps=steps, rate=3e-3, seed=seed, resume=False)
+    return fit(network, loss, validate, output, steps=steps, rate=3e-3, seed=seed, resume=resume)

@@ -33,6 +33,7 @@ from napari_dprior.training.variations import with_lamps
 _STAGE_WEIGHTS = (0.04, 0.04, 0.08, 1.0)
 _BORDER = 3
 _KERNELS = 6000
+_VALIDATION_BATCHES = 20
 _LAMP_SHARE = 0.06
 _Kernels = tuple[Array, Array, float]
 
@@ -206,7 +207,7 @@ def train_restorer(
     @torch.no_grad()
     def validate() -> dict[str, float]:
         rng = np.random.default_rng(seed)
-        errors = torch.cat([held_out.errors(network, rng) for _ in range(20)], 1)
+        errors = torch.cat([held_out.errors(network, rng) for _ in range(_VALIDATION_BATCHES)], 1)
         return {"validation_gain_db": (10 * (errors[0] / errors[-1]).log10()).mean().item()}
 
     return fit(network, loss, validate, output, steps=steps, rate=1.5e-3, seed=seed, resume=resume)

@@ -2,9 +2,8 @@
 
 from torch import Tensor
 
-from napari_dprior.blur.fourier import laplacian
+from napari_dprior.blur.fourier import laplacian, shape_of
 from napari_dprior.blur.protocol import Blur
-from napari_dprior.sensor.canvas import Canvas
 
 SPREAD = 0.25
 """The standard deviation that the signal is scaled to."""
@@ -18,11 +17,7 @@ def signal_gain(planes: Tensor, noise: float) -> Tensor:
     return SPREAD / (planes.var() - noise**2).clamp(min=0.1 * noise**2 + 1e-8).sqrt()
 
 
-def previews(canvas: Canvas, blur: Blur, noise: Tensor | float, steps: int) -> Tensor:
-    """Apply a Wiener filter; further `steps` fill in the canvas's unknown pixels first."""
-    damping = (6e-4 + 4 * (noise / SPREAD) ** 2) * laplacian(canvas.shape, canvas.values.device)
-    values = canvas.values
-    for _ in range(steps - 1):
-        reblurred = blur.forward(blur.correction(values, damping + 0.02 * damping / damping.max()))
-        values = reblurred + canvas.residual(reblurred)
+def previews(values: Tensor, blur: Blur, noise: Tensor | float) -> Tensor:
+    """Apply a Wiener filter to periodic planes."""
+    damping = (6e-4 + 4 * (noise / SPREAD) ** 2) * laplacian(shape_of(values), values.device)
     return blur.correction(values, damping)

@@ -1,0 +1,164 @@
+"""The recipes of the bundled weights, and the run that follows them all."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import trange
+
+from napari_dprior import drafts
+from napari_dprior.estimation.latent import Prior
+from napari_dprior.networks import weight_files
+from napari_dprior.networks.refiner import Refiner
+from napari_dprior.training.blender import restored_case, train_blender
+from napari_dprior.training.classifier import train_classifier
+from napari_dprior.training.corpus import Corpus
+from napari_dprior.training.judge import train_judge
+from napari_dprior.training.kernels import Array
+from napari_dprior.training.loop import checkpoint_path
+from napari_dprior.training.refiner import Case, solved_case, train_refiner
+from napari_dprior.training.restorer import train_restorer
+from napari_dprior.training.split import Planes
+
+Recipe = Mapping[str, Any]
+
+RECIPES: dict[str, Recipe] = {
+    "restorer": {"steps": 28000, "phantoms": 600},
+    "judge": {"steps": 14000, "phantoms": 600},
+    "narrow": {"width": 16, "steps": 15000, "phantoms": 600},
+    "wide": {"width": 64, "steps": 9000, "phantoms": 600},
+    "refiner": {"steps": 4500, "first_steps": 1500, "cases": 1660, "phantoms": 600},
+    "blender": {"steps": 3000, "cases": 420},
+}
+# The refiner learns from the solver, which runs these networks.
+_NEEDS = {"refiner": ("restorer", "narrow")}
+_HELD_OUT_EVERY = 20
+
+
+@dataclass(frozen=True)
+class Material:
+    """Sharp images and volumes, each with the SHA-256 of its files by their names."""
+
+    planes: Planes
+    plane_hashes: Mapping[str, str]
+    volumes: Sequence[Array]
+    volume_hashes: Mapping[str, str]
+
+
+def fingerprint(hashes: Mapping[str, str]) -> str:
+    """Return the SHA-256 of the lines that ``sha256sum`` prints for these files, by name."""
+    lines = "".join(f"{hashes[name]}  {name}\n" for name in sorted(hashes))
+    return hashlib.sha256(lines.encode()).hexdigest()
+
+
+def file_hash(path: Path) -> str:
+    """Return a file's SHA-256."""
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def rebuild(name: str, material: Material, folder: Path) -> Mapping[str, str]:
+    """Train one network into a folder, unless it is there, and return its file's header."""
+    output = folder / f"{name}.safetensors"
+    used = material.volume_hashes if name == "blender" else material.plane_hashes
+    recipe = {**RECIPES[name], "images": fingerprint(used)}
+    for other in _NEEDS.get(name, ()):
+        rebuild(other, material, folder)
+        recipe[other] = file_hash(folder / f"{other}.safetensors")
+    written = json.dumps(recipe, sort_keys=True)
+    if not output.exists() or weight_files.header(output).get("recipe") != written:
+        # Named by the recipe, so that a changed one never resumes from another's work.
+        work = folder / f"{name}.{hashlib.sha256(written.encode()).hexdigest()[:8]}.unfinished"
+        work.mkdir(parents=True, exist_ok=True)
+        run = _Run(recipe, material, work)
+        trained = {"restorer": _restorer, "judge": _judge, "refiner": _refiner, "blender": _blender}
+        weight_files.copy(trained.get(name, _classifier)(run), output, {"recipe": written})
+        shutil.rmtree(work)
+    return weight_files.header(output)
+
+
+@dataclass(frozen=True)
+class _Run:
+    recipe: Recipe
+    material: Material
+    work: Path
+
+    @cached_property
+    def corpora(self) -> tuple[Corpus, Corpus]:
+        return Corpus.split(self.material.planes, self.recipe["phantoms"])
+
+    def trained(self, train: Callable[..., object], steps: str = "steps") -> Path:
+        """Call a training function, or go on with it, and return its weights."""
+        output = self.work / f"{steps}.safetensors"
+        resume = checkpoint_path(output).exists()
+        finished = output.exists() and weight_files.header(output)["step"] == str(
+            self.recipe[steps]
+        )
+        if not finished:
+            train(output, steps=self.recipe[steps], resume=resume)
+        return output
+
+    def cases(self, name: str, make: Callable[[int], Any]) -> list[Any]:
+        """Make the recipe's cases, and keep each on disk, since they take long."""
+        found = []
+        for number in trange(self.recipe["cases"], desc=name, mininterval=2):
+            if not (path := self.work / f"{name}{number}.pt").exists():
+                with drafts.drafted(path) as (draft,):
+                    torch.save(make(number), draft)
+            found.append(torch.load(path, weights_only=False))
+        return found
+
+
+def _restorer(run: _Run) -> Path:
+    return run.trained(partial(train_restorer, *run.corpora))
+
+
+def _judge(run: _Run) -> Path:
+    return run.trained(partial(train_judge, *run.corpora))
+
+
+def _classifier(run: _Run) -> Path:
+    return run.trained(partial(train_classifier, *run.corpora, width=run.recipe["width"]))
+
+
+def _blender(run: _Run) -> Path:
+    volumes = run.material.volumes
+    cases = run.cases("stacks", lambda n: restored_case(np.random.default_rng([1, n]), volumes))
+    return run.trained(partial(train_blender, *_split(cases)))
+
+
+def _refiner(run: _Run) -> Path:
+    """Train on the pyramid's kernels, then also on those that the refiner itself leads to."""
+    with weight_files.bundled_from(run.work.parent):
+        prior = Prior(weight_files.load_classifier("narrow", torch.device("cpu")), 1.0)
+
+        def solved(number: int) -> Case:
+            corpus = run.corpora[number % _HELD_OUT_EVERY == 0]
+            return solved_case(np.random.default_rng([0, number]), corpus, prior)
+
+        cases = run.cases("solved", solved)
+        torch.manual_seed(0)
+        network = Refiner()
+        network.out.weight.data *= 0.1
+        network.get_parameter("out.bias").data.zero_()
+        first = run.trained(partial(train_refiner, network, *_split(cases)), "first_steps")
+        network = weight_files.load(Refiner, first)
+
+        def continued(number: int) -> Case:
+            cases[number].add_round(network, prior)
+            if number % 2 == 0:
+                cases[number].add_round(network, prior, handed_back=True)
+            return cases[number]
+
+        cases = run.cases("continued", continued)
+    return run.trained(partial(train_refiner, network, *_split(cases), seed=1))
+
+
+def _split(cases: list[Any]) -> tuple[list[Any], list[Any]]:
+    return [c for n, c in enumerate(cases) if n % _HELD_OUT_EVERY], cases[::_HELD_OUT_EVERY]
