@@ -11,7 +11,7 @@ from torch.nn import functional
 from napari_dprior.blur import kernels
 from napari_dprior.blur.camera import Camera
 from napari_dprior.estimation.description import Description
-from napari_dprior.estimation.estimate import Estimate
+from napari_dprior.estimation.request import Estimate
 from napari_dprior.estimation.verdict import Verdict
 from napari_dprior.images import tiles
 from napari_dprior.images.devices import CPU

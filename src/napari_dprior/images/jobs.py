@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from napari_dprior.estimation.estimate import Estimate
+from napari_dprior.estimation.request import Estimate
 from napari_dprior.images import assembly, devices, psf
 from napari_dprior.images.plane import Finding, Planes
 from napari_dprior.images.sampling import WHOLE, is_large, region_window, sample_window

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from napari_dprior.estimation import coding, streaks
-from napari_dprior.estimation.estimate import Lights
+from napari_dprior.estimation.request import Lights
 from napari_dprior.images.calibration import Calibration
 from napari_dprior.images.stack import Pixels
 

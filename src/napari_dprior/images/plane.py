@@ -8,10 +8,11 @@ from dataclasses import dataclass, field, replace
 import torch
 
 from napari_dprior.estimation import verdict
-from napari_dprior.estimation.estimate import Estimate, Request, estimate
+from napari_dprior.estimation.estimate import estimate
 from napari_dprior.estimation.expectation import Expectation
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level
+from napari_dprior.estimation.request import Estimate, Request
 from napari_dprior.images import photographs
 from napari_dprior.images.calibration import Calibration
 from napari_dprior.images.devices import run_on

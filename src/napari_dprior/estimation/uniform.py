@@ -1,0 +1,128 @@
+"""One kernel for the whole image: the free forms that enter the contest, and its winner."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from napari_dprior.blur import kernels, shapes
+from napari_dprior.blur.uniform import UniformModel
+from napari_dprior.estimation import description, streaks, verdict
+from napari_dprior.estimation.candidate import Candidates, Source
+from napari_dprior.estimation.contest import Choice, contest, free_shapes
+from napari_dprior.estimation.latent import Prior
+from napari_dprior.estimation.pyramid import Level, scale_of
+from napari_dprior.estimation.refine import refine, settled
+from napari_dprior.estimation.request import Estimate, Request, finished
+from napari_dprior.estimation.search import search
+from napari_dprior.estimation.trial import flaws
+from napari_dprior.monitor import Monitor
+
+# A real blur is in one piece, but for faint links; islands fit a texture's spectrum. In nats.
+_FAINT_LINKS, _SCATTER_CHARGE = 0.1, 80.0
+# In nats. Lights show a kernel's faint tail, which the scene alone lets the refiner drop.
+_REFINED_CHARGE = 6.0
+# In nats, for each unit of slenderness: a long trail does not recur by chance.
+_CREDIT, _MOST_CREDIT = 2.5, 15.0
+# A long kernel in a clear image must leave this much less of `flaws` than the contest's winner.
+_UPSET, _LONG, _QUIET, _NEARLY_STRAIGHT = 2.0, 21, 0.01, 0.7
+_PATCHES = (Source.FOCUS, Source.DEFOCUS, Source.ABERRATION, Source.DISC, Source.GAUSSIAN)
+_ELONGATED = 2.5
+# The deviations of the lenses that a trail may have been seen through, and their charge in nats.
+_SOFTNESS, _SOFTNESS_CHARGE = (1.0, 1.5, 2.2), 2.0
+# Real blur varies a little, so the last word on the kernel comes from this much of the image.
+_WIDE_SIDE = 800
+
+
+def free_form(level: Level, max_size: int, prior: Prior, monitor: Monitor) -> Candidates:
+    """Return the pyramid's kernel, refined, at full scale and in a frame that fits it."""
+    kernel, number = search(level, max_size, prior, monitor.span(0, 0.8))
+    noise, level = level.noise, level.coarser(number)
+    near, wide = level.cropped(len(kernel)), level.cropped(len(kernel), _WIDE_SIDE)
+    kernel = settled(near, kernel, prior, monitor.check)
+    if wide.canvas.values.numel() > 2 * near.canvas.values.numel():
+        kernel = refine(wide, kernel, prior, monitor.check)
+    kernel = kernels.trimmed(kernels.at_full_scale(kernel, scale_of(number)))
+    free = free_shapes(Source.FREE, kernel[None], noise, scale_of(number))
+    scattered = _SCATTER_CHARGE * max(0.0, kernels.stray_share(kernel) - _FAINT_LINKS)
+    return replace(free, charges=free.charges + scattered)
+
+
+def estimate_uniform(
+    level: Level, score: float, free: Candidates, max_size: int, request: Request, monitor: Monitor
+) -> Estimate:
+    """Hold the contest, on the scene without its lights if they have a kernel to propose."""
+
+    def winner(level: Level, score: float, measured: list[Candidates]) -> Estimate:
+        rules = max_size, score, request.prior.weight, request.lens, monitor.check
+        choice = contest(level, measured, *rules)
+        if choice.source in _PATCHES and _is_trail(free.kernels[0]):
+            choice = contest(level, [*measured, _softened(free)], *rules)
+        choice = _line_or_trail(choice, free.kernels[0], level, request.prior, monitor)
+        kernel = finished(choice.kernel, request)
+        blur = description.of_kernel(choice.source, kernel)
+        return Estimate(verdict.of_choice(choice, blur), kernel, blur)
+
+    if (lights := request.lights) is None:
+        return winner(level, score, [free])
+    streak, length = lights.streaks.kernel, lights.streaks.length
+
+    def draws_them(found: Estimate) -> bool:
+        return found.verdict.label == verdict.DEBLURRED and found.blur.size > length / 2
+
+    if lights.scene and streak is not None and length <= max_size:
+        proposed = _from_streak(lights.scene, streak, request.prior, monitor)
+        # The classifier takes the streaks for sharp lines, so it is not heard for less blur.
+        if draws_them(found := winner(lights.scene, max(0.0, score), [free, proposed])):
+            return found
+    found = winner(level, score, [free])
+    if lights.photograph and not draws_them(found):
+        return replace(found, verdict=verdict.of_streaks(length, streak is not None))
+    return found
+
+
+def _is_trail(kernel: Tensor) -> bool:
+    """Tell a path in one piece from the patch that a lens leaves, or from clutter."""
+    narrow, long = torch.linalg.eigvalsh(kernels.covariance(kernel).cpu()).sqrt().tolist()
+    return long > _ELONGATED * narrow and kernels.stray_share(kernel) < _FAINT_LINKS
+
+
+def _softened(free: Candidates) -> Candidates:
+    """Return a trail as soft lenses draw it. The refiner takes their softness for the scene's."""
+    widths, size = free.kernels.new_tensor(_SOFTNESS), 2 * round(3 * max(_SOFTNESS)) + 1
+    lenses = shapes.gaussians(widths, widths.new_zeros(len(widths), 2), size)
+    soft = functional.conv2d(free.kernels, lenses[:, None], padding=size - 1)
+    return replace(free, kernels=soft, charges=free.charges.expand(len(soft)) + _SOFTNESS_CHARGE)
+
+
+def _line_or_trail(
+    choice: Choice, free: Tensor, level: Level, prior: Prior, monitor: Monitor
+) -> Choice:
+    """Try a long movement both ways, since the spectrum hardly tells a line from a trail."""
+    rivals = {Source.DRIFT: choice.line, Source.FREE: free}
+    if choice.source not in rivals or level.noise > _QUIET or len(free) < _LONG:
+        return choice
+    # A line that is far from the truth can come out deceptively crisp.
+    if choice.source is Source.FREE and kernels.likeness(free, choice.line) < _NEARLY_STRAIGHT:
+        return choice
+    level = level.cropped(len(free))
+
+    def cost(source: Source) -> float:
+        found = flaws(level, UniformModel(rivals[source]), prior, monitor.check)
+        return found - _UPSET * (source is choice.source)
+
+    source = min(rivals, key=cost)
+    return (
+        choice if source is choice.source else replace(choice, source=source, kernel=rivals[source])
+    )
+
+
+def _from_streak(level: Level, streak: Tensor, prior: Prior, monitor: Monitor) -> Candidates:
+    """Return the lights' kernel as it is, and as the scene refines it."""
+    streak = streak.to(level.canvas.values.device)
+    refined = kernels.trimmed(refine(level.cropped(len(streak)), streak, prior, monitor.check))
+    size = max(len(streak), len(refined))
+    both = torch.stack([kernels.framed(kernel, size) for kernel in (streak, refined)])
+    credit = min(_MOST_CREDIT, _CREDIT * streaks.slenderness(streak.cpu().numpy()))
+    return Candidates(Source.STREAKS, both, both.new_tensor([0, _REFINED_CHARGE]) - credit)
