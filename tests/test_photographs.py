@@ -98,6 +98,13 @@ def test_the_clock_has_no_ghosts():
         assert np.abs(wall - ndimage.gaussian_filter(wall, 4)).max() < 4
 
 
+def test_a_soft_trail_with_a_bright_head_is_not_taken_for_a_lens():
+    times, trail = np.linspace(0, 1, 100) ** 2.65, np.zeros((41, 41))
+    np.add.at(trail, (np.int_(26 - 10 * np.sin(1.6 * times)), np.int_(9 + 22 * times)), 0.01)
+    blurred = scenes.blur(scenes.cells(256), ndimage.gaussian_filter(trail, 2.2))
+    assert scenes.gain(deblur(blurred).latent, blurred, scenes.cells(256)) > 7
+
+
 def test_a_long_arc_is_found():
     angles = np.linspace(-1, 1, 400)
     arc = np.zeros((71, 71))

@@ -59,7 +59,7 @@ def estimate_uniform(
         choice = contest(level, measured, *rules)
         if choice.source in _PATCHES and _is_trail(free.kernels[0]):
             choice = contest(level, [*measured, _softened(free)], *rules)
-        choice = _line_or_trail(choice, free.kernels[0], level, request.prior, monitor)
+        choice = _retried(choice, free.kernels[0], level, request.prior, monitor)
         kernel = finished(choice.kernel, request)
         blur = description.of_kernel(choice.source, kernel)
         return Estimate(verdict.of_choice(choice, blur), kernel, blur)
@@ -96,26 +96,25 @@ def _softened(free: Candidates) -> Candidates:
     return replace(free, kernels=soft, charges=free.charges.expand(len(soft)) + _SOFTNESS_CHARGE)
 
 
-def _line_or_trail(
-    choice: Choice, free: Tensor, level: Level, prior: Prior, monitor: Monitor
-) -> Choice:
-    """Try a long movement both ways, since the spectrum hardly tells a line from a trail."""
-    rivals = {Source.DRIFT: choice.line, Source.FREE: free}
-    if choice.source not in rivals or level.noise > _QUIET or len(free) < _LONG:
+def _retried(choice: Choice, free: Tensor, level: Level, prior: Prior, monitor: Monitor) -> Choice:
+    """Try the winner against a long rival, since the spectrum sees neither its detail nor phase."""
+    if level.noise > _QUIET or len(free) < _LONG:
         return choice
-    # A line that is far from the truth can come out deceptively crisp.
-    if choice.source is Source.FREE and kernels.likeness(free, choice.line) < _NEARLY_STRAIGHT:
+    if choice.source is Source.FREE:
+        rival = replace(choice, source=Source.DRIFT, kernel=choice.line)
+        # A line that is far from the truth can come out deceptively crisp.
+        plausible = kernels.likeness(free, choice.line) > _NEARLY_STRAIGHT
+    else:
+        rival = replace(choice, source=Source.FREE, kernel=free)
+        plausible = choice.source is Source.DRIFT or (choice.source in _PATCHES and _is_trail(free))
+    if not plausible:
         return choice
     level = level.cropped(len(free))
-
-    def cost(source: Source) -> float:
-        found = flaws(level, UniformModel(rivals[source]), prior, monitor.check)
-        return found - _UPSET * (source is choice.source)
-
-    source = min(rivals, key=cost)
-    return (
-        choice if source is choice.source else replace(choice, source=source, kernel=rivals[source])
+    first, second = (
+        flaws(level, UniformModel(entrant.kernel), prior, monitor.check)
+        for entrant in (choice, rival)
     )
+    return rival if second < first - _UPSET else choice
 
 
 def _from_streak(level: Level, streak: Tensor, prior: Prior, monitor: Monitor) -> Candidates:
