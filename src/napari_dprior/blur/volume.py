@@ -40,16 +40,15 @@ class VolumeBlur:
 
     def forward(self, specimen: Tensor) -> Tensor:
         """Return the stack."""
-        return self._filtered(specimen, self.otf)[self.inside]
+        # Axis by axis, so that what lies beyond the stack is dropped early.
+        planes = torch.fft.ifft(torch.fft.rfftn(specimen).mul_(self.otf), dim=0)[self.inside[0]]
+        rows = torch.fft.ifft(planes, dim=1)[:, self.inside[1]]
+        return torch.fft.irfft(rows, self.shape[2])[..., self.inside[2]]
 
     def spread(self, stack: Tensor, spectrum: Tensor) -> Tensor:
         """Filter a stack into the specimen's frame; with ``otf.conj()`` this is the adjoint."""
         self._buffer[self.inside] = stack
-        return self._filtered(self._buffer, spectrum)
-
-    def _filtered(self, volume: Tensor, spectrum: Tensor) -> Tensor:
-        filtered: Tensor = torch.fft.irfftn(torch.fft.rfftn(volume).mul_(spectrum), self.shape)
-        return filtered
+        return torch.fft.irfftn(torch.fft.rfftn(self._buffer).mul_(spectrum), self.shape)
 
     def _spectrum(self, psf: Tensor, shifts: list[int]) -> Tensor:
         pads = [p for n, side in zip(psf.shape, self.shape, strict=True) for p in (side - n, 0)]
