@@ -124,6 +124,21 @@ def test_with_nothing_given_the_microscope_is_found(modality):
     assert gain(found.latent, stack, sharp) > 2
 
 
+def test_a_background_that_bleaches_is_not_taken_for_aberration():
+    bead = np.pad(scenes.psf_3d(), 8)[4:-4]
+    fading = 150 * np.exp(-np.arange(len(bead)) / 15)[:, None, None]
+    stack = np.random.default_rng(0).poisson(800 * bead / bead.max() + fading) + 100
+    found = deblur(stack, z_axis=0, optics=scenes.OPTICS)
+    assert found.verdict == "deblurred"
+    assert max(map(abs, found.aberrations.values())) < 0.15
+
+
+def test_optics_that_the_stack_contradicts_are_named():
+    found = deblur(STACK, z_axis=0, optics=scenes.OPTICS | {"pixel_size": 0.02})
+    assert found.verdict == "unreliable"
+    assert "voxel size" in found.reason
+
+
 @pytest.mark.parametrize(
     "stack",
     [

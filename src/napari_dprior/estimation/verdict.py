@@ -93,6 +93,12 @@ def of_volume(fit: Fit, widths: tuple[float, ...], told: bool) -> Verdict | None
     """Return a reason not to remove a 3D PSF; `told` is whether the user's optics imply it."""
     if fit.clarity < _LEAST_CLARITY:
         return _NOISE
+    if told and fit.lead < -_CONTRADICTION:
+        return Verdict(
+            UNRELIABLE,
+            "The stack has finer detail than these optics can pass: check the voxel size, or "
+            "force the removal if the detail is the scanner's.",
+        )
     if max(widths) < _SHARP_WIDTH or fit.lead < -_CONTRADICTION:
         return Verdict(
             SHARP, "The stack is as sharp as its voxels allow: no blur explains it best."

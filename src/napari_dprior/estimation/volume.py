@@ -89,18 +89,31 @@ def with_aberrations(microscope: Microscope, stack: Exposure, monitor: Monitor) 
     needed = margins(microscope.psf(frame, device))
     margin = min(needed[0], _TRIAL_MARGINS[0]), *[min(needed[1], _TRIAL_MARGINS[1])] * 2
 
-    def cost(trial: Microscope) -> float:
+    def reblurred(trial: Microscope, stack: Exposure) -> Tensor:
         blur = VolumeBlur(trial.psf(frame, device), size, margin)  # type: ignore[arg-type]
         specimen = classic(stack, blur, _TRIAL_ITERATIONS, 0, lambda _: monitor.check())
-        reblurred = blur.forward(specimen) + stack.floor
+        return blur.forward(specimen) + stack.floor
+
+    # A background that bleaches fits no PSF, and would pay for any aberration that mimics it.
+    stack = replace(stack, values=stack.values - _offsets(stack, reblurred(microscope, stack)))
+
+    def cost(trial: Microscope) -> float:
+        expected = reblurred(trial, stack)
+        misfit = stack.misfit(expected + _offsets(stack, expected), stack.trusted)
         charge = _ABERRATION_CHARGE * sum(term**2 for term in trial.aberrations)
-        return math.log(stack.misfit(reblurred, stack.trusted) + 1e-20) + charge
+        return math.log(misfit + 1e-20) + charge
 
     least = cost(microscope)
     for number, (name, step) in enumerate(_SEARCH):
         monitor.report(number / len(_SEARCH))
         microscope, least = _along(microscope, pupil.ABERRATIONS.index(name), step, least, cost)
     return microscope
+
+
+def _offsets(stack: Exposure, expected: Tensor) -> Tensor:
+    """Return by how much each plane as a whole is brighter than expected."""
+    excess = ((stack.values - expected) * stack.trusted).sum((1, 2), True)
+    return excess / (stack.trusted.sum((1, 2), True) + 1)
 
 
 def _along(

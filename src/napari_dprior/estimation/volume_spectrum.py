@@ -20,9 +20,12 @@ _MISMATCH = 0.15
 # Bins are not independent, and specimens are not what the model expects.
 _TRUST = 0.2
 # The specimen's log power: level, slope, anisotropy, and softness across, along and overall.
-# Then the noise, and the noise that is the same in every plane.
-_USUAL = (0.0, -2.0, 0.0, -15.0, -15.0, -3.0, 0.0, -3.0)
-_SPREADS = (30.0, 1.0, 0.8, 12.0, 12.0, 7.0, 0.5, 3.0)
+# Then the noise, the noise that is the same in every plane, and the planes' flicker and jitter.
+_USUAL = (0.0, -2.0, 0.0, -15.0, -15.0, -3.0, 0.0, -3.0, -9.0)
+_SPREADS = (30.0, 1.0, 0.8, 12.0, 12.0, 7.0, 0.5, 3.0, 2.0)
+# Student's degrees of freedom. With heavy tails, anisotropy could stand in for a missing cone.
+_FREEDOM = (4.0, 4.0, 30.0, *[4.0] * 6)
+_NOISES = 3
 _STEPS = 10
 
 
@@ -62,7 +65,8 @@ class VolumeSpectrum:
             torch.arange(fine, device=device) - 2 * torch.arange(len(seen), device=device)[:, None]
         )
         self._leak = leak[places % fine] / leak.sum()
-        self._noises = torch.stack([grain.expand_as(seen), self._leak[:, :1] * fine / 4 * grain])
+        fixed, jitter = self._leak[:, :1] * fine / 4 * grain, self._seen.mean(0)
+        self._noises = torch.stack([part.expand_as(seen) for part in (grain, fixed, jitter)])
 
     def misfits(self, kind: Microscope | None, logs: Tensor) -> Tensor:
         """Return nats for ``(count, 2)`` logarithms of a kind's cut-offs; None is no blur."""
@@ -104,26 +108,27 @@ class VolumeSpectrum:
         """Fit the specimen and the noise by Fisher's scoring, and return what is left."""
         seen, noises, weights = self._seen.flatten(), self._noises.flatten(1).T, self._weights
         usual, sureness = seen.new_tensor(_USUAL), seen.new_tensor(_SPREADS) ** -2
+        freedom = seen.new_tensor(_FREEDOM)
         terms = usual.repeat(len(gains), 1)
         clear = weights * (seen > 3) + 1e-6
-        shortfall = (seen / gains).log() - (basis @ usual[:-2])
+        shortfall = (seen / gains).log() - (basis @ usual[:-_NOISES])
         terms[:, 0] = (shortfall * clear * gains).sum(1) / (clear * gains).sum(1)
         for step in range(_STEPS + 1):
-            signal = gains * (basis @ terms[:, :-2, None])[..., 0].clamp(max=40).exp()
-            noise = noises * terms[:, None, -2:].exp()
+            signal = gains * (basis @ terms[:, :-_NOISES, None])[..., 0].clamp(max=40).exp()
+            noise = noises * terms[:, None, -_NOISES:].exp()
             model = signal + noise.sum(2)
             errors = (seen / model).log()
             # A Student's t, so that a few bins of a lattice or of stripes do not decide.
             squares = weights * errors.square()
             surprises = (terms - usual).square() * sureness
             if step < _STEPS:
-                precision = sureness / (1 + surprises / 4)
+                precision = sureness / (1 + surprises / freedom)
                 slopes = torch.cat([basis * signal[..., None], noise], 2) / model[..., None]
                 weighted = (slopes * (_TRUST * weights / (1 + squares / 12))[..., None]).mT
                 pull = (weighted @ errors[..., None])[..., 0] - precision * (terms - usual)
                 terms = terms + torch.linalg.solve(weighted @ slopes + precision.diag_embed(), pull)
-                terms[:, -2:].clamp_(-12, 6)
-        charges = 2 * (surprises / 4).log1p().sum(1)
+                terms[:, -_NOISES:].clamp_(-16, 6)
+        charges = (surprises / freedom).log1p() @ freedom / 2
         return (6 * _TRUST * (squares / 12).log1p().sum(1) + charges).nan_to_num(torch.inf)
 
 
