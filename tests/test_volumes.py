@@ -13,7 +13,7 @@ from scipy import ndimage, signal
 from napari_dprior import CancelledError, Optics, deblur, deconvolve, psf_from_beads
 from napari_dprior.blur.microscope import widths
 from napari_dprior.blur.volume import VolumeBlur
-from napari_dprior.images import bricks
+from napari_dprior.images import volume_recipe
 from napari_dprior.images.psf import rebinned
 from napari_dprior.networks import weight_files
 from napari_dprior.restoration.volume import Exposure, classic
@@ -181,11 +181,11 @@ def test_time_points_can_share_a_psf():
 def test_bricks_leave_no_seams(lazy, monkeypatch):
     stack = np.tile(STACK[4:-4, :32], (1, 1, 5))
     whole = deconvolve(stack, PSF, z_axis=0)
-    monkeypatch.setattr(bricks, "MOST_VOXELS", stack.size // 2)
+    monkeypatch.setattr(volume_recipe, "MOST_VOXELS", stack.size // 2)
     latent = deconvolve(da.from_array(stack, 40) if lazy else stack, PSF, z_axis=0)
     assert not lazy or latent.numblocks[2] > 1
     light, expected = np.asarray(latent) - 100, whole - 100
-    assert (gain := light.sum() / expected.sum()) == pytest.approx(1, abs=0.06)
+    assert (gain := light.sum() / expected.sum()) == pytest.approx(1, abs=0.01)
     assert 0 < np.abs(light / gain - expected).max() < 0.02 * np.ptp(whole)
 
 

@@ -3,20 +3,17 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from napari_dprior.images import devices
+from napari_dprior.images import devices, volume_recipe
 from napari_dprior.images.stack import Index, Pixels
 from napari_dprior.images.tiles import regular_edges
 from napari_dprior.images.volume_recipe import VolumeRecipe
 from napari_dprior.monitor import Monitor
 
-MOST_VOXELS = 14_000_000
-"""Of a brick with its halo. The solver needs about 70 bytes for each."""
 _LEAST_HALO = 12
 
 
@@ -28,8 +25,6 @@ def restored(
     widest = np.max([recipe.margins for recipe in recipes.values()], 0)
     halo = [max(_LEAST_HALO, int(1.25 * margin)) for margin in widest]
     edges = _edges(volumes.shape[-3:], halo)
-    if all(len(line) == 2 for line in edges):  # One brick can keep its sum exactly.
-        recipes = {index: replace(recipe, gain=None) for index, recipe in recipes.items()}
     if isinstance(volumes, da.Array):
         return _lazily(volumes, recipes, _Task(edges, halo, parts, dtype))
     outs = [np.empty(volumes.shape, kind) for kind in (dtype, np.float32)[:parts]]
@@ -94,6 +89,6 @@ def _edges(shape: Sequence[int], halo: list[int]) -> list[list[int]]:
         sides = [math.ceil(length / count) for length, count in zip(shape, counts, strict=True)]
         whole = [sides[n] + halo[n] * min(2, counts[n] - 1) for n in range(3)]
         axis = max(range(3), key=lambda n: sides[n] / halo[n])
-        if math.prod(whole) <= MOST_VOXELS or sides[axis] < 3 * halo[axis]:
+        if math.prod(whole) <= volume_recipe.MOST_VOXELS or sides[axis] < 3 * halo[axis]:
             return [regular_edges(*line) for line in zip(shape, counts, halo, strict=True)]
         counts[axis] += 1

@@ -1,5 +1,7 @@
 """How to restore any brick of one volume, in any process."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +19,8 @@ from napari_dprior.options import Options
 from napari_dprior.restoration import volume
 from napari_dprior.restoration.volume import Exposure
 
+MOST_VOXELS = 14_000_000
+"""Of a brick with its halo. The solver needs about 70 bytes for each."""
 _MEASURED_PIXELS = 2**18
 # The noise puts the offset a little low, and haze puts the darkest voxels far above it.
 _HAZE = 0.15
@@ -76,15 +80,17 @@ class VolumeRecipe:
         self, psf: Pixels, doubt: float, sample: Sample, monitor: Monitor
     ) -> "VolumeRecipe":
         """Return a recipe that removes a PSF; the sample tells the classic one where to stop."""
-        recipe = replace(self, psf=psf, doubt=doubt, gain=self._gain(psf, sample.overview))
-        if self.options.restoration != "classic":
-            return recipe
+        recipe = replace(self, psf=psf, doubt=doubt)
 
         def plan(device: torch.device) -> int:
             exposure, blur = recipe._problem(sample.voxels[sample.crop], device)
             return volume.best_iterations(exposure, blur, self.options.smoothness, monitor.check)
 
-        return replace(recipe, iterations=run_on(self.options.device, plan))
+        if self.options.restoration == "classic":
+            recipe = replace(recipe, iterations=run_on(self.options.device, plan))
+        if math.prod(sample.overview.shape) > MOST_VOXELS:
+            recipe = replace(recipe, gain=recipe._gain_of_bricks(sample, monitor))
+        return recipe
 
     def restore(self, brick: Pixels, parts: int, monitor: Monitor) -> Pixels:
         """Return ``(parts, z, y, x)``: the sharp brick, and for two parts its residual."""
@@ -96,11 +102,7 @@ class VolumeRecipe:
 
         def work(device: torch.device) -> None:
             exposure, blur = self._problem(brick, device)
-            settings = self.options.smoothness, monitor.report
-            if self.iterations:
-                specimen = volume.classic(exposure, blur, self.iterations, *settings)
-            else:
-                specimen = volume.learned(exposure, blur, self.doubt, *settings)
+            specimen = self._specimen(exposure, blur, monitor.report)
             gain = self.gain or exposure.gain_to_keep(specimen[blur.inside])
             sharp = gain * specimen[blur.inside] + self.floor
             again = blur.forward(specimen) + self.floor
@@ -116,10 +118,30 @@ class VolumeRecipe:
         run_on(self.options.device, work)
         return out
 
-    def _gain(self, psf: Pixels, overview: Overview) -> float:
+    def _specimen(
+        self, exposure: Exposure, blur: VolumeBlur, report: Callable[[float], None]
+    ) -> torch.Tensor:
+        settings = self.options.smoothness, report
+        if self.iterations:
+            return volume.classic(exposure, blur, self.iterations, *settings)
+        return volume.learned(exposure, blur, self.doubt, *settings)
+
+    def _gain_of_bricks(self, sample: Sample, monitor: Monitor) -> float:
+        """Take the overview's gain, corrected by how far an overview errs on the sample."""
+
+        def exact(device: torch.device) -> float:
+            exposure, blur = self._problem(sample.voxels, device)
+            specimen = self._specimen(exposure, blur, lambda _: monitor.check())
+            return exposure.gain_to_keep(specimen[blur.inside])
+
+        whole, part = map(self._coarse_gain, (sample.overview, Overview.of(sample.voxels)))
+        return whole / part * run_on(self.options.device, exact)
+
+    def _coarse_gain(self, overview: Overview) -> float:
         """Restore the overview, in which light crosses the border as it does in the volume."""
-        channel = self.channel
+        channel, psf = self.channel, self.psf
         assert channel is not None
+        assert psf is not None
         coarse = np.pad(psf, 8).astype(np.float64)
         for axis, block in enumerate(overview.block):
             coarse = rebinned(coarse, axis, 1 / block)
@@ -133,7 +155,7 @@ class VolumeRecipe:
             seen = Exposure(
                 values.nan_to_num(), known, channel.black, self.floor, channel.sensor.typical
             )
-            margin = np.ceil(np.divide(margins(torch.tensor(psf)), overview.block)).astype(int)
+            margin = np.ceil(np.divide(self.margins, overview.block)).astype(int)
             blur = VolumeBlur(kernel, means.shape, margin.tolist())
             specimen = volume.classic(seen, blur, _COARSE_ITERATIONS, 0, lambda _: None)
             return seen.gain_to_keep(specimen[blur.inside])
