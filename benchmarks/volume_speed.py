@@ -13,11 +13,12 @@ from napari_dprior.blur.microscope import Microscope
 from napari_dprior.viewer import specimens
 
 LENS = Microscope("widefield", 0.35, 0.36, 0.92, aberrations=(0, 0, 0, 0, 0, 0.4))
+ROUNDS = 5
 OPTICS = {"na": 1.4, "wavelength": 0.52, "pixel_size": 0.065, "z_step": 0.2}
 
 
 def main() -> None:
-    """Print the seconds of each job, warm."""
+    """Print the median seconds of each job, warm."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--large", action="store_true", help="64 x 1024 x 1024, blind, for memory")
     large = parser.parse_args().large
@@ -40,11 +41,15 @@ def main() -> None:
                 stack, psf, niter=100, method="cpu"
             ),
         }
-    for name, job in jobs.items():
-        start = time.perf_counter()
-        job()
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        print(f"{name}: {time.perf_counter() - start:.1f} s, {peak:.1f} GB so far", flush=True)
+    seconds = {name: [] for name in jobs}
+    for _ in range(1 if large else ROUNDS):  # In turns, since a machine's speed wanders.
+        for name, job in jobs.items():
+            start = time.perf_counter()
+            job()
+            seconds[name].append(time.perf_counter() - start)
+    for name, times in seconds.items():
+        print(f"{name}: {np.median(times):.2f} s")
+    print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.1f} GB")
 
 
 if __name__ == "__main__":

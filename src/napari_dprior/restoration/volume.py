@@ -184,10 +184,12 @@ def _estimates(
 
 def _curvature(estimate: Tensor) -> Tensor:
     """Return the Laplacian of the root over the root, which is minus the penalty's gradient."""
-    root = estimate.sqrt()
+    root, weights = estimate.sqrt(), (_AXIAL_ROUGHNESS, 1, 1)
     total = torch.zeros_like(root)
-    for axis, weight in enumerate((_AXIAL_ROUGHNESS, 1, 1)):
-        steps, length = root.diff(dim=axis), root.shape[axis] - 1
-        total.narrow(axis, 0, length).add_(steps, alpha=weight)
-        total.narrow(axis, 1, length).sub_(steps, alpha=weight)
-    return total.div_(root).clamp_(-_MOST_CURVATURE, 20)
+    for axis, weight in enumerate(weights):
+        sums, roots = total.movedim(axis, 0), root.movedim(axis, 0)
+        sums[:-1].add_(roots[1:], alpha=weight)
+        sums[1:].add_(roots[:-1], alpha=weight)
+        for end in (0, -1):  # An end stands in for its missing neighbour.
+            sums[end].add_(roots[end], alpha=weight)
+    return total.div_(root).sub_(2 * sum(weights)).clamp_(-_MOST_CURVATURE, 20)
