@@ -76,8 +76,9 @@ def _as_published(level: Level, max_size: int, request: Request, monitor: Monito
         request.prior,
         rest,
     )
-    blur = description.of_grid(shake.grid())
-    return Estimate(verdict.unjudged(blur), shake.grid(), blur, *shake.weighted_poses())
+    grid = shake.grid()
+    blur = description.of_grid(grid)
+    return Estimate(verdict.unjudged(blur), grid, blur, *shake.weighted_poses())
 
 
 def _shake_if_better(
