@@ -5,7 +5,7 @@ import pytest
 import scenes
 from scipy import ndimage
 
-from napari_dprior import deblur, deconvolve
+from napari_dprior import blur_map, deblur, deconvolve
 
 OPTICAL = {"diffraction", "defocus", "aberration", "Gaussian"}
 NONE = np.ones((1, 1))
@@ -103,3 +103,19 @@ def test_the_dtype_hardly_matters(kernel):
         image = (scaled.round() if top > 1 else scaled).astype(dtype)
         gains.append(scenes.gain(deblur(image).latent * (counts.max() / top), counts, truth))
     assert np.ptp(gains) < 1
+
+
+def test_a_plane_of_specks_beside_the_specimen_is_never_the_sharpest():
+    rng = np.random.default_rng(0)
+    cells = scenes.filaments(128)
+    specks = np.zeros_like(cells)
+    specks[tuple(rng.integers(8, 120, (2, 8)))] = 1
+    soft = [ndimage.gaussian_filter(cells / cells.max(), width) for width in (4, 2.5, 3, 5)]
+    series = np.stack([0.5 * ndimage.gaussian_filter(specks, 0.8), *soft])
+    series += rng.normal(0, 0.0005, series.shape)
+    assert blur_map(series[0]).score < blur_map(series[2]).score
+    assert blur_map(series).score.argmin() == 2
+    series[4, 60, 60] = 200
+    assert np.isfinite(blur_map(series).score[1:4]).all()
+    dim_channel = blur_map(np.stack([series, 0.1 * series])).score[1]
+    assert np.isfinite(dim_channel[1:4]).all()

@@ -1,5 +1,6 @@
 """The command that rebuilds the bundled weights, at a tiny size."""
 
+import csv
 import json
 import runpy
 import sys
@@ -82,3 +83,13 @@ def test_only_other_images_make_a_finished_network_train_again(command, tmp_path
     iio.imwrite(tmp_path / "images" / "coins.png", data.gravel())
     command("weights", "--only", "narrow")
     assert recipe_of(path)["images"] != recipe["images"]
+
+
+@pytest.mark.parametrize("name", ["blender"])
+def test_a_shipped_network_has_the_recipe_and_the_listed_images(name):
+    with (SCRIPT.parents[1] / "docs" / "training-images.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    folder = "volumes" if name == "blender" else "images"
+    listed = {row["file"]: row["sha256"] for row in rows if row["folder"] == folder}
+    shipped = weight_files.classifier_path("narrow").with_stem(name)
+    assert recipe_of(shipped) == {**rebuild.RECIPES[name], "images": rebuild.fingerprint(listed)}

@@ -140,8 +140,9 @@ class BlurMap:
         The probability that the image is blurred.
     score : float
         The probability's logit, which still ranks planes where the probability is 0 or 1.
-        The sharpest plane has the lowest score. It is infinite for a blank plane, and for one
-        that is mostly noise beside the stack's best.
+        The sharpest plane has the lowest score. It is infinite for a blank plane, for one that
+        is mostly noise beside the stack's best and, in a stack with one leading axis, for one
+        that is nearly empty. So give `blur_map` one focus series at a time.
     """
 
     activation: Any = field(repr=False)

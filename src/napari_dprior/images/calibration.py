@@ -31,6 +31,8 @@ class Channel:
     sensor: Sensor
     black: float
     """The value of no light, in unit contrast, as far as the noise shows it."""
+    spread: float
+    """The standard deviation of the values, in the plane's units."""
     gamma: float = 1.0
     """The power that turns the plane's values into light; the other fields are in light."""
 
@@ -56,7 +58,9 @@ class Channel:
             sensor = _clipped(sensor, compression.white, gamma, pixels, low, high - low)
         if gamma != 1:  # Light under zero has no code.
             sensor = replace(sensor, floor=max(sensor.floor, zero))
-        return cls(low, high - low, sensor, max(sensor.noise.offset, zero, sensor.floor), gamma)
+        black = max(sensor.noise.offset, zero, sensor.floor)
+        spread = (high - low) * float(np.nanstd((pixels - low) / (high - low)))
+        return cls(low, high - low, sensor, black, spread, gamma)
 
     @property
     def clarity(self) -> float:
@@ -118,6 +122,10 @@ class Calibration:
     @property
     def clarity(self) -> float:
         return max((channel.clarity for channel in self.channels if channel), default=0)
+
+    @property
+    def spread(self) -> float:
+        return max((channel.spread for channel in self.channels if channel), default=0)
 
     def grey(self, pixels: Pixels, device: torch.device) -> Canvas:
         """Average the channels, the least noisy counting most, and dim the mean if it is faint."""

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from napari_dprior.estimation.request import Estimate
 from napari_dprior.images import assembly, devices, psf
+from napari_dprior.images.calibration import Calibration
 from napari_dprior.images.plane import Finding, Planes
 from napari_dprior.images.sampling import WHOLE, is_large, region_window, sample_window
 from napari_dprior.images.scheduling import for_each
@@ -23,6 +24,7 @@ MAX_NONUNIFORM_PIXELS = 2**24
 _SHARED_PLANES = 4
 _CLEAR = 25
 _FAINT_SHARE = 0.5
+_EMPTY_SHARE = 1 / 3
 _LARGEST_KERNEL_SHARE = 0.75
 
 
@@ -99,14 +101,23 @@ def blur_map(image: Any, options: Options, monitor: Monitor) -> dict[str, Any]:
     share = 1 if planes.keep_images or stack.lazy else 0.3
     found = _each(stack, planes.assess, arguments, monitor.span(0, share))
     scores = [finding.before for finding in found.values()]
-    # Noise looks sharper than a soft specimen, so a plane beyond the specimen must not rank.
-    clarity = np.array([finding.recipe.calibration.clarity for finding in found.values()])
-    faint = clarity < min(_CLEAR, _FAINT_SHARE * clarity.max())
+    faint = _beyond_the_specimen([finding.recipe.calibration for finding in found.values()], stack)
     return {
         "activation": assembly.activation(stack, found, monitor.span(share, 1)),
         "probability": assembly.by_plane(expit(scores), stack),
         "score": assembly.by_plane(np.where(faint, np.inf, scores), stack),
     }
+
+
+def _beyond_the_specimen(planes: list[Calibration], stack: Stack) -> np.ndarray:
+    """Find the planes that must not rank: noise and specks look sharper than a soft specimen."""
+    clarity, spread = np.array([(plane.clarity, plane.spread) for plane in planes]).T
+    faint: np.ndarray = clarity < min(_CLEAR, _FAINT_SHARE * clarity.max())
+    # Brightness compares only within one series; channels differ in it anyway.
+    if len(planes) > 2 and len(planes) == max(stack.planes):
+        runner_up = np.sort(spread)[-2]  # One cosmic ray can make a plane the best.
+        faint |= spread < _EMPTY_SHARE * runner_up
+    return faint
 
 
 def _prepare(image: Any, options: Options) -> tuple[Stack, Planes]:
