@@ -22,7 +22,7 @@ LAYERS = [
     {"restoration"},
     {"sensor"},
     {"networks"},
-    {"blur"},
+    {"blur", "parallel"},
     {"drafts", "monitor", "options", "result"},
     {"optics"},
 ]

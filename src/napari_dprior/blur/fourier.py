@@ -74,21 +74,18 @@ def tukey(length: int, device: torch.device) -> Tensor:
 def gradient(image: Tensor) -> Tensor:
     """Return forward differences down and across, on a new first axis."""
     out = image.new_empty((2, *image.shape))
-    torch.sub(image[..., 1:, :], image[..., :-1, :], out=out[0, ..., :-1, :])
-    torch.sub(image[..., 0, :], image[..., -1, :], out=out[0, ..., -1, :])
-    torch.sub(image[..., 1:], image[..., :-1], out=out[1, ..., :-1])
-    torch.sub(image[..., 0], image[..., -1], out=out[1, ..., -1])
+    torch.sub(image.roll(-1, -2), image, out=out[0])
+    torch.sub(image.roll(-1, -1), image, out=out[1])
     return out
 
 
 def gradient_adjoint(field: Tensor) -> Tensor:
     """Return the adjoint of `gradient`: minus the divergence."""
-    out = field[0].roll(1, -2).sub_(field[0]).sub_(field[1])
-    out[..., 1:] += field[1, ..., :-1]
-    out[..., 0] += field[1, ..., -1]
-    return out
+    down, across = field.unbind()
+    return down.roll(1, -2).sub_(down).sub_(across).add_(across.roll(1, -1))
 
 
 def squared_length(field: Tensor) -> Tensor:
     """Return the squared length of each vector of a gradient field."""
-    return field[0].square().addcmul_(field[1], field[1])
+    down, across = field.unbind()
+    return (down * down).addcmul_(across, across)

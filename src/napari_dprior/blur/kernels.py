@@ -1,5 +1,6 @@
 """Square kernels with odd sides: measuring, moving, resizing and pruning them."""
 
+import functools
 import math
 
 import numpy as np
@@ -17,6 +18,9 @@ LEVEL_RATIO = math.sqrt(2)
 def identity(size: int, device: torch.device) -> Tensor:
     """Return the kernel that does not blur."""
     return framed(torch.ones(1, 1, device=device), size)
+
+
+_identity = functools.lru_cache(maxsize=128)(identity)
 
 
 def offsets(kernel: Tensor) -> Tensor:
@@ -127,7 +131,8 @@ def at_full_scale(kernel: Tensor, scale: float) -> Tensor:
 def normalised(kernel: Tensor) -> Tensor:
     """Scale to sum 1; a kernel with no mass becomes the identity."""
     total = kernel.sum()
-    return kernel / total if total > 0 else identity(len(kernel), kernel.device)
+    # Asking whether there is mass would make a GPU wait.
+    return torch.where(total > 0, kernel / total, _identity(len(kernel), kernel.device))
 
 
 def stray_share(kernel: Tensor) -> float:

@@ -1,7 +1,9 @@
 """From blurred planes to a kernel and a verdict, in either mode."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
+from napari_dprior import parallel
 from napari_dprior.blur import kernels
 from napari_dprior.blur.protocol import BlurModel
 from napari_dprior.blur.shake import ShakeModel
@@ -12,7 +14,7 @@ from napari_dprior.estimation.contest import Choice, contest, free_shapes
 from napari_dprior.estimation.pyramid import Level, scale_of
 from napari_dprior.estimation.request import Estimate, Request, finished
 from napari_dprior.estimation.search import search
-from napari_dprior.estimation.trial import flaws
+from napari_dprior.estimation.trial import flaws_of_each
 from napari_dprior.estimation.uniform import estimate_uniform, free_form
 from napari_dprior.monitor import Monitor
 
@@ -93,18 +95,19 @@ def _shake_if_better(
     assert uniform.kernel is not None
     grid = shake.grid()
     models: list[BlurModel] = [shake, UniformModel(uniform.kernel)]
-    local, shared = (flaws(level, model, request.prior, monitor.check) for model in models)
+    local, shared = flaws_of_each(level, models, request.prior, monitor.check)
     if local < shared - _SHAKE_LEAD:
 
-        def choice(place: places.Place) -> Choice:
+        def choice(place: places.Place, check: Callable[[], None]) -> Choice:
             kernel = kernels.trimmed(place.kernel(grid))
             measured = [free_shapes(Source.FREE, kernel[None], level.noise)]
             weight = request.prior.weight
-            return contest(place.level, measured, len(kernel), score, weight, None, monitor.check)
+            return contest(place.level, measured, len(kernel), score, weight, None, check)
 
         quarters = places.places(level, 2, max(_CONTEST_SIDE, 4 * shake.size))
         blur = description.of_grid(grid)
-        judgement = verdict.of_choices([*map(choice, quarters)], blur)
+        choices = parallel.each(choice, quarters, quarters[0].level.canvas.values, monitor.check)
+        judgement = verdict.of_choices(choices, blur)
         if judgement.label == verdict.DEBLURRED or uniform.verdict.label != verdict.DEBLURRED:
             return Estimate(judgement, grid, blur, *shake.weighted_poses())
     poses, weights = nonuniform.translations(uniform.kernel)

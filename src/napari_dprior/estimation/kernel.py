@@ -1,5 +1,8 @@
 """The kernel step: non-negative least squares on gradients."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -16,6 +19,8 @@ from napari_dprior.blur.protocol import Blur, BlurModel
 from napari_dprior.sensor.canvas import Canvas
 
 _ITERATIONS = 30
+# Up to this side, one product with a matrix is quicker than two FFTs.
+_MOST_DENSE = 23
 
 
 def normal_equations(
@@ -51,18 +56,33 @@ def solve(
     """
     size = model.size
     grid = (fast_size(2 * size), fast_size(2 * size))
-    curvature = transfer(around_origin(irfft(energy, shape), size - 1), grid).real
+    lags = around_origin(irfft(energy, shape), size - 1)
+    curvature = transfer(lags, grid).real
     slope = around_origin(irfft(target, shape), size // 2)
     distance = (kernels.offsets(slope) / (size // 2)).square()
     slope = slope - compactness * slope.amax((-2, -1), keepdim=True) * (
         distance[:, None] + distance
     )
-    weights = ahead = model.weights
     stiffest = curvature.amax((-2, -1), keepdim=True)
-    step = model.gather(stiffest * model.spread(torch.ones_like(weights))).clamp(min=1e-9) ** -1
-    for iteration in range(_ITERATIONS):
-        spectrum = torch.fft.rfft2(model.spread(ahead), s=grid).mul_(curvature)
+    step = model.gather(stiffest * model.spread(torch.ones_like(model.weights)))
+    step = step.clamp(min=1e-9) ** -1
+
+    def by_fft(weights: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft2(model.spread(weights), s=grid).mul_(curvature)
         descent = model.gather(slope - irfft(spectrum, grid)[..., :size, :size])
-        weights, previous = ahead.addcmul(step, descent).clamp_(min=0), weights
+        return weights.addcmul(step, descent)
+
+    if lags.ndim > 2 or size > _MOST_DENSE:
+        return _accelerated(by_fft, model.weights)
+    matrix = lags.unfold(0, size, 1).unfold(1, size, 1).flip(0, 1).reshape(size**2, -1)
+    matrix.mul_(-step.view(-1, 1)).diagonal().add_(1)
+    by_matrix = partial(torch.addmv, (step * slope).flatten(), matrix)
+    return _accelerated(by_matrix, model.weights.flatten()).view(size, size)
+
+
+def _accelerated(descend: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
+    weights = ahead = start
+    for iteration in range(_ITERATIONS):
+        weights, previous = descend(ahead).clamp_(min=0), weights
         ahead = torch.lerp(previous, weights, 1 + iteration / (iteration + 3))
     return weights

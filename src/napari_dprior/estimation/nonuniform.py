@@ -1,10 +1,13 @@
 """Estimate camera shake coarse to fine, from several starts."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 from torch import Tensor
 from torch.nn import functional
 
+from napari_dprior import parallel
 from napari_dprior.blur import kernels
 from napari_dprior.blur.camera import Camera
 from napari_dprior.blur.shake import ShakeModel
@@ -17,7 +20,7 @@ from napari_dprior.estimation.pyramid import (
     size_at,
 )
 from napari_dprior.estimation.refine import refine_shake
-from napari_dprior.estimation.trial import flaws
+from napari_dprior.estimation.trial import flaws_of_each
 from napari_dprior.monitor import Monitor
 
 _FIRST_SIZE = 3.5
@@ -62,15 +65,24 @@ def estimate_shake(
             models.append(ShakeModel.from_kernel(start, camera, size))
         if number < last:
             continue
-        for index, model in enumerate(models):
-            for _ in range(_PASSES[min(number - last, len(_PASSES) - 1)]):
-                *_, (model, latent) = alternate(level, model, prior, monitor.check)
-            refined = number - last <= _FIRST_REFINED
-            models[index] = refine_shake(level, model, prior, monitor.check) if refined else model
+        advanced = partial(_advanced, level, number - last, prior)
+        outcomes = parallel.each(advanced, models, level.canvas.values, monitor.check)
+        models = [model for model, _ in outcomes]
         if number == judged:
-            models = [min(models, key=lambda model: flaws(level, model, prior, monitor.check))]
-        monitor.report(0.7 ** (number - last), models[-1].grid(), latent)
+            found = flaws_of_each(level, models, prior, monitor.check)
+            models = [models[found.index(min(found))]]
+        monitor.report(0.7 ** (number - last), models[-1].grid(), outcomes[-1][1])
     return models[0].thinned()
+
+
+def _advanced(
+    level: Level, levels_left: int, prior: Prior, model: ShakeModel, check: Callable[[], None]
+) -> tuple[ShakeModel, Tensor]:
+    for _ in range(_PASSES[min(levels_left, len(_PASSES) - 1)]):
+        *_, (model, latent) = alternate(level, model, prior, check)
+    if levels_left <= _FIRST_REFINED:
+        model = refine_shake(level, model, prior, check)
+    return model, latent
 
 
 def translations(kernel: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from napari_dprior import parallel
 from napari_dprior.blur import kernels
 from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation.pyramid import Level, alternate, scale_of, size_at
@@ -62,10 +63,13 @@ def varies(finest: Level, kernel: Tensor, check: Callable[[], None]) -> bool:
     start = kernels.magnified(kernel, scale_of(1), size_at(len(kernel), 1) + 6)
     if side < max(_LEAST_SIDE, len(start)) or finest.noise > _MOST_NOISE:
         return False
-    parts, found = places(level, _COUNT, side), []
-    for part in parts:
+
+    def local(part: Place, check: Callable[[], None]) -> Tensor:
         *_, (model, _) = alternate(part.level, UniformModel(start), None, check)
-        found.append(kernels.moved(model.weights, -kernels.centroid(model.weights)).flatten())
+        return kernels.moved(model.weights, -kernels.centroid(model.weights)).flatten()
+
+    parts = places(level, _COUNT, side)
+    found = parallel.each(local, parts, parts[0].level.canvas.values, check)
     shapes = functional.normalize(torch.stack(found))
     changes = functional.normalize(shapes - shapes.quantile(0.5, 0))
     middles = _COUNT * shapes.new_tensor([part.middle for part in parts])

@@ -94,9 +94,9 @@ class Level:
         return replace(self, canvas=self.canvas.informative(max(least, 5 * kernel_size)))
 
     @property
-    def ridge(self) -> float:
+    def ridge(self) -> Tensor:
         """The paper's gamma, which follows the noise."""
-        return 2 + 2 * self.noise**2 * self.canvas.above.sum().item()
+        return 2 + 2 * self.noise**2 * self.canvas.above.sum()
 
     @property
     def sparsity(self) -> float:

@@ -8,12 +8,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from napari_dprior import parallel
 from napari_dprior.blur import kernels, shapes
 from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation.evidence import Evidence
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, alternate, coarsest_level, size_at
-from napari_dprior.estimation.trial import EVIDENCE_WEIGHT, flaws
+from napari_dprior.estimation.trial import EVIDENCE_WEIGHT, flaws_of_each
 from napari_dprior.monitor import Monitor
 
 _FIRST_SIZE = 3.5
@@ -57,9 +58,8 @@ def search(finest: Level, max_size: int, prior: Prior, monitor: Monitor) -> tupl
             candidates.append(_Candidate(number, _seed(min(5, bound), finest.canvas.values.device)))
         largest = max(candidate.model.size for candidate in candidates)
         level = finest.coarser(number).cropped(largest)
-        for index, candidate in enumerate(candidates):
-            *_, (model, latent) = alternate(level, candidate.model, prior, monitor.check)
-            candidates[index] = _Candidate(candidate.start, model, latent)
+        advanced = partial(_advanced, level, prior)
+        candidates = parallel.each(advanced, candidates, level.canvas.values, monitor.check)
         tried = partial(_cleanest, level=level, prior=prior, check=monitor.check)
         candidates = _survivors(
             candidates, number, tried if retried else partial(_likeliest, level=level)
@@ -76,6 +76,13 @@ def search(finest: Level, max_size: int, prior: Prior, monitor: Monitor) -> tupl
     return best.model.weights, number
 
 
+def _advanced(
+    level: Level, prior: Prior, candidate: _Candidate, check: Callable[[], None]
+) -> _Candidate:
+    *_, (model, latent) = alternate(level, candidate.model, prior, check)
+    return _Candidate(candidate.start, model, latent)
+
+
 def _is_scattered(candidate: _Candidate, level: Level) -> bool:
     """Tell a long blur that was missed: a spike, with the trail's autocorrelation about it."""
     kernel = candidate.model.weights
@@ -90,19 +97,21 @@ def _best_of_lines(
     """Return the best kernel at a level that grew from a line, and not a dot."""
     levels = {n: finest.coarser(n) for n in range(number, number + max(_LINES) + 1)}
 
-    def grown(model: UniformModel, start: int) -> UniformModel:
+    def grown(seed: tuple[UniformModel, int], check: Callable[[], None]) -> UniformModel:
+        model, start = seed
         for n in range(start, number - 1, -1):
             model = model if n == start else model.finer(size_at(max_size, n))
             for _ in range(2):
                 *_, (model, _) = alternate(levels[n].cropped(model.size), model, None, check)
         return model
 
-    models = []
+    seeds = []
     for coarser, length in _LINES.items():
         if min(levels[number + coarser].canvas.shape) >= 3 * length:
             angles = torch.arange(4, device=finest.canvas.values.device) * (torch.pi / 4)
             lines = shapes.streaks(length + 0 * angles, angles, 0.6 + 0 * angles, length + 2)
-            models += [grown(UniformModel(line), number + coarser) for line in lines]
+            seeds += [(UniformModel(line), number + coarser) for line in lines]
+    models = parallel.each(grown, seeds, levels[number].canvas.values, check)
     return models[judge(models)] if models else None
 
 
@@ -131,7 +140,7 @@ def _cleanest(
 ) -> int:
     """Judge long kernels by trying them, since the spectrum hardly resolves their detail."""
     misfits = Evidence(level.canvas.values, level.colour).misfits([m.weights for m in models])
-    found = misfits.new_tensor([flaws(level, model, prior, check) for model in models])
+    found = misfits.new_tensor(flaws_of_each(level, models, prior, check))
     return int((found + EVIDENCE_WEIGHT * misfits).argmin())
 
 

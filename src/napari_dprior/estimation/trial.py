@@ -1,11 +1,12 @@
 """Try a blur out: restore with it, and see how sharp and clean the image comes out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from napari_dprior import parallel
 from napari_dprior.blur.fourier import gradient, squared_length
 from napari_dprior.blur.protocol import Blur, BlurModel
 from napari_dprior.estimation.assess import activation_map, blur_scores
@@ -43,6 +44,15 @@ def flaws(level: Level, model: BlurModel, prior: Prior, check: Callable[[], None
         logits = blur_scores(activation_map(prior.classifier, image, check), image)
         total += min(1.0, prior.weight) * logits.mean()
     return total.item()
+
+
+def flaws_of_each(
+    level: Level, models: Sequence[BlurModel], prior: Prior, check: Callable[[], None]
+) -> list[float]:
+    """Try several blurs side by side."""
+    return parallel.each(
+        lambda model, check: flaws(level, model, prior, check), models, level.canvas.values, check
+    )
 
 
 def restoration(

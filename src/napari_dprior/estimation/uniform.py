@@ -16,7 +16,7 @@ from napari_dprior.estimation.pyramid import Level, scale_of
 from napari_dprior.estimation.refine import refine, settled
 from napari_dprior.estimation.request import Estimate, Request, finished
 from napari_dprior.estimation.search import search
-from napari_dprior.estimation.trial import flaws
+from napari_dprior.estimation.trial import flaws_of_each
 from napari_dprior.monitor import Monitor
 
 # A real blur is in one piece, but for faint links; islands fit a texture's spectrum. In nats.
@@ -110,10 +110,8 @@ def _retried(choice: Choice, free: Tensor, level: Level, prior: Prior, monitor: 
     if not plausible:
         return choice
     level = level.cropped(len(free))
-    first, second = (
-        flaws(level, UniformModel(entrant.kernel), prior, monitor.check)
-        for entrant in (choice, rival)
-    )
+    models = [UniformModel(entrant.kernel) for entrant in (choice, rival)]
+    first, second = flaws_of_each(level, models, prior, monitor.check)
     return rival if second < first - _UPSET else choice
 
 

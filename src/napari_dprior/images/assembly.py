@@ -1,5 +1,6 @@
 """Put the planes' results together, in the user's order of axes."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,11 +15,12 @@ from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.request import Estimate
 from napari_dprior.estimation.verdict import Verdict
 from napari_dprior.images import tiles
-from napari_dprior.images.devices import CPU
+from napari_dprior.images.devices import CPU, resolve
 from napari_dprior.images.plane import Finding, Planes
 from napari_dprior.images.recipe import Recipe
 from napari_dprior.images.stack import Index, Stack
 from napari_dprior.monitor import Monitor
+from napari_dprior.parallel import side_by_side, width_for
 from napari_dprior.result import DeblurResult
 
 
@@ -113,12 +115,14 @@ def _image(
         recipes = {index: finding.recipe for index, finding in found.items()}
         return tiles.apply_lazily(work, recipes, stack, channels, dtype)
     out = np.empty((*stack.planes, channels, *stack.shape), dtype)
-    for number, (index, finding) in enumerate(found.items()):
-        part = monitor.span(number / len(found), (number + 1) / len(found))
-        # Taking the image out of the finding frees it as soon as it is copied.
-        if name in finding.images:
-            out[index] = finding.images.pop(name)
-        else:
-            tiles.apply(work, finding.recipe, stack.array[index], out[index], part)
+    left = [index for index, finding in found.items() if name not in finding.images]
+    for index in found.keys() - left:
+        out[index] = found[index].images.pop(name)  # Each is freed as soon as it is copied.
+
+    def fill(index: Index, part: Monitor) -> None:
+        tiles.apply(work, found[index].recipe, stack.array[index], out[index], part)
+
+    device = resolve(next(iter(found.values())).recipe.options.device)
+    side_by_side(fill, left, monitor, width_for(math.prod(stack.shape), device))
     monitor.report(1)
     return out

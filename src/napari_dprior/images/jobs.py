@@ -18,6 +18,7 @@ from napari_dprior.monitor import Monitor
 from napari_dprior.networks import weight_files
 from napari_dprior.optics import Optics, by_index
 from napari_dprior.options import Options
+from napari_dprior.parallel import width_for
 from napari_dprior.result import DeblurResult
 
 MAX_NONUNIFORM_PIXELS = 2**24
@@ -54,7 +55,7 @@ def deblur(
         return stack.part(index, window), window, other, known, optics[index]
 
     middle = start + (1 - start) * (1 if planes.keep_images or stack.lazy else 0.4)
-    found = _each(stack, planes.deblur, arguments, monitor.span(start, middle))
+    found = _each(stack, planes, planes.deblur, arguments, monitor.span(start, middle))
     rest = monitor.span(middle, 1)
     estimates = [finding.estimate for finding in found.values()]
     if earlier:
@@ -87,7 +88,7 @@ def deconvolve(image: Any, kernel: Any, options: Options, monitor: Monitor) -> A
         return stack.part(index, window), window, kernels[index]
 
     share = 1 if stack.lazy else 0.15
-    found = _each(stack, planes.adopt, arguments, monitor.span(0, share))
+    found = _each(stack, planes, planes.adopt, arguments, monitor.span(0, share))
     return assembly.latent(stack, found, monitor.span(share, 1))
 
 
@@ -99,7 +100,7 @@ def blur_map(image: Any, options: Options, monitor: Monitor) -> dict[str, Any]:
         return (stack.part(index, sample_window(stack, index)),)
 
     share = 1 if planes.keep_images or stack.lazy else 0.3
-    found = _each(stack, planes.assess, arguments, monitor.span(0, share))
+    found = _each(stack, planes, planes.assess, arguments, monitor.span(0, share))
     scores = [finding.before for finding in found.values()]
     faint = _beyond_the_specimen([finding.recipe.calibration for finding in found.values()], stack)
     return {
@@ -131,9 +132,14 @@ def _prepare(image: Any, options: Options) -> tuple[Stack, Planes]:
 
 
 def _each(
-    stack: Stack, task: Callable[..., Finding], arguments: Callable[[Index], Any], monitor: Monitor
+    stack: Stack,
+    planes: Planes,
+    task: Callable[..., Finding],
+    arguments: Callable[[Index], Any],
+    monitor: Monitor,
 ) -> dict[Index, Finding]:
-    return dict(for_each(list(stack.indices()), stack.lazy, task, arguments, monitor))
+    width = width_for(math.prod(stack.shape), devices.resolve(planes.options.device))
+    return dict(for_each(list(stack.indices()), stack.lazy, task, arguments, monitor, width))
 
 
 def estimation_area(stack: Stack, options: Options) -> Window:

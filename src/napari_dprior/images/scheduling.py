@@ -9,6 +9,7 @@ from dask.base import get_scheduler
 from napari_dprior.images import devices
 from napari_dprior.images.stack import Index
 from napari_dprior.monitor import Monitor
+from napari_dprior.parallel import side_by_side
 
 Outcome = TypeVar("Outcome")
 _PLANES_AT_ONCE = 16
@@ -20,19 +21,21 @@ def for_each(
     task: Callable[..., Outcome],
     arguments: Callable[[Index], tuple[Any, ...]],
     monitor: Monitor,
+    width: int = 1,
 ) -> Iterator[tuple[Index, Outcome]]:
-    """Yield ``task(*arguments(index), monitor)``; lazy arguments are read just in time."""
+    """Yield ``task(*arguments(index), monitor)``; lazy arguments are read just in time.
+
+    With no scheduler, `width` tasks run at once.
+    """
+
+    def run(index: Index, part: Monitor) -> Outcome:
+        given = arguments(index)
+        return task(*(dask.compute(*given, traverse=False) if lazy else given), part)
+
     monitor.report(0)
     # With no scheduler chosen, dask would only add threads to those of torch.
     if not lazy or get_scheduler() is None or len(indices) == 1:
-        for number, index in enumerate(indices):
-            part = monitor.span(number / len(indices), (number + 1) / len(indices))
-            given = arguments(index)
-            yield (
-                index,
-                task(*(dask.compute(*given, traverse=False) if lazy else given), part),
-            )
-            part.report(1)
+        yield from zip(indices, side_by_side(run, indices, monitor, width), strict=True)
         return
     for start in range(0, len(indices), _PLANES_AT_ONCE):
         batch = indices[start : start + _PLANES_AT_ONCE]

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import hashlib
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -109,8 +110,19 @@ def classifier_path(model: str | os.PathLike[str]) -> Path:
 
 
 def load_classifier(model: str | os.PathLike[str], device: torch.device) -> Classifier:
-    """Return a classifier for inference."""
-    return _for_inference(load(Classifier, classifier_path(model)), device)
+    """Return a classifier for inference. A user's file is read again if it has changed."""
+    path = classifier_path(model)
+    try:
+        digest = hashlib.sha256(path.read_bytes()).digest()
+    except OSError:
+        digest = None  # Loading says what is wrong.
+    return _classifier(path, digest, device)
+
+
+@functools.lru_cache(maxsize=4)
+@torch.inference_mode(False)  # The solver takes its gradient, whatever the first caller's mode.
+def _classifier(path: Path, digest: bytes | None, device: torch.device) -> Classifier:
+    return _for_inference(load(Classifier, path), device)
 
 
 @functools.cache
