@@ -15,9 +15,11 @@ from napari_dprior.estimation.latent import Prior
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.networks.refiner import Refiner
-from napari_dprior.training import classifier, judge, loop, refiner, restorer
+from napari_dprior.training import classifier, judge, lessons, loop, refiner, restorer
 from napari_dprior.training.corpus import Corpus
 from napari_dprior.training.kernels import random_kernel
+from napari_dprior.training.patches import PATCH
+from napari_dprior.training.scenarios import Scenario
 
 STORED = Path(__file__).parent / "stored"
 CPU = torch.device("cpu")
@@ -148,3 +150,12 @@ def test_broken_weights_are_refused(tmp_path, metadata, message):
     save_file({"cr1.weight": torch.ones(1)}, tmp_path / "weights", metadata)
     with pytest.raises(ValueError, match=message):
         blur_map(scenes.shaken(), model=tmp_path / "weights")
+
+
+def test_the_classifier_is_taught_that_an_empty_cell_is_neutral():
+    scene = np.zeros((PATCH, PATCH), np.float32)
+    scene[:16, :16] = scenes.photograph(16)
+    noisy = scene + np.random.default_rng(0).normal(0, 0.02, scene.shape)
+    seen = lessons._visibility(Scenario(noisy, scene, scene, 0.02))[0, 0]
+    assert seen[0, 0] > 0.9
+    assert seen[5:, 5:].max() < 0.01

@@ -1,5 +1,8 @@
 """The algorithm of Li et al. (2018) alone: one pyramid, L0 and the classifier, and no judge."""
 
+from dataclasses import replace
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -14,8 +17,15 @@ from napari_dprior.monitor import Monitor
 
 # The paper's mu, gamma and iter_max.
 _SPARSITY, _RIDGE, _ITERATIONS = 0.004, 2.0, 5
+# Its beta, at twice lambda as such splittings start, is this share of the default method's.
+_COUPLING = 0.27
 # As in the pyramid of Pan et al. (2014), which the paper takes over.
-_FIRST_SIZE, _DECAY, _LEAST_SPARSITY = 5, 1.1, 1e-4
+_FIRST_SIZE = 5
+
+
+class _UnprunedModel(UniformModel):
+    def updated(self, weights: Tensor) -> Self:
+        return type(self)(kernels.normalised(weights))
 
 
 def uniform(finest: Level, size: int, prior: Prior, monitor: Monitor) -> Tensor:
@@ -24,8 +34,8 @@ def uniform(finest: Level, size: int, prior: Prior, monitor: Monitor) -> Tensor:
     kernel = _first_kernel(finest.canvas.values.device)
     for number in range(top, -1, -1):
         factor = 1 if number == top else kernels.LEVEL_RATIO
-        model = UniformModel(kernels.magnified(kernel, factor, size_at(size, number)))
-        model, latent = _alternate(finest.coarser(number), model, top - number, prior, monitor)
+        model = _UnprunedModel(kernels.magnified(kernel, factor, size_at(size, number)))
+        model, latent = _alternate(finest.coarser(number), model, prior, monitor)
         kernel = kernels.balanced(model.weights)
         monitor.report(0.5**number, kernel, latent)
     return kernel
@@ -44,7 +54,7 @@ def shake(
             model = ShakeModel.from_kernel(start, camera, size_at(size, number))
         else:
             model = model.finer(camera, size_at(size, number))
-        model, latent = _alternate(level, model, top - number, prior, monitor)
+        model, latent = _alternate(level, model, prior, monitor)
         monitor.report(0.5**number, model.grid(), latent)
     assert model is not None
     return model
@@ -54,15 +64,12 @@ def _first_kernel(device: torch.device) -> Tensor:
     return torch.tensor([[0, 0, 0], [0, 0.5, 0.5], [0, 0, 0]], device=device)
 
 
-def _alternate(
-    level: Level, model: Model, levels_done: int, prior: Prior, monitor: Monitor
-) -> tuple[Model, Tensor]:
+def _alternate(level: Level, model: Model, prior: Prior, monitor: Monitor) -> tuple[Model, Tensor]:
     canvas, (height, width) = level.canvas.periodic(model.size), level.canvas.shape
-    latent = canvas.values
-    for step in range(levels_done * _ITERATIONS, (levels_done + 1) * _ITERATIONS):
-        sparsity = max(_LEAST_SPARSITY, _SPARSITY / _DECAY**step)
+    latent, prior = canvas.values, replace(prior, weight=_COUPLING * prior.weight)
+    for _ in range(_ITERATIONS):
         blur = model.operator(canvas.shape)
-        latent = latent_step(canvas, blur, latent, level.noise, sparsity, prior, monitor.check)
+        latent = latent_step(canvas, blur, latent, level.noise, _SPARSITY, prior, monitor.check)
         energy, target = normal_equations(canvas, blur, latent, canvas.below)
         energy += _RIDGE / energy.shape[:-2].numel()
         model = model.updated(solve(model, energy, target, blur.tile_shape))

@@ -23,7 +23,7 @@ _VALIDATION_BATCHES = 30
 # These give the three lessons gradients of about one size.
 _RANKING_WEIGHT, _SHARPENING_WEIGHT = 0.1, 0.12
 # More makes the map smoother, and the verdict on a whole image less sure.
-_CELL_WEIGHT = 0.15
+_CELL_WEIGHT = 0.25
 
 
 def train_classifier(
@@ -67,19 +67,19 @@ def train_classifier(
         return total - _SHARPENING_WEIGHT * aim.mean()
 
     def validate() -> dict[str, float]:
-        rows = [_figures(network, *images, *contests) for images, contests in checks]
+        rows = [_figures(network, *images[:2], *contests) for images, contests in checks]
         return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
 
     rate = 2e-3 if start_from is None else 3e-4
     return fit(network, loss, validate, output, steps=steps, rate=rate, seed=seed, resume=resume)
 
 
-def _classifying(network: Classifier, images: Tensor, labels: Tensor) -> Tensor:
+def _classifying(network: Classifier, images: Tensor, labels: Tensor, wanted: Tensor) -> Tensor:
     """Ask each cell a little too, so that a cell that sees nothing says nothing."""
     cells = network.activation(images).float()
     logits = blur_scores(functional.interpolate(cells, scale_factor=float(STRIDE)), images)
     entropy = functional.binary_cross_entropy_with_logits
-    each = entropy(cells, labels.view(-1, 1, 1, 1).expand_as(cells))
+    each = entropy(cells, wanted)
     return entropy(logits, labels) + _CELL_WEIGHT * each
 
 
@@ -112,7 +112,8 @@ def _figures(
 ) -> dict[str, float]:
     figures = {"aim": _aim(network, estimates[:, -1], truths[:, 0]).detach()}
     with torch.no_grad():
-        figures["validation_accuracy"] = (network(images).round() == labels.round()).float()
+        right = network(images).round() == labels.round()
+        figures["validation_accuracy"] = right[labels != 0.5].float()
         if network.e9 is not None:
             seeming, true = (errors.mean(2) for errors in _errors(network, estimates, truths))
             chosen = true.gather(1, seeming.argmin(1, True))[:, 0]

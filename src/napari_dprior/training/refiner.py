@@ -82,7 +82,7 @@ def _picture(rng: np.random.Generator, corpus: Corpus) -> tuple[Array, int, Scen
     clean = signal.fftconvolve(sharp, true, "valid")
     clean, sharp = ((plane - clean.min()) / (np.ptp(clean) + 1e-6) for plane in (clean, sharp))
     seen = detectors.bright(rng, clean)
-    return true, size, Scenario(seen.values, sharp, seen.read**0.5)
+    return true, size, Scenario(seen.values, sharp, clean, seen.read**0.5)
 
 
 def _micrograph(rng: np.random.Generator, corpus: Corpus) -> tuple[Array, int, Scenario]:
