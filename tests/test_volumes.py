@@ -256,3 +256,18 @@ def test_the_blender_learns(tmp_path):
     cases = [blender.restored_case(np.random.default_rng(3), [])]
     first, later = (blender.train_blender(cases, cases, tmp_path / "w", steps=n) for n in (1, 12))
     assert later["gain_db"] > first["gain_db"]
+
+
+@pytest.mark.parametrize("bend", [0, 0.3])
+def test_spots_are_taken_for_the_psf_only_if_they_repeat_a_lopsided_shape(bend):
+    rng, (z, y, x) = np.random.default_rng(0), np.ogrid[-12:12, :96, :96]
+    light = sum(
+        np.exp(-(z**2 / 9 + (y - row) ** 2 / 30 + (x - column - bend * z**2) ** 2 / 16))
+        for row, column in [(24.3, 24), (24, 70.6), (71.5, 25.2), (70, 71)]
+    )
+    stack = rng.poisson(300 * light * rng.normal(1, 0.03, (24, 1, 1)) + 2)
+    found = deblur(stack, z_axis=0)
+    assert (found.blur_kind == "irregular") == bool(bend)
+    if bend:
+        before, after = (np.array(widths(torch.tensor(1.0 * v))) for v in (stack, found.latent))
+        assert (after < 0.5 * before).all()

@@ -62,6 +62,13 @@ def of_microscope(microscope: Microscope, widths: tuple[float, float, float]) ->
     return Description("aberration" if aberrated else "diffraction", size, phrase)
 
 
+def of_spots(widths: tuple[float, float, float]) -> Description:
+    """Describe a 3D PSF that was averaged from a stack's own spots."""
+    size = (widths[1] * widths[2]) ** 0.5
+    phrase = f"{size:.1f} px wide and {widths[0]:.1f} planes deep, in each of its point sources"
+    return Description("irregular", size, f"an irregular PSF, {phrase}")
+
+
 def _width(kernel: Tensor) -> float:
     """Return the diameter of a circle as large as the brightest half of the light."""
     light = kernel.flatten().sort(descending=True).values

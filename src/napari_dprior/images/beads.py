@@ -1,5 +1,6 @@
 """From a field of beads to one PSF."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,39 +17,83 @@ _FAINTEST = 0.12
 _LEAST_REACH, _MOST_REACH = np.array([1.0, 2.0, 2.0]), np.array([5.0, 8.0, 8.0])
 # Over the typical bead's. A pair that is not resolved is brighter, or wider.
 _CLUMP_LIGHT, _CLUMP_WIDTH = 1.6, 1.25
+# The lopsided share of the spots' energy: the least, and over that in which they differ.
+_LEAST_COPIES, _LEAST_LOPSIDED, _OVER_CHANCE = 3, 0.01, 3.0
 _REMEDY = "Image sparse beads, with dark planes above and below them and no saturation."
+
+Cut = tuple[Pixels, Pixels, Pixels]
 
 
 def measured(stack: Pixels) -> dict[str, Any]:
     """Return the fields of a `MeasuredPsf` for ``(z, y, x)``."""
-    values = np.array(stack, np.float32)
-    known = np.isfinite(values)
-    values -= volume_psf.typical(values[known]) if known.any() else 0
-    values[~known] = 0
-    smooth = ndimage.gaussian_filter(values, 1)
-    places = _peaks(smooth)
-    if not len(places):
+    if (field := _Field.of(stack)) is None:
         raise ValueError(f"No bead stands out of the noise. {_REMEDY}")
-    size = np.median([_widths(smooth, place) for place in places[:20]], 0)
-    places = _apart(places, size * (1.5, 1, 1))
-    lone = _lone(places, values, smooth, size)
-    if not lone.any():
+    if not field.lone.any():
         raise ValueError(
-            f"All {len(places)} beads are clumped, crowded, saturated or at the border. {_REMEDY}"
+            f"All {len(field.places)} beads are clumped, crowded, saturated or at the border. "
+            f"{_REMEDY}"
         )
-    chosen = np.flatnonzero(lone)[:_MOST_AVERAGED]
-    reach = np.minimum(np.ceil(_MOST_REACH * size), np.array(values.shape) // 2).astype(int)
-    cuts = [_aligned(values, places, number, reach, size) for number in chosen]
-    # A voxel counts where it is nearer to its own bead than to any other.
-    total, weight = (sum(cut[n] for cut in cuts) for n in (0, 1))
-    mean = total / np.maximum(weight, 1)
-    psf = volume_psf.prepared(mean)
+    cuts = field.cuts()
+    psf = _averaged(cuts)
     return {
         "psf": psf,
         "widths": widths(torch.from_numpy(psf)),
-        "beads": np.array([cut[2] for cut in cuts]),
-        "rejected": int((~lone).sum()),
+        "beads": np.array([centre for *_, centre in cuts]),
+        "rejected": int((~field.lone).sum()),
     }
+
+
+def repeated_shape(stack: Pixels) -> Pixels | None:
+    """Return the PSF if a stack's spots all repeat one lopsided shape.
+
+    Round spots may be the specimen's own. Only the optics bend every spot the same way.
+    """
+    field = _Field.of(stack)
+    if field is None or field.lone.sum() < max(_LEAST_COPIES, len(field.places) / 2):
+        return None
+    cuts, near = field.cuts(), np.ceil(1.5 * field.size).astype(int)
+    boxes = (volume_psf.around(box, np.array(box.shape) // 2, near) for box, *_ in cuts)
+    cores = np.array([ndimage.gaussian_filter(box, field.size / 8).ravel() for box in boxes])
+    cores /= np.linalg.norm(cores, axis=1, keepdims=True)
+    odd = (cores - cores[:, ::-1]) / 2
+    shared, own = np.square(odd.mean(0)).sum(), cores.var(0, ddof=1).sum()
+    return _averaged(cuts) if shared > max(_LEAST_LOPSIDED, _OVER_CHANCE * own) else None
+
+
+@dataclass(frozen=True)
+class _Field:
+    """A stack without its background, and the spots in it."""
+
+    values: Pixels
+    places: Pixels
+    size: Pixels
+    """The widths of a typical spot."""
+    lone: Any
+
+    @classmethod
+    def of(cls, stack: Pixels) -> "_Field | None":
+        values = np.array(stack, np.float32)
+        known = np.isfinite(values)
+        values -= volume_psf.typical(values[known]) if known.any() else 0
+        values[~known] = 0
+        smooth = ndimage.gaussian_filter(values, 1)
+        if not len(places := _peaks(smooth)):
+            return None
+        size = np.median([_widths(smooth, place) for place in places[:20]], 0)
+        places = _apart(places, size * (1.5, 1, 1))
+        return cls(values, places, size, _lone(places, values, smooth, size))
+
+    def cuts(self) -> list[Cut]:
+        most = np.array(self.values.shape) // 2
+        reach = np.minimum(np.ceil(_MOST_REACH * self.size), most).astype(int)
+        chosen = np.flatnonzero(self.lone)[:_MOST_AVERAGED]
+        return [_aligned(self.values, self.places, n, reach, self.size) for n in chosen]
+
+
+def _averaged(cuts: list[Cut]) -> Pixels:
+    # A voxel counts where it is nearer to its own bead than to any other.
+    total, weight = (sum(cut[n] for cut in cuts) for n in (0, 1))
+    return volume_psf.prepared(total / np.maximum(weight, 1))
 
 
 def _peaks(smooth: Pixels) -> Pixels:
@@ -101,7 +146,7 @@ def _lone(places: Pixels, values: Pixels, smooth: Pixels, size: Pixels) -> Any:
 
 def _aligned(
     values: Pixels, places: Pixels, number: int, reach: Pixels, size: Pixels
-) -> tuple[Pixels, Pixels, Pixels]:
+) -> Cut:
     """Return a bead moved to the middle of its box, the weights of its voxels, and its centre."""
     place, near = places[number], np.ceil(size).astype(int)
     offset = volume_psf.centre_of(volume_psf.around(values, place, near)) - near

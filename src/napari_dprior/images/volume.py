@@ -12,6 +12,7 @@ from napari_dprior.estimation import description, expectation, verdict
 from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.verdict import Verdict
 from napari_dprior.estimation.volume import fit_spectrum, with_aberrations
+from napari_dprior.images import beads, volume_psf
 from napari_dprior.images.calibration import Calibration
 from napari_dprior.images.devices import run_on
 from napari_dprior.images.recipe import Recipe
@@ -23,6 +24,8 @@ from napari_dprior.optics import Optics
 from napari_dprior.options import Options
 
 _FITTED = pupil.ABERRATIONS[1:]
+# A lens is kept, for the aberrations that it names, unless point sources are this much wider.
+_UNEXPLAINED = 1.4
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,12 @@ def _estimate(
     if options.kernel_size != "auto":
         frame = frame[0], options.kernel_size, options.kernel_size
     told = bool(optics.na and optics.wavelength and optics.pixel_size)
-    objection = verdict.of_volume(fit, microscope.widths(lens.psf(frame, device)), told)
+    widths = microscope.widths(lens.psf(frame, device))
+    objection = verdict.of_volume(fit, widths, told)
+    if (seen := beads.repeated_shape(sample.voxels)) is not None:
+        spots = _of_spots(seen, optics, options)
+        if objection or spots.blur.size > _UNEXPLAINED * max(widths[1:]):
+            return spots
     if objection and not options.force:
         return VolumeEstimate(objection, optics=asdict(optics))
     lens = with_aberrations(lens, exposure.part(sample.crop), monitor.span(0.2, 0.9))
@@ -119,3 +127,14 @@ def _estimate(
         dict(zip(_FITTED, lens.aberrations[1:], strict=True)),
         widths,
     )
+
+
+def _of_spots(psf: Pixels, optics: Optics, options: Options) -> VolumeEstimate:
+    """Take a PSF that no lens of the model has, as the stack's own spots show it."""
+    if options.kernel_size != "auto":
+        middle, half = np.array(psf.shape) // 2, options.kernel_size // 2
+        psf = volume_psf.around(psf, middle, (middle[0], half, half))
+    widths = microscope.widths(torch.from_numpy(psf))
+    blur = description.of_spots(widths)
+    found = verdict.deblurred(blur, "stack")
+    return VolumeEstimate(found, psf / psf.sum(), blur, asdict(optics), widths=widths)
