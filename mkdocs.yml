@@ -3,6 +3,7 @@ site_description: Blind deblurring for napari
 theme: readthedocs
 nav:
   - index.md
+  - choosing.md
   - viewer.md
   - scripting.md
   - stacks.md

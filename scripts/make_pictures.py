@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import imageio.v3 as iio
+import matplotlib.pyplot as plt
 import numpy as np
 from qtpy.QtWidgets import QApplication
 
@@ -58,7 +59,28 @@ def gallery() -> None:
     iio.imwrite(FOLDER / "samples.jpg", np.uint8(255 * np.hstack(columns)), quality=92)
 
 
+def sections() -> None:
+    """Show the z-stack sample in xy and xz, before and after, each at its own contrast."""
+    ((stack, keywords, _),) = samples.stack()
+    depth = keywords["scale"][0] / keywords["scale"][1]
+    figure, panels = plt.subplots(
+        2, 2, figsize=(7.4, 5.5), height_ratios=(stack.shape[1], depth * len(stack))
+    )
+    volumes = {"as recorded": stack, "deblurred, with no PSF given": deblur(stack, z_axis=0).latent}
+    for (above, below), (title, volume) in zip(panels.T, volumes.items(), strict=True):
+        look = {"cmap": "gray", "vmin": 100, "vmax": np.percentile(volume, 99.95)}
+        above.imshow(volume[len(volume) // 2], **look)
+        below.imshow(volume[:, volume.shape[1] // 2], aspect=depth, **look)
+        above.set_title(title)
+        for panel, name in ((above, "xy"), (below, "xz")):
+            panel.text(0.02, 0.97, name, color="white", va="top", transform=panel.transAxes)
+            panel.set_axis_off()
+    figure.tight_layout(pad=0.4)
+    figure.savefig(FOLDER / "stack.png", dpi=100)
+
+
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
     gallery()
+    sections()
     screenshot()

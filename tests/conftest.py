@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 import scenes
+import torch
 from hypothesis import settings
 
 from napari_dprior import deblur, save_kernel
@@ -13,6 +14,9 @@ HAS_SCREEN = sys.platform != "linux" or bool(
 )
 if not HAS_SCREEN:
     os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+
+# The thresholds were measured on a CPU, and a runner's virtual MPS device may be anything.
+torch.mps.is_available = lambda: False
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")

@@ -6,6 +6,7 @@ import subprocess
 import sysconfig
 from pathlib import Path
 
+import dask.array as da
 import imagecodecs
 import imageio.v3 as iio
 import numpy as np
@@ -18,6 +19,7 @@ from napari_dprior import deblur, deconvolve, drafts, load_kernel, save_kernel
 from napari_dprior.cli import outputs
 from napari_dprior.formats import arrays
 from napari_dprior.formats.reading import read
+from napari_dprior.images import jobs
 from napari_dprior.networks import weight_files
 
 PLANE = np.uint16(3000 * scenes.shaken(96).clip(0) + 100)
@@ -94,7 +96,13 @@ def test_a_large_tiff_is_streamed(run, tmp_path, psf, monkeypatch, compression):
     tifffile.imwrite(
         tmp_path / "a.tif", stack, imagej=True, metadata={"axes": "TYX"}, compression=compression
     )
+    restore, latents = jobs.deconvolve, []
+    monkeypatch.setattr(jobs, "deconvolve", lambda *a: latents.append(restore(*a)) or latents[-1])
+    compute, sizes = da.Array.compute, []
+    monkeypatch.setattr(da.Array, "compute", lambda a, **k: sizes.append(a.size) or compute(a, **k))
     assert run(tmp_path / "a.tif", tmp_path / "out", *psf) == 0
+    assert [type(latent) for latent in latents] == [da.Array]
+    assert max(sizes, default=0) < stack.size
     written = tifffile.imread(tmp_path / "out" / "a_deblurred.tif")
     np.testing.assert_allclose(written, deconvolve(stack, scenes.shake()), atol=1)
 

@@ -44,7 +44,8 @@ def test_options_change_the_estimate_and_still_work(result, options):
     other = deblur(scenes.shaken(), **options)
     assert not np.array_equal(other.latent, result.latent)
     assert scenes.gain(other.latent, scenes.shaken(), scenes.photograph()) > 3
-    assert len(other.kernel) == options.get("kernel_size", len(other.kernel))
+    if "kernel_size" in options:
+        assert len(other.kernel) == 17 != len(result.kernel)
 
 
 def test_the_papers_method_needs_only_its_classifier(monkeypatch):

@@ -73,6 +73,13 @@ def test_a_failing_device_falls_back_to_the_cpu():
     assert found.score == blur_map(IMAGE, device="cpu").score
 
 
+@pytest.mark.skipif(torch.backends.mps.is_built(), reason="needs a device that fails")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_an_advertised_mps_device_that_does_not_work_is_passed_over(monkeypatch):
+    monkeypatch.setattr(torch.mps, "is_available", lambda: True)
+    assert blur_map(IMAGE).score == blur_map(IMAGE, device="cpu").score
+
+
 def test_running_out_of_memory_names_a_remedy(monkeypatch):
     monkeypatch.setattr(recipe, "activation_map", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     with pytest.raises(MemoryError, match="dask or zarr"):

@@ -87,11 +87,6 @@ class ShakeModel:
         used = self.weights > 1e-8
         return self.poses[used], self.weights[used]
 
-    def roll_spread(self) -> float:
-        """Return the standard deviation of the roll, in pixels at the outer cells."""
-        roll = self.poses[:, 0] / self.camera.roll_step
-        return ((roll - roll @ self.weights).square() @ self.weights).sqrt().item()
-
     def operator(self, canvas_shape: Shape) -> TiledBlur:
         down, across = map(even_edges, self.camera.shape, self.camera.cells)
         return TiledBlur(self.grid(), (down, across), canvas_shape)

@@ -144,9 +144,7 @@ def _lone(places: Pixels, values: Pixels, smooth: Pixels, size: Pixels) -> Any:
     return lone
 
 
-def _aligned(
-    values: Pixels, places: Pixels, number: int, reach: Pixels, size: Pixels
-) -> Cut:
+def _aligned(values: Pixels, places: Pixels, number: int, reach: Pixels, size: Pixels) -> Cut:
     """Return a bead moved to the middle of its box, the weights of its voxels, and its centre."""
     place, near = places[number], np.ceil(size).astype(int)
     offset = volume_psf.centre_of(volume_psf.around(values, place, near)) - near

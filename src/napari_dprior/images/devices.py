@@ -12,6 +12,8 @@ import torch
 
 Outcome = TypeVar("Outcome")
 CPU = torch.device("cpu")
+# A build without a device asserts or fails to import; a missing operator raises the others.
+_DEVICE_ERRORS = (AssertionError, ImportError, RuntimeError, TypeError)
 _LOCK = threading.Lock()
 _DEFAULTS: list[torch.dtype] = []
 
@@ -19,12 +21,24 @@ _DEFAULTS: list[torch.dtype] = []
 def resolve(name: str) -> torch.device:
     """Return the device that a user's option names."""
     if name == "auto":
-        gpu = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
-        return torch.device(gpu)
+        if torch.cuda.is_available():
+            return torch.device("cuda")
+        return torch.device("mps") if torch.mps.is_available() and _mps_works() else CPU
     try:
         return torch.device(name)
     except RuntimeError as error:
         raise ValueError(f"Unknown device {name!r}. Use 'auto', 'cpu', 'cuda' or 'mps'.") from error
+
+
+@functools.cache
+def _mps_works() -> bool:
+    """Virtual Macs advertise a device that cannot allocate, and an old macOS has no FFT on it."""
+    image = torch.eye(256, dtype=torch.float32)
+    try:
+        back = torch.fft.irfft2(torch.fft.rfft2(image.to("mps"))).cpu()
+    except _DEVICE_ERRORS:
+        return False
+    return back.allclose(image, atol=1e-3)
 
 
 def turn() -> threading.Semaphore:
@@ -59,9 +73,7 @@ def run_on(name: str, work: Callable[[torch.device], Outcome]) -> Outcome:
         if device.type != "cpu":
             try:
                 return work(device)
-            # A build without the device asserts or fails to import; a missing operator is a
-            # RuntimeError or a TypeError.
-            except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+            except _DEVICE_ERRORS as error:
                 cause = str(error).partition("\n")[0][:200]
                 warnings.warn(
                     f"The device {device} failed ({cause}), so the CPU is used. "
