@@ -22,7 +22,7 @@ from napari_dprior import deblur
 from napari_dprior.training.kernels import motion_kernel
 
 KERNEL = motion_kernel(np.random.default_rng(0), 23)
-QUICK = ["image 255", "image 800", "image 2530", "nonuniform 800", "widget 0"]
+QUICK = ["image 255", "image 800", "image 2530", "stack 8", "nonuniform 800", "widget 0"]
 LARGE = ["planes 10", "planes 100", "zarr 16384"]
 
 
@@ -56,6 +56,16 @@ def image(side: int) -> str:
         f"baseline {baseline:.2f} s, size given {given:.2f} s ({given / baseline:.1f} x baseline), "
         f"auto {auto:.2f} s ({auto / given:.1f} x given)"
     )
+
+
+def stack(count: int) -> str:
+    """Time a stack of 256 px planes, and its planes one by one."""
+    strip = blurred(256 + 32 * count)
+    planes = np.stack([strip[:256, 32 * n : 32 * n + 256] for n in range(count)])
+    deblur(blurred(255))
+    apart = seconds(lambda: [deblur(plane) for plane in planes], 1)
+    together = seconds(lambda: deblur(planes), 1)
+    return f"one by one {apart:.1f} s, together {together:.1f} s ({together / apart:.2f} x)"
 
 
 def nonuniform(side: int) -> str:
@@ -96,6 +106,7 @@ def streamed(repeats: tuple[int, ...], side: int, *flags: str) -> str:
 
 JOBS = {
     "image": image,
+    "stack": stack,
     "nonuniform": nonuniform,
     "widget": widget,
     "planes": lambda count: streamed((count, 1, 1), 512, "--shared-kernel"),

@@ -103,6 +103,14 @@ def test_centred_kernel_keeps_its_shape():
     )
 
 
+@pytest.mark.parametrize("shape", [(5, 5), (4, 4), (3, 6)])
+def test_a_kernel_of_any_shape_is_normalised_even_if_empty(shape):
+    for kernel in (torch.ones(shape), torch.zeros(shape)):
+        normalised = kernels.normalised(kernel)
+        assert normalised.shape == shape
+        assert normalised.sum() == pytest.approx(1)
+
+
 def test_median_matches_scipy():
     image = noise((12, 13))
     expected = ndimage.median_filter(image[0, 0].numpy(), 3, mode="mirror")

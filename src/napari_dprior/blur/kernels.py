@@ -20,9 +20,6 @@ def identity(size: int, device: torch.device) -> Tensor:
     return framed(torch.ones(1, 1, device=device), size)
 
 
-_identity = functools.lru_cache(maxsize=128)(identity)
-
-
 def offsets(kernel: Tensor) -> Tensor:
     """Return each column's distance from the middle one."""
     size = kernel.shape[-1]
@@ -132,7 +129,15 @@ def normalised(kernel: Tensor) -> Tensor:
     """Scale to sum 1; a kernel with no mass becomes the identity."""
     total = kernel.sum()
     # Asking whether there is mass would make a GPU wait.
-    return torch.where(total > 0, kernel / total, _identity(len(kernel), kernel.device))
+    return torch.where(total > 0, kernel / total, _peak(shape_of(kernel), kernel.device))
+
+
+@functools.lru_cache(maxsize=128)
+def _peak(shape: tuple[int, int], device: torch.device) -> Tensor:
+    """Return the identity in a frame of any shape, since kernels in the making may be even."""
+    peak = torch.zeros(shape, device=device)
+    peak[shape[0] // 2, shape[1] // 2] = 1
+    return peak
 
 
 def stray_share(kernel: Tensor) -> float:
