@@ -6,13 +6,20 @@ import numpy as np
 import pytest
 import scenes
 import tifffile
+import torch
 from PIL import Image
 from scipy import ndimage
 from skimage import data
 
 from napari_dprior import deblur, deconvolve
+from napari_dprior.blur import kernels
+from napari_dprior.estimation import long_trails, uniform
+from napari_dprior.estimation.latent import Prior
+from napari_dprior.estimation.pyramid import Level
 from napari_dprior.formats import reading
+from napari_dprior.networks import weight_files
 from napari_dprior.sensor.compression import Compression
+from napari_dprior.sensor.model import Sensor
 
 KERNEL = scenes.shake(21)
 SHARP = data.camera()[40:296, 120:376] / 255
@@ -105,13 +112,38 @@ def test_a_soft_trail_with_a_bright_head_is_not_taken_for_a_lens():
     assert scenes.gain(deblur(blurred).latent, blurred, scenes.cells(256)) > 7
 
 
+def arc(reach=1.0):
+    angles = np.linspace(-1, reach, 400)
+    places = 35.5 + 38 * np.sin(angles), 3.5 + 38 * np.cos(angles)
+    trail = np.zeros((71, 71))
+    np.add.at(trail, tuple(np.int_(places)), 1)
+    return trail / trail.sum()
+
+
 def test_a_long_arc_is_found():
-    angles = np.linspace(-1, 1, 400)
-    arc = np.zeros((71, 71))
-    np.add.at(arc, (np.int_(35.5 + 38 * np.sin(angles)), np.int_(3.5 + 38 * np.cos(angles))), 1)
     sharp = data.astronaut()[:448, 32:480].mean(-1) / 255
-    blurred = scenes.blur(sharp, arc / arc.sum(), 0.003)
+    blurred = scenes.blur(sharp, arc(), 0.003)
     assert scenes.gain(deblur(blurred).latent, blurred, sharp) > 5
+
+
+def test_a_long_trail_grows_its_lost_end_back():
+    blurred = torch.tensor(scenes.blur(data.camera()[40:360, 100:420] / 255, arc(), 0.003)).float()
+    sensor = Sensor.measure(blurred[None, None])
+    level = Level.of(sensor.observe(blurred[None, None]), sensor)
+    prior = Prior(weight_files.load_classifier("narrow", blurred.device), 1.0)
+    whole, cut = (torch.tensor(arc(reach)).float() for reach in (1.0, 0.5))
+    assert long_trails.is_long(cut, level.noise)
+    found = long_trails.regrown(level, 0, cut, prior, lambda: None)
+    assert kernels.radius(found) == pytest.approx(kernels.radius(whole), rel=0.05)
+    assert kernels.radius(cut) < 0.85 * kernels.radius(whole)
+
+
+def test_a_hooked_path_is_a_trail_and_a_lens_is_not():
+    hook = np.zeros((25, 25))
+    hook[4:20, 4] = hook[19, 4:20] = hook[12:20, 19] = 1
+    hook = ndimage.gaussian_filter(hook / hook.sum(), 1)
+    assert uniform.is_trail(torch.tensor(hook).float())
+    assert not uniform.is_trail(torch.tensor(scenes.disc(5)).float())
 
 
 def test_the_command_takes_a_gamma_and_records_it(tmp_path, run):

@@ -15,7 +15,7 @@ from napari_dprior.estimation.pyramid import Level, scale_of
 from napari_dprior.estimation.request import Estimate, Request, finished
 from napari_dprior.estimation.search import search
 from napari_dprior.estimation.trial import flaws_of_each
-from napari_dprior.estimation.uniform import estimate_uniform, free_form
+from napari_dprior.estimation.uniform import estimate_uniform, free_form, is_trail
 from napari_dprior.monitor import Monitor
 
 MAX_AUTO_SIZE = 151
@@ -51,6 +51,8 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
     if request.force:
         judgement = judgement.forced(found.blur)
     moved = found.blur.kind in ("irregular", "drift") or judgement.label == verdict.UNRELIABLE
+    # A lens can win where the camera rolled, since one part of the image then stays calm.
+    moved = moved or (judgement.label == verdict.DEBLURRED and is_trail(free.kernels[0]))
     doubted = moved and request.focal_length is None and not judgement.varies
     if doubted and places.varies(level, free.kernels[0], monitor.check):
         judgement = judgement.varying()

@@ -1,7 +1,7 @@
 """The latent step: half-quadratic splitting of the L0 term and the classifier term."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -29,6 +29,22 @@ class Prior:
     classifier: Classifier
     weight: float
 
+    def sharpened(self, planes: Tensor, check: Callable[[], None]) -> Tensor:
+        """Return the planes after one step down the classifier's logit."""
+        return self.classifier.sharpen(planes, _DISTANCE, check)
+
+
+@dataclass(frozen=True)
+class HeldPrior(Prior):
+    """Repeats its first step, since that is costly and changes little within a level."""
+
+    _steps: list[Tensor] = field(default_factory=list)
+
+    def sharpened(self, planes: Tensor, check: Callable[[], None]) -> Tensor:
+        if not self._steps:
+            self._steps.append(super().sharpened(planes, check) - planes)
+        return planes + self._steps[0]
+
 
 def latent_step(
     canvas: Canvas,
@@ -48,7 +64,7 @@ def latent_step(
     denominator = blur.power
     if prior is not None and prior.weight > 0:
         wiener = irfft(numerator / (denominator + (2e-3 + 30 * noise**2) * smoothness), shape)
-        sharper = prior.classifier.sharpen(blur.merge(wiener), _DISTANCE, check)
+        sharper = prior.sharpened(blur.merge(wiener), check)
         numerator += rfft(blur.split(sharper)).mul_(_COUPLING * prior.weight)
         denominator = denominator + _COUPLING * prior.weight
     penalty = 2 * sparsity

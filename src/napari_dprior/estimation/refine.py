@@ -32,19 +32,25 @@ from napari_dprior.networks.refiner import Refiner
 from napari_dprior.restoration.stages import first_guess
 
 ROUNDS = 2
+WIDE_SIDE = 800
+"""Real blur varies a little, so the last word on the kernel comes from this much of the image."""
+MOST_NOISE = 0.02
+"""In more noise, a refined kernel is not worked on further."""
 _MARGIN = 3
 # A return must lessen the flaws by this much; a kernel that still moves gets more tries.
 _MOST_RETURNS, _PROGRESS, _STILL, _PATIENCE = 8, 0.04, 0.975, 2
-# A kernel at rest is tried only if it wins these nats a pixel. In more noise, none is.
-_LEAST_EVIDENCE, _MOST_NOISE = 0.002, 0.02
+# A kernel at rest is tried only if it wins these nats a pixel.
+_LEAST_EVIDENCE = 0.002
 # Haze about a kernel raises the result's contrast, which passes for sharpness.
 _HAZE_WEIGHT = 4.0
 
 
-def refine(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]) -> Tensor:
+def refine(
+    level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None], rounds: int = ROUNDS
+) -> Tensor:
     """Return a better kernel, in a frame that fits it."""
     refiner = weight_files.load_refiner(kernel.device)
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         kernel = decided(refiner, clues(level, kernel, prior, check))
     return kernel
 
@@ -55,7 +61,7 @@ def settled(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None
     On thin strokes, as of text, either alone sticks far from the truth.
     """
     best = refined = kernels.trimmed(refine(level, kernel, prior, check))
-    if level.noise > _MOST_NOISE:
+    if level.noise > MOST_NOISE:
         return best
     evidence = Evidence(level.canvas.values, level.colour)
     misfit, least, stalled = evidence.misfits([kernel]).item(), None, 0

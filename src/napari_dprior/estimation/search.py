@@ -17,6 +17,11 @@ from napari_dprior.estimation.pyramid import Level, alternate, coarsest_level, s
 from napari_dprior.estimation.trial import EVIDENCE_WEIGHT, flaws_of_each
 from napari_dprior.monitor import Monitor
 
+CLUTTERED = 0.65
+"""The share of a kernel's mass that may lie off its largest island, even in a broken trail."""
+
+# In flaws, for each further share. Clutter can turn a texture into a crisp, false image.
+_CLUTTER_CHARGE = 50
 _FIRST_SIZE = 3.5
 _LEAST_SIDE = 12
 _LAST_START = 4
@@ -141,7 +146,9 @@ def _cleanest(
     """Judge long kernels by trying them, since the spectrum hardly resolves their detail."""
     misfits = Evidence(level.canvas.values, level.colour).misfits([m.weights for m in models])
     found = misfits.new_tensor(flaws_of_each(level, models, prior, check))
-    return int((found + EVIDENCE_WEIGHT * misfits).argmin())
+    strays = misfits.new_tensor([kernels.stray_share(model.weights) for model in models])
+    clutter = _CLUTTER_CHARGE * (strays - CLUTTERED).clamp(min=0)
+    return int((found + EVIDENCE_WEIGHT * misfits + clutter).argmin())
 
 
 def _likeliest(models: list[UniformModel], level: Level) -> int:

@@ -8,12 +8,12 @@ from torch.nn import functional
 
 from napari_dprior.blur import kernels, shapes
 from napari_dprior.blur.uniform import UniformModel
-from napari_dprior.estimation import description, streaks, verdict
+from napari_dprior.estimation import description, long_trails, streaks, verdict
 from napari_dprior.estimation.candidate import Candidates, Source
 from napari_dprior.estimation.contest import Choice, contest, free_shapes
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, scale_of
-from napari_dprior.estimation.refine import refine, settled
+from napari_dprior.estimation.refine import WIDE_SIDE, refine, settled
 from napari_dprior.estimation.request import Estimate, Request, finished
 from napari_dprior.estimation.search import search
 from napari_dprior.estimation.trial import flaws_of_each
@@ -28,21 +28,24 @@ _CREDIT, _MOST_CREDIT = 2.5, 15.0
 # A long kernel in a clear image must leave this much less of `flaws` than the contest's winner.
 _UPSET, _LONG, _QUIET, _NEARLY_STRAIGHT = 2.0, 21, 0.01, 0.7
 _PATCHES = (Source.FOCUS, Source.DEFOCUS, Source.ABERRATION, Source.DISC, Source.GAUSSIAN)
-_ELONGATED = 2.5
+# Squared radius over area, as of a Gaussian 2.5 times as long as it is wide. Curves pass it too.
+_SLENDER = 0.23
 # The deviations of the lenses that a trail may have been seen through, and their charge in nats.
 _SOFTNESS, _SOFTNESS_CHARGE = (1.0, 1.5, 2.2), 2.0
-# Real blur varies a little, so the last word on the kernel comes from this much of the image.
-_WIDE_SIDE = 800
 
 
 def free_form(level: Level, max_size: int, prior: Prior, monitor: Monitor) -> Candidates:
     """Return the pyramid's kernel, refined, at full scale and in a frame that fits it."""
     kernel, number = search(level, max_size, prior, monitor.span(0, 0.8))
-    noise, level = level.noise, level.coarser(number)
-    near, wide = level.cropped(len(kernel)), level.cropped(len(kernel), _WIDE_SIDE)
-    kernel = settled(near, kernel, prior, monitor.check)
-    if wide.canvas.values.numel() > 2 * near.canvas.values.numel():
-        kernel = refine(wide, kernel, prior, monitor.check)
+    noise = level.noise
+    if long_trails.is_long(kernel, noise):
+        kernel = long_trails.regrown(level, number, kernel, prior, monitor.check)
+    else:
+        level = level.coarser(number)
+        near, wide = level.cropped(len(kernel)), level.cropped(len(kernel), WIDE_SIDE)
+        kernel = settled(near, kernel, prior, monitor.check)
+        if wide.canvas.values.numel() > 2 * near.canvas.values.numel():
+            kernel = refine(wide, kernel, prior, monitor.check)
     kernel = kernels.trimmed(kernels.at_full_scale(kernel, scale_of(number)))
     free = free_shapes(Source.FREE, kernel[None], noise, scale_of(number))
     scattered = _SCATTER_CHARGE * max(0.0, kernels.stray_share(kernel) - _FAINT_LINKS)
@@ -57,9 +60,9 @@ def estimate_uniform(
     def winner(level: Level, score: float, measured: list[Candidates]) -> Estimate:
         rules = max_size, score, request.prior.weight, request.lens, monitor.check
         choice = contest(level, measured, *rules)
-        if choice.source in _PATCHES and _is_trail(free.kernels[0]):
-            choice = contest(level, [*measured, _softened(free)], *rules)
         choice = _retried(choice, free.kernels[0], level, request.prior, monitor)
+        if choice.source in _PATCHES and is_trail(free.kernels[0]):
+            choice = contest(level, [*measured, _softened(free)], *rules)
         kernel = finished(choice.kernel, request)
         blur = description.of_kernel(choice.source, kernel)
         return Estimate(verdict.of_choice(choice, blur), kernel, blur)
@@ -82,10 +85,10 @@ def estimate_uniform(
     return found
 
 
-def _is_trail(kernel: Tensor) -> bool:
+def is_trail(kernel: Tensor) -> bool:
     """Tell a path in one piece from the patch that a lens leaves, or from clutter."""
-    narrow, long = torch.linalg.eigvalsh(kernels.covariance(kernel).cpu()).sqrt().tolist()
-    return long > _ELONGATED * narrow and kernels.stray_share(kernel) < _FAINT_LINKS
+    slender = kernels.radius(kernel) ** 2 > _SLENDER * kernels.area(kernel)
+    return slender and kernels.stray_share(kernel) < _FAINT_LINKS
 
 
 def _softened(free: Candidates) -> Candidates:
@@ -106,7 +109,7 @@ def _retried(choice: Choice, free: Tensor, level: Level, prior: Prior, monitor: 
         plausible = kernels.likeness(free, choice.line) > _NEARLY_STRAIGHT
     else:
         rival = replace(choice, source=Source.FREE, kernel=free)
-        plausible = choice.source is Source.DRIFT or (choice.source in _PATCHES and _is_trail(free))
+        plausible = choice.source is Source.DRIFT or (choice.source in _PATCHES and is_trail(free))
     if not plausible:
         return choice
     level = level.cropped(len(free))
