@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from napari_dprior.blur import kernels, shapes
 from napari_dprior.blur.uniform import UniformModel
-from napari_dprior.estimation import description, long_trails, streaks, verdict
+from napari_dprior.estimation import description, long_trails, retrieval, streaks, verdict
 from napari_dprior.estimation.candidate import Candidates, Source
 from napari_dprior.estimation.contest import Choice, contest, free_shapes
 from napari_dprior.estimation.latent import Prior
@@ -63,6 +63,11 @@ def estimate_uniform(
         choice = _retried(choice, free.kernels[0], level, request.prior, monitor)
         if choice.source in _PATCHES and is_trail(free.kernels[0]):
             choice = contest(level, [*measured, _softened(free)], *rules)
+        if level.noise > _QUIET:
+            drift = retrieval.better_drift(level, choice.kernel, request.prior, monitor.check)
+            if drift is not None:
+                retrieved = free_shapes(Source.FREE, drift[None], level.noise)
+                choice = contest(level, [*measured, retrieved], *rules)
         kernel = finished(choice.kernel, request)
         blur = description.of_kernel(choice.source, kernel)
         return Estimate(verdict.of_choice(choice, blur), kernel, blur)
