@@ -43,6 +43,16 @@ def test_a_dim_drift_is_a_straight_line():
     assert gain > 1.5
 
 
+@pytest.mark.parametrize("turns", [0, 2])
+def test_a_dim_jerk_of_a_dense_specimen_is_read_from_the_spectrum(turns):
+    stops = np.zeros((17, 17))
+    stops[(5, 8, 12), (4, 9, 11)] = 3, 1.2, 2
+    kernel = np.rot90(ndimage.gaussian_filter(stops / stops.sum(), 1.1), turns)
+    found, gain = run(sum(scenes.filaments(224, seed) for seed in range(3)), kernel, 30)
+    assert found.blur_kind == "irregular"
+    assert gain > 1.5
+
+
 def test_fewer_photons_give_a_simpler_kernel_and_never_harm():
     runs = [run(scenes.cells(192), scenes.shake(15), photons) for photons in (3000, 100, 10, 3)]
     assert runs[0][0].blur_kind == "irregular"
