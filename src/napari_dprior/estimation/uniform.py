@@ -62,7 +62,8 @@ def estimate_uniform(
         choice = contest(level, measured, *rules)
         choice = _retried(choice, free.kernels[0], level, request.prior, monitor)
         if choice.source in _PATCHES and is_trail(free.kernels[0]):
-            choice = contest(level, [*measured, _softened(free)], *rules)
+            measured = [*measured, _softened(free)]
+            choice = contest(level, measured, *rules)
         if level.noise > _QUIET:
             drift = retrieval.better_drift(level, choice.kernel, request.prior, monitor.check)
             if drift is not None:
