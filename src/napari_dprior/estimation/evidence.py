@@ -33,7 +33,7 @@ class Evidence:
         self.shape = shape_of(planes)
         rows, columns = (tukey(side, planes.device) for side in self.shape)
         spectra = rfft(gradient(planes) * (rows[:, None] * columns)).flatten(0, 2)
-        self._power = power(spectra).sum(0) / planes.numel() + 1e-12
+        self.power = power(spectra).sum(0) / planes.numel() + 1e-12
         self._noise_shape = laplacian(self.shape, planes.device)
         self._noise_shape = self._noise_shape * colour_spectrum(
             planes.new_tensor(colour), self.shape
@@ -50,7 +50,7 @@ class Evidence:
         the log noise variance.
         """
         seen, noise_shape, basis, gains = map(
-            self._binned, (self._power[None], self._noise_shape[None], self._basis, gains)
+            self._binned, (self.power[None], self._noise_shape[None], self._basis, gains)
         )
         parameters = gains.new_zeros(len(gains), 4)
         parameters[:, 0] = torch.log((seen / noise_shape).sum() / (1 / noise_shape).sum()) - 1
@@ -78,7 +78,7 @@ class Evidence:
         parameters = self._fit(power(otf)[None])[1][0]
         signal = power(otf) * torch.tensordot(parameters[:3], self._basis, 1).exp()
         total = signal + parameters[3].exp() * self._noise_shape + 1e-12
-        excess = (self._power / total - 1).clamp(max=3)
+        excess = (self.power / total - 1).clamp(max=3)
         return irfft(otf * (signal / total * excess / 2), self.shape)
 
     def _binned(self, spectra: Tensor) -> Tensor:

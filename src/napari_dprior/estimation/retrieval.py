@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from napari_dprior import parallel
 from napari_dprior.blur import kernels
-from napari_dprior.blur.fourier import frequencies, gradient, irfft, laplacian, power, rfft, tukey
+from napari_dprior.blur.fourier import frequencies, irfft, laplacian, power, rfft
 from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation.evidence import Evidence
 from napari_dprior.estimation.latent import Prior
@@ -43,8 +43,9 @@ def better_drift(
     level = level.cropped(_SIZE)
     if min(level.canvas.shape) < 2 * _GRID:
         return None
-    found = _retrieved(level, check)
-    before, after = Evidence(level.canvas.values, level.colour).misfits([held, found]).tolist()
+    evidence = Evidence(level.canvas.values, level.colour)
+    found = _retrieved(_Spectrum(evidence, level), check)
+    before, after = evidence.misfits([held, found]).tolist()
     if (before - after) * level.canvas.values.numel() < _CHANCE:
         return None
     found = kernels.trimmed(kernels.pruned(found, 0.08, 0.03))
@@ -58,11 +59,9 @@ def better_drift(
     return min(twins, key=lambda twin: twin[1])[0]
 
 
-def _retrieved(level: Level, check: Callable[[], None]) -> Tensor:
+def _retrieved(spectrum: "_Spectrum", check: Callable[[], None]) -> Tensor:
     """Descend Whittle's likelihood from a few starts, by Adam, and return the best kernel."""
-    spectrum = _Spectrum(level)
-    device = level.canvas.values.device
-    offsets = torch.arange(_SIZE, device=device) - _SIZE // 2
+    offsets = torch.arange(_SIZE, device=spectrum.seen.device) - _SIZE // 2
     distances = offsets[:, None].square() + offsets.square()
     rough = np.random.default_rng(0).normal(0, 1.5, (_STARTS, 1, _SIZE // 2, _SIZE // 2))
     logs = functional.interpolate(spectrum.seen.new_tensor(rough), _SIZE, mode="bilinear")[:, 0]
@@ -92,16 +91,14 @@ def _retrieved(level: Level, check: Callable[[], None]) -> Tensor:
 class _Spectrum:
     """The gradients' power on a coarse grid, for scenes that may have a grain in one direction."""
 
-    def __init__(self, level: Level) -> None:
-        planes, (height, width) = level.canvas.values, level.canvas.shape
+    def __init__(self, evidence: Evidence, level: Level) -> None:
+        planes = level.canvas.values
         device = planes.device
-        faded = gradient(planes) * tukey(height, device)[:, None] * tukey(width, device)
-        total = power(rfft(faded)).flatten(0, 2).sum(0) / planes.numel()
         lags = torch.arange(_GRID, device=device).roll(_GRID // 2) - _GRID // 2
         # Parzen's window on the lags smooths a spectrum, and keeps it positive.
         window = planes.new_tensor(np.fft.ifftshift(windows.parzen(_GRID + 1)[:-1]))
         self._window = window[:, None] * window
-        self.seen = self._smoothed(irfft(total, (height, width))[lags][:, lags])
+        self.seen = self._smoothed(irfft(evidence.power, evidence.shape)[lags][:, lags])
         self._noise = laplacian(_SHAPE, device)
         self._noise = self._noise * colour_spectrum(planes.new_tensor(level.colour), _SHAPE)
         down, across = torch.broadcast_tensors(*frequencies(_SHAPE, device))
