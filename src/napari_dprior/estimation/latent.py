@@ -1,7 +1,7 @@
 """The latent step: half-quadratic splitting of the L0 term and the classifier term."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -32,18 +32,6 @@ class Prior:
     def sharpened(self, planes: Tensor, check: Callable[[], None]) -> Tensor:
         """Return the planes after one step down the classifier's logit."""
         return self.classifier.sharpen(planes, _DISTANCE, check)
-
-
-@dataclass(frozen=True)
-class HeldPrior(Prior):
-    """Repeats its first step, since that is costly and changes little within a level."""
-
-    _steps: list[Tensor] = field(default_factory=list)
-
-    def sharpened(self, planes: Tensor, check: Callable[[], None]) -> Tensor:
-        if not self._steps:
-            self._steps.append(super().sharpened(planes, check) - planes)
-        return planes + self._steps[0]
 
 
 def latent_step(

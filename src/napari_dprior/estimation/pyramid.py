@@ -13,7 +13,7 @@ from torch.nn import functional
 from napari_dprior.blur.kernels import LEVEL_RATIO
 from napari_dprior.blur.protocol import BlurModel
 from napari_dprior.estimation.kernel import normal_equations, solve
-from napari_dprior.estimation.latent import HeldPrior, Prior, latent_step
+from napari_dprior.estimation.latent import Prior, latent_step
 from napari_dprior.restoration.stages import first_guess
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.canvas import Canvas
@@ -142,8 +142,8 @@ def alternate(
     damping = level.ridge
     # A young kernel can gather clutter while the latent image gains contrast to match.
     young = level.number >= _PRIOR_LEVELS and model.size <= _COARSE_SIZE
-    if prior is not None:
-        prior = HeldPrior(prior.classifier, prior.weight) if level.number < _PRIOR_LEVELS else None
+    # Its step is costly, but finding it only once a level loses 0.3 dB on text.
+    prior = prior if level.number < _PRIOR_LEVELS else None
     faint = FAINT_EDGE if level.number else 0
     latent = None
     for remaining in reversed(range(_ITERATIONS)):
