@@ -14,9 +14,14 @@ from skimage import data
 from napari_dprior import deblur, deconvolve
 from napari_dprior.blur import kernels
 from napari_dprior.estimation import long_trails, uniform
+from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level
+from napari_dprior.estimation.request import Estimate
+from napari_dprior.estimation.verdict import Verdict
 from napari_dprior.formats import reading
+from napari_dprior.images import photographs
+from napari_dprior.images.calibration import Calibration
 from napari_dprior.networks import weight_files
 from napari_dprior.sensor.compression import Compression
 from napari_dprior.sensor.model import Sensor
@@ -67,6 +72,24 @@ def test_a_micrograph_stays_linear_even_as_a_jpeg(store):
     assert (found.verdict, found.gamma) == ("deblurred", 1)
 
 
+@pytest.mark.parametrize("gap", [np.s_[:0], np.s_[100:120, 90:140]])
+@pytest.mark.parametrize(
+    ("codes", "kind", "doubted"),
+    [
+        (exposed(SHARP**2.2), "irregular", True),
+        (exposed(SHARP**2.2), "defocus", False),
+        (scenes.blur(SHARP, KERNEL, 0.001), "irregular", False),
+        (scenes.blur(scenes.cells(256), KERNEL), "irregular", False),
+    ],
+)
+def test_only_a_smear_that_shows_a_gamma_has_its_edges_doubted(codes, kind, doubted, gap):
+    pixels = np.float64(codes)[None].copy()
+    pixels[0][gap] = np.nan
+    found = Estimate(Verdict("deblurred", ""), torch.tensor(KERNEL).float(), Description(kind))
+    calibration = Calibration.measure(pixels, False, torch.device("cpu"))
+    assert (photographs.edge_error(pixels, calibration, found) > 0) == doubted
+
+
 def test_the_user_can_name_the_gamma():
     codes = exposed(SHARP**2.2)
     told, untold = deconvolve(codes, KERNEL, gamma=2.2), deconvolve(codes, KERNEL)
@@ -102,6 +125,9 @@ def test_the_clock_has_no_ghosts():
     assert found.blur_kind == "drift"
     # A ghost of the rim lies one smear to its side, where the wall is plain.
     for wall in (found.latent[130:180, 100:145], found.latent[130:180, 275:320]):
+        assert np.abs(wall - ndimage.gaussian_filter(wall, 4)).max() < 4
+    # Wisps grow where the rim runs along the smear, and its edges stay steep.
+    for wall in (found.latent[92:112, 120:158], found.latent[203:214, 145:172]):
         assert np.abs(wall - ndimage.gaussian_filter(wall, 4)).max() < 4
 
 

@@ -36,6 +36,10 @@ class Description:
     size: float = 0.0
     phrase: str = "no blur"
 
+    @property
+    def is_motion(self) -> bool:
+        return self.kind in ("drift", "irregular", "varying")
+
 
 def of_kernel(source: Source, kernel: Tensor) -> Description:
     """Describe a uniform blur."""

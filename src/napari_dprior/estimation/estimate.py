@@ -50,7 +50,7 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
     judgement = objection or found.verdict
     if request.force:
         judgement = judgement.forced(found.blur)
-    moved = found.blur.kind in ("irregular", "drift") or judgement.label == verdict.UNRELIABLE
+    moved = found.blur.is_motion or judgement.label == verdict.UNRELIABLE
     # A lens can win where the camera rolled, since one part of the image then stays calm.
     moved = moved or (judgement.label == verdict.DEBLURRED and is_trail(free.kernels[0]))
     doubted = moved and request.focal_length is None and not judgement.varies

@@ -1,15 +1,18 @@
-"""What sets a photograph apart from a camera's counts: its lights, and its gamma."""
+"""What sets a photograph apart from a camera's counts: its lights, gamma and edges."""
 
 import numpy as np
 import torch
 
 from napari_dprior.estimation import coding, streaks
-from napari_dprior.estimation.request import Lights
+from napari_dprior.estimation.request import Estimate, Lights
 from napari_dprior.images.calibration import Calibration
 from napari_dprior.images.stack import Pixels
+from napari_dprior.sensor import filters
 
 # Simulated linear images, compressed, stay under this; most photographs come near 1.
 _GAMMA_SHARE = 0.6
+# In pixels: how far a camera's processing moves an edge from where the kernel would put it.
+_EDGE_ERROR = 0.15
 
 
 def streaks_in(pixels: Pixels, calibration: Calibration) -> streaks.Streaks | None:
@@ -40,9 +43,30 @@ def gamma_of(pixels: Pixels, calibration: Calibration, kernel: torch.Tensor, lit
         return 1.0
     if lit:
         return coding.CAMERA_GAMMA
+    return coding.CAMERA_GAMMA if _gamma_share(pixels, calibration, kernel) > _GAMMA_SHARE else 1.0
+
+
+def edge_error(pixels: Pixels, calibration: Calibration, found: Estimate) -> float:
+    """Return how far sharpening, a tone curve and resizing may have moved the edges, in pixels.
+
+    Without JPEG's lattice, a smear that shows a gamma is too weak a sign to decode the values,
+    but enough to doubt their edges.
+    """
+    if found.gamma != 1:
+        return _EDGE_ERROR
+    if found.kernel is None or not found.blur.is_motion:
+        return 0.0
+    share = _gamma_share(pixels, calibration, found.kernel)
+    return float(np.interp(share, (_GAMMA_SHARE, 1), (0, _EDGE_ERROR)))
+
+
+def _gamma_share(pixels: Pixels, calibration: Calibration, kernel: torch.Tensor) -> float:
     if kernel.ndim > 2:  # The middle of the image, with its own kernel.
         kernel = kernel[len(kernel) // 2, kernel.shape[1] // 2]
         pixels = pixels[:, *(slice(side // 4, -side // 4) for side in pixels.shape[1:])]
-    codes = np.nan_to_num(calibration.colours(pixels).mean(0) / calibration.compression.white)
-    share = coding.share_of_gamma(torch.from_numpy(codes).float()[None, None], kernel)
-    return coding.CAMERA_GAMMA if share > _GAMMA_SHARE else 1.0
+    grey = torch.from_numpy(calibration.colours(pixels).mean(0))[None, None]
+    known = grey.isfinite()
+    white = calibration.white or torch.where(known, grey, 0).max().item()
+    if white <= 0:
+        return 0.0
+    return coding.share_of_gamma(filters.filled((grey / white).float(), known), kernel)

@@ -28,6 +28,8 @@ class Recipe:
     kernel: Pixels | None = None
     """None leaves the plane as it is."""
     doubt: float = 0.0
+    edge_error: float = 0.0
+    """How far a camera's processing may have moved the edges, in pixels."""
     schedules: tuple[Schedule | None, ...] = ()
     """For the classic restoration, each channel's."""
     channels: tuple[Channel | None, ...] = ()
@@ -91,7 +93,9 @@ class Recipe:
                     elif self.options.method == "paper":
                         sharp = problem.total_variation(self.options.smoothness)
                     else:
-                        sharp = problem.learned(self.doubt, self.options.smoothness)
+                        sharp = problem.learned(
+                            self.doubt, self.edge_error, self.options.smoothness
+                        )
                     # Padding is missing to the solver, and keeps the value that it had.
                     _fill(out[index], channel.from_unit(problem.image(sharp)))
                     if with_residual:

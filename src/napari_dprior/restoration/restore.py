@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from napari_dprior.blur import kernels
-from napari_dprior.blur.fourier import Shape, shape_of, transfer
+from napari_dprior.blur.fourier import Shape, gradient, shape_of, squared_length, transfer
 from napari_dprior.blur.protocol import Blur
 from napari_dprior.blur.tiled import TiledBlur, even_edges
 from napari_dprior.blur.uniform import UniformBlur
@@ -64,7 +64,7 @@ class Deconvolution:
         self._canvas = sensor.observe(plane).periodic(self._size)
         self._blur = _operator(kernel, placement, shape_of(plane), self._canvas)
 
-    def learned(self, doubt: float, smoothness: float) -> Tensor:
+    def learned(self, doubt: float, edge_error: float, smoothness: float) -> Tensor:
         """Return the sharp canvas by total variation and the restorer."""
         canvas, blur, sensor = self._canvas, self._blur, self._sensor
         error = _MODEL_ERROR * (doubt - MEASURED_DOUBT)
@@ -87,7 +87,8 @@ class Deconvolution:
             deviation=(noise.deviation.square() + error**2).sqrt(),
             typical=(noise.typical.square() + error**2).sqrt(),
         )
-        latent = restored(canvas, blur, start, noise, doubt, self._check, sensor.dark_on_bright)
+        trusted = _with_unsure_edges(canvas, edge_error, noise.deviation) if edge_error else canvas
+        latent = restored(trusted, blur, start, noise, doubt, self._check, sensor.dark_on_bright)
         latent = flux.refitted(latent, canvas, blur) + lamps
         if lamps.any():  # The rest of a broad light is hidden by the glare of its own core.
             white = (self._canvas.above < self._canvas.below) & (bright > sensor.ceiling)
@@ -133,6 +134,13 @@ class Deconvolution:
         inside.copy_(flux.raised_to(inside, seen.clamp(max=sensor.floor)))
         inside.clamp_(max=seen.clamp(min=sensor.ceiling))
         return latent
+
+
+def _with_unsure_edges(canvas: Canvas, edge_error: float, deviation: Tensor) -> Canvas:
+    """Trust steep pixels less. An edge that is slightly out of place would ring far around."""
+    variance = edge_error**2 * filters.box_mean(squared_length(gradient(canvas.values)), 1)
+    trust = 1 / (1 + variance / deviation.square())
+    return Canvas(canvas.values, canvas.above * trust, canvas.below * trust)
 
 
 def _operator(kernel: Tensor, placement: Placement, shape: Shape, canvas: Canvas) -> Blur:
