@@ -76,14 +76,15 @@ def test_a_micrograph_stays_linear_even_as_a_jpeg(store):
 @pytest.mark.parametrize(
     ("codes", "kind", "doubted"),
     [
-        (exposed(SHARP**2.2), "irregular", True),
-        (exposed(SHARP**2.2), "defocus", False),
-        (scenes.blur(SHARP, KERNEL, 0.001), "irregular", False),
-        (scenes.blur(scenes.cells(256), KERNEL), "irregular", False),
+        (255 * exposed(SHARP**2.2), "irregular", True),
+        (255 * exposed(SHARP**2.2), "defocus", False),
+        (4095 * exposed(SHARP**2.2), "irregular", False),
+        (255 * scenes.blur(SHARP, KERNEL, 0.001), "irregular", False),
+        (255 * scenes.blur(scenes.cells(256), KERNEL), "irregular", False),
     ],
 )
-def test_only_a_smear_that_shows_a_gamma_has_its_edges_doubted(codes, kind, doubted, gap):
-    pixels = np.float64(codes)[None].copy()
+def test_only_an_8_bit_smear_that_shows_a_gamma_has_its_edges_doubted(codes, kind, doubted, gap):
+    pixels = np.float64(codes).round()[None]
     pixels[0][gap] = np.nan
     found = Estimate(Verdict("deblurred", ""), torch.tensor(KERNEL).float(), Description(kind))
     calibration = Calibration.measure(pixels, False, torch.device("cpu"))

@@ -13,6 +13,7 @@ from napari_dprior.sensor import filters
 _GAMMA_SHARE = 0.6
 # In pixels: how far a camera's processing moves an edge from where the kernel would put it.
 _EDGE_ERROR = 0.15
+_CODES = 256
 
 
 def streaks_in(pixels: Pixels, calibration: Calibration) -> streaks.Streaks | None:
@@ -49,12 +50,15 @@ def gamma_of(pixels: Pixels, calibration: Calibration, kernel: torch.Tensor, lit
 def edge_error(pixels: Pixels, calibration: Calibration, found: Estimate) -> float:
     """Return how far sharpening, a tone curve and resizing may have moved the edges, in pixels.
 
-    Without JPEG's lattice, a smear that shows a gamma is too weak a sign to decode the values,
-    but enough to doubt their edges.
+    Without JPEG's lattice, a smear that shows a gamma in 8-bit values is too weak a sign to
+    decode them, but enough to doubt their edges.
     """
     if found.gamma != 1:
         return _EDGE_ERROR
     if found.kernel is None or not found.blur.is_motion:
+        return 0.0
+    values = calibration.colours(pixels)[0]
+    if len(np.unique(values[np.isfinite(values)])) > _CODES:
         return 0.0
     share = _gamma_share(pixels, calibration, found.kernel)
     return float(np.interp(share, (_GAMMA_SHARE, 1), (0, _EDGE_ERROR)))
