@@ -100,6 +100,18 @@ def test_sharp_image_comes_back_unchanged(image):
     assert found.kernel.max() == 1
 
 
+def test_a_crisp_image_is_spared_the_refinement(monkeypatch):
+    monkeypatch.delattr(weight_files, "load_refiner")
+    assert deblur(data.camera()[40:296, 120:376]).verdict == "already sharp"
+
+
+def test_a_doubled_image_is_not_taken_for_sharp():
+    sharp, stops = data.camera()[40:296, 120:376] / 255, np.zeros((11, 11))
+    stops[(3, 7), (1, 9)] = 0.5
+    doubled = scenes.blur(sharp, stops, 0.003)
+    assert scenes.gain(deblur(doubled).latent, doubled, sharp) > 5
+
+
 def test_force_restores_whatever_the_verdict():
     found = deblur(scenes.photograph(), force=True)
     assert found.verdict == "already sharp"

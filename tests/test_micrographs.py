@@ -115,6 +115,14 @@ def test_the_dtype_hardly_matters(kernel):
     assert np.ptp(gains) < 1
 
 
+@pytest.mark.parametrize("photons", [20, 2000])
+def test_a_specimen_in_focus_maps_as_sharp_and_the_noise_beside_it_as_neutral(photons):
+    scene = np.pad(scenes.filaments(128), ((0, 0), (0, 128)))
+    activation = blur_map(scenes.counted(scene, scenes.lens(0.7), photons)[0]).activation
+    assert np.median(activation[:, :112]) < -1
+    assert abs(np.median(activation[:, 160:])) < 0.75
+
+
 def test_a_plane_of_specks_beside_the_specimen_is_never_the_sharpest():
     rng = np.random.default_rng(0)
     cells = scenes.filaments(128)

@@ -125,10 +125,10 @@ def test_the_clock_has_no_ghosts():
     found = deblur(clock)
     assert found.blur_kind == "drift"
     # A ghost of the rim lies one smear to its side, where the wall is plain.
-    for wall in (found.latent[130:180, 100:145], found.latent[130:180, 275:320]):
-        assert np.abs(wall - ndimage.gaussian_filter(wall, 4)).max() < 4
+    ghosts = np.s_[130:180, 100:145], np.s_[130:180, 275:320]
     # Wisps grow where the rim runs along the smear, and its edges stay steep.
-    for wall in (found.latent[92:112, 120:158], found.latent[203:214, 145:172]):
+    wisps = np.s_[92:112, 120:158], np.s_[203:214, 145:172]
+    for wall in (found.latent[place] for place in (*ghosts, *wisps)):
         assert np.abs(wall - ndimage.gaussian_filter(wall, 4)).max() < 4
 
 

@@ -215,4 +215,4 @@ def _areas(shapes: Tensor) -> Tensor:
 
 
 def _weights(witnesses: Witnesses, entries: list[Entry]) -> Tensor:
-    return witnesses.weights(min(entry.testimony[1].min().item() for entry in entries))
+    return witnesses.weights(torch.cat([entry.testimony[1] for entry in entries]).min().item())

@@ -15,13 +15,15 @@ from napari_dprior.estimation.pyramid import Level, scale_of
 from napari_dprior.estimation.request import Estimate, Request, finished
 from napari_dprior.estimation.search import search
 from napari_dprior.estimation.trial import flaws_of_each
-from napari_dprior.estimation.uniform import estimate_uniform, free_form, is_trail
+from napari_dprior.estimation.uniform import estimate_uniform, free_form, is_trail, polished
 from napari_dprior.monitor import Monitor
 
 MAX_AUTO_SIZE = 151
 # Local kernels must leave this much less of `flaws` than a uniform one.
 _SHAKE_LEAD = 1.0
 _CONTEST_SIDE = 192
+# A logit that hardly any blurred image falls under. Any other would pay for two contests.
+_CRISP = -5.0
 
 
 def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> Estimate:
@@ -33,7 +35,14 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
     if request.as_published:
         return _as_published(level, max_size, request, monitor)
     share = 1.0 if request.focal_length is None else 0.3
-    free = free_form(level, max_size, request.prior, monitor.span(0, 0.8 * share))
+    rough, number = search(level, max_size, request.prior, monitor.span(0, 0.64 * share))
+    if _may_stop_early(score, request):
+        free = free_form(rough, number, level.noise)
+        judgement = estimate_uniform(level, score, free, max_size, request, monitor).verdict
+        if judgement.label == verdict.SHARP:
+            return Estimate(judgement)
+    kernel = polished(level, rough, number, request.prior, monitor.check)
+    free = free_form(kernel, number, level.noise)
     found = estimate_uniform(level, score, free, max_size, request, monitor)
     assert found.kernel is not None
     monitor.report(share, found.kernel)
@@ -58,6 +67,12 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
         judgement = judgement.varying()
     kept = request.force or judgement.label == verdict.DEBLURRED
     return replace(found, verdict=judgement) if kept else Estimate(judgement)
+
+
+def _may_stop_early(score: float, request: Request) -> bool:
+    """Tell whether an image looks so sharp that the contest is held before any refinement."""
+    plain = not request.force and request.focal_length is None and request.lights is None
+    return plain and min(1.0, request.prior.weight) * score < _CRISP
 
 
 def _as_published(level: Level, max_size: int, request: Request, monitor: Monitor) -> Estimate:

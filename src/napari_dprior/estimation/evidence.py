@@ -54,7 +54,7 @@ class Evidence:
         )
         parameters = gains.new_zeros(len(gains), 4)
         parameters[:, 0] = torch.log((seen / noise_shape).sum() / (1 / noise_shape).sum()) - 1
-        parameters[:, 3] = (seen / noise_shape)[noise_shape > 3].median().log()
+        parameters[:, 3] = (seen / noise_shape).where(noise_shape > 3, torch.nan).nanmedian().log()
         ridge = torch.eye(4, device=gains.device)
         for _ in range(_FIT_STEPS + 1):  # Fisher scoring of Whittle's likelihood.
             signal = gains * (parameters[:, :3] @ basis).exp()
@@ -62,7 +62,7 @@ class Evidence:
             ratio = seen / (total := signal + noise)
             jacobian = torch.cat([signal[:, None] * basis, noise[:, None]], 1) / total[:, None]
             slope = jacobian @ (ratio.clamp(max=_PEAK) - 1)[..., None]
-            step = torch.linalg.solve(jacobian @ jacobian.mT + ridge, slope)
+            step = torch.linalg.solve_ex(jacobian @ jacobian.mT + ridge, slope)[0]
             parameters = parameters + step[..., 0].clamp(-1, 1)
         # Periodic scenes have spectral peaks that no kernel should be paid to explain.
         surprise = ratio.clamp(max=_PEAK) + _PEAK * (ratio / _PEAK).clamp(min=1).log()

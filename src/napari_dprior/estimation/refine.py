@@ -144,7 +144,7 @@ def _opinions(
 
     def best_kernel(energy: Tensor, target: Tensor) -> Tensor:
         weights = solve(model, energy, target, shape)
-        return model.spread(weights / weights.sum()) if weights.any() else kernel
+        return torch.where(weights.any(), model.spread(weights / weights.sum()), kernel)
 
     cartoon = latent_step(canvas, blur, start, level.noise, level.sparsity, prior, check)
     edges, edge_target = normal_equations(canvas, blur, cartoon.clamp(*level.limits), trusted)

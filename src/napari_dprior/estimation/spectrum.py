@@ -104,7 +104,7 @@ class Spectrum:
         curvature = self._curvature(weights)[:, :terms, :terms] + self._stiffness[:terms].diag()
         slope = (weights * target) @ self._scene.T + (self._stiffness * self._means)[:terms]
         fitted = self._means.repeat(len(gains), 1)
-        fitted[:, :terms] = torch.linalg.solve(curvature, slope)
+        fitted[:, :terms] = torch.linalg.solve_ex(curvature, slope)[0]
         for remaining in reversed(range(_FIT_STEPS + 1)):  # Gauss-Newton, on Huber's loss.
             signal = gains * (fitted[:, :terms] @ self._scene).clamp_(max=20).exp_()
             total = signal + self._noise * (fitted[:, terms:] @ self._colours).clamp_(-9, 9).exp_()
@@ -146,7 +146,9 @@ class Spectrum:
         ):
             curvature[:, rows, columns] += torch.tensordot(factor, products[:, rows, columns], 1)
         curvature[:, second, first] = curvature[:, first, second].mT
-        return torch.linalg.solve(curvature, slope - stray)
+        # The stiffness keeps it regular, and `solve`'s check of that would make a GPU wait.
+        step: Tensor = torch.linalg.solve_ex(curvature, slope - stray)[0]
+        return step
 
     def _curvature(self, weights: Tensor) -> Tensor:
         return (weights @ self._products).unflatten(1, (len(self._means), -1))

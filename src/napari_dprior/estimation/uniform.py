@@ -1,5 +1,6 @@
 """One kernel for the whole image: the free forms that enter the contest, and its winner."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -15,7 +16,6 @@ from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, scale_of
 from napari_dprior.estimation.refine import WIDE_SIDE, refine, settled
 from napari_dprior.estimation.request import Estimate, Request, finished
-from napari_dprior.estimation.search import search
 from napari_dprior.estimation.trial import flaws_of_each
 from napari_dprior.monitor import Monitor
 
@@ -34,18 +34,22 @@ _SLENDER = 0.23
 _SOFTNESS, _SOFTNESS_CHARGE = (1.0, 1.5, 2.2), 2.0
 
 
-def free_form(level: Level, max_size: int, prior: Prior, monitor: Monitor) -> Candidates:
-    """Return the pyramid's kernel, refined, at full scale and in a frame that fits it."""
-    kernel, number = search(level, max_size, prior, monitor.span(0, 0.8))
-    noise = level.noise
-    if long_trails.is_long(kernel, noise):
-        kernel = long_trails.regrown(level, number, kernel, prior, monitor.check)
-    else:
-        level = level.coarser(number)
-        near, wide = level.cropped(len(kernel)), level.cropped(len(kernel), WIDE_SIDE)
-        kernel = settled(near, kernel, prior, monitor.check)
-        if wide.canvas.values.numel() > 2 * near.canvas.values.numel():
-            kernel = refine(wide, kernel, prior, monitor.check)
+def polished(
+    level: Level, kernel: Tensor, number: int, prior: Prior, check: Callable[[], None]
+) -> Tensor:
+    """Refine the kernel that the search found at level `number`."""
+    if long_trails.is_long(kernel, level.noise):
+        return long_trails.regrown(level, number, kernel, prior, check)
+    level = level.coarser(number)
+    near, wide = level.cropped(len(kernel)), level.cropped(len(kernel), WIDE_SIDE)
+    kernel = settled(near, kernel, prior, check)
+    if wide.canvas.values.numel() > 2 * near.canvas.values.numel():
+        return refine(wide, kernel, prior, check)
+    return kernel
+
+
+def free_form(kernel: Tensor, number: int, noise: float) -> Candidates:
+    """Enter a kernel of level `number` for the contest, at full scale."""
     kernel = kernels.trimmed(kernels.at_full_scale(kernel, scale_of(number)))
     free = free_shapes(Source.FREE, kernel[None], noise, scale_of(number))
     scattered = _SCATTER_CHARGE * max(0.0, kernels.stray_share(kernel) - _FAINT_LINKS)

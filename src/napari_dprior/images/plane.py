@@ -93,9 +93,9 @@ class Planes:
         doubt = doubt_of_estimate(found.kernel)
         kernel = found.kernel.numpy()
         recipe = recipe.with_kernel(kernel, doubt, found.gamma, sample, window, monitor)
-        recipe = replace(
-            recipe, edge_error=photographs.edge_error(sample, recipe.calibration, found)
-        )
+        if self.options.restoration == "learned" and self.options.method != "paper":
+            error = photographs.edge_error(sample, recipe.calibration, found)
+            recipe = replace(recipe, edge_error=error)
         rest = monitor.span(0 if shared else 0.8, 1)
         restored = recipe.restore_and_check(sample, corner_of(window), rest)
         if self.keep_images:

@@ -57,11 +57,9 @@ class Classifier(nn.Module):
         """Return the output of CR8."""
         # Zero-mean filters make the network blind to the image's offset.
         filters = self.cr1.weight - self.cr1.weight.mean((2, 3), keepdim=True)
-        x = functional.pad(image, (1, 1, 1, 1), mode="replicate")
         # Half precision would round away the small differences that these filters see.
         with torch.autocast(image.device.type, enabled=False):
-            x = functional.conv2d(x, _INPUT_GAIN * filters, self.cr1.bias).relu_()
-        x = x.contiguous(memory_format=torch.channels_last)
+            x = _first_layer(image, _INPUT_GAIN * filters, self.cr1.get_parameter("bias"))
         for layer in (self.cr2, self.cr4, self.cr6):
             # Pooling commutes with the ReLU, which then has a quarter of the pixels.
             x = functional.max_pool2d(layer(x), 2, ceil_mode=True).relu()
@@ -102,3 +100,13 @@ class Classifier(nn.Module):
         slopes = in_strips(slope, planes, PIXELS_AT_ONCE // self.width, HALO)
         size = slopes.square().mean((-2, -1), keepdim=True).sqrt()
         return planes - slopes * (distance / (size + 1e-12))
+
+
+def _first_layer(image: Tensor, filters: Tensor, bias: Tensor) -> Tensor:
+    """Return CR1 with its channels last. From one channel, a product is quicker than `conv2d`."""
+    height, width = image.shape[-2:]
+    padded = functional.pad(image, (1, 1, 1, 1), mode="replicate")
+    shifted = [padded[..., y : y + height, x : x + width] for y in range(3) for x in range(3)]
+    neighbours = torch.cat(shifted, 1).flatten(2).mT
+    found = torch.baddbmm(bias, neighbours, filters.flatten(1).T.expand(len(image), -1, -1))
+    return found.relu_().unflatten(1, (height, width)).permute(0, 3, 1, 2)

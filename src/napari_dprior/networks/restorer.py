@@ -27,7 +27,7 @@ class _Block(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         change: Tensor = self.second(self.first(x.relu()).relu_())
-        return x + change
+        return change.add_(x)
 
 
 class _Stage(nn.Module):
@@ -59,14 +59,14 @@ class _Stage(nn.Module):
         first, *second = gains.to(thresholds.dtype)[..., None, None].chunk(3, 1)
         x = torch.addcmul(x.to(thresholds.dtype), thresholds, first)
         if memory is not None:
-            x = x + memory
-        x = x + self.encode(x.relu())
+            x += memory
+        x = self.encode(x.relu()).add_(x)
         middle = self.down(x.relu()) * torch.cat(second, 1)
-        middle = middle + self.middle_in(middle.relu())
+        middle = self.middle_in(middle.relu()).add_(middle)
         deep = self.deep(functional.avg_pool2d(middle, 2, ceil_mode=True))
         deep = functional.interpolate(deep, scale_factor=2.0)
         middle = middle + deep[..., : middle.shape[-2], : middle.shape[-1]]
-        x = self.decode(x + self.up(self.middle_out(middle.relu()).relu_()))
+        x = self.decode(self.up(self.middle_out(middle.relu_()).relu_()).add_(x))
         return functional.pixel_shuffle(self.out(x), 2).float() / _INPUT_GAIN, x
 
 

@@ -62,4 +62,4 @@ def without_glare(canvas: Canvas, glare: Tensor, deviation: float, doubt: float)
     trust = 1 / (1 + (_GLARE_ERROR * doubt * error / deviation).square())
     scene = canvas.values - glare
     scene = filters.filled(scene, trust > 0.5).lerp(scene, trust)
-    return Canvas(scene, canvas.above * trust, canvas.below * trust)
+    return replace(canvas, values=scene).weighted(trust)

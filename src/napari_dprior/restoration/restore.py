@@ -139,8 +139,7 @@ class Deconvolution:
 def _with_unsure_edges(canvas: Canvas, edge_error: float, deviation: Tensor) -> Canvas:
     """Trust steep pixels less. An edge that is slightly out of place would ring far around."""
     variance = edge_error**2 * filters.box_mean(squared_length(gradient(canvas.values)), 1)
-    trust = 1 / (1 + variance / deviation.square())
-    return Canvas(canvas.values, canvas.above * trust, canvas.below * trust)
+    return canvas.weighted(1 / (1 + variance / deviation.square()))
 
 
 def _operator(kernel: Tensor, placement: Placement, shape: Shape, canvas: Canvas) -> Blur:

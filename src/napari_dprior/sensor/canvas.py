@@ -31,6 +31,10 @@ class Canvas:
         misfit = self.values - reblurred
         return torch.addcmul(misfit.clamp(min=0) * self.below, misfit.clamp(max=0), self.above)
 
+    def weighted(self, trust: Tensor) -> "Canvas":
+        """Count each pixel's misfit by its `trust`, from 0 to 1."""
+        return Canvas(self.values, self.above * trust, self.below * trust)
+
     def periodic(self, kernel_size: int) -> "Canvas":
         """Extend the bottom and right with unknown pixels, so that no blur wraps around."""
         down, across = (fast_size(side + kernel_size + 3) - side for side in self.shape)
