@@ -85,11 +85,14 @@ def test_only_other_images_make_a_finished_network_train_again(command, tmp_path
     assert recipe_of(path)["images"] != recipe["images"]
 
 
-@pytest.mark.parametrize("name", ["blender", "judge"])
+@pytest.mark.parametrize("name", sorted(set(rebuild.RECIPES) - {"wide"}))
 def test_a_shipped_network_has_the_recipe_and_the_listed_images(name):
     with (SCRIPT.parents[1] / "docs" / "training-images.csv").open(newline="") as file:
         rows = list(csv.DictReader(file))
     folder = "volumes" if name == "blender" else "images"
     listed = {row["file"]: row["sha256"] for row in rows if row["folder"] == folder}
     shipped = weight_files.classifier_path("narrow").with_stem(name)
-    assert recipe_of(shipped) == {**rebuild.RECIPES[name], "images": rebuild.fingerprint(listed)}
+    recipe = {**rebuild.RECIPES[name], "images": rebuild.fingerprint(listed)}
+    if name == "refiner":
+        recipe |= {n: rebuild.file_hash(shipped.with_stem(n)) for n in ("narrow", "restorer")}
+    assert recipe_of(shipped) == recipe

@@ -21,6 +21,10 @@ class Source(Enum):
     STREAKS = "streaks of lights"
 
 
+PATCHES = (Source.FOCUS, Source.DEFOCUS, Source.ABERRATION, Source.DISC, Source.GAUSSIAN)
+"""The smooth shapes that a lens leaves."""
+
+
 @dataclass(frozen=True)
 class Candidates:
     """``(count, n, n)`` kernels of one source, at full scale."""

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from napari_dprior.blur import kernels
 from napari_dprior.estimation import families, point_sources
-from napari_dprior.estimation.candidate import Candidates, Source
+from napari_dprior.estimation.candidate import PATCHES, Candidates, Source
 from napari_dprior.estimation.expectation import Expectation
 from napari_dprior.estimation.pyramid import Level
 from napari_dprior.estimation.risk import Risk, polar_transfer
@@ -41,6 +41,8 @@ AREA_CHARGE = 0.03
 _NOISY = 0.01
 # How many times more a decibel of harm counts than a decibel of gain.
 HARM = 1.5
+# In dB of expected gain: a kernel that trails by this much has 1/e of its chance in a blend.
+_BLEND_SLACK = 0.5
 # In nats. A family whose grid trails the best candidate by more is not searched further.
 _HOPELESS = 12.0
 # In nats: no blur's credit for each unit of a sharp logit, and the charge for too broad a kernel.
@@ -165,20 +167,43 @@ def choose(entries: list[Entry], weights: Tensor, risk: Risk) -> Choice:
     chances = scores.softmax(0)
     spectra = torch.cat([polar_transfer(entry.candidates.kernels) for entry in entries])
     areas = torch.cat([_areas(entry.candidates.kernels) for entry in entries])
-    gains = risk.gains(spectra, spectra)
-    worth = chances @ torch.where(gains < 0, HARM * gains, gains)
+
+    def worth_of(used: Tensor) -> Tensor:
+        gains = risk.gains(spectra, used)
+        return chances @ torch.where(gains < 0, HARM * gains, gains)
+
+    worth = worth_of(spectra)
     winner = 1 + int(worth[1:].argmax())
     everyone = [(e.candidates.source, k) for e in entries for k in e.candidates.kernels]
+    (source, kernel), gain = everyone[winner], worth[winner].item()
+    if source in PATCHES:
+        blend = _blend(entries, scores + worth / _BLEND_SLACK)
+        if (blended := worth_of(polar_transfer(blend[None])).item()) > gain:
+            kernel, gain = blend, blended
     lines = [n for n, (source, _) in enumerate(everyone) if source is Source.DRIFT]
     line = everyone[lines[int(scores[lines].argmax())]][1]
     sharp = chances[areas < _SHARP_AREA].sum().item()
-    return Choice(*everyone[winner], sharp, worth[winner].item(), line)
+    return Choice(source, kernel, sharp, gain, line)
 
 
 def free_shapes(source: Source, shapes: Tensor, noise: float, scale: float = 1.0) -> Candidates:
     """Charge kernels for each pixel that they covered at the `scale` they were found at."""
     rate = AREA_CHARGE * min(1, noise / _NOISY)
     return Candidates(source, shapes, FREE_CHARGE + rate * scale**2 * _areas(shapes), scale)
+
+
+def _blend(entries: list[Entry], log_shares: Tensor) -> Tensor:
+    """Average the patches that a lens may have left, which hedges between near ties."""
+    parts = log_shares.split([len(entry.candidates.kernels) for entry in entries])
+    patches = [
+        (entry.candidates.kernels, part)
+        for entry, part in zip(entries, parts, strict=True)
+        if entry.candidates.source in PATCHES
+    ]
+    size = max(shapes.shape[-1] for shapes, _ in patches)
+    most = torch.cat([part for _, part in patches]).max()
+    sums = [torch.tensordot((part - most).exp(), shapes, 1) for shapes, part in patches]
+    return kernels.normalised(torch.stack([kernels.framed(total, size) for total in sums]).sum(0))
 
 
 def _without_highlights(level: Level) -> Level:

@@ -36,17 +36,20 @@ _SCENE_CHARGES = (0, 0.002, 0.002, 0.02, 0.02, 0)
 _CHANCE = 80
 
 
-def better_drift(
-    level: Level, held: Tensor, prior: Prior, check: Callable[[], None]
+def rival_drift(
+    level: Level, held: Tensor, is_free: bool, prior: Prior, check: Callable[[], None]
 ) -> Tensor | None:
-    """Return a drift that explains the spectrum clearly better than the `held` kernel, if any."""
+    """Return a drift that explains the spectrum well enough to rival the `held` kernel, if any.
+
+    If that `is_free` too, a tie will do: it may have the right modulus and the wrong phase.
+    """
     level = level.cropped(_SIZE)
     if min(level.canvas.shape) < 2 * _GRID:
         return None
     evidence = Evidence(level.canvas.values, level.colour)
     found = _retrieved(_Spectrum(evidence, level), check)
     before, after = evidence.misfits([held, found]).tolist()
-    if (before - after) * level.canvas.values.numel() < _CHANCE:
+    if (before - after) * level.canvas.values.numel() < (-_CHANCE if is_free else _CHANCE):
         return None
     found = kernels.trimmed(kernels.pruned(found, 0.08, 0.03))
 

@@ -10,7 +10,7 @@ from torch.nn import functional
 from napari_dprior.blur import kernels, shapes
 from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation import description, long_trails, retrieval, streaks, verdict
-from napari_dprior.estimation.candidate import Candidates, Source
+from napari_dprior.estimation.candidate import PATCHES, Candidates, Source
 from napari_dprior.estimation.contest import Choice, contest, free_shapes
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, scale_of
@@ -27,7 +27,6 @@ _REFINED_CHARGE = 6.0
 _CREDIT, _MOST_CREDIT = 2.5, 15.0
 # A long kernel in a clear image must leave this much less of `flaws` than the contest's winner.
 _UPSET, _LONG, _QUIET, _NEARLY_STRAIGHT = 2.0, 21, 0.01, 0.7
-_PATCHES = (Source.FOCUS, Source.DEFOCUS, Source.ABERRATION, Source.DISC, Source.GAUSSIAN)
 # Squared radius over area, as of a Gaussian 2.5 times as long as it is wide. Curves pass it too.
 _SLENDER = 0.23
 # The deviations of the lenses that a trail may have been seen through, and their charge in nats.
@@ -65,11 +64,12 @@ def estimate_uniform(
         rules = max_size, score, request.prior.weight, request.lens, monitor.check
         choice = contest(level, measured, *rules)
         choice = _retried(choice, free.kernels[0], level, request.prior, monitor)
-        if choice.source in _PATCHES and is_trail(free.kernels[0]):
+        if choice.source in PATCHES and is_trail(free.kernels[0]):
             measured = [*measured, _softened(free)]
             choice = contest(level, measured, *rules)
         if level.noise > _QUIET:
-            drift = retrieval.better_drift(level, choice.kernel, request.prior, monitor.check)
+            held = choice.kernel, choice.source is Source.FREE
+            drift = retrieval.rival_drift(level, *held, request.prior, monitor.check)
             if drift is not None:
                 retrieved = free_shapes(Source.FREE, drift[None], level.noise)
                 choice = contest(level, [*measured, retrieved], *rules)
@@ -119,7 +119,7 @@ def _retried(choice: Choice, free: Tensor, level: Level, prior: Prior, monitor: 
         plausible = kernels.likeness(free, choice.line) > _NEARLY_STRAIGHT
     else:
         rival = replace(choice, source=Source.FREE, kernel=free)
-        plausible = choice.source is Source.DRIFT or (choice.source in _PATCHES and is_trail(free))
+        plausible = choice.source is Source.DRIFT or (choice.source in PATCHES and is_trail(free))
     if not plausible:
         return choice
     level = level.cropped(len(free))

@@ -20,7 +20,7 @@ PIXELS_AT_ONCE = 2**23
 PAPER_WIDTH = 64
 
 _TYPICAL_ERROR = 0.05
-# By logistic regression, on 600 simulated images of 192 px that training never saw.
+# The contest's charges were set on this scale. It is somewhat too sure of borderline blurs.
 _WHOLE_IMAGE = 1.77
 # Differences between neighbours are a small part of unit contrast.
 _INPUT_GAIN = 10.0
@@ -50,7 +50,7 @@ class Classifier(nn.Module):
 
     @property
     def sureness(self) -> float:
-        """The factor that calibrates the mean logit of a whole image, which outweighs a patch."""
+        """The factor on the mean logit of a whole image, which outweighs a patch."""
         return _WHOLE_IMAGE if self.version > 1 else 1.0
 
     def features(self, image: Tensor) -> Tensor:
