@@ -85,7 +85,7 @@ def test_only_other_images_make_a_finished_network_train_again(command, tmp_path
     assert recipe_of(path)["images"] != recipe["images"]
 
 
-@pytest.mark.parametrize("name", sorted(set(rebuild.RECIPES) - {"wide"}))
+@pytest.mark.parametrize("name", rebuild.RECIPES)
 def test_a_shipped_network_has_the_recipe_and_the_listed_images(name):
     with (SCRIPT.parents[1] / "docs" / "training-images.csv").open(newline="") as file:
         rows = list(csv.DictReader(file))
