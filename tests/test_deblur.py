@@ -105,9 +105,10 @@ def test_a_crisp_image_is_spared_the_refinement(monkeypatch):
     assert deblur(data.camera()[40:296, 120:376]).verdict == "already sharp"
 
 
-def test_a_doubled_image_is_not_taken_for_sharp():
+@pytest.mark.parametrize("ghost", [0.5, 0.3])  # The fainter one looks crisp to the classifier.
+def test_a_doubled_image_is_not_taken_for_sharp(ghost):
     sharp, stops = data.camera()[40:296, 120:376] / 255, np.zeros((11, 11))
-    stops[(3, 7), (1, 9)] = 0.5
+    stops[(3, 7), (1, 9)] = 1 - ghost, ghost
     doubled = scenes.blur(sharp, stops, 0.003)
     assert scenes.gain(deblur(doubled).latent, doubled, sharp) > 5
 

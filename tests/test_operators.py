@@ -10,6 +10,8 @@ from napari_dprior.blur.camera import Camera
 from napari_dprior.blur.fourier import gradient, gradient_adjoint
 from napari_dprior.blur.shake import ShakeModel
 from napari_dprior.blur.uniform import UniformModel
+from napari_dprior.networks import weight_files
+from napari_dprior.networks.refiner import CLUES
 from napari_dprior.sensor import filters
 
 SHAPES = [(64, 72), (61, 75)]
@@ -115,3 +117,20 @@ def test_median_matches_scipy():
     image = noise((12, 13))
     expected = ndimage.median_filter(image[0, 0].numpy(), 3, mode="mirror")
     np.testing.assert_array_equal(filters.median(image)[0, 0], expected)
+
+
+def test_kernels_are_mixed_in_register():
+    hook = torch.tensor([[0, 0, 0], [3, 1, 0], [0, 2, 0]]) / 6
+    tailed = torch.zeros(9, 9)
+    tailed[:3, :3], tailed[2, 7] = 0.8 * hook, 0.2
+    mixed = kernels.mixed(hook, tailed, 0.25)
+    assert mixed[mixed > 0].tolist() == pytest.approx([0.475, 0.95 / 6, 0.95 / 3, 0.05])
+
+
+def test_the_refiner_favours_no_direction():
+    refiner = weight_files.load_refiner(torch.device("cpu"))
+    clues = torch.rand(2, CLUES, 11, 11, generator=torch.Generator().manual_seed(0)) / 60
+    with torch.no_grad():
+        answer, turned = refiner.consensus(clues), refiner.consensus(clues.flip(-1).mT)
+    assert torch.allclose(answer.flip(-1).mT, turned, atol=1e-6)
+    assert not torch.allclose(answer[0], answer[1], atol=1e-4)

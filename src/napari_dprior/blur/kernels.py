@@ -61,6 +61,14 @@ def likeness(first: Tensor, second: Tensor) -> float:
     return irfft(one * other.conj(), shape).max().item()
 
 
+def mixed(first: Tensor, second: Tensor, share: float) -> Tensor:
+    """Blend a `share` of the second kernel into the first, at the best whole shift."""
+    size = len(first) + len(second) + 1
+    first, second = framed(first, size), framed(second, size)
+    match = irfft(rfft(first) * rfft(second).conj(), (size, size))
+    return trimmed(first.lerp(second.roll(divmod(int(match.argmax()), size), (0, 1)), share))
+
+
 def bounds(kernel: Tensor, tail: float) -> Tensor:
     """Return ``[first, last]`` by ``[row, column]`` offsets that leave `tail` on each side."""
     running = _profiles(kernel).cumsum(1)

@@ -54,8 +54,8 @@ _UNSEEN_AREA = 40.0
 # A lens in focus covers this many pixels, over its cut-off squared.
 _FOCUS_AREA = 2.8
 _NO_LENS_CHARGE = 2.0
-# A kernel of less area, in pixels, is no more than sampling leaves.
-_SHARP_AREA = 3.0
+# A kernel of less area, and with its energy within this radius, is no more than sampling leaves.
+_SHARP_AREA, _SHARP_RADIUS = 3.0, 1.0
 _FEW_CLIPPED = 0.01
 _ROUGH = (Source.FREE, Source.POINTS, Source.STREAKS)
 
@@ -166,7 +166,7 @@ def choose(entries: list[Entry], weights: Tensor, risk: Risk) -> Choice:
     scores = torch.cat([entry.scores(weights) for entry in entries])
     chances = scores.softmax(0)
     spectra = torch.cat([polar_transfer(entry.candidates.kernels) for entry in entries])
-    areas = torch.cat([_areas(entry.candidates.kernels) for entry in entries])
+    unseen = torch.cat([_is_no_blur(entry.candidates.kernels) for entry in entries])
 
     def worth_of(used: Tensor) -> Tensor:
         gains = risk.gains(spectra, used)
@@ -182,7 +182,7 @@ def choose(entries: list[Entry], weights: Tensor, risk: Risk) -> Choice:
             kernel, gain = blend, blended
     lines = [n for n, (source, _) in enumerate(everyone) if source is Source.DRIFT]
     line = everyone[lines[int(scores[lines].argmax())]][1]
-    sharp = chances[areas < _SHARP_AREA].sum().item()
+    sharp = chances[unseen].sum().item()
     return Choice(source, kernel, sharp, gain, line)
 
 
@@ -233,6 +233,15 @@ def _unlike(lens: Expectation, candidates: Candidates) -> Tensor:
         return lens.charges(candidates.cutoffs.log()[:, None])
     implied = (_FOCUS_AREA / _areas(candidates.kernels)).log() / 2
     return _NO_LENS_CHARGE + 2 * lens.charges(implied.clamp(min=lens.mean[0].item())[:, None])
+
+
+def _is_no_blur(shapes: Tensor) -> Tensor:
+    """Tell a dot from any blur, even from the two dots of a doubled image."""
+    areas, places = _areas(shapes), kernels.offsets(shapes)
+    energy = shapes.square() * areas[:, None, None]
+    profiles = torch.stack([energy.sum(1), energy.sum(2)])
+    variances = (profiles @ places.square() - (profiles @ places).square()).sum(0)
+    return (areas < _SHARP_AREA) & (variances < _SHARP_RADIUS**2)
 
 
 def _areas(shapes: Tensor) -> Tensor:

@@ -28,15 +28,16 @@ from napari_dprior.estimation.latent import Prior, latent_step
 from napari_dprior.estimation.pyramid import Level, alternate, trusted_pixels
 from napari_dprior.estimation.trial import EVIDENCE_WEIGHT, flaws, restoration
 from napari_dprior.networks import weight_files
-from napari_dprior.networks.refiner import Refiner
 from napari_dprior.restoration.stages import first_guess
 
 ROUNDS = 2
 WIDE_SIDE = 800
-"""Real blur varies a little, so the last word on the kernel comes from this much of the image."""
+"""Real blur varies a little, so a second opinion comes from this much of the image."""
 MOST_NOISE = 0.02
 """In more noise, a refined kernel is not worked on further."""
 _MARGIN = 3
+# The refiner overshoots as its rounds add up: it thins trails and widens patches.
+_HELD = 0.2
 # A return must lessen the flaws by this much; a kernel that still moves gets more tries.
 _MOST_RETURNS, _PROGRESS, _STILL, _PATIENCE = 8, 0.04, 0.975, 2
 # A kernel at rest is tried only if it wins these nats a pixel.
@@ -46,13 +47,19 @@ _HAZE_WEIGHT = 4.0
 
 
 def refine(
-    level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None], rounds: int = ROUNDS
+    level: Level,
+    kernel: Tensor,
+    prior: Prior,
+    check: Callable[[], None],
+    rounds: int = ROUNDS,
+    held: float = _HELD,
 ) -> Tensor:
-    """Return a better kernel, in a frame that fits it."""
+    """Return a better kernel, in a frame that fits it. A share of the first one is `held`."""
     refiner = weight_files.load_refiner(kernel.device)
+    refined = kernel
     for _ in range(rounds):
-        kernel = decided(refiner, clues(level, kernel, prior, check))
-    return kernel
+        refined = decided(refiner.consensus, clues(level, refined, prior, check))
+    return kernels.mixed(refined, kernel, held)
 
 
 def settled(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]) -> Tensor:
@@ -60,7 +67,7 @@ def settled(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None
 
     On thin strokes, as of text, either alone sticks far from the truth.
     """
-    best = refined = kernels.trimmed(refine(level, kernel, prior, check))
+    best = refined = refine(level, kernel, prior, check)
     if level.noise > MOST_NOISE:
         return best
     evidence = Evidence(level.canvas.values, level.colour)
@@ -77,7 +84,7 @@ def settled(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None
         if not moved and misfit > earlier - _LEAST_EVIDENCE:
             break
         least = cost(best, earlier) if least is None else least
-        refined = kernels.trimmed(refine(level, kernel, prior, check))
+        refined = refine(level, kernel, prior, check)
         found = cost(refined, misfit)
         stalled = 0 if found < least - _PROGRESS else stalled + 1
         if not stalled:
@@ -105,7 +112,7 @@ def refine_shake(
     return model.updated(solve(model, flat, target, shape))
 
 
-def decided(refiner: Refiner, found: Tensor) -> Tensor:
+def decided(refiner: Callable[[Tensor], Tensor], found: Tensor) -> Tensor:
     """Return the refiner's kernel for one set of clues, without its specks."""
     return kernels.pruned(refiner(found[None])[0, 0], 0.005, 0.002)
 

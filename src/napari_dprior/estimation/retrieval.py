@@ -54,7 +54,7 @@ def rival_drift(
     found = kernels.trimmed(kernels.pruned(found, 0.08, 0.03))
 
     def tried(start: Tensor, check: Callable[[], None]) -> tuple[Tensor, float]:
-        kernel = kernels.trimmed(refine(level, start, prior, check))
+        kernel = refine(level, start, prior, check)
         return kernel, flaws(level, UniformModel(kernel), prior, check)
 
     # A kernel and its half turn have one spectrum, so only a trial tells them apart.

@@ -43,7 +43,7 @@ def polished(
     near, wide = level.cropped(len(kernel)), level.cropped(len(kernel), WIDE_SIDE)
     kernel = settled(near, kernel, prior, check)
     if wide.canvas.values.numel() > 2 * near.canvas.values.numel():
-        return refine(wide, kernel, prior, check)
+        return refine(wide, kernel, prior, check, rounds=1, held=0.5)
     return kernel
 
 
@@ -131,7 +131,7 @@ def _retried(choice: Choice, free: Tensor, level: Level, prior: Prior, monitor: 
 def _from_streak(level: Level, streak: Tensor, prior: Prior, monitor: Monitor) -> Candidates:
     """Return the lights' kernel as it is, and as the scene refines it."""
     streak = streak.to(level.canvas.values.device)
-    refined = kernels.trimmed(refine(level.cropped(len(streak)), streak, prior, monitor.check))
+    refined = refine(level.cropped(len(streak)), streak, prior, monitor.check)
     size = max(len(streak), len(refined))
     both = torch.stack([kernels.framed(kernel, size) for kernel in (streak, refined)])
     credit = min(_MOST_CREDIT, _CREDIT * streaks.slenderness(streak.cpu().numpy()))

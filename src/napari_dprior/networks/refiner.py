@@ -45,3 +45,13 @@ class Refiner(nn.Module):
         support = functional.max_pool2d(clues[:, :3].amax(1, keepdim=True), 5, 1, 2) > 0
         refined = (kernel / typical + self.out(x).float()).relu() * support + 1e-6 * kernel
         return refined / refined.sum((2, 3), keepdim=True)
+
+    def consensus(self, clues: Tensor) -> Tensor:
+        """Average the answers to ``(batch, CLUES, n, n)`` in all eight orientations.
+
+        A bias for one direction is small in one answer, but grows with every round.
+        """
+        views = [(turns, flips) for turns in range(4) for flips in ([], [-1])]
+        turned = torch.cat([clues.rot90(turns, (2, 3)).flip(flips) for turns, flips in views])
+        answers = zip(self(turned).split(len(clues)), views, strict=True)
+        return torch.stack([a.flip(f).rot90(-t, (2, 3)) for a, (t, f) in answers]).mean(0)
