@@ -44,6 +44,14 @@ def test_uniform_mode_says_when_the_blur_varies():
     assert "varies" not in deblur(np.mean(moved, 0) + noise).reason
 
 
+def test_an_empty_sky_does_not_make_a_blur_vary():
+    sharp = data.astronaut().mean(-1)[:360, :360] / 255
+    sharp[:170] = 0.8
+    found = deblur(scenes.blur(sharp, scenes.shake(15), 0.003))
+    assert found.verdict == "deblurred"
+    assert "varies" not in found.reason
+
+
 def test_a_sharp_image_is_left_alone():
     assert deblur(scenes.photograph(), mode="nonuniform").verdict == "already sharp"
 

@@ -9,12 +9,15 @@ from torch.nn import functional
 
 from napari_dprior import parallel
 from napari_dprior.blur import kernels
+from napari_dprior.blur.fourier import gradient, squared_length
 from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation.pyramid import Level, alternate, scale_of, size_at
 from napari_dprior.sensor.canvas import Canvas
 
 _COUNT, _LEAST_SIDE, _MOST_SIDE = 4, 56, 128
 _MOST_NOISE = 0.02
+# An empty part has less than this share of the edges' energy in a good one.
+_EMPTY, _LEAST_PARTS = 0.1, 8
 # Under a rolling camera, the parts are less like the kernel than this, and neighbours agree
 # this much better than distant parts do.
 _ALIKE, _ORDERLY = 0.88, 0.12
@@ -56,7 +59,7 @@ def places(level: Level, count: int, side: int) -> list[Place]:
 def varies(finest: Level, kernel: Tensor, check: Callable[[], None]) -> bool:
     """Tell whether parts of an image, each left to itself, move away from a kernel.
 
-    Parts with little detail move by chance. Only a blur that varies moves neighbours alike.
+    Parts move by chance too. Only a blur that varies moves neighbours alike.
     """
     level = finest.coarser(1)
     side = min(_MOST_SIDE, min(level.canvas.shape) // _COUNT)
@@ -68,7 +71,9 @@ def varies(finest: Level, kernel: Tensor, check: Callable[[], None]) -> bool:
         *_, (model, _) = alternate(part.level, UniformModel(start), None, check)
         return kernels.moved(model.weights, -kernels.centroid(model.weights)).flatten()
 
-    parts = places(level, _COUNT, side)
+    parts = _with_detail(places(level, _COUNT, side))
+    if len(parts) < _LEAST_PARTS:
+        return False
     found = parallel.each(local, parts, parts[0].level.canvas.values, check)
     shapes = functional.normalize(torch.stack(found))
     changes = functional.normalize(shapes - shapes.quantile(0.5, 0))
@@ -77,3 +82,11 @@ def varies(finest: Level, kernel: Tensor, check: Callable[[], None]) -> bool:
     order = agreement[(distance - 1).abs() < 0.1].mean() - agreement[distance > 2.5].mean()
     likeness = (shapes @ start.flatten()).quantile(0.5) / start.norm()
     return bool(order > _ORDERLY and likeness < _ALIKE)
+
+
+def _with_detail(parts: list[Place]) -> list[Place]:
+    """Leave out empty parts, such as sky, whose kernels would all shrink to the same dot."""
+    coarse = functional.avg_pool2d(torch.stack([p.level.canvas.values[:, 0] for p in parts]), 2)
+    edges = squared_length(gradient(coarse))[..., :-1, :-1].mean((1, 2, 3))
+    kept = edges > _EMPTY * edges.quantile(0.75)
+    return [part for part, keep in zip(parts, kept.tolist(), strict=True) if keep]
