@@ -169,8 +169,11 @@ def test_a_hooked_path_is_a_trail_and_a_lens_is_not():
     hook = np.zeros((25, 25))
     hook[4:20, 4] = hook[19, 4:20] = hook[12:20, 19] = 1
     hook = ndimage.gaussian_filter(hook / hook.sum(), 1)
-    assert uniform.is_trail(torch.tensor(hook).float())
-    assert not uniform.is_trail(torch.tensor(scenes.disc(5)).float())
+    hook, disc = torch.tensor(hook).float(), torch.tensor(scenes.disc(5)).float()
+    assert uniform.is_trail(uniform.free_form(hook, 0, 0.01))
+    assert not uniform.is_trail(uniform.free_form(disc, 0, 0.01))
+    # The search stops at a coarse level only for a broad patch.
+    assert not uniform.is_trail(uniform.free_form(hook, 2, 0.01))
 
 
 def test_the_command_takes_a_gamma_and_records_it(tmp_path, run):

@@ -61,7 +61,7 @@ def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> 
         judgement = judgement.forced(found.blur)
     moved = found.blur.is_motion or judgement.label == verdict.UNRELIABLE
     # A lens can win where the camera rolled, since one part of the image then stays calm.
-    moved = moved or (judgement.label == verdict.DEBLURRED and is_trail(free.kernels[0]))
+    moved = moved or (judgement.label == verdict.DEBLURRED and is_trail(free))
     doubted = moved and request.focal_length is None and not judgement.varies
     if doubted and places.varies(level, free.kernels[0], monitor.check):
         judgement = judgement.varying()

@@ -59,7 +59,9 @@ def rival_drift(
 
     # A kernel and its half turn have one spectrum, so only a trial tells them apart.
     twins = parallel.each(tried, [found, found.flip(0, 1)], level.canvas.values, check)
-    return min(twins, key=lambda twin: twin[1])[0]
+    best, least = min(twins, key=lambda twin: twin[1])
+    # The contest sees no phase either, and would let a wrong one oust a good free form.
+    return None if is_free and flaws(level, UniformModel(held), prior, check) < least else best
 
 
 def _retrieved(spectrum: "_Spectrum", check: Callable[[], None]) -> Tensor:

@@ -41,7 +41,8 @@ def polished(
         return long_trails.regrown(level, number, kernel, prior, check)
     level = level.coarser(number)
     near, wide = level.cropped(len(kernel)), level.cropped(len(kernel), WIDE_SIDE)
-    kernel = settled(near, kernel, prior, check)
+    # The search stops early at a broad patch, which returns would grow into a cell's own shape.
+    kernel = (refine if number else settled)(near, kernel, prior, check)
     if wide.canvas.values.numel() > 2 * near.canvas.values.numel():
         return refine(wide, kernel, prior, check, rounds=1, held=0.5)
     return kernel
@@ -63,8 +64,8 @@ def estimate_uniform(
     def winner(level: Level, score: float, measured: list[Candidates]) -> Estimate:
         rules = max_size, score, request.prior.weight, request.lens, monitor.check
         choice = contest(level, measured, *rules)
-        choice = _retried(choice, free.kernels[0], level, request.prior, monitor)
-        if choice.source in PATCHES and is_trail(free.kernels[0]):
+        choice = _retried(choice, free, level, request.prior, monitor)
+        if choice.source in PATCHES and is_trail(free):
             measured = [*measured, _softened(free)]
             choice = contest(level, measured, *rules)
         if level.noise > _QUIET:
@@ -95,10 +96,11 @@ def estimate_uniform(
     return found
 
 
-def is_trail(kernel: Tensor) -> bool:
+def is_trail(free: Candidates) -> bool:
     """Tell a path in one piece from the patch that a lens leaves, or from clutter."""
+    kernel = free.kernels[0]
     slender = kernels.radius(kernel) ** 2 > _SLENDER * kernels.area(kernel)
-    return slender and kernels.stray_share(kernel) < _FAINT_LINKS
+    return free.scale == 1 and slender and kernels.stray_share(kernel) < _FAINT_LINKS
 
 
 def _softened(free: Candidates) -> Candidates:
@@ -109,8 +111,11 @@ def _softened(free: Candidates) -> Candidates:
     return replace(free, kernels=soft, charges=free.charges.expand(len(soft)) + _SOFTNESS_CHARGE)
 
 
-def _retried(choice: Choice, free: Tensor, level: Level, prior: Prior, monitor: Monitor) -> Choice:
+def _retried(
+    choice: Choice, found: Candidates, level: Level, prior: Prior, monitor: Monitor
+) -> Choice:
     """Try the winner against a long rival, since the spectrum sees neither its detail nor phase."""
+    free = found.kernels[0]
     if level.noise > _QUIET or len(free) < _LONG:
         return choice
     if choice.source is Source.FREE:
@@ -119,7 +124,7 @@ def _retried(choice: Choice, free: Tensor, level: Level, prior: Prior, monitor: 
         plausible = kernels.likeness(free, choice.line) > _NEARLY_STRAIGHT
     else:
         rival = replace(choice, source=Source.FREE, kernel=free)
-        plausible = choice.source is Source.DRIFT or (choice.source in PATCHES and is_trail(free))
+        plausible = choice.source is Source.DRIFT or (choice.source in PATCHES and is_trail(found))
     if not plausible:
         return choice
     level = level.cropped(len(free))
