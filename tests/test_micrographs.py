@@ -3,9 +3,14 @@
 import numpy as np
 import pytest
 import scenes
+import torch
 from scipy import ndimage
 
 from napari_dprior import blur_map, deblur, deconvolve
+from napari_dprior.estimation import retrieval
+from napari_dprior.estimation.latent import Prior
+from napari_dprior.images.calibration import Calibration
+from napari_dprior.networks import weight_files
 
 OPTICAL = {"diffraction", "defocus", "aberration", "Gaussian"}
 NONE = np.ones((1, 1))
@@ -43,14 +48,35 @@ def test_a_dim_drift_is_a_straight_line():
     assert gain > 1.5
 
 
-@pytest.mark.parametrize("turns", [0, 2])
-def test_a_dim_jerk_of_a_dense_specimen_is_read_from_the_spectrum(turns):
+def jerk():
     stops = np.zeros((17, 17))
     stops[(5, 8, 12), (4, 9, 11)] = 3, 1.2, 2
-    kernel = np.rot90(ndimage.gaussian_filter(stops / stops.sum(), 1.1), turns)
-    found, gain = run(sum(scenes.filaments(224, seed) for seed in range(3)), kernel, 30)
+    return ndimage.gaussian_filter(stops / stops.sum(), 1.1)
+
+
+def dense_specimen():
+    return sum(scenes.filaments(224, seed) for seed in range(3))
+
+
+@pytest.mark.parametrize("turns", [0, 2])
+def test_a_dim_jerk_of_a_dense_specimen_is_read_from_the_spectrum(turns):
+    found, gain = run(dense_specimen(), np.rot90(jerk(), turns), 30)
     assert found.blur_kind == "irregular"
     assert gain > 1.5
+
+
+def test_of_a_free_form_and_its_half_turn_from_the_spectrum_the_true_one_stays(monkeypatch):
+    true = torch.tensor(jerk()).float()
+    counts = np.float32(scenes.counted(dense_specimen(), jerk(), 100)[0])[None]
+    level = Calibration.measure(counts, False, true.device).level(counts, true.device)
+    prior = Prior(weight_files.load_classifier("narrow", true.device), 1.0)
+
+    def rival(held, retrieved):
+        monkeypatch.setattr(retrieval, "refine", lambda *_: retrieved)
+        return retrieval.rival_drift(level, held, True, prior, lambda: None)
+
+    assert rival(true.flip(0, 1), true) is true
+    assert rival(true, true.flip(0, 1)) is None
 
 
 def test_fewer_photons_give_a_simpler_kernel_and_never_harm():
