@@ -65,8 +65,13 @@ def mixed(first: Tensor, second: Tensor, share: float) -> Tensor:
     """Blend a `share` of the second kernel into the first, at the best whole shift."""
     size = len(first) + len(second) + 1
     first, second = framed(first, size), framed(second, size)
-    match = irfft(rfft(first) * rfft(second).conj(), (size, size))
-    return trimmed(first.lerp(second.roll(divmod(int(match.argmax()), size), (0, 1)), share))
+    return trimmed(first.lerp(aligned(second, first), share))
+
+
+def aligned(kernel: Tensor, target: Tensor) -> Tensor:
+    """Roll a kernel to where it best matches another in a frame of the same size."""
+    match = irfft(rfft(target) * rfft(kernel).conj(), shape_of(target))
+    return kernel.roll(divmod(int(match.argmax()), len(target)), (0, 1))
 
 
 def bounds(kernel: Tensor, tail: float) -> Tensor:

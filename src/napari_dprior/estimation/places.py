@@ -9,14 +9,14 @@ from torch.nn import functional
 
 from napari_dprior import parallel
 from napari_dprior.blur import kernels
-from napari_dprior.blur.fourier import gradient, squared_length
+from napari_dprior.blur.fourier import gradient
 from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation.pyramid import Level, alternate, scale_of, size_at
 from napari_dprior.sensor.canvas import Canvas
 
 _COUNT, _LEAST_SIDE, _MOST_SIDE = 4, 56, 128
 _MOST_NOISE = 0.02
-# An empty part has less than this share of the edges' energy in a good one.
+# An empty part has less than this share of the detail in a good one.
 _EMPTY, _LEAST_PARTS = 0.1, 8
 # Under a rolling camera, the parts are less like the kernel than this, and neighbours agree
 # this much better than distant parts do.
@@ -69,7 +69,8 @@ def varies(finest: Level, kernel: Tensor, check: Callable[[], None]) -> bool:
 
     def local(part: Place, check: Callable[[], None]) -> Tensor:
         *_, (model, _) = alternate(part.level, UniformModel(start), None, check)
-        return kernels.moved(model.weights, -kernels.centroid(model.weights)).flatten()
+        # Clutter moves the centre of mass, and a thin trail one pixel off looks like another.
+        return kernels.aligned(model.weights, start).flatten()
 
     parts = _with_detail(places(level, _COUNT, side))
     if len(parts) < _LEAST_PARTS:
@@ -85,8 +86,14 @@ def varies(finest: Level, kernel: Tensor, check: Callable[[], None]) -> bool:
 
 
 def _with_detail(parts: list[Place]) -> list[Place]:
-    """Leave out empty parts, such as sky, whose kernels would all shrink to the same dot."""
+    """Leave out parts that cannot show a kernel, since neighbours would be wrong alike.
+
+    Sky shrinks a kernel to a dot, and a horizon smears it along itself. So detail is the energy
+    of the edges in their weakest direction: the structure tensor's smaller eigenvalue.
+    """
     coarse = functional.avg_pool2d(torch.stack([p.level.canvas.values[:, 0] for p in parts]), 2)
-    edges = squared_length(gradient(coarse))[..., :-1, :-1].mean((1, 2, 3))
-    kept = edges > _EMPTY * edges.quantile(0.75)
+    down, across = gradient(coarse)[..., :-1, :-1].flatten(2)
+    a, b, c = (down * down).mean(1), (down * across).mean(1), (across * across).mean(1)
+    detail = (a + c) / 2 - torch.hypot((a - c) / 2, b)
+    kept = detail > _EMPTY * detail.quantile(0.75)
     return [part for part, keep in zip(parts, kept.tolist(), strict=True) if keep]
