@@ -26,7 +26,7 @@ from napari_dprior.estimation.evidence import Evidence
 from napari_dprior.estimation.kernel import normal_equations, solve
 from napari_dprior.estimation.latent import Prior, latent_step
 from napari_dprior.estimation.pyramid import Level, alternate, trusted_pixels
-from napari_dprior.estimation.trial import EVIDENCE_WEIGHT, flaws, restoration
+from napari_dprior.estimation.trial import EVIDENCE_WEIGHT, flaws, flaws_of_each, restoration
 from napari_dprior.networks import weight_files
 from napari_dprior.restoration.stages import first_guess
 
@@ -44,6 +44,8 @@ _MOST_RETURNS, _PROGRESS, _STILL, _PATIENCE = 8, 0.04, 0.975, 2
 _LEAST_EVIDENCE = 0.002
 # Haze about a kernel raises the result's contrast, which passes for sharpness.
 _HAZE_WEIGHT = 4.0
+# A ghost is erased if so few pixels are left, and under this share of the mass in islands.
+_DOT_AREA, _ERASED = 3.0, 0.75
 
 
 def refine(
@@ -67,7 +69,7 @@ def settled(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None
 
     On thin strokes, as of text, either alone sticks far from the truth.
     """
-    best = refined = refine(level, kernel, prior, check)
+    best = refined = _sparing_ghosts(level, kernel, prior, check)
     if level.noise > MOST_NOISE:
         return best
     evidence = Evidence(level.canvas.values, level.colour)
@@ -84,7 +86,7 @@ def settled(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None
         if not moved and misfit > earlier - _LEAST_EVIDENCE:
             break
         least = cost(best, earlier) if least is None else least
-        refined = refine(level, kernel, prior, check)
+        refined = _sparing_ghosts(level, kernel, prior, check)
         found = cost(refined, misfit)
         stalled = 0 if found < least - _PROGRESS else stalled + 1
         if not stalled:
@@ -92,6 +94,24 @@ def settled(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None
         elif stalled > _PATIENCE * moved:
             break
     return best
+
+
+def _sparing_ghosts(
+    level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]
+) -> Tensor:
+    """Refine a kernel, unless that erases a second image which the spectrum and a trial both see.
+
+    The refiner knows only blurs in one piece, and takes a faint second dot for clutter.
+    """
+    refined = refine(level, kernel, prior, check)
+    erased = kernels.stray_share(refined) < _ERASED * kernels.stray_share(kernel)
+    if not erased or kernels.area(refined) > _DOT_AREA:
+        return refined
+    before, after = Evidence(level.canvas.values, level.colour).misfits([kernel, refined])
+    if after <= before:
+        return refined
+    kept, lost = flaws_of_each(level, [UniformModel(kernel), UniformModel(refined)], prior, check)
+    return kernels.trimmed(kernel) if kept < lost else refined
 
 
 def alternated(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None]) -> Tensor:
