@@ -5,14 +5,18 @@ import torch
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from napari_dprior.blur import kernels
+from napari_dprior.blur import fourier, kernels
 from napari_dprior.blur.camera import Camera
 from napari_dprior.blur.fourier import gradient, gradient_adjoint
 from napari_dprior.blur.shake import ShakeModel
 from napari_dprior.blur.uniform import UniformModel
+from napari_dprior.estimation.kernel import normal_equations, solve
+from napari_dprior.estimation.latent import latent_step
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.refiner import CLUES
+from napari_dprior.restoration.stages import first_guess
 from napari_dprior.sensor import filters
+from napari_dprior.sensor.canvas import Canvas
 
 SHAPES = [(64, 72), (61, 75)]
 
@@ -48,6 +52,20 @@ def test_adjoint(shape, uniform):
     blur, x, y = model.operator(shape), noise(shape) - 0.5, noise(shape, 1) - 0.5
     assert_same((blur.forward(x) * y).sum(), (x * blur.adjoint(y)).sum())
     torch.testing.assert_close(blur.merge(blur.split(x)), x)
+
+
+def test_tiles_in_batches_give_what_they_give_all_at_once(monkeypatch):
+    model, values = rolling((84, 90)), filters.box_mean(noise((108, 120)), 2)
+    canvas = Canvas(values, torch.ones_like(values), torch.ones_like(values))
+
+    def one_iteration(pixels_at_once):
+        monkeypatch.setattr(fourier, "_CACHED_PIXELS", pixels_at_once)
+        blur = model.operator(canvas.shape)
+        latent = latent_step(canvas, blur, first_guess(canvas, blur), 0.01, 1e-3, None, bool)
+        energy, target = normal_equations(canvas, blur, latent, canvas.above)
+        return latent, blur.adjoint(latent), solve(model, energy, target, blur.tile_shape)
+
+    torch.testing.assert_close(one_iteration(10_000), one_iteration(10**9), atol=1e-4, rtol=0)
 
 
 def test_gradient_and_pose_maps_have_their_adjoints():

@@ -8,6 +8,8 @@ from torch.nn import functional
 
 Shape = tuple[int, int]
 
+_CACHED_PIXELS = 2**18
+
 
 def shape_of(image: Tensor) -> Shape:
     """Return the height and width."""
@@ -20,6 +22,11 @@ def fast_size(least: int) -> int:
     while 30**20 % size:
         size += 4
     return size
+
+
+def tiles_at_once(shape: Shape) -> int:
+    """Return how many tiles stay in a CPU's cache together; larger batches are slower."""
+    return max(1, _CACHED_PIXELS // (shape[0] * shape[1]))
 
 
 def rfft(image: Tensor) -> Tensor:

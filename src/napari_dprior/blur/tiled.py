@@ -3,14 +3,23 @@
 ``B = Σᵣ kᵣ ⊗ (wᵣ I)``, where the windows ``wᵣ`` overlap and sum to 1.
 """
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, pairwise
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.blur.fourier import Shape, fast_size, irfft, power, rfft, shape_of, transfer
+from napari_dprior.blur.fourier import (
+    Shape,
+    fast_size,
+    irfft,
+    power,
+    rfft,
+    shape_of,
+    tiles_at_once,
+    transfer,
+)
 
 _RIM = 6
 
@@ -43,7 +52,8 @@ class _Axis:
         index = (places % length).flatten()
         total = torch.zeros(length).index_add_(0, index, windows.flatten())
         self.windows = (windows / total[places % length]).to(device)
-        self.index = index.to(device)
+        self.wrap = torch.arange(min(firsts), max(firsts) + self.side, device=device) % length
+        self.firsts = [first - min(firsts) for first in firsts]
         inward = torch.arange(0.5, self.side, device=device)
         self.taper = (inward.minimum(inward.flip(0)) / _RIM).clamp(max=1)
 
@@ -54,7 +64,7 @@ class TiledBlur:
     def __init__(
         self, grid: Tensor, edges: tuple[Sequence[float], Sequence[float]], shape: Shape
     ) -> None:
-        self._shape, self._cells = shape, (grid.shape[0], grid.shape[1])
+        self._shape = shape
         self._down, self._across = (
             _Axis(lines, length, max(shape_of(grid)), grid.device)
             for lines, length in zip(edges, shape, strict=True)
@@ -73,43 +83,71 @@ class TiledBlur:
             variation += functional.pad(change, (*padding, 1, 0))
             variation += functional.pad(change, (*padding, 0, 1))
         self.power = (power(otf) + variation).flatten(0, 1)[:, None, None]
+        step = tiles_at_once(self.tile_shape)
+        self._batches = [slice(first, first + step) for first in range(0, len(self.otf), step)]
 
     def forward(self, image: Tensor) -> Tensor:
-        spectra = rfft(self.split(image).mul_(self._windows)).mul_(self.otf)
-        return self._summed(irfft(spectra, self.tile_shape))
+        return self._summed(
+            irfft(rfft(tiles.mul_(self._windows[batch])).mul_(self.otf[batch]), self.tile_shape)
+            for batch, [tiles] in self._in_batches(image)
+        )
 
     def adjoint(self, image: Tensor) -> Tensor:
-        return self.merge(irfft(rfft(self.split(image)).mul_(self._conjugate), self.tile_shape))
+        return self._summed(
+            self._windowed(rfft(tiles).mul_(self._conjugate[batch]), batch)
+            for batch, [tiles] in self._in_batches(image)
+        )
 
     def split(self, image: Tensor) -> Tensor:
-        strips = image.index_select(-1, self._across.index).unflatten(-1, (self._cells[1], -1))
-        rows = self._down.index.view(self._cells[0], -1)
-        # (batch, channel, y, col, x) to (row, col, batch, channel, y, x)
-        tiles = strips[:, :, rows].permute(2, 4, 0, 1, 3, 5)
-        return tiles.flatten(0, 1).contiguous()
+        return torch.stack(self._views(self._wrapped(image)))
 
     def merge(self, tiles: Tensor) -> Tensor:
-        return self._summed(tiles * self._windows)
+        return self._summed(tiles[batch] * self._windows[batch] for batch in self._batches)
 
     def spectra(self, image: Tensor) -> Tensor:
         return rfft(self.split(image).mul_(self._taper))
 
     def correlations(self, edges: Tensor, misfit: Tensor) -> tuple[Tensor, Tensor]:
-        tiles = self.split(edges)
-        energy = power(rfft(tiles * self._windows.sqrt())).sum((1, 2))
-        pull = rfft(tiles.mul_(self._windows)).conj() * rfft(self.split(misfit))
-        return energy, pull.sum((1, 2))
+        energies, pulls = [], []
+        for batch, [tiles, misfits] in self._in_batches(edges, misfit):
+            windows = self._windows[batch]
+            energies.append(power(rfft(tiles * windows.sqrt())).sum((1, 2)))
+            pulls.append((rfft(tiles.mul_(windows)).conj() * rfft(misfits)).sum((1, 2)))
+        return torch.cat(energies), torch.cat(pulls)
 
     def correction(self, residual: Tensor, damping: Tensor, pull: Tensor | None = None) -> Tensor:
-        spectra = self.spectra(residual).mul_(self._conjugate)
-        if pull is not None:
-            spectra += self.spectra(pull)
-        return self.merge(irfft(spectra * (self.power + damping).reciprocal(), self.tile_shape))
+        def solved(batch: slice, residuals: Tensor, pulls: Tensor | None = None) -> Tensor:
+            spectra = rfft(residuals.mul_(self._taper)).mul_(self._conjugate[batch])
+            if pulls is not None:
+                spectra += rfft(pulls.mul_(self._taper))
+            return self._windowed(spectra * (self.power[batch] + damping).reciprocal_(), batch)
 
-    def _summed(self, tiles: Tensor) -> Tensor:
-        mosaic = tiles.unflatten(0, self._cells).permute(2, 3, 0, 4, 1, 5).flatten(4).flatten(2, 3)
-        rows = mosaic.new_zeros((*mosaic.shape[:2], self._shape[0], mosaic.shape[-1]))
-        rows.index_add_(2, self._down.index, mosaic)
-        return rows.new_zeros((*rows.shape[:3], self._shape[1])).index_add_(
-            3, self._across.index, rows
-        )
+        images = [residual] if pull is None else [residual, pull]
+        return self._summed(solved(batch, *parts) for batch, parts in self._in_batches(*images))
+
+    def _windowed(self, spectra: Tensor, batch: slice) -> Tensor:
+        return irfft(spectra, self.tile_shape).mul_(self._windows[batch])
+
+    def _wrapped(self, image: Tensor) -> Tensor:
+        """Continue a periodic canvas as far as its tiles reach."""
+        return image.index_select(-1, self._across.wrap).index_select(-2, self._down.wrap)
+
+    def _views(self, wrapped: Tensor) -> list[Tensor]:
+        height, width = self.tile_shape
+        rows = (wrapped.narrow(-2, top, height) for top in self._down.firsts)
+        return [row.narrow(-1, left, width) for row in rows for left in self._across.firsts]
+
+    def _in_batches(self, *images: Tensor) -> Iterator[tuple[slice, list[Tensor]]]:
+        views = [self._views(self._wrapped(image)) for image in images]
+        for batch in self._batches:
+            yield batch, [torch.stack(tiles[batch]) for tiles in views]
+
+    def _summed(self, batches: Iterable[Tensor]) -> Tensor:
+        tiles = (tile for batch in batches for tile in batch)
+        first = next(tiles)
+        planes, down, across = first.shape[:2], self._down.wrap, self._across.wrap
+        wrapped = first.new_zeros((*planes, len(down), len(across)))
+        for view, tile in zip(self._views(wrapped), chain([first], tiles), strict=True):
+            view += tile
+        rows = first.new_zeros((*planes, self._shape[0], len(across))).index_add_(2, down, wrapped)
+        return first.new_zeros((*planes, *self._shape)).index_add_(3, across, rows)

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from napari_dprior.blur import kernels
 from napari_dprior.blur.fourier import (
+    Shape,
     around_origin,
     fast_size,
     gradient,
     irfft,
     squared_length,
+    tiles_at_once,
     transfer,
 )
 from napari_dprior.blur.protocol import Blur, BlurModel
@@ -68,8 +70,7 @@ def solve(
     step = step.clamp(min=1e-9) ** -1
 
     def by_fft(weights: Tensor) -> Tensor:
-        spectrum = torch.fft.rfft2(model.spread(weights), s=grid).mul_(curvature)
-        descent = model.gather(slope - irfft(spectrum, grid)[..., :size, :size])
+        descent = model.gather(slope - _filtered(model.spread(weights), curvature, grid))
         return weights.addcmul(step, descent)
 
     if lags.ndim > 2 or size > _MOST_DENSE:
@@ -78,6 +79,15 @@ def solve(
     matrix.mul_(-step.view(-1, 1)).diagonal().add_(1)
     by_matrix = partial(torch.addmv, (step * slope).flatten(), matrix)
     return _accelerated(by_matrix, model.weights.flatten()).view(size, size)
+
+
+def _filtered(local: Tensor, gains: Tensor, grid: Shape) -> Tensor:
+    """Multiply the spectrum of a kernel, or of each tile's, by its `gains`."""
+    count, size = tiles_at_once(grid), local.shape[-1]
+    if local.ndim > 2 and len(local) > count:
+        batches = zip(local.split(count), gains.split(count), strict=True)
+        return torch.cat([_filtered(some, theirs, grid) for some, theirs in batches])
+    return irfft(torch.fft.rfft2(local, s=grid).mul_(gains), grid)[..., :size, :size]
 
 
 def _accelerated(descend: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:

@@ -3,15 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from napari_dprior.blur.fourier import (
+    Shape,
     gradient,
     gradient_adjoint,
     irfft,
     laplacian,
     rfft,
     squared_length,
+    tiles_at_once,
 )
 from napari_dprior.blur.protocol import Blur
 from napari_dprior.networks.classifier import Classifier
@@ -55,6 +58,19 @@ def latent_step(
         sharper = prior.sharpened(blur.merge(wiener), check)
         numerator += rfft(blur.split(sharper)).mul_(_COUPLING * prior.weight)
         denominator = denominator + _COUPLING * prior.weight
+    if numerator.ndim == latent.ndim:  # The canvas is the one tile.
+        return _with_few_edges(numerator, denominator, shape, sparsity, check)
+    count = tiles_at_once(shape)
+    batches = zip(numerator.split(count), denominator.split(count), strict=True)
+    tiles = [_with_few_edges(above, below, shape, sparsity, check) for above, below in batches]
+    return blur.merge(torch.cat(tiles))
+
+
+def _with_few_edges(
+    numerator: Tensor, denominator: Tensor, shape: Shape, sparsity: float, check: Callable[[], None]
+) -> Tensor:
+    """Return the tiles whose spectra are near a quotient, under the L0 term."""
+    smoothness = laplacian(shape, numerator.device)
     penalty = 2 * sparsity
     # The first threshold leaves no edge, so the first solve has no edge term.
     tiles = irfft(numerator * (denominator + penalty * smoothness).reciprocal_(), shape)
@@ -66,4 +82,4 @@ def latent_step(
         tiles = irfft(
             spectrum.mul_(denominator.add(smoothness, alpha=penalty).reciprocal_()), shape
         )
-    return blur.merge(tiles)
+    return tiles

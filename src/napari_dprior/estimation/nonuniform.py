@@ -26,8 +26,9 @@ from napari_dprior.monitor import Monitor
 _FIRST_SIZE = 3.5
 _LEAST_SIDE = 40
 _MOST_PIXELS = 700_000
-# Poses take longer to form than a kernel, and coarse levels are cheap. From the finest:
-_PASSES = (1, 1, 2, 3)
+# Poses take longer to form than a kernel, and coarse levels are cheap. The iterations of each
+# pass, from the finest level:
+_PASSES = ((3,), (5,), (5, 5), (5, 5, 5))
 _FIRST_REFINED = 3
 _JUDGED_LEVEL = 2
 
@@ -78,8 +79,9 @@ def estimate_shake(
 def _advanced(
     level: Level, levels_left: int, prior: Prior, model: ShakeModel, check: Callable[[], None]
 ) -> tuple[ShakeModel, Tensor]:
-    for _ in range(_PASSES[min(levels_left, len(_PASSES) - 1)]):
-        *_, (model, latent) = alternate(level, model, prior, check)
+    # The classifier's step makes the poses worse here. It helps as a clue for the refiner.
+    for iterations in _PASSES[min(levels_left, len(_PASSES) - 1)]:
+        *_, (model, latent) = alternate(level, model, None, check, iterations)
     if levels_left <= _FIRST_REFINED:
         model = refine_shake(level, model, prior, check)
     return model, latent

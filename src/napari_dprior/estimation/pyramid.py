@@ -133,7 +133,11 @@ def trusted_pixels(canvas: Canvas, kernel_size: int) -> Tensor:
 
 
 def alternate(
-    level: Level, model: Model, prior: Prior | None, check: Callable[[], None]
+    level: Level,
+    model: Model,
+    prior: Prior | None,
+    check: Callable[[], None],
+    iterations: int = _ITERATIONS,
 ) -> Iterator[tuple[Model, Tensor]]:
     """Yield the model and the latent image after each iteration at one level."""
     canvas = level.canvas.periodic(model.size)
@@ -146,7 +150,7 @@ def alternate(
     prior = prior if level.number < _PRIOR_LEVELS else None
     faint = FAINT_EDGE if level.number else 0
     latent = None
-    for remaining in reversed(range(_ITERATIONS)):
+    for remaining in reversed(range(iterations)):
         blur = model.operator(canvas.shape)
         latent = first_guess(canvas, blur) if latent is None else latent
         latent = latent_step(canvas, blur, latent, level.noise, level.sparsity, prior, check)
