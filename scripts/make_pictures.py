@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import imageio.v3 as iio
-import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.figure import Figure
 from qtpy.QtWidgets import QApplication
 
 from napari_dprior import deblur
@@ -63,9 +63,8 @@ def sections() -> None:
     """Show the z-stack sample in xy and xz, before and after, each at its own contrast."""
     ((stack, keywords, _),) = samples.stack()
     depth = keywords["scale"][0] / keywords["scale"][1]
-    figure, panels = plt.subplots(
-        2, 2, figsize=(7.4, 5.5), height_ratios=(stack.shape[1], depth * len(stack))
-    )
+    figure = Figure(figsize=(7.4, 5.5))
+    panels = figure.subplots(2, 2, height_ratios=(stack.shape[1], depth * len(stack)))
     volumes = {"as recorded": stack, "deblurred, with no PSF given": deblur(stack, z_axis=0).latent}
     for (above, below), (title, volume) in zip(panels.T, volumes.items(), strict=True):
         look = {"cmap": "gray", "vmin": 100, "vmax": np.percentile(volume, 99.95)}
