@@ -15,6 +15,7 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import precision
 from scipy import signal
 from skimage import data, restoration
 
@@ -116,12 +117,16 @@ JOBS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", default=QUICK, help=f"default: {QUICK}; also {LARGE}")
-    jobs = parser.parse_args().jobs
+    precision.add_flag(parser)
+    arguments = parser.parse_args()
+    jobs, flags = arguments.jobs, ["--no-bfloat16"] * arguments.no_bfloat16
     if len(jobs) > 1:
         for job in jobs:
-            subprocess.run([sys.executable, __file__, job], check=True)
+            subprocess.run([sys.executable, __file__, job, *flags], check=True)
     else:
         name, size = jobs[0].split()
+        if flags and name != "widget":
+            precision.hide_bfloat16()
         outcome = JOBS[name](int(size))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
             1e9 if sys.platform == "darwin" else 1e9 / 1024

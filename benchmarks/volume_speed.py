@@ -5,6 +5,7 @@ import resource
 import time
 
 import numpy as np
+import precision
 import torch
 from scipy import signal
 
@@ -21,7 +22,11 @@ def main() -> None:
     """Print the median seconds of each job, warm."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--large", action="store_true", help="64 x 1024 x 1024, blind, for memory")
-    large = parser.parse_args().large
+    precision.add_flag(parser)
+    arguments = parser.parse_args()
+    if arguments.no_bfloat16:
+        precision.hide_bfloat16()
+    large = arguments.large
     psf = LENS.psf((49, 65, 65), torch.device("cpu")).numpy()
     light = signal.fftconvolve(
         specimens.filaments((64 if large else 44, 128, 128), 40), psf, "same"
