@@ -14,7 +14,7 @@ import numpy as np
 from scipy import signal
 from skimage import data
 
-from napari_dprior.training.kernels import random_kernel
+from napari_dprior.simulation.kernels import random_kernel
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ import imageio.v3 as iio
 import numpy as np
 from scipy import ndimage, signal
 
-from napari_dprior.training import detectors, kernels, lenses
-from napari_dprior.training.patches import random_crop
-from napari_dprior.training.phantoms import phantom
+from napari_dprior.simulation import detectors, kernels, lenses
+from napari_dprior.simulation.grid import Grid
+from napari_dprior.simulation.patches import random_crop
+from napari_dprior.simulation.phantoms import phantom
 
 SIDE, MARGIN, BLACK, WHITE = 208, 24, 4000, 16000
 PHOTONS = (15, 30, 120, 120, 1000, 3000)
@@ -35,7 +36,7 @@ def scene(rng: np.random.Generator, groups: list[list[Path]]) -> tuple[str, np.n
     """Return a crop with detail, from each collection equally often, or else a phantom."""
     side = SIDE + 2 * MARGIN
     if rng.random() < 0.2:
-        return "phantom", phantom(rng, side)
+        return "phantom", phantom(rng, Grid((side, side)))
     group = groups[rng.integers(len(groups))]
     image = np.float32(iio.imread(path := group[rng.integers(len(group))]))
     crop = max((random_crop(rng, image, side) for _ in range(3)), key=np.std)

@@ -20,7 +20,7 @@ from scipy import signal
 from skimage import data, restoration
 
 from napari_dprior import deblur
-from napari_dprior.training.kernels import motion_kernel
+from napari_dprior.simulation.kernels import motion_kernel
 
 KERNEL = motion_kernel(np.random.default_rng(0), 23)
 QUICK = ["image 255", "image 800", "image 2530", "stack 8", "nonuniform 800", "widget 0"]

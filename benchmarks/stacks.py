@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 import tifffile
 import torch
-from scipy import signal
 
-from napari_dprior.training import stacks
+from napari_dprior.simulation import detectors, stacks
 
 SHAPE, BEYOND = (40, 112, 112), (12, 24, 24)
 
@@ -46,10 +45,10 @@ def main() -> None:
     for number in range(arguments.count):
         rng = np.random.default_rng(number)
         sharp, (optics, psf) = stacks.specimen(rng, volumes, whole), microscope(rng)
-        light = signal.fftconvolve(sharp, psf, "same")[inside].clip(0)
+        light = detectors.light_from(sharp, psf)[inside]
         photons = int(rng.choice([40, 150, 600, 3000]))
-        counts = rng.poisson(photons * (light / np.percentile(light, 99.9) + 0.02))
-        blurred = (2 * counts + rng.normal(100, 3, SHAPE)).round().astype(np.uint16)
+        expected = photons * (light / np.percentile(light, 99.9) + 0.02)
+        blurred = detectors.camera_counts(rng, expected, gain=2, read_noise=3)
         row = {"name": f"{number}_{optics['modality']}_{photons}", "optics": json.dumps(optics)}
         for part, values in {"blurred": blurred, "sharp": sharp[inside], "psf": psf}.items():
             row[part] = f"{row['name']}_{part}.tif"

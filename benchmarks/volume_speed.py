@@ -7,11 +7,11 @@ import time
 import numpy as np
 import precision
 import torch
-from scipy import signal
 
 from napari_dprior import deblur, deconvolve
-from napari_dprior.blur.microscope import Microscope
-from napari_dprior.viewer import specimens
+from napari_dprior.psf.microscope import Microscope
+from napari_dprior.simulation import cell, detectors
+from napari_dprior.simulation.grid import Grid
 
 LENS = Microscope("widefield", 0.35, 0.36, 0.92, aberrations=(0, 0, 0, 0, 0, 0.4))
 ROUNDS = 5
@@ -28,11 +28,10 @@ def main() -> None:
         precision.hide_bfloat16()
     large = arguments.large
     psf = LENS.psf((49, 65, 65), torch.device("cpu")).numpy()
-    light = signal.fftconvolve(
-        specimens.filaments((64 if large else 44, 128, 128), 40), psf, "same"
-    )
-    stack = np.random.default_rng(0).poisson(2000 * light.clip(0) / light.max()) + 100
-    stack = np.tile(stack.astype(np.uint16), (1, 8, 8) if large else 1)
+    specimen = cell.microtubules(Grid((64 if large else 44, 128, 128), z_step=3), 40)
+    light = detectors.light_from(specimen, psf)
+    stack = detectors.camera_counts(np.random.default_rng(0), 2000 * light / light.max())
+    stack = np.tile(stack, (1, 8, 8) if large else 1)
     jobs = {"nothing given": lambda: deblur(stack, z_axis=0)}
     if not large:
         from RedLionfishDeconv import doRLDeconvolutionFromNpArrays

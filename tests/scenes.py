@@ -8,9 +8,11 @@ from scipy import ndimage, signal
 from skimage import data
 from skimage.registration import phase_cross_correlation
 
-from napari_dprior.blur.microscope import Microscope
-from napari_dprior.blur.pupil import plane_psf
-from napari_dprior.training.kernels import motion_kernel
+from napari_dprior.psf.microscope import Microscope
+from napari_dprior.psf.pupil import plane_psf
+from napari_dprior.simulation import detectors
+from napari_dprior.simulation.grid import Grid
+from napari_dprior.simulation.kernels import motion_kernel
 
 
 def photograph(side=160):
@@ -45,9 +47,8 @@ def filaments(side=192, seed=0):
     rng = np.random.default_rng(seed)
     heading = rng.uniform(0, 7, (30, 1)) + rng.normal(0, 0.02, (30, 900)).cumsum(1)
     paths = np.stack([np.sin(heading), np.cos(heading)]).cumsum(2) + rng.uniform(0, 900, (2, 30, 1))
-    fine = np.zeros((3 * side, 3 * side))
-    np.add.at(fine, tuple(paths.astype(int).reshape(2, -1) % (3 * side)), 1)
-    image = ndimage.gaussian_filter(fine, 2)[::3, ::3]
+    points = (paths.astype(int).reshape(2, -1).T + 1.5) / 3
+    image = Grid((side, side)).dots(points, np.ones(len(points)), 2 / 3)
     return image / np.percentile(image, 99.5)
 
 
@@ -90,9 +91,8 @@ def z_stack(modality="widefield", spherical=0.0, wavelength=0.52, photons=800, s
     places = rng.integers((8, 6, 6), (16, side - 6, side - 6), (side * side // 60, 3))
     sharp[tuple(places.T)] = rng.uniform(0.4, 1, len(places))
     sharp = ndimage.gaussian_filter(sharp, 0.7)
-    light = signal.fftconvolve(sharp, psf_3d(modality, spherical, wavelength), "same").clip(0)
-    counts = rng.poisson(photons * light / light.max()) + rng.normal(100, 1.5, light.shape)
-    counts = counts.round().astype(np.uint16)
+    light = detectors.light_from(sharp, psf_3d(modality, spherical, wavelength))
+    counts = detectors.camera_counts(rng, photons * light / light.max())
     counts.flags.writeable = False
     return counts, sharp
 
@@ -135,3 +135,14 @@ def psnr(image, sharp, border=10, align=True):
 
 def gain(latent, blurred, sharp):
     return psnr(latent, sharp) - psnr(blurred, sharp)
+
+
+def volume_gain(latent, stack=None, sharp=None):
+    """Return the decibels won, whatever the units; by default on `z_stack`."""
+    if stack is None:
+        stack, sharp = z_stack()
+
+    def error(volume):
+        return 1 - np.corrcoef(volume.ravel(), sharp.ravel())[0, 1] ** 2
+
+    return 10 * np.log10(error(stack) / error(latent))

@@ -16,15 +16,17 @@ LAYERS = [
     {"viewer"},
     {"formats"},
     {"api"},
-    {"images"},
-    {"training"},
+    {"pipeline"},
+    {"training", "arrays"},
     {"estimation"},
     {"restoration"},
+    {"simulation"},
+    {"psf"},
     {"sensor"},
     {"networks"},
-    {"blur", "parallel"},
+    {"operators", "parallel"},
     {"drafts", "monitor", "options", "result"},
-    {"optics"},
+    {"optics", "array_types"},
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 
@@ -53,14 +55,22 @@ def test_imports_point_one_way():
         assert not {p for p in parts - {place[0]} if DEPTH[p] <= DEPTH[place[0]]}, path
 
 
+def test_arrays_knows_no_image_science():
+    for path in (PACKAGE / "arrays").glob("*.py"):
+        parts = imported_parts(path.read_text("utf-8"), "napari_dprior.arrays")
+        assert not {
+            p for p in parts - {"parallel"} if DEPTH["arrays"] < DEPTH[p] <= DEPTH["operators"]
+        }, path
+
+
 @pytest.mark.parametrize(
     ("line", "part"),
     [
         ("from napari_dprior import api", "api"),
         ("from napari_dprior.api import deblur", "api"),
-        ("import napari_dprior.images.jobs as jobs", "images"),
+        ("import napari_dprior.pipeline.jobs as jobs", "pipeline"),
         ("from .. import api", "api"),
-        ("from ..images.jobs import deblur", "images"),
+        ("from ..pipeline.jobs import deblur", "pipeline"),
         ("def late():\n    from napari_dprior import sensor as s", "sensor"),
         ("from napari_dprior import deblur", "__init__"),
         ("import napari_dprior", "__init__"),

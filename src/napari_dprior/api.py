@@ -4,14 +4,19 @@ import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
 
 from napari_dprior.optics import Optics
 from napari_dprior.options import DEFAULT_MODEL, Options, Region
 from napari_dprior.result import BlurMap, CancelledError, DeblurResult, MeasuredPsf, Progress
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from napari_dprior.monitor import Monitor
+    from napari_dprior.pipeline.jobs import BlindRun
 
 
 def deblur(
@@ -134,28 +139,26 @@ def deblur(
         z_axis=z_axis,
         optics=optics,
     )
-    with _jobs(options) as jobs:
-        fields = jobs.deblur(image, options, _monitor(progress, cancel))
-    return DeblurResult(**fields, options=asdict(options))
+    return blind_run(image, options, progress=progress, cancel=cancel).result
 
 
-def restore_again(
+def blind_run(
     image: ArrayLike,
-    earlier: DeblurResult,
+    options: Options,
+    earlier: "BlindRun | None" = None,
     *,
-    smoothness: float,
-    restoration: str,
     progress: Callable[[Progress], object] | None = None,
     cancel: threading.Event | None = None,
-) -> DeblurResult:
-    """Return what `deblur` would with these settings, from an earlier result's kernels.
+) -> "BlindRun":
+    """Run `deblur`, with the estimates of an `earlier` run on the same image if there is one.
 
     For the widgets; it is not public.
     """
-    options = replace(Options(**earlier.options), smoothness=smoothness, restoration=restoration)
-    with _jobs(options) as jobs:
-        fields = jobs.deblur(image, options, _monitor(progress, cancel), earlier)
-    return DeblurResult(**fields, options=asdict(options))
+    with _torch_loaded():
+        from napari_dprior.pipeline import jobs
+
+        known = None if earlier is None else earlier.estimates
+        return jobs.deblur(image, options, _monitor(progress, cancel), known)
 
 
 def deconvolve(
@@ -180,9 +183,11 @@ def deconvolve(
     kernel : array
         ``(h, w)``: an estimated kernel or a measured PSF, in convolution orientation. It may
         have any sum, even sides and a flat background. Or ``(rows, cols, h, w)``, a grid
-        from non-uniform mode. Either may be led by the stack's plane axes.
+        from non-uniform mode.
         With `z_axis`, ``(d, h, w)`` of any size, at the stack's voxel size. It may be a raw bead,
-        with offset, noise and an off-centre peak, and may be led by the axes that count volumes.
+        with offset, noise and an off-centre peak.
+        Leading axes give each plane or volume its own, and broadcast as in NumPy; but in 2D,
+        exactly two of them are a grid unless they equal the stack's.
     channel_axis, z_axis, smoothness, restoration, gamma, device, progress, cancel
         As for `deblur`.
 
@@ -206,7 +211,9 @@ def deconvolve(
         gamma=gamma,
         device=device,
     )
-    with _jobs(options) as jobs:
+    with _torch_loaded():
+        from napari_dprior.pipeline import jobs
+
         return jobs.deconvolve(image, kernel, options, _monitor(progress, cancel))
 
 
@@ -231,8 +238,10 @@ def psf_from_beads(stack: ArrayLike, *, z_axis: int = 0) -> MeasuredPsf:
         If no lone bead is found.
     """
     options = Options(z_axis=z_axis)
-    with _jobs(options) as jobs:
-        return MeasuredPsf(**jobs.psf_from_beads(stack, options))
+    with _torch_loaded():
+        from napari_dprior.pipeline import jobs
+
+        return jobs.psf_from_beads(stack, options)
 
 
 def blur_map(
@@ -262,8 +271,10 @@ def blur_map(
     True
     """
     options = Options(channel_axis=channel_axis, model=model, device=device)  # type: ignore[arg-type]
-    with _jobs(options) as jobs:
-        return BlurMap(**jobs.blur_map(image, options, _monitor(progress, cancel)))
+    with _torch_loaded():
+        from napari_dprior.pipeline import jobs
+
+        return jobs.blur_map(image, options, _monitor(progress, cancel))
 
 
 def require_torch() -> None:
@@ -279,27 +290,28 @@ def require_torch() -> None:
 
 
 @contextlib.contextmanager
-def _jobs(options: Options) -> Iterator[Any]:
+def _torch_loaded() -> Iterator[None]:
+    """Modules that are imported inside this may make tensors, which must be float32."""
     require_torch()
-    from napari_dprior.images import devices
+    from napari_dprior.arrays import devices
 
     with devices.single_precision():
-        from napari_dprior.images import jobs, volume_jobs
-
-        yield jobs if options.z_axis is None else volume_jobs
+        yield
 
 
-def _monitor(progress: Callable[[Progress], object] | None, cancel: threading.Event | None) -> Any:
+def _monitor(
+    progress: Callable[[Progress], object] | None, cancel: threading.Event | None
+) -> "Monitor":
     from napari_dprior.monitor import Monitor
 
     def check() -> None:
         if cancel is not None and cancel.is_set():
             raise CancelledError("The run was cancelled.")
 
-    def listen(fraction: float, kernel: Any, latent: Any) -> None:
+    def listen(fraction: float, kernel: "Tensor | None", latent: "Tensor | None") -> None:
         if progress is not None:
-            kernel, latent = (t if t is None else t.cpu().numpy().copy() for t in (kernel, latent))
-            plane = None if latent is None else latent[0, 0]
-            progress(Progress(fraction=fraction, kernel=kernel, latent=plane))
+            shown = None if kernel is None else kernel.cpu().numpy().copy()
+            plane = None if latent is None else latent[0, 0].cpu().numpy().copy()
+            progress(Progress(fraction=fraction, kernel=shown, latent=plane))
 
     return Monitor(check, listen)

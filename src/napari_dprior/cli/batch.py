@@ -8,17 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from napari_dprior import drafts
+from napari_dprior.arrays.stack import MIN_DEPTH, is_lazy
 from napari_dprior.cli import console, outputs, reruns, summary
 from napari_dprior.cli.processing import in_dtype, restore
 from napari_dprior.formats import imagej, kernel_file, reading, tiff_writing, zarr_writing
 from napari_dprior.formats.entry import Entry
 from napari_dprior.formats.kernel_file import Kernel
 from napari_dprior.formats.picture import Picture
-from napari_dprior.images import devices
-from napari_dprior.images.stack import is_lazy
-from napari_dprior.images.volume_jobs import MIN_DEPTH
-from napari_dprior.networks import weight_files
 from napari_dprior.options import Options
+from napari_dprior.pipeline.jobs import check_options
 
 Report = Callable[[float], None]
 _FAILED = "failed"
@@ -38,8 +36,7 @@ class Batch:
 
     def run(self, inputs: Sequence[Path]) -> int:
         """Deblur every image under `inputs`, and return how many failed."""
-        devices.resolve(self.options.device)
-        weight_files.load_classifier(self.options.model, devices.CPU)
+        check_options(self.options)
         kernel, table = self._kernel(), summary.Summary(self.folder)
         sources = _sources(inputs, table)
         names, done = outputs.Names(self.folder, sources), set[Path]()

@@ -147,8 +147,8 @@ def _deblur(arguments: argparse.Namespace) -> int:
 def _train(arguments: argparse.Namespace) -> int:
     from napari_dprior.cli.training_images import training_planes
     from napari_dprior.networks.weight_files import MAX_WIDTH
+    from napari_dprior.simulation.corpus import Corpus
     from napari_dprior.training.classifier import train_classifier
-    from napari_dprior.training.corpus import Corpus
 
     if not 1 <= arguments.width <= MAX_WIDTH or arguments.steps < 1 or arguments.seed < 0:
         raise ValueError(f"Give a width of 1 to {MAX_WIDTH}, 1 step or more, and a seed from 0.")

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_dprior.formats.reading import is_image, read, walk
-from napari_dprior.training.kernels import Array
+from napari_dprior.simulation.kernels import Array
 
 _PLANES_PER_FILE = 8
 _LEAST_SIDE = 32

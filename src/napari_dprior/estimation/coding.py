@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from napari_dprior.blur.fourier import irfft, laplacian, rfft, transfer
-from napari_dprior.blur.uniform import UniformBlur
+from napari_dprior.estimation.reduction import informative
+from napari_dprior.operators.fourier import irfft, laplacian, rfft, transfer
+from napari_dprior.operators.uniform import UniformBlur
 from napari_dprior.restoration.stages import first_guess, total_variation
-from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.sensor.observation import Observation
 
 CAMERA_GAMMA = 2.2
 _SIDE = 384
@@ -23,19 +24,23 @@ def share_of_gamma(codes: Tensor, kernel: Tensor) -> float:
     frequencies that the kernel stops. An image of little contrast gives less than it should.
     """
     known = torch.ones_like(codes)
-    seen = Canvas(codes, (codes < _CLIPPED).float(), known).informative(max(_SIDE, 3 * len(kernel)))
+    seen = informative(
+        Observation(codes, (codes < _CLIPPED).float(), known), max(_SIDE, 3 * len(kernel))
+    )
     margin = min(len(kernel) // 2, min(seen.shape) // 4)
     rows, columns = (slice(margin, side - margin) for side in seen.shape)
-    canvas = seen.periodic(len(kernel))
-    blur = UniformBlur(transfer(kernel, canvas.shape), canvas.shape)
+    observed = seen.periodic(len(kernel))
+    blur = UniformBlur(transfer(kernel, observed.shape), observed.shape)
     weight = _SMOOTHING * seen.values.std() + 1e-6
-    sharp = total_variation(canvas, blur, first_guess(canvas, blur), weight, 15).clamp(min=0) + _TOE
+    sharp = (
+        total_variation(observed, blur, first_guess(observed, blur), weight, 15).clamp(min=0) + _TOE
+    )
     excess = blur.forward(sharp**CAMERA_GAMMA).clamp(min=1e-6) ** (1 / CAMERA_GAMMA)
     excess -= blur.forward(sharp)
-    smoothness = laplacian(canvas.shape, codes.device)
+    smoothness = laplacian(observed.shape, codes.device)
     whitening = (smoothness / (blur.power + _WHITENING * smoothness + 1e-4)).sqrt()
     image, excess = (
-        irfft(rfft(t) * whitening, canvas.shape)[..., rows, columns]
-        for t in (canvas.values, excess)
+        irfft(rfft(t) * whitening, observed.shape)[..., rows, columns]
+        for t in (observed.values, excess)
     )
     return float((image * excess).sum() / (excess.square().sum() + 1e-12))

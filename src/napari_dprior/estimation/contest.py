@@ -12,13 +12,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from napari_dprior.blur import kernels
 from napari_dprior.estimation import families, point_sources
 from napari_dprior.estimation.candidate import PATCHES, Candidates, Source
-from napari_dprior.estimation.expectation import Expectation
+from napari_dprior.estimation.latent import Prior
+from napari_dprior.estimation.optics_prior import OpticsPrior
 from napari_dprior.estimation.pyramid import Level
 from napari_dprior.estimation.risk import Risk, polar_transfer
 from napari_dprior.estimation.witnesses import Witnesses
+from napari_dprior.operators import kernels
 from napari_dprior.sensor import filters
 
 # How often each source is right, before the image is seen.
@@ -92,8 +93,8 @@ def contest(
     measured: Sequence[Candidates],
     max_size: int,
     score: float,
-    prior_weight: float,
-    lens: Expectation | None,
+    prior: Prior,
+    lens: OpticsPrior | None,
     check: Callable[[], None],
 ) -> Choice:
     """Choose among no blur, the families, point sources and the `measured` free forms.
@@ -101,18 +102,18 @@ def contest(
     `score` is the classifier's logit of blur. If the `lens` is known,
     its diffraction is the least blur that there can be.
     """
-    judge_weight = min(1.0, prior_weight)
+    judge_weight = min(1.0, prior.weight)
     free = max(measured, key=lambda candidates: candidates.kernels.shape[-1])
     if score < 0:
         level = _without_highlights(level)
-    witnesses = Witnesses(level, free.kernels.shape[-1], free.scale, judge_weight)
+    witnesses = Witnesses(level, free.kernels.shape[-1], free.scale, prior)
     entries = gather(witnesses, level, measured, max_size, lens, check)
     for number, entry in enumerate(entries):
         charges = entry.candidates.charges + judge_weight * _objections(entry.candidates, score)
         entries[number] = replace(entry, candidates=replace(entry.candidates, charges=charges))
-    risk = Risk(witnesses.canvas.values, level.noise, level.colour, free.scale / 2)
+    risk = Risk(witnesses.observed.values, level.noise, level.colour, free.scale / 2)
     # The spectrum takes a filter for blur, so it cannot overrule the classifier on such an image.
-    doubted = level.filtered and judge_weight * score < 0
+    doubted = level.observed.noise.filtered and judge_weight * score < 0
     return choose(
         entries, witnesses.weights(math.inf) if doubted else _weights(witnesses, entries), risk
     )
@@ -123,7 +124,7 @@ def gather(
     level: Level,
     measured: Sequence[Candidates],
     max_size: int,
-    lens: Expectation | None,
+    lens: OpticsPrior | None,
     check: Callable[[], None],
 ) -> list[Entry]:
     """Hear every family's grid and the free shapes, then refine the promising families."""
@@ -142,7 +143,7 @@ def gather(
 
     none = Candidates(Source.NONE, kernels.identity(1, device)[None], free.kernels.new_zeros(1))
     entries = [heard(none), *map(heard, measured)]
-    if (seeds := point_sources.seeds(witnesses.canvas, level.noise, max_size)) is not None:
+    if (seeds := point_sources.seeds(witnesses.observed, level.noise, max_size)) is not None:
         entries.append(heard(free_shapes(Source.POINTS, seeds, level.noise)))
     starts = [(f, f.grid, heard(families.surveyed(f, max_size, device))) for f in families.FAMILIES]
     starts += [(f, grid, members(f, grid)) for f, grid in families.near(free.kernels[0]).items()]
@@ -208,12 +209,12 @@ def _blend(entries: list[Entry], log_shares: Tensor) -> Tensor:
 
 def _without_highlights(level: Level) -> Level:
     """Paint over a few clipped lights, whose flat tops the spectrum would take for blur."""
-    canvas = level.canvas
-    clipped = canvas.below - canvas.above
+    observed = level.observed
+    clipped = observed.saturated
     if not 0 < clipped.mean() < _FEW_CLIPPED:
         return level
-    values = filters.filled(canvas.values, filters.box_maximum(clipped, 3) == 0)
-    return replace(level, canvas=replace(canvas, values=values))
+    values = filters.filled(observed.values, filters.box_maximum(clipped, 3) == 0)
+    return replace(level, observed=replace(observed, values=values))
 
 
 def _objections(candidates: Candidates, score: float) -> Tensor:
@@ -227,12 +228,12 @@ def _objections(candidates: Candidates, score: float) -> Tensor:
     return moved + _BREADTH_CHARGE * excess.clamp(min=0)
 
 
-def _unlike(lens: Expectation, candidates: Candidates) -> Tensor:
+def _unlike(lens: OpticsPrior, candidates: Candidates) -> Tensor:
     """Charge a lens for another cut-off, and other kernels for being narrower than any lens."""
     if candidates.cutoffs is not None:
-        return lens.charges(candidates.cutoffs.log()[:, None])
+        return lens.penalties(candidates.cutoffs.log()[:, None])
     implied = (_FOCUS_AREA / _areas(candidates.kernels)).log() / 2
-    return _NO_LENS_CHARGE + 2 * lens.charges(implied.clamp(min=lens.mean[0].item())[:, None])
+    return _NO_LENS_CHARGE + 2 * lens.penalties(implied.clamp(min=lens.mean[0].item())[:, None])
 
 
 def _is_no_blur(shapes: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from napari_dprior.blur import kernels
-from napari_dprior.blur.microscope import Microscope
 from napari_dprior.estimation.candidate import Source
+from napari_dprior.operators import kernels
+from napari_dprior.psf.microscope import Microscope
 
 _TAIL = 0.01
 # In radians: a Strehl ratio of about 0.9.

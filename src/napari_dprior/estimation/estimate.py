@@ -1,131 +1,63 @@
-"""From blurred planes to a kernel and a verdict, in either mode."""
+"""What an estimator is given, and what it returns, in any number of dimensions."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
-from napari_dprior import parallel
-from napari_dprior.blur import kernels
-from napari_dprior.blur.protocol import BlurModel
-from napari_dprior.blur.shake import ShakeModel
-from napari_dprior.blur.uniform import UniformModel
-from napari_dprior.estimation import description, nonuniform, paper, places, verdict
-from napari_dprior.estimation.candidate import Source
-from napari_dprior.estimation.contest import Choice, contest, free_shapes
-from napari_dprior.estimation.pyramid import Level, scale_of
-from napari_dprior.estimation.request import Estimate, Request, finished
-from napari_dprior.estimation.search import search
-from napari_dprior.estimation.trial import flaws_of_each
-from napari_dprior.estimation.uniform import estimate_uniform, free_form, is_trail, polished
+from torch import Tensor
+
+from napari_dprior.array_types import Index, Pixels, Window
+from napari_dprior.estimation.description import Description
+from napari_dprior.estimation.verdict import Verdict
 from napari_dprior.monitor import Monitor
-
-MAX_AUTO_SIZE = 151
-# Local kernels must leave this much less of `flaws` than a uniform one.
-_SHAKE_LEAD = 1.0
-_CONTEST_SIDE = 192
-# A logit that hardly any blurred image falls under. Any other would pay for two contests.
-_CRISP = -5.0
+from napari_dprior.networks.bundle import Networks
+from napari_dprior.optics import Optics
+from napari_dprior.options import Options
+from napari_dprior.sensor.calibration import Calibration
 
 
-def estimate(level: Level, score: float, request: Request, monitor: Monitor) -> Estimate:
-    """Estimate the blur that the planes of the finest level share; `score` is their logit."""
-    objection = verdict.of_image(level.canvas.values, level.noise)
-    if objection and not request.force:
-        return Estimate(objection)
-    max_size = request.size or max(5, min(MAX_AUTO_SIZE, min(level.canvas.shape) // 4) | 1)
-    if request.as_published:
-        return _as_published(level, max_size, request, monitor)
-    share = 1.0 if request.focal_length is None else 0.3
-    rough, number = search(level, max_size, request.prior, monitor.span(0, 0.64 * share))
-    if _may_stop_early(score, request):
-        free = free_form(rough, number, level.noise)
-        judgement = estimate_uniform(level, score, free, max_size, request, monitor).verdict
-        if judgement.label == verdict.SHARP:
-            return Estimate(judgement)
-    kernel = polished(level, rough, number, request.prior, monitor.check)
-    free = free_form(kernel, number, level.noise)
-    found = estimate_uniform(level, score, free, max_size, request, monitor)
-    assert found.kernel is not None
-    monitor.report(share, found.kernel)
-    if request.focal_length is not None:
-        shake = nonuniform.estimate_shake(
-            level,
-            free.kernels[0],
-            max_size,
-            request.focal_length,
-            request.prior,
-            monitor.span(share, 1),
-        )
-        found = _shake_if_better(level, shake, found, score, request, monitor)
-    judgement = objection or found.verdict
-    if request.force:
-        judgement = judgement.forced(found.blur)
-    moved = found.blur.is_motion or judgement.label == verdict.UNRELIABLE
-    # A lens can win where the camera rolled, since one part of the image then stays calm.
-    moved = moved or (judgement.label == verdict.DEBLURRED and is_trail(free))
-    doubted = moved and request.focal_length is None and not judgement.varies
-    if doubted and places.varies(level, free.kernels[0], monitor.check):
-        judgement = judgement.varying()
-    kept = request.force or judgement.label == verdict.DEBLURRED
-    return replace(found, verdict=judgement) if kept else Estimate(judgement)
+@dataclass(frozen=True)
+class CalibratedSample:
+    """The part of an image that a blur is estimated from."""
+
+    values: Pixels
+    """``(channels, *sides)``, in the image's own units."""
+    crop: Window
+    """The part of `values` that trial restorations run on."""
+    calibration: Calibration
+    blur_logit: float
+    """The classifier's; positive if the sample looks blurred."""
 
 
-def _may_stop_early(score: float, request: Request) -> bool:
-    """Tell whether an image looks so sharp that the contest is held before any refinement."""
-    plain = not request.force and request.focal_length is None and request.lights is None
-    return plain and min(1.0, request.prior.weight) * score < _CRISP
+@dataclass(frozen=True)
+class Conditions:
+    """What is known besides the samples."""
+
+    options: Options
+    shape: Index
+    """Of a whole image."""
+    optics: Optics | None
+    one_of_several: bool
+    """Whether other images of the stack get kernels of their own, and must stay in register."""
 
 
-def _as_published(level: Level, max_size: int, request: Request, monitor: Monitor) -> Estimate:
-    """Run the paper's algorithm, which must be told the kernel's size and never refuses."""
-    if (size := request.size) is None:
-        found, number = search(
-            level, max_size, replace(request.prior, weight=0), monitor.span(0, 0.2)
-        )
-        reach = kernels.reach(kernels.at_full_scale(kernels.trimmed(found), scale_of(number)))
-        size = min(max_size, 2 * reach + 5)
-    rest = monitor.span(0.2, 1)
-    if request.focal_length is None:
-        kernel = finished(paper.uniform(level, size, request.prior, rest), request)
-        blur = description.of_kernel(Source.FREE, kernel)
-        return Estimate(verdict.unjudged(blur), kernel, blur)
-    shake = paper.shake(
-        level,
-        request.size or min(max_size, 2 * size + 1),
-        request.focal_length,
-        request.prior,
-        rest,
-    )
-    grid = shake.grid()
-    blur = description.of_grid(grid)
-    return Estimate(verdict.unjudged(blur), grid, blur, *shake.weighted_poses())
+@dataclass(frozen=True)
+class Estimate:
+    """A blur and the verdict on it. The other fields are as in `DeblurResult`."""
+
+    verdict: Verdict
+    kernel: Tensor | None = None
+    """A kernel, a grid of them or a 3D PSF, or None if the image should stay as it is."""
+    blur: Description = field(default_factory=Description)
+    poses: Tensor | None = None
+    pose_weights: Tensor | None = None
+    gamma: float = 1.0
+    optics: Optics | None = None
+    """As fitted; None if nothing was."""
+    aberrations: dict[str, float] = field(default_factory=dict)
 
 
-def _shake_if_better(
-    level: Level,
-    shake: ShakeModel,
-    uniform: Estimate,
-    score: float,
-    request: Request,
-    monitor: Monitor,
-) -> Estimate:
-    """Take the local kernels if they lead, and the contest finds blur where they have some."""
-    assert uniform.kernel is not None
-    grid = shake.grid()
-    models: list[BlurModel] = [shake, UniformModel(uniform.kernel)]
-    local, shared = flaws_of_each(level, models, request.prior, monitor.check)
-    if local < shared - _SHAKE_LEAD:
+Estimator = Callable[[Sequence[CalibratedSample], Conditions, Networks, Monitor], Estimate]
+"""Finds the blur that samples of one shape share. None of them is blank.
 
-        def choice(place: places.Place, check: Callable[[], None]) -> Choice:
-            kernel = kernels.trimmed(place.kernel(grid))
-            measured = [free_shapes(Source.FREE, kernel[None], level.noise)]
-            weight = request.prior.weight
-            return contest(place.level, measured, len(kernel), score, weight, None, check)
-
-        quarters = places.places(level, 2, max(_CONTEST_SIDE, 4 * shake.size))
-        blur = description.of_grid(grid)
-        choices = parallel.each(choice, quarters, quarters[0].level.canvas.values, monitor.check)
-        judgement = verdict.of_choices(choices, blur)
-        if judgement.label == verdict.DEBLURRED or uniform.verdict.label != verdict.DEBLURRED:
-            return Estimate(judgement, grid, blur, *shake.weighted_poses())
-    poses, weights = nonuniform.translations(uniform.kernel)
-    return replace(uniform, poses=poses, pose_weights=weights)
+It works on the networks' device, and the estimate's tensors are on the CPU.
+"""

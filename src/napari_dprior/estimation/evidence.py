@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.blur.fourier import (
+from napari_dprior.operators.fourier import (
     frequencies,
     gradient,
     irfft,

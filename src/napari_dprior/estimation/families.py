@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.blur import kernels, pupil, shapes
 from napari_dprior.estimation.candidate import Candidates, Source
+from napari_dprior.operators import kernels
+from napari_dprior.psf import pupil, shapes
 
 _LARGEST_LENS = 55
 _TRIALS_PER_PARAMETER = 6

@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from napari_dprior.blur import kernels
-from napari_dprior.blur.fourier import (
+from napari_dprior.operators import kernels
+from napari_dprior.operators.fourier import (
     Shape,
     around_origin,
     fast_size,
@@ -17,8 +17,8 @@ from napari_dprior.blur.fourier import (
     tiles_at_once,
     transfer,
 )
-from napari_dprior.blur.protocol import Blur, BlurModel
-from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.operators.protocol import BlurModel, PlaneOperator
+from napari_dprior.sensor.observation import Observation
 
 _ITERATIONS = 30
 # Up to this side, one product with a matrix is quicker than two FFTs.
@@ -26,7 +26,7 @@ _MOST_DENSE = 23
 
 
 def normal_equations(
-    canvas: Canvas, blur: Blur, latent: Tensor, trusted: Tensor, faint: float = 0.0
+    observed: Observation, blur: PlaneOperator, latent: Tensor, trusted: Tensor, faint: float = 0.0
 ) -> tuple[Tensor, Tensor]:
     """Return the spectra ``A`` and ``b`` of ``A k = b``, from edges at `trusted` pixels.
 
@@ -34,7 +34,7 @@ def normal_equations(
     step left blurred, and would pull the kernel towards the identity.
     """
     edges = gradient(latent).mul_(trusted)
-    misfit = gradient(canvas.residual(blur.forward(latent))).flatten(0, 1)
+    misfit = gradient(observed.residual(blur.forward(latent))).flatten(0, 1)
     if faint:
         texture = edges * squared_length(edges).le_(faint)
         edges -= texture

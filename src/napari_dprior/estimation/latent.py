@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from napari_dprior.blur.fourier import (
+from napari_dprior.networks.bundle import Networks
+from napari_dprior.operators.fourier import (
     Shape,
     gradient,
     gradient_adjoint,
@@ -16,9 +17,8 @@ from napari_dprior.blur.fourier import (
     squared_length,
     tiles_at_once,
 )
-from napari_dprior.blur.protocol import Blur
-from napari_dprior.networks.classifier import Classifier
-from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.operators.protocol import PlaneOperator
+from napari_dprior.sensor.observation import Observation
 
 _COUPLING = 0.03
 _DISTANCE = 0.05
@@ -27,19 +27,19 @@ _LAST_PENALTY = 6.0
 
 @dataclass(frozen=True)
 class Prior:
-    """The classifier, and its weight in the objective."""
+    """The networks, and the classifier's weight in the objective."""
 
-    classifier: Classifier
+    networks: Networks
     weight: float
 
     def sharpened(self, planes: Tensor, check: Callable[[], None]) -> Tensor:
         """Return the planes after one step down the classifier's logit."""
-        return self.classifier.sharpen(planes, _DISTANCE, check)
+        return self.networks.classifier.sharpen(planes, _DISTANCE, check)
 
 
 def latent_step(
-    canvas: Canvas,
-    blur: Blur,
+    observed: Observation,
+    blur: PlaneOperator,
     latent: Tensor,
     noise: float,
     sparsity: float,
@@ -50,7 +50,7 @@ def latent_step(
     shape = blur.tile_shape
     smoothness = laplacian(shape, latent.device)
     # Written about the last estimate, the data term needs no value for an unknown pixel.
-    numerator = blur.spectra(canvas.residual(blur.forward(latent))).mul_(blur.otf.conj())
+    numerator = blur.spectra(observed.residual(blur.forward(latent))).mul_(blur.otf.conj())
     numerator += rfft(blur.split(latent)).mul_(blur.power)
     denominator = blur.power
     if prior is not None and prior.weight > 0:
@@ -58,7 +58,7 @@ def latent_step(
         sharper = prior.sharpened(blur.merge(wiener), check)
         numerator += rfft(blur.split(sharper)).mul_(_COUPLING * prior.weight)
         denominator = denominator + _COUPLING * prior.weight
-    if numerator.ndim == latent.ndim:  # The canvas is the one tile.
+    if numerator.ndim == latent.ndim:  # The plane is the one tile.
         return _with_few_edges(numerator, denominator, shape, sparsity, check)
     count = tiles_at_once(shape)
     batches = zip(numerator.split(count), denominator.split(count), strict=True)

@@ -8,11 +8,11 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from napari_dprior.blur import kernels
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, coarsest_level, scale_of, size_at
 from napari_dprior.estimation.refine import MOST_NOISE, ROUNDS, WIDE_SIDE, alternated, refine
 from napari_dprior.estimation.search import CLUTTERED
+from napari_dprior.operators import kernels
 
 _LONG, _FAMILIAR = 41, 21
 # Pixels of the frame that let lost ends grow back.

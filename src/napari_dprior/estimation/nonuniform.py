@@ -8,9 +8,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from napari_dprior import parallel
-from napari_dprior.blur import kernels
-from napari_dprior.blur.camera import Camera
-from napari_dprior.blur.shake import ShakeModel
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import (
     Level,
@@ -22,6 +19,9 @@ from napari_dprior.estimation.pyramid import (
 from napari_dprior.estimation.refine import refine_shake
 from napari_dprior.estimation.trial import flaws_of_each
 from napari_dprior.monitor import Monitor
+from napari_dprior.operators import kernels
+from napari_dprior.operators.camera import Camera
+from napari_dprior.operators.shake import ShakeModel
 
 _FIRST_SIZE = 3.5
 _LEAST_SIDE = 40
@@ -47,9 +47,10 @@ def estimate_shake(
     caught only the calmest part of the image, or a blend of several.
     """
     expected = min(max_size, max(2 * kernels.reach(kernel) + 1, max_size // 5))
-    last = max(0, math.ceil(math.log2(math.prod(finest.canvas.shape) / _MOST_PIXELS)))
+    last = max(0, math.ceil(math.log2(math.prod(finest.observed.shape) / _MOST_PIXELS)))
     top = min(
-        coarsest_level(expected, _FIRST_SIZE), coarsest_level(min(finest.canvas.shape), _LEAST_SIDE)
+        coarsest_level(expected, _FIRST_SIZE),
+        coarsest_level(min(finest.observed.shape), _LEAST_SIDE),
     )
     top = max(top, last + 1)
     judged = min(top - 1, last + _JUDGED_LEVEL)
@@ -58,7 +59,7 @@ def estimate_shake(
     models: list[ShakeModel] = []
     for number in range(top, -1, -1):
         level, bound = finest.coarser(number), size_at(max_size, number)
-        camera = Camera(level.canvas.shape, focal_length * scale_of(number))
+        camera = Camera(level.observed.shape, focal_length * scale_of(number))
         models = [model.finer(camera, bound) for model in models]
         if (start := starts.get(number)) is not None:
             size = min(bound, max(7, size_at(2 * kernels.reach(start) + 1, number) + 4))
@@ -67,7 +68,7 @@ def estimate_shake(
         if number < last:
             continue
         advanced = partial(_advanced, level, number - last, prior)
-        outcomes = parallel.each(advanced, models, level.canvas.values, monitor.check)
+        outcomes = parallel.each(advanced, models, level.observed.values, monitor.check)
         models = [model for model, _ in outcomes]
         if number == judged:
             found = flaws_of_each(level, models, prior, monitor.check)

@@ -6,14 +6,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from napari_dprior.blur import kernels
-from napari_dprior.blur.camera import Camera
-from napari_dprior.blur.shake import ShakeModel
-from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation.kernel import normal_equations, solve
 from napari_dprior.estimation.latent import Prior, latent_step
 from napari_dprior.estimation.pyramid import Level, Model, coarsest_level, scale_of, size_at
 from napari_dprior.monitor import Monitor
+from napari_dprior.operators import kernels
+from napari_dprior.operators.camera import Camera
+from napari_dprior.operators.shake import ShakeModel
+from napari_dprior.operators.uniform import UniformModel
 
 # The paper's mu, gamma and iter_max.
 _SPARSITY, _RIDGE, _ITERATIONS = 0.004, 2.0, 5
@@ -31,7 +31,7 @@ class _UnprunedModel(UniformModel):
 def uniform(finest: Level, size: int, prior: Prior, monitor: Monitor) -> Tensor:
     """Return a kernel of the given side."""
     top = coarsest_level(size, _FIRST_SIZE)
-    kernel = _first_kernel(finest.canvas.values.device)
+    kernel = _first_kernel(finest.observed.values.device)
     for number in range(top, -1, -1):
         factor = 1 if number == top else kernels.LEVEL_RATIO
         model = _UnprunedModel(kernels.magnified(kernel, factor, size_at(size, number)))
@@ -48,9 +48,9 @@ def shake(
     top, model = coarsest_level(size, _FIRST_SIZE), None
     for number in range(top, -1, -1):
         level = finest.coarser(number)
-        camera = Camera(level.canvas.shape, focal_length * scale_of(number))
+        camera = Camera(level.observed.shape, focal_length * scale_of(number))
         if model is None:
-            start = _first_kernel(finest.canvas.values.device)
+            start = _first_kernel(finest.observed.values.device)
             model = ShakeModel.from_kernel(start, camera, size_at(size, number))
         else:
             model = model.finer(camera, size_at(size, number))
@@ -65,12 +65,12 @@ def _first_kernel(device: torch.device) -> Tensor:
 
 
 def _alternate(level: Level, model: Model, prior: Prior, monitor: Monitor) -> tuple[Model, Tensor]:
-    canvas, (height, width) = level.canvas.periodic(model.size), level.canvas.shape
-    latent, prior = canvas.values, replace(prior, weight=_COUPLING * prior.weight)
+    observed, (height, width) = level.observed.periodic(model.size), level.observed.shape
+    latent, prior = observed.values, replace(prior, weight=_COUPLING * prior.weight)
     for _ in range(_ITERATIONS):
-        blur = model.operator(canvas.shape)
-        latent = latent_step(canvas, blur, latent, level.noise, _SPARSITY, prior, monitor.check)
-        energy, target = normal_equations(canvas, blur, latent, canvas.below)
+        blur = model.operator(observed.shape)
+        latent = latent_step(observed, blur, latent, level.noise, _SPARSITY, prior, monitor.check)
+        energy, target = normal_equations(observed, blur, latent, observed.measured)
         energy += _RIDGE / energy.shape[:-2].numel()
         model = model.updated(solve(model, energy, target, blur.tile_shape))
     return model, latent[..., :height, :width]

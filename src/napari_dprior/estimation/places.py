@@ -8,11 +8,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from napari_dprior import parallel
-from napari_dprior.blur import kernels
-from napari_dprior.blur.fourier import gradient
-from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation.pyramid import Level, alternate, scale_of, size_at
-from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.operators import kernels
+from napari_dprior.operators.fourier import gradient
+from napari_dprior.operators.uniform import UniformModel
 
 _COUNT, _LEAST_SIDE, _MOST_SIDE = 4, 56, 128
 _MOST_NOISE = 0.02
@@ -46,13 +45,12 @@ def places(level: Level, count: int, side: int) -> list[Place]:
         return [(m, slice(s, s + side)) for m, s in zip(middles, starts, strict=True)]
 
     def cut(rows: slice, columns: slice) -> Level:
-        parts = level.canvas.values, level.canvas.above, level.canvas.below
-        return replace(level, canvas=Canvas(*(part[..., rows, columns] for part in parts)))
+        return replace(level, observed=level.observed.cropped(lambda p: p[..., rows, columns]))
 
     return [
         Place(cut(rows, columns), (down, across))
-        for down, rows in spans(level.canvas.shape[0])
-        for across, columns in spans(level.canvas.shape[1])
+        for down, rows in spans(level.observed.shape[0])
+        for across, columns in spans(level.observed.shape[1])
     ]
 
 
@@ -62,7 +60,7 @@ def varies(finest: Level, kernel: Tensor, check: Callable[[], None]) -> bool:
     Parts move by chance too. Only a blur that varies moves neighbours alike.
     """
     level = finest.coarser(1)
-    side = min(_MOST_SIDE, min(level.canvas.shape) // _COUNT)
+    side = min(_MOST_SIDE, min(level.observed.shape) // _COUNT)
     start = kernels.magnified(kernel, scale_of(1), size_at(len(kernel), 1) + 6)
     if side < max(_LEAST_SIDE, len(start)) or finest.noise > _MOST_NOISE:
         return False
@@ -75,7 +73,7 @@ def varies(finest: Level, kernel: Tensor, check: Callable[[], None]) -> bool:
     parts = _with_detail(places(level, _COUNT, side))
     if len(parts) < _LEAST_PARTS:
         return False
-    found = parallel.each(local, parts, parts[0].level.canvas.values, check)
+    found = parallel.each(local, parts, parts[0].level.observed.values, check)
     shapes = functional.normalize(torch.stack(found))
     changes = functional.normalize(shapes - shapes.quantile(0.5, 0))
     middles = _COUNT * shapes.new_tensor([part.middle for part in parts])
@@ -91,7 +89,7 @@ def _with_detail(parts: list[Place]) -> list[Place]:
     Sky shrinks a kernel to a dot, and a horizon smears it along itself. So detail is the energy
     of the edges in their weakest direction: the structure tensor's smaller eigenvalue.
     """
-    coarse = functional.avg_pool2d(torch.stack([p.level.canvas.values[:, 0] for p in parts]), 2)
+    coarse = functional.avg_pool2d(torch.stack([p.level.observed.values[:, 0] for p in parts]), 2)
     down, across = gradient(coarse)[..., :-1, :-1].flatten(2)
     a, b, c = (down * down).mean(1), (down * across).mean(1), (across * across).mean(1)
     detail = (a + c) / 2 - torch.hypot((a - c) / 2, b)

@@ -4,11 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.blur import kernels, shapes
-from napari_dprior.blur.fourier import fast_size, irfft, rfft, shape_of, transfer
-from napari_dprior.blur.uniform import UniformBlur
+from napari_dprior.operators import kernels
+from napari_dprior.operators.fourier import fast_size, irfft, rfft, shape_of, transfer
+from napari_dprior.operators.uniform import UniformBlur
+from napari_dprior.psf import shapes
+from napari_dprior.restoration.richardson_lucy import RichardsonLucy, after
 from napari_dprior.sensor import filters
-from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.sensor.observation import Observation
 
 _HALF = 17
 _LEAST_SOURCES = 4
@@ -20,32 +22,34 @@ _LEAST_LIKENESS = 0.55
 _SOURCE_WIDTHS = (0.5, 0.65, 0.8, 1.0, 1.25, 1.6, 2.1)
 
 
-def seeds(canvas: Canvas, noise: float, max_size: int) -> Tensor | None:
+def seeds(observed: Observation, noise: float, max_size: int) -> Tensor | None:
     """Return ``(count, n, n)`` kernels, or None unless the image has isolated, like sources."""
     half = min(_HALF, max_size // 2)
-    if min(canvas.shape) < 6 * half or half < 3:
+    if min(observed.shape) < 6 * half or half < 3:
         return None
-    values = canvas.values - filters.box_mean(canvas.values, half)
+    values = observed.values - filters.box_mean(observed.values, half)
     picture = shapes.gaussians(values.new_tensor([1.5]), values.new_zeros(1, 2), 2 * half + 1)[0]
     for _ in range(3):  # The picture finds its sources better than the first guess did.
-        patches = _patches(canvas, values, picture, noise)
+        patches = _patches(observed, values, picture, noise)
         if len(patches) < _LEAST_SOURCES:
             return None
         picture, likeness = _mean_picture(patches, picture, noise)
     return _without_sources(picture) if likeness > _LEAST_LIKENESS else None
 
 
-def _patches(canvas: Canvas, values: Tensor, picture: Tensor, noise: float) -> Tensor:
+def _patches(observed: Observation, values: Tensor, picture: Tensor, noise: float) -> Tensor:
     """Cut out the best matches to the picture that are clear of noise, borders and clipping."""
     shape, half = shape_of(values), len(picture) // 2
     match = irfft(rfft(values) * transfer(picture / picture.norm(), shape).conj(), shape)
     nearby = match
     for _ in range(_SPACING):
         nearby = filters.maximum(nearby)
-    peaks = (match == nearby) & (match > 5 * noise) & (filters.box_mean(canvas.above, 1) > 0.8)
+    peaks = (
+        (match == nearby) & (match > 5 * noise) & (filters.box_mean(observed.unsaturated, 1) > 0.8)
+    )
     strengths = (match * peaks)[:, 0, half:-half, half:-half]
     order = strengths.flatten().topk(min(_MOST_SOURCES, int(strengths.count_nonzero()))).indices
-    windows = canvas.values[:, 0].unfold(1, len(picture), 1).unfold(2, len(picture), 1)
+    windows = observed.values[:, 0].unfold(1, len(picture), 1).unfold(2, len(picture), 1)
     patches = windows[torch.unravel_index(order, strengths.shape)]
     return patches - patches.flatten(1).quantile(0.4, 1)[:, None, None] if len(order) else patches
 
@@ -77,9 +81,10 @@ def _without_sources(picture: Tensor) -> Tensor:
     grid = (fast_size(size + 8),) * 2
     sources = shapes.gaussians(widths, widths.new_zeros(len(widths), 2), 15)
     blur = UniformBlur(transfer(sources, grid), grid)
-    seen = functional.pad(picture, (0, grid[0] - size) * 2).expand(len(widths), -1, -1)
-    estimate = seen
-    for _ in range(20):
-        estimate = estimate * blur.adjoint(seen / blur.forward(estimate).clamp(min=1e-7))
-    estimate = estimate[:, :size, :size].clamp(min=0)
+    seen = functional.pad(picture / picture.max(), (0, grid[0] - size) * 2).expand(
+        len(widths), -1, -1
+    )
+    iterates = RichardsonLucy(Observation.complete(seen), blur).iterates(seen, accelerated=False)
+    estimate = after(iterates, 20, lambda: None) * (seen > 0)
+    estimate = estimate[:, :size, :size]
     return estimate / estimate.sum((1, 2), keepdim=True)

@@ -10,15 +10,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.blur.kernels import LEVEL_RATIO
-from napari_dprior.blur.protocol import BlurModel
 from napari_dprior.estimation.kernel import normal_equations, solve
 from napari_dprior.estimation.latent import Prior, latent_step
+from napari_dprior.estimation.reduction import informative, share_of_edges_unclipped, shrunk
+from napari_dprior.operators.kernels import LEVEL_RATIO
+from napari_dprior.operators.protocol import BlurModel
 from napari_dprior.restoration.stages import first_guess
 from napari_dprior.sensor import filters
-from napari_dprior.sensor.canvas import Canvas
 from napari_dprior.sensor.model import Sensor
-from napari_dprior.sensor.noise import NOISE_FLOOR
+from napari_dprior.sensor.noise import Noise
+from napari_dprior.sensor.observation import Observation
 
 Model = TypeVar("Model", bound=BlurModel)
 
@@ -44,59 +45,61 @@ _COMPACTNESS = 0.015
 class Level:
     """The blurred planes at one scale of the pyramid; number 0 is the finest."""
 
-    canvas: Canvas
-    noise: float
+    observed: Observation
     limits: tuple[float, float]
     """Values that the scene is known not to pass, such as the white of a page."""
     number: int = 0
-    colour: tuple[float, float] = (0.0, 0.0)
-    """Of the noise; shrinking a plane whitens it."""
     contrast: float = 1.0
     """Under 1 if the planes were dimmed."""
-    filtered: bool = False
-    """As for `Noise`."""
 
     @classmethod
-    def of(cls, canvas: Canvas, sensor: Sensor) -> "Level":
+    def of(cls, observed: Observation, sensor: Sensor) -> "Level":
         """Return the finest level of one plane."""
         top = math.inf if sensor.saturates else sensor.ceiling
         # If every edge borders on saturation, biased edges are better than none.
-        if sensor.saturates and canvas.share_of_edges_unclipped() < _LEAST_UNCLIPPED:
-            canvas, top = replace(canvas, above=canvas.below), sensor.ceiling
+        if sensor.saturates and share_of_edges_unclipped(observed) < _LEAST_UNCLIPPED:
+            observed, top = replace(observed, unsaturated=observed.measured), sensor.ceiling
         gain = dimming(sensor)
         limits = gain * sensor.floor - 0.01, gain * top + 0.01
-        canvas = replace(canvas, values=gain * canvas.values)
-        noise = sensor.noise
-        return cls(canvas, gain * sensor.typical, limits, 0, noise.colour, gain, noise.filtered)
+        return cls(replace(observed, noise=sensor.noise).scaled(gain), limits, 0, gain)
 
     @classmethod
     def joined(cls, levels: Sequence["Level"]) -> "Level":
         """Return one level for planes of one shape that share a blur."""
-        canvases = [level.canvas for level in levels]
-        parts = zip(*((c.values, c.above, c.below) for c in canvases), strict=True)
+        each = [level.observed for level in levels]
+        parts = zip(*((o.values, o.unsaturated, o.measured) for o in each), strict=True)
+        values, unsaturated, measured = map(torch.cat, parts)
         lows, highs = zip(*(level.limits for level in levels), strict=True)
         traits = [(level.noise, level.contrast, *level.colour) for level in levels]
-        noise, contrast, down, across = map(statistics.fmean, zip(*traits, strict=True))
-        canvas = Canvas(*map(torch.cat, parts))
-        filtered = any(level.filtered for level in levels)
-        return cls(canvas, noise, (min(lows), max(highs)), 0, (down, across), contrast, filtered)
+        typical, contrast, down, across = map(statistics.fmean, zip(*traits, strict=True))
+        filtered = any(observed.noise.filtered for observed in each)
+        noise = Noise(typical**2, colour=(down, across), filtered=filtered, typical=typical)
+        observed = Observation(values, unsaturated, measured, noise)
+        return cls(observed, (min(lows), max(highs)), 0, contrast)
 
     def coarser(self, number: int) -> "Level":
         """Return level `number`, given the finest."""
         if not number:
             return self
-        scale = scale_of(number)
-        noise = max(NOISE_FLOOR, 0.7 * scale * self.noise)
-        return Level(self.canvas.shrunk(scale), noise, self.limits, number, contrast=self.contrast)
+        return replace(self, observed=shrunk(self.observed, scale_of(number)), number=number)
 
     def cropped(self, kernel_size: int, least: int = _CROP) -> "Level":
         """Keep as much of each plane as a uniform kernel of this size needs."""
-        return replace(self, canvas=self.canvas.informative(max(least, 5 * kernel_size)))
+        return replace(self, observed=informative(self.observed, max(least, 5 * kernel_size)))
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation of a typical pixel."""
+        return self.observed.noise.typical
+
+    @property
+    def colour(self) -> tuple[float, float]:
+        return self.observed.noise.colour
 
     @property
     def ridge(self) -> Tensor:
         """The paper's gamma, which follows the noise."""
-        return 2 + 2 * self.noise**2 * self.canvas.above.sum()
+        return 2 + 2 * self.noise**2 * self.observed.unsaturated.sum()
 
     @property
     def sparsity(self) -> float:
@@ -106,7 +109,7 @@ class Level:
 
 def dimming(sensor: Sensor) -> float:
     """Return the gain that keeps a faint plane's noise from passing for detail."""
-    return min(1.0, MOST_NOISE / sensor.typical)
+    return min(1.0, MOST_NOISE / sensor.noise.typical)
 
 
 def scale_of(number: int) -> float:
@@ -124,11 +127,11 @@ def coarsest_level(size: int, least: float) -> int:
     return max(0, int(math.log(size / least, LEVEL_RATIO)))
 
 
-def trusted_pixels(canvas: Canvas, kernel_size: int) -> Tensor:
+def trusted_pixels(observed: Observation, kernel_size: int) -> Tensor:
     """Return where the latent image is pinned down by measured, unsaturated pixels."""
     radius = max(1, kernel_size // 4)
     # Lone outliers leave their neighbours well determined.
-    measured = functional.pad(filters.median(canvas.above), (radius, 0, radius, 0))
+    measured = functional.pad(filters.median(observed.unsaturated), (radius, 0, radius, 0))
     return (filters.box_mean(measured, radius)[..., radius:, radius:] > 0.97).float()
 
 
@@ -140,9 +143,9 @@ def alternate(
     iterations: int = _ITERATIONS,
 ) -> Iterator[tuple[Model, Tensor]]:
     """Yield the model and the latent image after each iteration at one level."""
-    canvas = level.canvas.periodic(model.size)
-    height, width = level.canvas.shape
-    trusted = trusted_pixels(canvas, model.size)
+    observed = level.observed.periodic(model.size)
+    height, width = level.observed.shape
+    trusted = trusted_pixels(observed, model.size)
     damping = level.ridge
     # A young kernel can gather clutter while the latent image gains contrast to match.
     young = level.number >= _PRIOR_LEVELS and model.size <= _COARSE_SIZE
@@ -151,13 +154,13 @@ def alternate(
     faint = FAINT_EDGE if level.number else 0
     latent = None
     for remaining in reversed(range(iterations)):
-        blur = model.operator(canvas.shape)
-        latent = first_guess(canvas, blur) if latent is None else latent
-        latent = latent_step(canvas, blur, latent, level.noise, level.sparsity, prior, check)
+        blur = model.operator(observed.shape)
+        latent = first_guess(observed, blur) if latent is None else latent
+        latent = latent_step(observed, blur, latent, level.noise, level.sparsity, prior, check)
         latent = latent.clamp(*level.limits)
         if young:
             latent = latent.clamp(-_OVERSHOOT, 1 + _OVERSHOOT)
-        energy, target = normal_equations(canvas, blur, latent, trusted, faint)
+        energy, target = normal_equations(observed, blur, latent, trusted, faint)
         energy += damping / energy.shape[:-2].numel()  # The tiles share it.
         weights = solve(model, energy, target, blur.tile_shape, _COMPACTNESS * young)
         if remaining:

@@ -10,8 +10,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from napari_dprior.blur import kernels
-from napari_dprior.blur.fourier import (
+from napari_dprior.estimation.evidence import Evidence
+from napari_dprior.estimation.kernel import normal_equations, solve
+from napari_dprior.estimation.latent import Prior, latent_step
+from napari_dprior.estimation.pyramid import Level, alternate, trusted_pixels
+from napari_dprior.estimation.trial import EVIDENCE_WEIGHT, flaws, flaws_of_each, restoration
+from napari_dprior.operators import kernels
+from napari_dprior.operators.fourier import (
     around_origin,
     gradient,
     irfft,
@@ -19,15 +24,9 @@ from napari_dprior.blur.fourier import (
     squared_length,
     transfer,
 )
-from napari_dprior.blur.protocol import BlurModel
-from napari_dprior.blur.shake import ShakeModel
-from napari_dprior.blur.uniform import UniformModel
-from napari_dprior.estimation.evidence import Evidence
-from napari_dprior.estimation.kernel import normal_equations, solve
-from napari_dprior.estimation.latent import Prior, latent_step
-from napari_dprior.estimation.pyramid import Level, alternate, trusted_pixels
-from napari_dprior.estimation.trial import EVIDENCE_WEIGHT, flaws, flaws_of_each, restoration
-from napari_dprior.networks import weight_files
+from napari_dprior.operators.protocol import BlurModel
+from napari_dprior.operators.shake import ShakeModel
+from napari_dprior.operators.uniform import UniformModel
 from napari_dprior.restoration.stages import first_guess
 
 ROUNDS = 2
@@ -57,7 +56,7 @@ def refine(
     held: float = _HELD,
 ) -> Tensor:
     """Return a better kernel, in a frame that fits it. A share of the first one is `held`."""
-    refiner = weight_files.load_refiner(kernel.device)
+    refiner = prior.networks.refiner
     refined = kernel
     for _ in range(rounds):
         refined = decided(refiner.consensus, clues(level, refined, prior, check))
@@ -72,7 +71,7 @@ def settled(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None
     best = refined = _sparing_ghosts(level, kernel, prior, check)
     if level.noise > MOST_NOISE:
         return best
-    evidence = Evidence(level.canvas.values, level.colour)
+    evidence = Evidence(level.observed.values, level.colour)
     misfit, least, stalled = evidence.misfits([kernel]).item(), None, 0
 
     def cost(kernel: Tensor, misfit: float) -> float:
@@ -107,7 +106,7 @@ def _sparing_ghosts(
     erased = kernels.stray_share(refined) < _ERASED * kernels.stray_share(kernel)
     if not erased or kernels.area(refined) > _DOT_AREA:
         return refined
-    before, after = Evidence(level.canvas.values, level.colour).misfits([kernel, refined])
+    before, after = Evidence(level.observed.values, level.colour).misfits([kernel, refined])
     if after <= before:
         return refined
     kept, lost = flaws_of_each(level, [UniformModel(kernel), UniformModel(refined)], prior, check)
@@ -126,7 +125,7 @@ def refine_shake(
 ) -> ShakeModel:
     """Refine each local kernel, and return the poses that come nearest to them all."""
     found = _opinions(level, model, prior, check, None)
-    local = weight_files.load_refiner(found.device)(found)[:, 0]
+    local = prior.networks.refiner(found)[:, 0]
     shape = (2 * model.size, 2 * model.size)
     flat = torch.ones_like(target := transfer(local, shape)).real
     return model.updated(solve(model, flat, target, shape))
@@ -141,9 +140,9 @@ def clues(level: Level, kernel: Tensor, prior: Prior, check: Callable[[], None])
     """Return the refiner's input for a kernel."""
     kernel = kernels.balanced(kernels.framed(kernel, 2 * len(kernel) + 1))
     half = kernels.reach(kernel, 0.001) + _MARGIN
-    half = min(half, (min(level.canvas.shape) - 1) // 2)
+    half = min(half, (min(level.observed.shape) - 1) // 2)
     model = UniformModel(kernels.normalised(kernels.framed(kernel, 2 * half + 1)))
-    evidence = Evidence(level.canvas.values, level.colour)
+    evidence = Evidence(level.observed.values, level.colour)
     suggestion = around_origin(evidence.suggestion(model.weights), half)
     return _opinions(level, model, prior, check, suggestion)
 
@@ -157,11 +156,11 @@ def _opinions(
 ) -> Tensor:
     """Return the clues to each local kernel; the spectrum may have a `suggestion` to add."""
     kernel, half = model.spread(model.weights), model.size // 2
-    canvas = level.canvas.periodic(model.size)
-    blur, trusted = model.operator(canvas.shape), trusted_pixels(canvas, model.size)
+    observed = level.observed.periodic(model.size)
+    blur, trusted = model.operator(observed.shape), trusted_pixels(observed, model.size)
     shape = blur.tile_shape
     smoothness = laplacian(shape, kernel.device)
-    start = first_guess(canvas, blur)
+    start = first_guess(observed, blur)
 
     tiles = kernel.shape[:-2].numel()
     otf, power = (part.view(*kernel.shape[:-2], shape[0], -1) for part in (blur.otf, blur.power))
@@ -173,16 +172,16 @@ def _opinions(
         weights = solve(model, energy, target, shape)
         return torch.where(weights.any(), model.spread(weights / weights.sum()), kernel)
 
-    cartoon = latent_step(canvas, blur, start, level.noise, level.sparsity, prior, check)
-    edges, edge_target = normal_equations(canvas, blur, cartoon.clamp(*level.limits), trusted)
+    cartoon = latent_step(observed, blur, start, level.noise, level.sparsity, prior, check)
+    edges, edge_target = normal_equations(observed, blur, cartoon.clamp(*level.limits), trusted)
     edges = edges + level.ridge / tiles
 
-    scene = restoration(level, canvas, blur, start, check)
-    energy, target = normal_equations(canvas, blur, scene.clamp(*level.limits), trusted)
-    # Expectation-maximisation also counts the variance that the restoration left out.
+    scene = restoration(level, observed, blur, start, prior, check)
+    energy, target = normal_equations(observed, blur, scene.clamp(*level.limits), trusted)
+    # OpticsPrior-maximisation also counts the variance that the restoration left out.
     detail = squared_length(gradient(scene)).mean() + 1e-6
     unseen = level.noise**2 * smoothness / (power + 2 * level.noise**2 * smoothness / detail)
-    unseen = unseen * canvas.above.sum() / tiles + 0.02
+    unseen = unseen * observed.unsaturated.sum() / tiles + 0.02
     lift = (smoothness + 0.01).sqrt()
 
     noisiness = (level.ridge / edges.mean((-2, -1), keepdim=True)).log() / 2 + 1

@@ -13,14 +13,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from napari_dprior import parallel
-from napari_dprior.blur import kernels
-from napari_dprior.blur.fourier import frequencies, irfft, laplacian, power, rfft
-from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation.evidence import Evidence
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level
 from napari_dprior.estimation.refine import refine
 from napari_dprior.estimation.trial import flaws
+from napari_dprior.operators import kernels
+from napari_dprior.operators.fourier import frequencies, irfft, laplacian, power, rfft
+from napari_dprior.operators.uniform import UniformModel
 from napari_dprior.sensor.noise import colour_spectrum
 
 _SIZE = 25
@@ -44,12 +44,12 @@ def rival_drift(
     If that `is_free` too, a tie will do: it may have the right modulus and the wrong phase.
     """
     level = level.cropped(_SIZE)
-    if min(level.canvas.shape) < 2 * _GRID:
+    if min(level.observed.shape) < 2 * _GRID:
         return None
-    evidence = Evidence(level.canvas.values, level.colour)
+    evidence = Evidence(level.observed.values, level.colour)
     found = _retrieved(_Spectrum(evidence, level), check)
     before, after = evidence.misfits([held, found]).tolist()
-    if (before - after) * level.canvas.values.numel() < (-_CHANCE if is_free else _CHANCE):
+    if (before - after) * level.observed.values.numel() < (-_CHANCE if is_free else _CHANCE):
         return None
     found = kernels.trimmed(kernels.pruned(found, 0.08, 0.03))
 
@@ -58,7 +58,7 @@ def rival_drift(
         return kernel, flaws(level, UniformModel(kernel), prior, check)
 
     # A kernel and its half turn have one spectrum, so only a trial tells them apart.
-    twins = parallel.each(tried, [found, found.flip(0, 1)], level.canvas.values, check)
+    twins = parallel.each(tried, [found, found.flip(0, 1)], level.observed.values, check)
     best, least = min(twins, key=lambda twin: twin[1])
     # The contest sees no phase either, and would let a wrong one oust a good free form.
     return None if is_free and flaws(level, UniformModel(held), prior, check) < least else best
@@ -97,7 +97,7 @@ class _Spectrum:
     """The gradients' power on a coarse grid, for scenes that may have a grain in one direction."""
 
     def __init__(self, evidence: Evidence, level: Level) -> None:
-        planes = level.canvas.values
+        planes = level.observed.values
         device = planes.device
         lags = torch.arange(_GRID, device=device).roll(_GRID // 2) - _GRID // 2
         # Parzen's window on the lags smooths a spectrum, and keeps it positive.

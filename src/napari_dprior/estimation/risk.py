@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from napari_dprior.blur import kernels as kernel_tools
-from napari_dprior.blur.fourier import (
+from napari_dprior.operators import kernels as kernel_tools
+from napari_dprior.operators.fourier import (
     frequencies,
     gradient,
     laplacian,

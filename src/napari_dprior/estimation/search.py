@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from napari_dprior import parallel
-from napari_dprior.blur import kernels, shapes
-from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation.evidence import Evidence
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, alternate, coarsest_level, size_at
 from napari_dprior.estimation.trial import EVIDENCE_WEIGHT, flaws_of_each
 from napari_dprior.monitor import Monitor
+from napari_dprior.operators import kernels
+from napari_dprior.operators.uniform import UniformModel
+from napari_dprior.psf import shapes
 
 CLUTTERED = 0.65
 """The share of a kernel's mass that may lie off its largest island, even in a broken trail."""
@@ -51,7 +52,8 @@ def search(finest: Level, max_size: int, prior: Prior, monitor: Monitor) -> tupl
     for blur. The frame of each kernel follows its mass from level to level.
     """
     top = min(
-        coarsest_level(max_size, _FIRST_SIZE), coarsest_level(min(finest.canvas.shape), _LEAST_SIDE)
+        coarsest_level(max_size, _FIRST_SIZE),
+        coarsest_level(min(finest.observed.shape), _LEAST_SIDE),
     )
     starts = {top, *range(top, _LAST_START - 1, -2)}
     candidates: list[_Candidate] = []
@@ -60,11 +62,13 @@ def search(finest: Level, max_size: int, prior: Prior, monitor: Monitor) -> tupl
         bound = size_at(max_size, number)
         candidates = [_Candidate(c.start, c.model.finer(bound)) for c in candidates]
         if number in starts:
-            candidates.append(_Candidate(number, _seed(min(5, bound), finest.canvas.values.device)))
+            candidates.append(
+                _Candidate(number, _seed(min(5, bound), finest.observed.values.device))
+            )
         largest = max(candidate.model.size for candidate in candidates)
         level = finest.coarser(number).cropped(largest)
         advanced = partial(_advanced, level, prior)
-        candidates = parallel.each(advanced, candidates, level.canvas.values, monitor.check)
+        candidates = parallel.each(advanced, candidates, level.observed.values, monitor.check)
         tried = partial(_cleanest, level=level, prior=prior, check=monitor.check)
         candidates = _survivors(
             candidates, number, tried if retried else partial(_likeliest, level=level)
@@ -112,11 +116,11 @@ def _best_of_lines(
 
     seeds = []
     for coarser, length in _LINES.items():
-        if min(levels[number + coarser].canvas.shape) >= 3 * length:
-            angles = torch.arange(4, device=finest.canvas.values.device) * (torch.pi / 4)
+        if min(levels[number + coarser].observed.shape) >= 3 * length:
+            angles = torch.arange(4, device=finest.observed.values.device) * (torch.pi / 4)
             lines = shapes.streaks(length + 0 * angles, angles, 0.6 + 0 * angles, length + 2)
             seeds += [(UniformModel(line), number + coarser) for line in lines]
-    models = parallel.each(grown, seeds, levels[number].canvas.values, check)
+    models = parallel.each(grown, seeds, levels[number].observed.values, check)
     return models[judge(models)] if models else None
 
 
@@ -144,7 +148,7 @@ def _cleanest(
     models: list[UniformModel], level: Level, prior: Prior, check: Callable[[], None]
 ) -> int:
     """Judge long kernels by trying them, since the spectrum hardly resolves their detail."""
-    misfits = Evidence(level.canvas.values, level.colour).misfits([m.weights for m in models])
+    misfits = Evidence(level.observed.values, level.colour).misfits([m.weights for m in models])
     found = misfits.new_tensor(flaws_of_each(level, models, prior, check))
     strays = misfits.new_tensor([kernels.stray_share(model.weights) for model in models])
     clutter = _CLUTTER_CHARGE * (strays - CLUTTERED).clamp(min=0)
@@ -153,7 +157,7 @@ def _cleanest(
 
 def _likeliest(models: list[UniformModel], level: Level) -> int:
     weights = [model.weights for model in models]
-    misfits = Evidence(level.canvas.values, level.colour).misfits(weights)
+    misfits = Evidence(level.observed.values, level.colour).misfits(weights)
     # A cluttered kernel has the freedom to fit the scene's own spectrum.
     areas = misfits.new_tensor([kernels.area(kernel) for kernel in weights])
-    return int((misfits + _CHARGE_FOR_AREA * areas / level.canvas.values.numel()).argmin())
+    return int((misfits + _CHARGE_FOR_AREA * areas / level.observed.values.numel()).argmin())

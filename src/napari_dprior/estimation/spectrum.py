@@ -7,7 +7,7 @@ so only what a scene does not do counts for a kernel: a cut-off, rings, stripes 
 import torch
 from torch import Tensor
 
-from napari_dprior.blur.fourier import (
+from napari_dprior.operators.fourier import (
     frequencies,
     gradient,
     laplacian,

@@ -13,8 +13,11 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 from torch import Tensor
 
-from napari_dprior.blur import kernels
-from napari_dprior.blur.fourier import fast_size, irfft, rfft, transfer
+from napari_dprior.operators import kernels
+from napari_dprior.operators.fourier import fast_size, irfft, rfft, transfer
+from napari_dprior.operators.uniform import UniformBlur
+from napari_dprior.restoration.richardson_lucy import RichardsonLucy
+from napari_dprior.sensor.observation import Observation
 
 Array = NDArray[Any]
 
@@ -149,21 +152,17 @@ def _fitted(patches: Tensor) -> Tensor:
     lamp = (-(offsets.square() + offsets.square()[:, None]) / 3).exp()
     lamps = flux * irfft(transfer(lamp / lamp.sum(), shape), shape).clamp(min=0)
     within = lamps > 1e-6 * flux
+    observed = Observation(seen, 1 - clipped, torch.ones_like(seen))
 
-    def excess_ratio(first: Tensor, second: Tensor) -> Tensor:
-        model = irfft(first * second, shape).clamp(min=0)
-        misfit = seen - model
-        # A clipped pixel is only a lower bound.
-        return rfft(torch.where(clipped > 0, misfit.clamp(min=0), misfit) / (model + pedestal))
+    def solver(blur: Tensor) -> RichardsonLucy:
+        return RichardsonLucy(observed, UniformBlur(rfft(blur), shape), pedestal=pedestal)
 
     for _ in range(_ITERATIONS):
-        spectrum = rfft(kernel)
+        for_lamps = solver(kernel)
         for _ in range(2):
-            ratio = excess_ratio(spectrum, rfft(lamps))
-            lamps = lamps * within * (1 + irfft(ratio * spectrum.conj(), shape)).clamp(min=0)
-        spectra = rfft(lamps)
-        pulls = irfft(excess_ratio(spectrum, spectra) * spectra.conj(), shape)
-        factors = 1 + pulls / lamps.sum((1, 2), keepdim=True)
+            lamps = lamps * within * for_lamps.update(lamps)[0].clamp(min=0)
+        flux = lamps.sum((1, 2), keepdim=True)
+        factors = solver(lamps / flux).update(flux * kernel)[0]
         # A streak that has merged with a neighbour must not count for more than its one vote.
         kernel = kernels.normalised(kernel * factors.clamp(0, 2).mean(0))
     return kernels.trimmed(kernels.pruned(kernel[1:, 1:], 0.01, 0.01))

@@ -7,17 +7,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.blur import kernels, shapes
-from napari_dprior.blur.uniform import UniformModel
 from napari_dprior.estimation import description, long_trails, retrieval, streaks, verdict
 from napari_dprior.estimation.candidate import PATCHES, Candidates, Source
 from napari_dprior.estimation.contest import Choice, contest, free_shapes
+from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, scale_of
 from napari_dprior.estimation.refine import WIDE_SIDE, refine, settled
-from napari_dprior.estimation.request import Estimate, Request, finished
+from napari_dprior.estimation.search_settings import SearchSettings, finished
 from napari_dprior.estimation.trial import flaws_of_each
 from napari_dprior.monitor import Monitor
+from napari_dprior.operators import kernels
+from napari_dprior.operators.uniform import UniformModel
+from napari_dprior.psf import shapes
 
 # A real blur is in one piece, but for faint links; islands fit a texture's spectrum. In nats.
 _FAINT_LINKS, _SCATTER_CHARGE = 0.1, 80.0
@@ -43,7 +45,7 @@ def polished(
     near, wide = level.cropped(len(kernel)), level.cropped(len(kernel), WIDE_SIDE)
     # The search stops early at a broad patch, which returns would grow into a cell's own shape.
     kernel = (refine if number else settled)(near, kernel, prior, check)
-    if wide.canvas.values.numel() > 2 * near.canvas.values.numel():
+    if wide.observed.values.numel() > 2 * near.observed.values.numel():
         return refine(wide, kernel, prior, check, rounds=1, held=0.5)
     return kernel
 
@@ -57,28 +59,33 @@ def free_form(kernel: Tensor, number: int, noise: float) -> Candidates:
 
 
 def estimate_uniform(
-    level: Level, score: float, free: Candidates, max_size: int, request: Request, monitor: Monitor
+    level: Level,
+    score: float,
+    free: Candidates,
+    max_size: int,
+    settings: SearchSettings,
+    monitor: Monitor,
 ) -> Estimate:
     """Hold the contest, on the scene without its lights if they have a kernel to propose."""
 
     def winner(level: Level, score: float, measured: list[Candidates]) -> Estimate:
-        rules = max_size, score, request.prior.weight, request.lens, monitor.check
+        rules = max_size, score, settings.prior, settings.lens, monitor.check
         choice = contest(level, measured, *rules)
-        choice = _retried(choice, free, level, request.prior, monitor)
+        choice = _retried(choice, free, level, settings.prior, monitor)
         if choice.source in PATCHES and is_trail(free):
             measured = [*measured, _softened(free)]
             choice = contest(level, measured, *rules)
         if level.noise > _QUIET:
             held = choice.kernel, choice.source is Source.FREE
-            drift = retrieval.rival_drift(level, *held, request.prior, monitor.check)
+            drift = retrieval.rival_drift(level, *held, settings.prior, monitor.check)
             if drift is not None:
                 retrieved = free_shapes(Source.FREE, drift[None], level.noise)
                 choice = contest(level, [*measured, retrieved], *rules)
-        kernel = finished(choice.kernel, request)
+        kernel = finished(choice.kernel, settings)
         blur = description.of_kernel(choice.source, kernel)
         return Estimate(verdict.of_choice(choice, blur), kernel, blur)
 
-    if (lights := request.lights) is None:
+    if (lights := settings.lights) is None:
         return winner(level, score, [free])
     streak, length = lights.streaks.kernel, lights.streaks.length
 
@@ -86,7 +93,7 @@ def estimate_uniform(
         return found.verdict.label == verdict.DEBLURRED and found.blur.size > length / 2
 
     if lights.scene and streak is not None and length <= max_size:
-        proposed = _from_streak(lights.scene, streak, request.prior, monitor)
+        proposed = _from_streak(lights.scene, streak, settings.prior, monitor)
         # The classifier takes the streaks for sharp lines, so it is not heard for less blur.
         if draws_them(found := winner(lights.scene, max(0.0, score), [free, proposed])):
             return found
@@ -135,7 +142,7 @@ def _retried(
 
 def _from_streak(level: Level, streak: Tensor, prior: Prior, monitor: Monitor) -> Candidates:
     """Return the lights' kernel as it is, and as the scene refines it."""
-    streak = streak.to(level.canvas.values.device)
+    streak = streak.to(level.observed.values.device)
     refined = refine(level.cropped(len(streak)), streak, prior, monitor.check)
     size = max(len(streak), len(refined))
     both = torch.stack([kernels.framed(kernel, size) for kernel in (streak, refined)])

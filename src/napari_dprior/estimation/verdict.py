@@ -6,7 +6,7 @@ from torch import Tensor
 
 from napari_dprior.estimation.contest import Choice
 from napari_dprior.estimation.description import Description
-from napari_dprior.estimation.volume import Fit
+from napari_dprior.estimation.volume_fit import SpectrumFit
 
 DEBLURRED, SHARP, UNRELIABLE = "deblurred", "already sharp", "unreliable"
 
@@ -15,8 +15,8 @@ SURELY_BLURRED = 0.15
 SURELY_SHARP = 0.6
 _LEAST_GAIN = 0.1
 _MOST_NOISE_SHARE = 0.97
-# For a stack: the PSF's width in voxels, its lead in nats, and the signal's power over the noise's.
-_SHARP_WIDTH, _CLEAR_LEAD, _LEAST_CLARITY = 1.4, 2.0, 3.0
+# For a stack: the PSF's width in voxels, its log-odds over no blur, and signal over noise.
+_SHARP_WIDTH, _LEAST_LOG_ODDS, _LEAST_SIGNAL = 1.4, 2.0, 3.0
 # In nats: the stack has detail that no PSF of these optics could pass.
 _CONTRADICTION = 15.0
 _ADVICE = "try non-uniform mode, or a region."
@@ -89,21 +89,21 @@ def of_choices(choices: list[Choice], blur: Description) -> Verdict:
     return verdicts[(len(verdicts) - 1) // 2]
 
 
-def of_volume(fit: Fit, widths: tuple[float, ...], told: bool) -> Verdict | None:
+def of_volume(fit: SpectrumFit, widths: tuple[float, ...], told: bool) -> Verdict | None:
     """Return a reason not to remove a 3D PSF; `told` is whether the user's optics imply it."""
-    if fit.clarity < _LEAST_CLARITY:
+    if fit.signal_to_noise < _LEAST_SIGNAL:
         return _NOISE
-    if told and fit.lead < -_CONTRADICTION:
+    if told and fit.log_odds < -_CONTRADICTION:
         return Verdict(
             UNRELIABLE,
             "The stack has finer detail than these optics can pass: check the voxel size, or "
             "force the removal if the detail is the scanner's.",
         )
-    if max(widths) < _SHARP_WIDTH or fit.lead < -_CONTRADICTION:
+    if max(widths) < _SHARP_WIDTH or fit.log_odds < -_CONTRADICTION:
         return Verdict(
             SHARP, "The stack is as sharp as its voxels allow: no blur explains it best."
         )
-    if fit.lead < _CLEAR_LEAD and not told:
+    if fit.log_odds < _LEAST_LOG_ODDS and not told:
         return Verdict(
             UNRELIABLE,
             "The stack shows no PSF clearly enough to tell it from a soft specimen; the "

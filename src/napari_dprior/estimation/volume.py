@@ -1,136 +1,75 @@
-"""A stack's PSF: its kind and size from the spectrum, and its aberrations from the likelihood."""
+"""The `Estimator` for volumes: fit a microscope, and decide whether to remove its PSF."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from napari_dprior.blur import pupil
-from napari_dprior.blur.microscope import Microscope
-from napari_dprior.blur.volume import VolumeBlur, margins
-from napari_dprior.estimation.expectation import Expectation
-from napari_dprior.estimation.volume_spectrum import VolumeSpectrum
+from napari_dprior.array_types import Pixels
+from napari_dprior.estimation import description, optics_prior, verdict
+from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Estimate
+from napari_dprior.estimation.volume_fit import fit_spectrum, with_aberrations
 from napari_dprior.monitor import Monitor
-from napari_dprior.optics import MODALITIES, Optics
-from napari_dprior.restoration.volume import Exposure, classic
+from napari_dprior.networks.bundle import Networks
+from napari_dprior.optics import Optics
+from napari_dprior.options import Options
+from napari_dprior.psf import beads, boxes, pupil
+from napari_dprior.psf.widths import widths
 
-_SECTIONS = {"widefield": (0.0,), "confocal": (0.0, 1.0, 2.5), "lightsheet": (0.8, 1.6)}
-_SHARES = {"widefield": 0.45, "confocal": 0.15, "lightsheet": 0.05}
-_LIMITS = ((0.04, 0.04), (2.5, 2.5))
-_SPREAD_PSF = (0.0, 0.0, 0.0, 0.0, 0.0, 0.45)
-_TRIAL_ITERATIONS = 14
-_TRIAL_MARGINS = (12, 16, 16)
-# For each aberration, in the order of the search: the step between trials, in radians.
-_SEARCH = (
-    ("spherical", 0.35),
-    ("astigmatism", 0.3),
-    ("oblique astigmatism", 0.3),
-    ("coma x", 0.2),
-    ("coma y", 0.2),
-    ("spherical", 0.15),
-)
-_MOST_STEPS = 3
-# The share by which a radian of aberration must lower the misfit.
-_ABERRATION_CHARGE = 0.004
+# The fitted lens is preferred, since it names its aberrations, unless the stack's own point
+# sources are this many times as wide.
+_MOST_EXCESS_WIDTH = 1.4
 
 
-@dataclass(frozen=True)
-class Fit:
-    """The microscope that explains a stack's spectrum best."""
-
-    microscope: Microscope
-    lead: float
-    """In nats, over no blur at all."""
-    clarity: float
-    """The power of the strongest frequencies, over the noise's."""
-
-
-def fit_spectrum(
-    values: Tensor, colour: tuple[float, float], optics: Optics, check: Callable[[], None]
-) -> Fit:
-    """Find the modality and the cut-offs, starting from what the optics say."""
-    spectrum, expected = VolumeSpectrum(values, colour), Expectation.of(optics)
-    low, high = torch.tensor(_LIMITS).log()
-    lattice = torch.cartesian_prod(*[torch.linspace(-1, 1, 7)] * 2)
-    wide = torch.diag(expected.covariance.diag().sqrt().mul(2.5).clamp(0.5, 1.3))
-
-    def search(kind: Microscope) -> tuple[float, Microscope]:
-        middle = expected.mean
-        for shrink in (1, 0.3):
-            check()
-            logs = (middle + shrink * lattice @ wide).clamp(low, high)
-            costs = spectrum.misfits(kind, logs).cpu() + expected.charges(logs)
-            middle = (-costs).softmax(0) @ logs if shrink < 1 else logs[costs.argmin()]
-        cutoff, axial = middle.exp().tolist()
-        found = Microscope(kind.modality, cutoff, axial, expected.sine, kind.section)
-        return costs.min().item() - math.log(_SHARES[kind.modality]), found
-
-    kinds = [
-        Microscope(modality, 0.4, 0.4, round(expected.sine, 1) - 0.03, section, aberrations)
-        for modality in ([optics.modality] if optics.modality else MODALITIES)
-        for section in _SECTIONS[modality]
-        for aberrations in (Microscope.aberrations, _SPREAD_PSF)
-    ]
-    cost, best = min(map(search, kinds), key=lambda found: found[0])
-    aspects = torch.stack([torch.zeros(7), torch.linspace(-1.7, 0.7, 7)], 1)
-    return Fit(best, spectrum.misfits(None, aspects).min().item() - cost, spectrum.clarity)
-
-
-def with_aberrations(microscope: Microscope, stack: Exposure, monitor: Monitor) -> Microscope:
-    """Fit each aberration in turn, by how well a short restoration explains the stack.
-
-    The power spectrum cannot see their signs; that no voxel is negative can.
-    """
-    shape, device = stack.values.shape, stack.values.device
-    size = shape[0], shape[1], shape[2]
-    frame = microscope.frame(size)
-    needed = margins(microscope.psf(frame, device))
-    margin = min(needed[0], _TRIAL_MARGINS[0]), *[min(needed[1], _TRIAL_MARGINS[1])] * 2
-
-    def reblurred(trial: Microscope, stack: Exposure) -> Tensor:
-        blur = VolumeBlur(trial.psf(frame, device), size, margin)  # type: ignore[arg-type]
-        specimen = classic(stack, blur, _TRIAL_ITERATIONS, 0, lambda _: monitor.check())
-        return blur.forward(specimen) + stack.floor
-
-    # A background that bleaches fits no PSF, and would pay for any aberration that mimics it.
-    stack = replace(stack, values=stack.values - _offsets(stack, reblurred(microscope, stack)))
-
-    def cost(trial: Microscope) -> float:
-        expected = reblurred(trial, stack)
-        misfit = stack.misfit(expected + _offsets(stack, expected), stack.trusted)
-        charge = _ABERRATION_CHARGE * sum(term**2 for term in trial.aberrations)
-        return math.log(misfit + 1e-20) + charge
-
-    least = cost(microscope)
-    for number, (name, step) in enumerate(_SEARCH):
-        monitor.report(number / len(_SEARCH))
-        microscope, least = _along(microscope, pupil.ABERRATIONS.index(name), step, least, cost)
-    return microscope
+def estimate_psf(
+    samples: Sequence[CalibratedSample],
+    conditions: Conditions,
+    networks: Networks,
+    monitor: Monitor,
+) -> Estimate:
+    """Find the 3D PSF of one sample, which has one channel."""
+    (sample,) = samples
+    (channel,), (voxels,) = sample.calibration.channels, sample.values
+    assert channel is not None
+    options, optics, device = conditions.options, conditions.optics or Optics(), networks.device
+    observed = channel.observe(channel.to_unit(voxels, device))
+    fit = fit_spectrum(observed, optics, monitor.check)
+    lens = fit.microscope
+    frame = lens.frame(conditions.shape)
+    if options.kernel_size != "auto":
+        frame = frame[0], options.kernel_size, options.kernel_size
+    sizes = widths(lens.psf(frame, device))
+    objection = verdict.of_volume(
+        fit, sizes, bool(optics.na and optics.wavelength and optics.pixel_size)
+    )
+    if (spot := beads.repeated_shape(voxels)) is not None:
+        from_spots = _from_spots(spot, options)
+        if objection or from_spots.blur.size > _MOST_EXCESS_WIDTH * max(sizes[1:]):
+            return from_spots
+    if objection and not options.force:
+        return Estimate(objection)
+    crop = observed.cropped(lambda values: values[sample.crop])
+    lens = with_aberrations(lens, crop, monitor.span(0.2, 1))
+    psf = lens.psf(frame, device).cpu()
+    monitor.report(1, psf)
+    blur = description.of_microscope(lens, widths(psf))
+    return Estimate(
+        objection.forced(blur) if objection else verdict.deblurred(blur, "stack"),
+        psf,
+        blur,
+        optics=optics_prior.fitted(
+            replace(optics, modality=lens.modality), lens.cutoff, lens.axial
+        ),
+        aberrations=dict(zip(pupil.ABERRATIONS, lens.aberrations, strict=True)),
+    )
 
 
-def _offsets(stack: Exposure, expected: Tensor) -> Tensor:
-    """Return by how much each plane as a whole is brighter than expected."""
-    excess = ((stack.values - expected) * stack.trusted).sum((1, 2), True)
-    return excess / (stack.trusted.sum((1, 2), True) + 1)
-
-
-def _along(
-    start: Microscope, term: int, step: float, here: float, cost: Callable[[Microscope], float]
-) -> tuple[Microscope, float]:
-    """Walk downhill along one aberration, and end at the bottom of a parabola."""
-
-    def moved(steps: float) -> Microscope:
-        terms = list(start.aberrations)
-        terms[term] += steps * step
-        return replace(start, aberrations=tuple(terms))
-
-    costs, best = {0: here}, 0
-    for _ in range(_MOST_STEPS):
-        costs |= {n: cost(moved(n)) for n in (best - 1, best + 1) if n not in costs}
-        if best == (best := min(costs, key=costs.__getitem__)):
-            before, after = costs[best - 1] - costs[best], costs[best + 1] - costs[best]
-            shift = (before - after) / (2 * (before + after) + 1e-12)
-            return moved(best + shift), costs[best] - shift * (before - after) / 4
-    return moved(best), costs[best]
+def _from_spots(psf: Pixels, options: Options) -> Estimate:
+    """Take the mean of the stack's own point sources as a PSF that the lens model cannot give."""
+    if options.kernel_size != "auto":
+        middle, half = np.array(psf.shape) // 2, options.kernel_size // 2
+        psf = boxes.around(psf, middle, (middle[0], half, half))
+    kernel = torch.from_numpy(psf / psf.sum())
+    blur = description.of_spots(widths(kernel))
+    return Estimate(verdict.deblurred(blur, "stack"), kernel, blur)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.blur.fourier import frequencies, power
-from napari_dprior.blur.microscope import Microscope, Shape3
+from napari_dprior.array_types import Index
+from napari_dprior.operators.fourier import frequencies, power
+from napari_dprior.psf.microscope import Microscope
 from napari_dprior.sensor.noise import colour_spectrum
 
 _RINGS, _LOWEST = 24, 0.008
@@ -17,8 +18,8 @@ _TABLE_FRAME = (89, 89, 89)
 _TABLE_RINGS = 128
 # No specimen's spectrum is smooth to better than this share, however many voxels show it.
 _MISMATCH = 0.15
-# Bins are not independent, and specimens are not what the model expects.
-_TRUST = 0.2
+# The likelihood counts for less, since bins are not independent and the specimen's model is rough.
+_LIKELIHOOD_WEIGHT = 0.2
 # The specimen's log power: level, slope, anisotropy, and softness across, along and overall.
 # Then the noise, the noise that is the same in every plane, and the planes' flicker and jitter.
 _USUAL = (0.0, -2.0, 0.0, -15.0, -15.0, -3.0, 0.0, -3.0, -9.0)
@@ -56,7 +57,7 @@ class VolumeSpectrum:
         grain = colour_spectrum(values.new_tensor(colour), (height, width)).flatten() @ shares
         seen = seen @ shares + 1e-30
         self._seen = seen / (seen / grain)[depth // 4 :, -6:].median()
-        self.clarity = (self._seen / grain).flatten().topk(4).values[-1].item()
+        self.signal_to_noise = (self._seen / grain).flatten().topk(4).values[-1].item()
         self._weights = 1 / (3 / counts + _MISMATCH**2).expand_as(seen).flatten()
         # The window spreads each of a finer grid of axial frequencies over those that are seen.
         fine = 2 * depth
@@ -92,7 +93,7 @@ class VolumeSpectrum:
     def _gains(self, kind: Microscope, logs: Tensor) -> Tensor:
         """Return the squared OTF in each bin."""
         cutoff, axial = logs.exp().T[..., None, None]
-        depth = kind.frame(tuple(self._shape))[0] if kind.modality == "widefield" else 0  # type: ignore[arg-type]
+        depth = kind.frame(tuple(self._shape))[0] if kind.modality == "widefield" else 0
         half = max(depth, self._shape[0]) // 2
         planes = torch.arange(-half, half + 1.0, device=logs.device)
         rows = planes[:, None] * axial / (_TABLE.axial * (_TABLE_FRAME[0] // 2))
@@ -107,7 +108,7 @@ class VolumeSpectrum:
     def _fit(self, gains: Tensor, basis: Tensor) -> Tensor:
         """Fit the specimen and the noise by Fisher's scoring, and return what is left."""
         seen, noises, weights = self._seen.flatten(), self._noises.flatten(1).T, self._weights
-        usual, sureness = seen.new_tensor(_USUAL), seen.new_tensor(_SPREADS) ** -2
+        usual, prior_precision = seen.new_tensor(_USUAL), seen.new_tensor(_SPREADS) ** -2
         freedom = seen.new_tensor(_FREEDOM)
         terms = usual.repeat(len(gains), 1)
         clear = weights * (seen > 3) + 1e-6
@@ -120,16 +121,20 @@ class VolumeSpectrum:
             errors = (seen / model).log()
             # A Student's t, so that a few bins of a lattice or of stripes do not decide.
             squares = weights * errors.square()
-            surprises = (terms - usual).square() * sureness
+            deviations = (terms - usual).square() * prior_precision
             if step < _STEPS:
-                precision = sureness / (1 + surprises / freedom)
+                precision = prior_precision / (1 + deviations / freedom)
                 slopes = torch.cat([basis * signal[..., None], noise], 2) / model[..., None]
-                weighted = (slopes * (_TRUST * weights / (1 + squares / 12))[..., None]).mT
+                weighted = (
+                    slopes * (_LIKELIHOOD_WEIGHT * weights / (1 + squares / 12))[..., None]
+                ).mT
                 pull = (weighted @ errors[..., None])[..., 0] - precision * (terms - usual)
                 terms = terms + torch.linalg.solve(weighted @ slopes + precision.diag_embed(), pull)
                 terms[:, -_NOISES:].clamp_(-16, 6)
-        charges = (surprises / freedom).log1p() @ freedom / 2
-        return (6 * _TRUST * (squares / 12).log1p().sum(1) + charges).nan_to_num(torch.inf)
+        penalties = (deviations / freedom).log1p() @ freedom / 2
+        return (6 * _LIKELIHOOD_WEIGHT * (squares / 12).log1p().sum(1) + penalties).nan_to_num(
+            torch.inf
+        )
 
 
 @functools.lru_cache(maxsize=32)
@@ -143,5 +148,5 @@ def _table(kind: Microscope, device: torch.device) -> Tensor:
 
 
 @functools.lru_cache(maxsize=4)
-def _open_psf(lens: Microscope, frame: Shape3, device: torch.device) -> Tensor:
+def _open_psf(lens: Microscope, frame: Index, device: torch.device) -> Tensor:
     return lens.open_psf(frame, device)

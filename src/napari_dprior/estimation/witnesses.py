@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level
 from napari_dprior.estimation.spectrum import Spectrum
-from napari_dprior.networks import weight_files
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.networks.judge import describe_kernels
 
@@ -24,19 +24,19 @@ LEAST_SPECTRUM_TRUST = 0.06
 class Witnesses:
     """Scores ``(count, n, n)`` kernels for one level's planes, in nats."""
 
-    def __init__(self, level: Level, largest: int, scale: float, judge_weight: float) -> None:
+    def __init__(self, level: Level, largest: int, scale: float, prior: Prior) -> None:
         """`largest` is the side of the largest kernel whose detail must be resolved.
 
         A broad kernel was found at a `scale` under 1, and says nothing of finer detail.
         """
-        self.canvas = level.canvas.informative(max(_SIDE, 5 * largest))
-        planes = self.canvas.values
+        self.observed = level.cropped(largest, _SIDE).observed
+        planes = self.observed.values
         self.spectrum = Spectrum(
             planes, level.colour, max(_LEAST_BINS, round(scale * largest)), scale / 2
         )
-        self._judge_weight = judge_weight
-        if judge_weight:
-            self._judge = weight_files.load_judge(planes.device)
+        self._judge_weight = min(1.0, prior.weight)
+        if self._judge_weight:
+            self._judge = prior.networks.judge
             with half_precision(planes.device):
                 self._image = self._judge.describe_images(planes).mean(0, keepdim=True)
 
@@ -58,4 +58,4 @@ class Witnesses:
         """Return the factors that turn testimony into a log-likelihood."""
         left = max(0.0, best_misfit - self.spectrum.misfit_of_noise)
         extra = (SPECTRUM_TRUST - LEAST_SPECTRUM_TRUST) / (1 + left / UNEXPLAINED)
-        return self.canvas.values.new_tensor([JUDGE_TRUST, -LEAST_SPECTRUM_TRUST - extra])
+        return self.observed.values.new_tensor([JUDGE_TRUST, -LEAST_SPECTRUM_TRUST - extra])

@@ -87,7 +87,7 @@ def for_volumes(
 
 def at_scale(values: Any, theirs: Sequence[float | None], ours: Sequence[float | None]) -> Any:
     """Resample the last axes from the kernel's steps to the image's, where both are known."""
-    from napari_dprior.images import psf, volume_psf
+    from napari_dprior.psf.resampling import resampled
 
     factors = [old / new if old and new else 1.0 for old, new in zip(theirs, ours, strict=True)]
     if all(abs(factor - 1) <= _SAME_SIZE for factor in factors):
@@ -96,4 +96,4 @@ def at_scale(values: Any, theirs: Sequence[float | None], ours: Sequence[float |
     warnings.warn(
         f"The kernel was resampled from its {old} µm to the image's {new} µm.", stacklevel=2
     )
-    return (volume_psf if len(factors) == 3 else psf).resampled(values, factors)
+    return resampled(values, factors)

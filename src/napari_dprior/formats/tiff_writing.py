@@ -34,7 +34,7 @@ def write(path: Path, picture: Picture, report: Callable[[float], None] = lambda
     if isinstance(array, np.ndarray):
         tifffile.imwrite(path, array, byteorder="<", ome=False, **keywords)
         return
-    from napari_dprior.images.block_writing import store
+    from napari_dprior.arrays.block_writing import store
 
     shape, dtype = array.shape, array.dtype.newbyteorder("<")
     with tifffile.TiffWriter(

@@ -12,10 +12,10 @@ from typing import Any
 
 import zarr
 
+from napari_dprior.arrays.stack import MIN_SIDE, as_array
 from napari_dprior.formats import notes, ome_xml
 from napari_dprior.formats.entry import Entry, FormatError, IncompleteError
 from napari_dprior.formats.picture import Axis, Channel, Picture, Samples, positive
-from napari_dprior.images.stack import MIN_SIDE, as_array
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 _LETTERS = {"time": "T", "channel": "C"}

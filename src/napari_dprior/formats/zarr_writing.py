@@ -8,9 +8,9 @@ import dask.array as da
 import numpy as np
 import zarr
 
+from napari_dprior.arrays.block_writing import level_count, store, store_pyramid
 from napari_dprior.formats import notes, units
 from napari_dprior.formats.picture import Axis, Picture
-from napari_dprior.images.block_writing import level_count, store, store_pyramid
 
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 _CHUNK = 1024

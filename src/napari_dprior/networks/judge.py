@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from napari_dprior.blur.fourier import frequencies
+from napari_dprior.operators.fourier import frequencies
 
 _RADII, _ANGLES = 10, 12
 _BANDS = 14

@@ -82,15 +82,15 @@ class Restorer(nn.Module):
         )
 
     def plan(
-        self, noise: Tensor, colour: Tensor, doubt: Tensor, passband: Tensor
+        self, noise: Tensor, colour: Tensor, kernel_error: Tensor, passband: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Return, as ``(batch, stage, ...)``, the data step's two dampings and channel gains.
 
         `noise` is a standard deviation in units of contrast, and `colour` its two `Sensor`
-        colours. `doubt` runs from 0, for an exact kernel, to 1, for a rough one. `passband`
+        colours. `kernel_error` runs from 0, for an exact kernel, to 1, for a rough one. `passband`
         holds the means of ``|K|²`` and ``|K|`` over the spectrum.
         """
-        variance = noise.square() + (0.01 * doubt).square() + 1e-6
+        variance = noise.square() + (0.01 * kernel_error).square() + 1e-6
         level = (variance / (1 + noise / 0.05)).log()
         # Settings beyond those met in training count as the nearest that were.
         passband, colour = (
@@ -98,7 +98,9 @@ class Restorer(nn.Module):
             colour.clamp(max=1.6),
         )
         breadth = passband.log() / passband.new_tensor([1.5, 1.0]) + 2.5
-        settings = torch.cat([torch.stack([level / 2 + 4, 3 * doubt - 1.5], 1), colour, breadth], 1)
+        settings = torch.cat(
+            [torch.stack([level / 2 + 4, 3 * kernel_error - 1.5], 1), colour, breadth], 1
+        )
         with torch.autocast(noise.device.type, enabled=False):
             learned = self.schedule(settings).unflatten(1, (STAGES, -1))
         damping = (level[:, None, None] + level.new_tensor([2.5, 3.5]) + 2 * learned[..., :2]).exp()

@@ -1,12 +1,11 @@
 """Weights on disk: safetensors, with a format version. Loading runs no code."""
 
-import contextlib
 import functools
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -23,7 +22,7 @@ FORMAT_VERSION = 2
 """Version 2 changed the classifier alone, so other files are still written as version 1."""
 BUNDLED_CLASSIFIERS = ("narrow", "wide")
 MAX_WIDTH = 512
-_folders = [Path(__file__).parent / "weights"]
+BUNDLED_FOLDER = Path(__file__).parent / "weights"
 
 AnyNetwork = Blender | Classifier | Judge | Refiner | Restorer
 Network = TypeVar("Network", bound=AnyNetwork)
@@ -104,66 +103,25 @@ def load(kind: type[Network], path: Path) -> Network:
     return network
 
 
-def classifier_path(model: str | os.PathLike[str]) -> Path:
+def classifier_path(model: str | os.PathLike[str], folder: Path = BUNDLED_FOLDER) -> Path:
     """Return the file for a bundled name or a user's path."""
-    return _bundled(str(model)) if model in BUNDLED_CLASSIFIERS else Path(model)
+    return folder / f"{model}.safetensors" if model in BUNDLED_CLASSIFIERS else Path(model)
 
 
-def load_classifier(model: str | os.PathLike[str], device: torch.device) -> Classifier:
-    """Return a classifier for inference. A user's file is read again if it has changed."""
-    path = classifier_path(model)
+def load_for_inference(kind: type[Network], path: Path, device: torch.device) -> Network:
+    """Return a frozen network. It is kept in memory until its file changes."""
     try:
         digest = hashlib.sha256(path.read_bytes()).digest()
     except OSError:
         digest = None  # Loading says what is wrong.
-    return _classifier(path, digest, device)
+    return cast(Network, _frozen(cast(type, kind), path, digest, device))
 
 
-@functools.lru_cache(maxsize=4)
-@torch.inference_mode(False)  # The solver takes its gradient, whatever the first caller's mode.
-def _classifier(path: Path, digest: bytes | None, device: torch.device) -> Classifier:
-    return _for_inference(load(Classifier, path), device)
-
-
-@functools.cache
-def load_restorer(device: torch.device) -> Restorer:
-    """Return the bundled restorer for inference."""
-    return _for_inference(load(Restorer, _bundled("restorer")), device)
-
-
-@functools.cache
-def load_refiner(device: torch.device) -> Refiner:
-    """Return the bundled refiner for inference."""
-    return _for_inference(load(Refiner, _bundled("refiner")), device)
-
-
-@functools.cache
-def load_judge(device: torch.device) -> Judge:
-    """Return the bundled judge for inference."""
-    return _for_inference(load(Judge, _bundled("judge")), device)
-
-
-@functools.cache
-def load_blender(device: torch.device) -> Blender:
-    """Return the bundled blender for inference."""
-    return _for_inference(load(Blender, _bundled("blender")), device)
-
-
-@contextlib.contextmanager
-def bundled_from(folder: Path) -> Iterator[None]:
-    """Let the solver run on the weights in another folder, while they are being rebuilt."""
-
-    def forget() -> None:
-        for loader in (load_restorer, load_refiner, load_judge, load_blender):
-            loader.cache_clear()
-
-    _folders.append(folder)
-    forget()
-    try:
-        yield
-    finally:
-        _folders.pop()
-        forget()
+@functools.lru_cache(maxsize=12)
+@torch.inference_mode(False)  # The solver takes gradients, whatever the first caller's mode.
+def _frozen(kind: type, path: Path, digest: bytes | None, device: torch.device) -> AnyNetwork:
+    network: AnyNetwork = load(kind, path)
+    return channels_last(network).to(device).eval().requires_grad_(False)
 
 
 def channels_last(network: Network) -> Network:
@@ -171,15 +129,6 @@ def channels_last(network: Network) -> Network:
     for parameter in network.parameters():
         if layout := {4: torch.channels_last, 5: torch.channels_last_3d}.get(parameter.ndim):
             parameter.data = parameter.data.contiguous(memory_format=layout)
-    return network
-
-
-def _bundled(name: str) -> Path:
-    return _folders[-1] / f"{name}.safetensors"
-
-
-def _for_inference(network: Network, device: torch.device) -> Network:
-    channels_last(network).to(device).eval().requires_grad_(False)
     return network
 
 

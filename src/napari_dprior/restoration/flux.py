@@ -3,21 +3,22 @@
 import torch
 from torch import Tensor
 
-from napari_dprior.blur.fourier import laplacian
-from napari_dprior.blur.protocol import Blur
-from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.operators.fourier import laplacian
+from napari_dprior.operators.protocol import PlaneOperator
+from napari_dprior.sensor.observation import Observation
 
 # The square of the length, in pixels, beyond which the data alone decides.
 _DAMPING = 300
 _SHARING_RADII = (1, 2, 2, 4, 4, 8)
-_LEVYING_RADII = (8, 16, 32)
+_PROPORTIONAL_RADII = (8, 16, 32)
 
 
-def refitted(latent: Tensor, canvas: Canvas, blur: Blur) -> Tensor:
+def refitted(latent: Tensor, observed: Observation, blur: PlaneOperator) -> Tensor:
     """Fit the broadest scales to the data again."""
     damping = _DAMPING * laplacian(blur.tile_shape, latent.device)
-    for _ in range(3):  # A step falls short by the share of the canvas that was not seen.
-        latent = latent + blur.correction(canvas.residual(blur.forward(latent)), damping)
+    # One step falls short by the share of the periodic frame that was not measured.
+    for _ in range(3):
+        latent = latent + blur.correction(observed.residual(blur.forward(latent)), damping)
     return latent
 
 
@@ -26,13 +27,13 @@ def raised_to(latent: Tensor, floor: Tensor) -> Tensor:
     if not (latent < floor).any():
         return latent
     for radius in _SHARING_RADII:
-        debt = (floor - latent).clamp_(min=0)
-        latent = latent + debt - _shared(debt, radius)
-    # Even shares take nothing from an empty background, so the rest is paid by what is lit.
-    for radius in _LEVYING_RADII:
-        debt, light = (floor - latent).clamp_(min=0), (latent - floor).clamp_(min=0)
+        deficit = (floor - latent).clamp_(min=0)
+        latent = latent + deficit - _shared(deficit, radius)
+    # An empty background has no light to give, so the rest is taken in proportion to the light.
+    for radius in _PROPORTIONAL_RADII:
+        deficit, light = (floor - latent).clamp_(min=0), (latent - floor).clamp_(min=0)
         nearby = _shared(light, radius)
-        rate = debt / nearby.maximum(_shared(debt, radius)).clamp_(min=1e-12)
+        rate = deficit / nearby.maximum(_shared(deficit, radius)).clamp_(min=1e-12)
         latent = latent + rate * nearby - light * _shared(rate, radius)
     return latent.maximum(floor)
 

@@ -5,38 +5,35 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from napari_dprior.blur.protocol import Blur
+from napari_dprior.operators.protocol import PlaneOperator
+from napari_dprior.restoration.richardson_lucy import RichardsonLucy, after
 from napari_dprior.sensor import filters
-from napari_dprior.sensor.canvas import Canvas
+from napari_dprior.sensor.observation import Observation
 
 _ITERATIONS = 30
 _PEDESTAL = 0.03
-_MOMENTUM = 0.92
-# A lamp is this many times as bright as white.
-_LAMP = 5.0
+# In multiples of white: the least brightness of a lamp, and the most.
+_LAMP, _BRIGHTEST = 5.0, 150.0
 # What has less than this share of a nearby lamp's brightness is its ghost, from a wrong kernel.
 _GHOST = 0.1
-# The share of a lamp's glare that may be wrong, for each unit of doubt.
+# The share of a lamp's glare that may be wrong, for each unit of kernel error.
 _GLARE_ERROR = 0.5
-_SPREAD = 1
 
 
-def unclipped(canvas: Canvas, blur: Blur, check: Callable[[], None], white: float = 1.0) -> Tensor:
+def unclipped(
+    observed: Observation, blur: PlaneOperator, check: Callable[[], None], white: float = 1.0
+) -> Tensor:
     """Return Richardson-Lucy's estimate, in which a clipped pixel is only a lower bound.
 
     Its steps multiply, so a lamp soon rises far above white. Additive steps get there slowly,
     and meanwhile explain the lamp's rim by rings.
     """
-    canvas = replace(canvas, values=canvas.values / white)
-    black = canvas.values.min().clamp(min=-0.2) - _PEDESTAL
-    estimate = ahead = (canvas.values - black).clamp_(min=_PEDESTAL).log_()
-    for iteration in range(_ITERATIONS):
-        check()
-        reblurred = blur.forward(ahead.exp()).clamp_(min=_PEDESTAL / 10)
-        factor = blur.adjoint(canvas.residual(reblurred + black).div_(reblurred)).add_(1)
-        estimate, previous = factor.clamp_(0.2, 5).log_().add_(ahead).clamp_(-12, 5), estimate
-        ahead = previous.lerp(estimate, 1 + min(_MOMENTUM, iteration / (iteration + 3)))
-    return estimate.exp_().add_(black).mul_(white)
+    observed = observed.scaled(1 / white)
+    black = max(-0.2, observed.values.min().item()) - _PEDESTAL
+    start = (observed.values - black).clamp_(min=_PEDESTAL)
+    solver = RichardsonLucy(replace(observed, background=black), blur, pedestal=_PEDESTAL / 100)
+    estimate = after(solver.iterates(start), _ITERATIONS, check)
+    return estimate.clamp_(max=_BRIGHTEST).add_(black).mul_(white)
 
 
 def lamps_in(estimate: Tensor, white: float, kernel_size: int) -> Tensor:
@@ -46,20 +43,18 @@ def lamps_in(estimate: Tensor, white: float, kernel_size: int) -> Tensor:
     cores = filters.maximum(cores.float())
     if not cores.any():
         return cores
-    # Richardson-Lucy digs a moat around a lamp.
+    # Richardson-Lucy digs a dark ring around a lamp.
     background = filters.filled(estimate, filters.box_mean(cores, 3) == 0)
     return (estimate - background).clamp(min=0) * cores
 
 
-def without_glare(canvas: Canvas, glare: Tensor, deviation: float, doubt: float) -> Canvas:
+def without_glare(observed: Observation, glare: Tensor, kernel_error: float) -> Observation:
     """Subtract the lamps' blur, and trust what is left only as far as their blur is known.
 
     A lamp is so bright that the least error in the kernel would ring through the scene.
     """
-    error = glare.clamp(min=0)
-    for _ in range(_SPREAD):
-        error = filters.maximum(error)
-    trust = 1 / (1 + (_GLARE_ERROR * doubt * error / deviation).square())
-    scene = canvas.values - glare
+    error, deviation = filters.maximum(glare.clamp(min=0)), observed.noise.typical
+    trust = 1 / (1 + (_GLARE_ERROR * kernel_error * error / deviation).square())
+    scene = observed.values - glare
     scene = filters.filled(scene, trust > 0.5).lerp(scene, trust)
-    return replace(canvas, values=scene).weighted(trust)
+    return replace(observed, values=scene).weighted(trust)

@@ -1,15 +1,16 @@
-"""What the detector did to a plane: noise, clipping, and hot or dead pixels."""
+"""What the detector did to an image: noise, clipping, and hot or dead pixels."""
 
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from napari_dprior.sensor import filters
-from napari_dprior.sensor.canvas import Canvas
-from napari_dprior.sensor.noise import Noise, NoiseField, local_level
+from napari_dprior.sensor.noise import Noise, local_level
+from napari_dprior.sensor.observation import Observation
 from napari_dprior.sensor.stripes import stripes
 
 _CLIP_MARGIN = 0.06
@@ -21,11 +22,9 @@ _TAIL_PHOTONS = 5
 
 @dataclass(frozen=True)
 class Sensor:
-    """A model of one plane of about unit contrast, in which NaN marks a missing pixel."""
+    """A model of one image of about unit contrast, in which NaN marks a missing pixel."""
 
     noise: Noise
-    typical: float
-    """The standard deviation of a typical pixel."""
     floor: float
     ceiling: float
     """Where the values are clipped; infinite if they are not."""
@@ -48,7 +47,7 @@ class Sensor:
         sound = values[known & ~wild]
         if hidden and hidden.deviation(sound.mean()) > noise.deviation(sound.mean()):
             noise = replace(hidden, filtered=noise.filtered)
-        typical = noise.deviation(sound.mean()).item()
+        noise = replace(noise, typical=noise.deviation(sound.mean()).item())
         top, bottom = _plateau(smooth[known]), -_plateau(-smooth[known])
         # A plateau with sound pixels beyond it is a flat object, not a limit.
         ceiling = top if top > bottom and (sound > top).float().mean() < 1e-4 else math.inf
@@ -58,26 +57,27 @@ class Sensor:
         page = share > _PAGE_SHARE and (sound < 0.25).float().mean().item() < min(share, _INK_SHARE)
         saturates = share > 0 and not page
         negative = is_dark_on_bright(sound) and not saturates
-        return cls(noise, typical, floor, ceiling, saturates, negative)
+        return cls(noise, floor, ceiling, saturates, negative)
 
-    def field(self, values: Tensor, gain: float = 1.0) -> NoiseField:
-        """Return the noise of observed values, as if it were `gain` times as strong."""
-        return NoiseField(
-            gain * self.noise.deviation(local_level(values)),
-            values.new_tensor([gain * self.typical]),
-            values.new_tensor([self.noise.colour]),
-        )
+    def observe(self, image: Tensor) -> Observation:
+        """Remove the camera's stripes, and mark the missing, hot and saturated values.
 
-    def observe(self, plane: Tensor) -> Canvas:
-        """Remove the camera's stripes, and mark the pixels that the data term must not trust."""
-        known = plane.isfinite()
-        values = filters.filled(plane, known)
-        smooth = filters.median(values)
-        wild = _outliers(values, smooth, self.noise)
-        values = torch.where(wild, smooth, values)
-        below = (known & ~wild).float()
-        above = below * (values < self.ceiling - self.margin) if self.saturates else below
-        return Canvas(values - stripes(values, self.field(values).deviation), above, below)
+        The detector exposes each plane on its own, so leading axes are treated plane by plane.
+        """
+        values, measured = image.new_empty(image.shape), image.new_empty(image.shape)
+        unsaturated = image.new_empty(image.shape) if self.saturates else measured
+        for index in np.ndindex(image.shape[:-2]):
+            plane = image[index][None, None]
+            known = plane.isfinite()
+            plane = filters.filled(plane, known)
+            smooth = filters.median(plane)
+            wild = _outliers(plane, smooth, self.noise)
+            plane = torch.where(wild, smooth, plane)
+            measured[index] = (known & ~wild)[0, 0]
+            if self.saturates:
+                unsaturated[index] = measured[index] * (plane[0, 0] < self.ceiling - self.margin)
+            values[index] = (plane - stripes(plane, self.noise.deviation(local_level(plane))))[0, 0]
+        return Observation(values, unsaturated, measured, self.noise)
 
 
 def contrast_range(plane: Tensor) -> tuple[float, float]:

@@ -1,12 +1,12 @@
 """How much noise each pixel has, and how it is shared with its neighbours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.blur.fourier import Shape, frequencies
+from napari_dprior.operators.fourier import Shape, frequencies
 from napari_dprior.sensor import filters
 
 NOISE_FLOOR = 0.003
@@ -35,7 +35,7 @@ class NoiseField:
 class Noise:
     """A detector's noise: ``variance = base + shot * (intensity - darkest)``."""
 
-    base: float
+    base: float = 0.0
     shot: float = 0.0
     """The variance that each unit of intensity adds, which is also the size of one photon."""
     darkest: float = 0.0
@@ -43,6 +43,10 @@ class Noise:
     colour: tuple[float, float] = (0.0, 0.0)
     filtered: bool = False
     """Whether even the finest detail fades along both axes, as after smoothing or resampling."""
+    typical: float = 0.0
+    """The standard deviation at the image's mean intensity."""
+    black: float = 0.0
+    """The value of no light, from which photons are counted."""
 
     @classmethod
     def measure(cls, values: Tensor, known: Tensor) -> "Noise":
@@ -91,6 +95,25 @@ class Noise:
         variance = self.base + self.shot * (level - self.darkest).clamp(min=0)
         return variance.clamp(min=NOISE_FLOOR**2).sqrt()
 
+    def field(self, planes: Tensor, gain: float = 1.0) -> NoiseField:
+        """Return the noise of each observed pixel, as if it were `gain` times as strong."""
+        return NoiseField(
+            gain * self.deviation(local_level(planes)),
+            planes.new_tensor([gain * self.typical]),
+            planes.new_tensor([self.colour]),
+        )
+
+    def scaled(self, gain: float) -> "Noise":
+        """Return the noise of the same values times `gain`."""
+        return replace(
+            self,
+            base=gain**2 * self.base,
+            shot=gain * self.shot,
+            darkest=gain * self.darkest,
+            typical=gain * self.typical,
+            black=gain * self.black,
+        )
+
 
 def colour_spectrum(colour: Tensor, shape: Shape) -> Tensor:
     """Return ``exp(c₀ cos(down) + c₁ cos(across))`` with mean 1, for ``(..., 2)`` colours.
@@ -110,7 +133,8 @@ def colour_of(correlation: Tensor) -> Tensor:
 
 def local_level(values: Tensor) -> Tensor:
     """Return the intensity that sets each pixel's shot noise, with little noise of its own."""
-    return filters.box_mean(filters.box_mean(values, 1), 1)
+    planes = values.reshape(-1, 1, *values.shape[-2:])
+    return filters.box_mean(filters.box_mean(planes, 1), 1).reshape(values.shape)
 
 
 def _relief(values: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""Synthetic blur, training patches and the training loop."""
+"""The training loop, and a loss for each network."""

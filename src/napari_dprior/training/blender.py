@@ -5,14 +5,16 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from scipy import signal
 from torch import Tensor
 
-from napari_dprior.blur.volume import VolumeBlur, margins
+from napari_dprior.monitor import Monitor
 from napari_dprior.networks.blender import STOPS, Blender
-from napari_dprior.restoration.volume import Exposure, blender_input
-from napari_dprior.training import stacks
-from napari_dprior.training.kernels import Array, log_uniform
+from napari_dprior.operators.volume import VolumeBlur, margins
+from napari_dprior.restoration.blending import blender_input
+from napari_dprior.sensor.noise import Noise
+from napari_dprior.sensor.observation import Observation
+from napari_dprior.simulation import detectors, stacks
+from napari_dprior.simulation.kernels import Array, log_uniform
 from napari_dprior.training.loop import fit
 
 Case = tuple[Tensor, Tensor]
@@ -21,36 +23,37 @@ Case = tuple[Tensor, Tensor]
 _STACK, _SPECIMEN = (28, 64, 64), (52, 96, 96)
 _PATCH = (16, 48, 48)
 _BATCH = 5
+_OFFSET = 100.0
 _CPU = torch.device("cpu")
 
 
 @torch.no_grad()
 def restored_case(rng: np.random.Generator, volumes: Sequence[Array]) -> Case:
     """Simulate a stack, and restore it with its PSF or with a mistaken one."""
-    true, doubt = stacks.random_microscope(rng), float(rng.random() < 0.4)
+    true, kernel_error = stacks.random_microscope(rng), float(rng.random() < 0.4)
     frame = true.frame((40, 64, 64))
     psf, sharp = true.psf(frame, _CPU), stacks.specimen(rng, volumes, _SPECIMEN)
     inside = tuple(
         slice((m - n) // 2, (m + n) // 2) for n, m in zip(_STACK, _SPECIMEN, strict=True)
     )
-    light = signal.fftconvolve(sharp, psf.numpy(), "same")[inside].clip(0)
+    light = detectors.light_from(sharp, psf.numpy())[inside]
     top, photons = np.percentile(light, 99.9) + 1e-9, log_uniform(rng, 15, 6000)
-    background, read = (
-        photons * log_uniform(rng, 0.002, 0.1) * (rng.random() < 0.6),
-        rng.uniform(0, 2.5),
-    )
-    counts = rng.poisson(photons / top * light + background) + rng.normal(0, read, _STACK)
+    background = photons * log_uniform(rng, 0.002, 0.1) * (rng.random() < 0.6)
+    read = rng.uniform(0, 2.5)
+    expected = photons / top * light + background
+    counts = detectors.camera_counts(rng, expected, offset=_OFFSET, read_noise=read) - _OFFSET
     darkest = photons / top * light.min() + background
     floor = min(darkest, 0.15 * darkest + darkest**0.5 + rng.normal(0, 0.5))
     noise = max(0.003, (counts.mean() + read**2) ** 0.5 / photons) * rng.uniform(0.9, 1.15)
     values = torch.from_numpy(counts / photons).float()
     black = min(floor, -(read**2)) / photons
-    exposure = Exposure(values, torch.ones_like(values), black, floor / photons, noise)
-    used = stacks.mistaken(rng, true).psf(frame, _CPU) if doubt else psf
+    known = torch.ones_like(values)
+    observed = Observation(values, known, known, Noise(typical=noise, black=black), floor / photons)
+    used = stacks.mistaken(rng, true).psf(frame, _CPU) if kernel_error else psf
     blur = VolumeBlur(used, _STACK, margins(used))
-    estimates, seen, traits, _ = blender_input(exposure, blur, doubt, 1, lambda _: None)
+    seen, traits, _ = blender_input(observed, blur, kernel_error, 1, Monitor())
     truth = torch.from_numpy((sharp[inside] / top + (background - floor) / photons) / noise)
-    return torch.cat([estimates, seen, truth[None].float()]), traits
+    return torch.cat([seen, truth[None].float()]), traits
 
 
 def train_blender(

@@ -12,7 +12,7 @@ from napari_dprior.estimation.assess import blur_scores
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import STRIDE, Classifier
 from napari_dprior.networks.execution import half_precision
-from napari_dprior.training.corpus import Corpus
+from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.training.lessons import Lessons
 from napari_dprior.training.loop import checkpoint_version, fit
 from napari_dprior.training.previews import LEAST_ERROR

@@ -10,10 +10,10 @@ from torch.nn import functional
 
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.networks.judge import Judge, describe_kernels
-from napari_dprior.training.corpus import Corpus
+from napari_dprior.simulation.corpus import Corpus
+from napari_dprior.simulation.mistakes import mistaken_pair
+from napari_dprior.simulation.scenarios import any_kernel, scenario
 from napari_dprior.training.loop import fit
-from napari_dprior.training.mistakes import mistaken_pair
-from napari_dprior.training.scenarios import any_kernel, scenario
 
 _KERNELS = 12000
 _RIVALS = 1000

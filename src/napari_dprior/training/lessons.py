@@ -8,18 +8,18 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.blur import kernels as kernel_tools
-from napari_dprior.blur.fourier import transfer
-from napari_dprior.blur.uniform import UniformBlur
 from napari_dprior.estimation.pyramid import MOST_NOISE
 from napari_dprior.networks.classifier import STRIDE
+from napari_dprior.operators import kernels as kernel_tools
+from napari_dprior.operators.fourier import transfer
+from napari_dprior.operators.uniform import UniformBlur
 from napari_dprior.sensor import filters
-from napari_dprior.training.corpus import Corpus
-from napari_dprior.training.kernels import Array, log_uniform
-from napari_dprior.training.mistakes import aligned, mistaken_pair
-from napari_dprior.training.patches import PATCH
+from napari_dprior.simulation.corpus import Corpus
+from napari_dprior.simulation.kernels import Array, log_uniform
+from napari_dprior.simulation.mistakes import aligned, mistaken_pair
+from napari_dprior.simulation.patches import PATCH
+from napari_dprior.simulation.scenarios import Scenario, any_kernel, empty_field, scenario
 from napari_dprior.training.previews import previews, signal_gain
-from napari_dprior.training.scenarios import Scenario, any_kernel, empty_field, scenario
 
 RIVALS = 4
 _SIDE = 96

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from napari_dprior.blur.fourier import laplacian, shape_of
-from napari_dprior.blur.protocol import Blur
+from napari_dprior.operators.fourier import laplacian, shape_of
+from napari_dprior.operators.protocol import PlaneOperator
 
 SPREAD = 0.25
 """The standard deviation that the signal is scaled to."""
@@ -17,7 +17,7 @@ def signal_gain(planes: Tensor, noise: float) -> Tensor:
     return SPREAD / (planes.var() - noise**2).clamp(min=0.1 * noise**2 + 1e-8).sqrt()
 
 
-def previews(values: Tensor, blur: Blur, noise: Tensor | float) -> Tensor:
+def previews(values: Tensor, blur: PlaneOperator, noise: Tensor | float) -> Tensor:
     """Apply a Wiener filter to periodic planes."""
     damping = (6e-4 + 4 * (noise / SPREAD) ** 2) * laplacian(shape_of(values), values.device)
     return blur.correction(values, damping)

@@ -16,16 +16,17 @@ from tqdm import trange
 from napari_dprior import drafts
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.networks import weight_files
+from napari_dprior.networks.bundle import Networks
 from napari_dprior.networks.refiner import Refiner
+from napari_dprior.simulation.corpus import Corpus
+from napari_dprior.simulation.kernels import Array
+from napari_dprior.simulation.split import Planes
 from napari_dprior.training.blender import restored_case, train_blender
 from napari_dprior.training.classifier import train_classifier
-from napari_dprior.training.corpus import Corpus
 from napari_dprior.training.judge import train_judge
-from napari_dprior.training.kernels import Array
 from napari_dprior.training.loop import checkpoint_path
 from napari_dprior.training.refiner import Case, solved_case, train_refiner
 from napari_dprior.training.restorer import train_restorer
-from napari_dprior.training.split import Planes
 
 Recipe = Mapping[str, Any]
 
@@ -135,28 +136,27 @@ def _blender(run: _Run) -> Path:
 
 def _refiner(run: _Run) -> Path:
     """Train on the pyramid's kernels, then also on those that the refiner itself leads to."""
-    with weight_files.bundled_from(run.work.parent):
-        prior = Prior(weight_files.load_classifier("narrow", torch.device("cpu")), 1.0)
+    prior = Prior(Networks(torch.device("cpu"), folder=run.work.parent), 1.0)
 
-        def solved(number: int) -> Case:
-            corpus = run.corpora[number % _HELD_OUT_EVERY == 0]
-            return solved_case(np.random.default_rng([0, number]), corpus, prior)
+    def solved(number: int) -> Case:
+        corpus = run.corpora[number % _HELD_OUT_EVERY == 0]
+        return solved_case(np.random.default_rng([0, number]), corpus, prior)
 
-        cases = run.cases("solved", solved)
-        torch.manual_seed(0)
-        network = Refiner()
-        network.out.weight.data *= 0.1
-        network.get_parameter("out.bias").data.zero_()
-        first = run.trained(partial(train_refiner, network, *_split(cases)), "first_steps")
-        network = weight_files.load(Refiner, first)
+    cases = run.cases("solved", solved)
+    torch.manual_seed(0)
+    network = Refiner()
+    network.out.weight.data *= 0.1
+    network.get_parameter("out.bias").data.zero_()
+    first = run.trained(partial(train_refiner, network, *_split(cases)), "first_steps")
+    network = weight_files.load(Refiner, first)
 
-        def continued(number: int) -> Case:
-            cases[number].add_round(network, prior)
-            if number % 2 == 0:
-                cases[number].add_round(network, prior, handed_back=True)
-            return cases[number]
+    def continued(number: int) -> Case:
+        cases[number].add_round(network, prior)
+        if number % 2 == 0:
+            cases[number].add_round(network, prior, handed_back=True)
+        return cases[number]
 
-        cases = run.cases("continued", continued)
+    cases = run.cases("continued", continued)
     return run.trained(partial(train_refiner, network, *_split(cases), seed=1))
 
 

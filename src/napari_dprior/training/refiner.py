@@ -10,22 +10,22 @@ from scipy import ndimage, signal
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.blur import kernels
-from napari_dprior.blur.fourier import gradient, irfft, laplacian, power, transfer
 from napari_dprior.estimation.latent import Prior
 from napari_dprior.estimation.pyramid import Level, scale_of
 from napari_dprior.estimation.refine import alternated, clues, decided
 from napari_dprior.estimation.search import search
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.refiner import Refiner
+from napari_dprior.operators import kernels
+from napari_dprior.operators.fourier import gradient, irfft, laplacian, power, transfer
 from napari_dprior.sensor.model import Sensor, contrast_range
-from napari_dprior.training import detectors
-from napari_dprior.training.corpus import Corpus
-from napari_dprior.training.kernels import Array, drift_kernel, random_kernel
-from napari_dprior.training.lenses import lens_kernel, lens_size, random_lens
+from napari_dprior.simulation import detectors
+from napari_dprior.simulation.corpus import Corpus
+from napari_dprior.simulation.kernels import Array, drift_kernel, random_kernel
+from napari_dprior.simulation.lenses import lens_kernel, lens_size, random_lens
+from napari_dprior.simulation.mistakes import aligned
+from napari_dprior.simulation.scenarios import Scenario, scenario
 from napari_dprior.training.loop import fit
-from napari_dprior.training.mistakes import aligned
-from napari_dprior.training.scenarios import Scenario, scenario
 
 _GRID = 80
 _SHAPE = (_GRID, _GRID)

@@ -9,26 +9,26 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from napari_dprior.blur.fourier import transfer
-from napari_dprior.blur.uniform import UniformBlur
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.networks.restorer import Restorer
+from napari_dprior.operators.fourier import transfer
+from napari_dprior.operators.uniform import UniformBlur
 from napari_dprior.restoration.highlights import unclipped
 from napari_dprior.restoration.stages import classical_start, first_guess, learned_stages
-from napari_dprior.sensor.canvas import Canvas
 from napari_dprior.sensor.noise import NoiseField, colour_of, local_level
-from napari_dprior.training import detectors
-from napari_dprior.training.corpus import Corpus
-from napari_dprior.training.kernels import (
+from napari_dprior.sensor.observation import Observation
+from napari_dprior.simulation import detectors
+from napari_dprior.simulation.corpus import Corpus
+from napari_dprior.simulation.kernels import (
     Array,
     drift_kernel,
     line_kernel,
     log_uniform,
     random_kernel,
 )
+from napari_dprior.simulation.mistakes import aligned, mistaken_lens, mistaken_pair
+from napari_dprior.simulation.variations import with_lamps
 from napari_dprior.training.loop import fit
-from napari_dprior.training.mistakes import aligned, mistaken_lens, mistaken_pair
-from napari_dprior.training.variations import with_lamps
 
 _STAGE_WEIGHTS = (0.04, 0.04, 0.08, 1.0)
 _BORDER = 3
@@ -44,9 +44,9 @@ class _Problem:
 
     sharp: Array
     clean: Array
-    exposure: detectors.Exposure
+    exposure: detectors.NoisyImage
     kernels: _Kernels
-    """The true kernel, the guess and its doubt."""
+    """The true kernel, the guess and its error."""
     emphasis: Array | float = 1.0
     """How much an error counts; gamma coding shows those in the shadows most."""
 
@@ -58,13 +58,13 @@ class _Problems:
         self._shakes: list[_Kernels] = []
         self._optics: list[_Kernels] = []
         for _ in range(kernels):
-            doubt = max(0.0, rng.uniform(-0.12, 1))
+            kernel_error = max(0.0, rng.uniform(-0.12, 1))
             size = int(rng.uniform(3, 29) if rng.random() < 0.85 else rng.uniform(29, 55)) | 1
             shake = (line_kernel if rng.random() < 0.06 else random_kernel)(rng, size)
-            self._shakes.append((*mistaken_pair(rng, shake, doubt), doubt))
+            self._shakes.append((*mistaken_pair(rng, shake, kernel_error), kernel_error))
             drifted = rng.random() < 0.25
-            pair = mistaken_pair(rng, drift_kernel(rng), doubt) if drifted else None
-            self._optics.append((*(pair or mistaken_lens(rng, doubt)), doubt))
+            pair = mistaken_pair(rng, drift_kernel(rng), kernel_error) if drifted else None
+            self._optics.append((*(pair or mistaken_lens(rng, kernel_error)), kernel_error))
 
     def errors(self, network: Restorer, rng: np.random.Generator) -> Tensor:
         """Return ``(1 + stages, batch)`` mean squared errors; total variation's come first."""
@@ -81,16 +81,16 @@ class _Problems:
             torch.stack([transfer(torch.from_numpy(p.kernels[i]), (side, side)) for p in problems])
             for i in (0, 1)
         )
-        doubt = torch.tensor([p.kernels[2] for p in problems])
+        kernel_error = torch.tensor([p.kernels[2] for p in problems])
         known = torch.ones_like(blurred)
-        canvas = Canvas(blurred, (blurred < 0.94).float() if lamps else known, known)
+        observed = Observation(blurred, (blurred < 0.94).float() if lamps else known, known)
         blur = UniformBlur(aligned(guess[:, None], true[:, None], side), (side, side))
         noise = _reported_noise(rng, problems, blurred)
-        start = unclipped(canvas, blur, lambda: None) if lamps else first_guess(canvas, blur)
-        start = classical_start(canvas, blur, start, noise, doubt)
+        start = unclipped(observed, blur, lambda: None) if lamps else first_guess(observed, blur)
+        start = classical_start(observed, blur, start, noise, kernel_error)
         with half_precision(blurred.device):
             stages = torch.stack(
-                [start, *learned_stages(network, canvas, blur, start, noise, doubt)]
+                [start, *learned_stages(network, observed, blur, start, noise, kernel_error)]
             )
         error = stages.clamp(max=1) - sharp.clamp(max=1) if lamps else stages - sharp
         error = error * _batch([np.broadcast_to(p.emphasis, p.sharp.shape) for p in problems])
@@ -115,7 +115,7 @@ class _Problems:
         darkest = max(0, clean.min()) / top * (1 if rng.random() < 0.5 else rng.random())
         black = darkest - rng.uniform(0, 1.5) * (seen.read + seen.shot * darkest) ** 0.5
         span = max(1 + (seen.read + seen.shot) ** 0.5 - black, 0.2)
-        exposure = detectors.Exposure(
+        exposure = detectors.NoisyImage(
             (seen.values - black) / span,
             (seen.read + seen.shot * black) / span**2,
             seen.shot / span,
@@ -132,7 +132,7 @@ class _Problems:
         clean = _blurred(sharp, kernels[0])
         if not linear:
             seen = detectors.bright(rng, clean)
-            exposure = detectors.Exposure(seen.values.clip(max=1), seen.read, seen.shot)
+            exposure = detectors.NoisyImage(seen.values.clip(max=1), seen.read, seen.shot)
             return _Problem(sharp, clean.clip(max=1), exposure, kernels)
         slope = (ndimage.uniform_filter(sharp.clip(0, 1), 3) + 0.02) ** -0.55 / detectors.GAMMA
         return _Problem(

@@ -1,17 +1,21 @@
 """What one press of Deblur computes, off the GUI thread."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from napari_dprior import api
+from napari_dprior.options import Options
 from napari_dprior.result import DeblurResult, Progress
 from napari_dprior.viewer import drawing, layers
 from napari_dprior.viewer.drawing import LayerData
 from napari_dprior.viewer.sharing import Share
 from napari_dprior.viewer.showcase import Shown
 from napari_dprior.viewer.source import Source, digest
+
+if TYPE_CHECKING:
+    from napari_dprior.pipeline.jobs import BlindRun
 
 
 @dataclass(frozen=True)
@@ -34,9 +38,13 @@ class Run:
     source: Source
     basis: tuple[object, ...]
     """All that the kernel depends on."""
-    result: DeblurResult
-    """Without its images, which live in the layers."""
+    found: "BlindRun"
+    """Without its result's images, which live in the layers."""
     shown: dict[str, Shown] = field(default_factory=dict)
+
+    @property
+    def result(self) -> DeblurResult:
+        return self.found.result
 
 
 def run(
@@ -61,16 +69,14 @@ def _one(
     last = next((run for run in earlier if run.basis == basis), None)
     calling, storing = layers.halves(source, share, 0.6)
     latents: list[Any] = []
-    if last:
-        result = api.restore_again(
-            source.data, last.result, **request.finishing, **calling.keywords()
-        )
-    else:
-        listening = (
-            replace(calling, progress=_keeping(latents, calling)) if request.levels else calling
-        )
-        options = layers.with_channels(source, request.options | request.finishing)
-        result = api.deblur(source.data, **options, **listening.keywords())
+    listening = calling
+    if request.levels and not last:
+        listening = replace(calling, progress=_keeping(latents, calling))
+    options = Options(**layers.with_channels(source, request.options | request.finishing))
+    found = api.blind_run(
+        source.data, options, last.found if last else None, **listening.keywords()
+    )
+    result = found.result
     changed = bool(np.any(np.asarray(result.blur_kind) != "none"))
     wanted = {
         "deblurred": changed,
@@ -84,7 +90,7 @@ def _one(
     if latents:
         made["levels"] = drawing.levels_layer(source, latents)
     result = replace(result, latent=None, activation=None, residual=None)
-    return Run(source, basis, result, last.shown if last else {}), made
+    return Run(source, basis, replace(found, result=result), last.shown if last else {}), made
 
 
 def _keeping(latents: list[Any], share: Share) -> Any:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_dprior.images.block_writing import level_count, store_pyramid
-from napari_dprior.images.stack import is_lazy
+from napari_dprior.arrays.block_writing import level_count, store_pyramid
+from napari_dprior.arrays.stack import is_lazy
 from napari_dprior.viewer.source import Source
 
 MOST_BYTES_IN_MEMORY = 2**28

@@ -7,18 +7,20 @@ from scipy import ndimage
 from skimage import data, transform
 
 from napari_dprior.formats import notes
-from napari_dprior.training.kernels import motion_kernel
-from napari_dprior.viewer import specimens
+from napari_dprior.simulation import cell, detectors
+from napari_dprior.simulation.grid import Grid
+from napari_dprior.simulation.kernels import motion_kernel
 from napari_dprior.viewer.drawing import LayerData
 
 _NOISE = 0.004
+_PIXEL_SIZE, _Z_STEP, _NA, _INDEX = 0.08, 0.2, 1.3, 1.515
 
 
 def fluorescence() -> list[LayerData]:
     """Return two dim channels of a simulated cell, a little out of focus."""
-    shape, defocus = (1, 320, 320), (0.85, 0.1, 0, 0, 0, 0)
-    tubulin = specimens.exposed(specimens.filaments(shape, 45), 0.52, defocus, 140)[0]
-    vesicles = specimens.exposed(specimens.vesicles(shape, 170), 0.61, defocus, 90)[0]
+    grid, defocus = Grid((320, 320)), (0.85, 0.1, 0, 0, 0, 0)
+    tubulin = _exposed(cell.microtubules(grid, 45), 0.52, defocus, 140)
+    vesicles = _exposed(cell.vesicles(grid, 170), 0.61, defocus, 90)
     return [
         _channel("microtubules", tubulin, 520, colormap="green", blending="translucent_no_depth"),
         _channel("vesicles", vesicles, 610, colormap="magenta", blending="additive"),
@@ -27,16 +29,35 @@ def fluorescence() -> list[LayerData]:
 
 def stack() -> list[LayerData]:
     """Return a simulated widefield z-stack, with some spherical aberration."""
-    specimen = specimens.filaments((28, 160, 160), 26)
-    counts = specimens.exposed(specimen, 0.52, (0, 0, 0, 0, 0, 0.25), 600)
+    specimen = cell.microtubules(Grid((28, 160, 160), _Z_STEP / _PIXEL_SIZE), 26)
+    counts = _exposed(specimen, 0.52, (0, 0, 0, 0, 0, 0.25), 600)
     return [_channel("z-stack", counts, 520)]
 
 
+def _exposed(
+    specimen: Any, wavelength: float, aberrations: tuple[float, ...], photons: float
+) -> Any:
+    """Return a camera's counts, with about so many photons in the brightest pixels."""
+    import torch
+
+    from napari_dprior.psf import pupil
+
+    cutoff, terms = torch.tensor(2 * _NA * _PIXEL_SIZE / wavelength), torch.tensor(aberrations)
+    if specimen.ndim == 2:
+        psf = pupil.plane_psf(cutoff, terms, 41)
+    else:
+        depths = torch.arange(1.0 - len(specimen), len(specimen)) * _Z_STEP * _INDEX / wavelength
+        psf = pupil.volume_psf(cutoff, terms, 95, depths, _NA / _INDEX)
+    light = detectors.light_from(specimen, psf.numpy())
+    rng = np.random.default_rng(round(1000 * wavelength))
+    return detectors.camera_counts(rng, photons * (light / np.percentile(light, 99.8) + 0.03))
+
+
 def _channel(name: str, counts: Any, emission: float, **look: str) -> LayerData:
-    lens = {"na": specimens.NA, "refractive_index": specimens.INDEX, "modality": "widefield"}
+    lens = {"na": _NA, "refractive_index": _INDEX, "modality": "widefield"}
     keywords = {
         "name": name,
-        "scale": (specimens.Z_STEP, specimens.PIXEL_SIZE, specimens.PIXEL_SIZE)[-counts.ndim :],
+        "scale": (_Z_STEP, _PIXEL_SIZE, _PIXEL_SIZE)[-counts.ndim :],
         "units": "µm",
         "axis_labels": tuple("zyx"[-counts.ndim :]),
         "contrast_limits": (100, 100 + 1.2 * (np.percentile(counts, 99.9) - 100)),

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_dprior.arrays.stack import as_array
 from napari_dprior.formats import units
-from napari_dprior.images.stack import as_array
 from napari_dprior.viewer import world
 
 GEOMETRY = ("scale", "translate", "rotate", "shear", "units", "axis_labels")

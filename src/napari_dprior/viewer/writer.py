@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from napari_dprior import drafts
+from napari_dprior.arrays.stack import as_array
 from napari_dprior.formats import kernel_file, notes, photos, reading, record, tiff_writing
 from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, Samples
-from napari_dprior.images.stack import as_array
 from napari_dprior.viewer import drawing, kernel_layers, world
 from napari_dprior.viewer.drawing import LayerData
 

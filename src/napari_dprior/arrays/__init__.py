@@ -1,0 +1,1 @@
+"""Axes, sampling, overlapping blocks, dask and devices. Nothing here knows about blur."""

@@ -1,1 +1,0 @@
-"""Blur operators: uniform and non-uniform, behind one protocol."""

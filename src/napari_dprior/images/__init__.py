@@ -1,1 +1,0 @@
-"""A user's array to float planes and back: axes, units, missing pixels, tiles and dask."""

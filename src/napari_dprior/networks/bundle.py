@@ -1,0 +1,47 @@
+"""The networks that one run uses."""
+
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from napari_dprior.networks import weight_files
+from napari_dprior.networks.blender import Blender
+from napari_dprior.networks.classifier import Classifier
+from napari_dprior.networks.judge import Judge
+from napari_dprior.networks.refiner import Refiner
+from napari_dprior.networks.restorer import Restorer
+
+
+@dataclass(frozen=True)
+class Networks:
+    """Each network is loaded when it is first used, so a run reads only the files it needs."""
+
+    device: torch.device
+    model: str = "narrow"
+    """The classifier: a name in `folder`, or a user's file."""
+    folder: Path = weight_files.BUNDLED_FOLDER
+
+    @functools.cached_property
+    def classifier(self) -> Classifier:
+        return self._loaded(Classifier, weight_files.classifier_path(self.model, self.folder))
+
+    @functools.cached_property
+    def restorer(self) -> Restorer:
+        return self._loaded(Restorer, self.folder / "restorer.safetensors")
+
+    @functools.cached_property
+    def refiner(self) -> Refiner:
+        return self._loaded(Refiner, self.folder / "refiner.safetensors")
+
+    @functools.cached_property
+    def judge(self) -> Judge:
+        return self._loaded(Judge, self.folder / "judge.safetensors")
+
+    @functools.cached_property
+    def blender(self) -> Blender:
+        return self._loaded(Blender, self.folder / "blender.safetensors")
+
+    def _loaded(self, kind: type[weight_files.Network], path: Path) -> weight_files.Network:
+        return weight_files.load_for_inference(kind, path, self.device)

@@ -1,0 +1,107 @@
+"""Poisson maximum likelihood in any number of dimensions (Richardson 1972; Lucy 1974)."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from torch import Tensor
+
+from napari_dprior.operators.protocol import Operator
+from napari_dprior.sensor.observation import Observation
+
+_MOST_MOMENTUM = 0.95
+# Limits on the change of a value in one update, and in the extrapolation that follows it.
+_UPDATE_LIMITS, _EXTRAPOLATION_LIMITS = (0.1, 5), (0.2, 2)
+# Where less of a value's light was measured than this, its update is damped.
+_LEAST_SENSITIVITY = 0.1
+_TINY = 1e-6
+
+
+class Iterate(NamedTuple):
+    """The state after one iteration. Neither part includes the background."""
+
+    estimate: Tensor
+    reblurred: Tensor
+    """The blur of the point that the iteration started from."""
+
+
+class RichardsonLucy:
+    """The update ``x <- x (1 + B(r / (K x + pedestal)) / Kᵀ measured)``, for the residual ``r``.
+
+    Written with the residual, it ignores missing values and takes saturated ones as lower bounds.
+    Dividing by the sensitivity ``Kᵀ measured`` lets the estimate extend beyond the image, so that
+    the border does not ring (Bertero and Boccacci 2005).
+
+    Parameters
+    ----------
+    observed, blur
+        The data and ``K``.
+    pedestal
+        The variance of an empty region, in units of the signal. By default it is the light that
+        the background adds.
+    back_projector
+        ``B``, by default ``Kᵀ``. An unmatched one that amplifies weak frequencies converges in
+        fewer iterations (Guo et al. 2020).
+    """
+
+    def __init__(
+        self,
+        observed: Observation,
+        blur: Operator,
+        *,
+        pedestal: Tensor | float | None = None,
+        back_projector: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        self._observed, self._blur = observed, blur
+        self._back_project = back_projector or blur.adjoint
+        noise = observed.noise
+        if pedestal is None:
+            pedestal = max(observed.background - noise.black, 0.02 * noise.typical, _TINY)
+        self._pedestal = pedestal
+        self.sensitivity = blur.adjoint(observed.measured).clamp_(min=0.02)
+        self._step = self.sensitivity.clamp(min=_LEAST_SENSITIVITY).reciprocal_()
+        if back_projector is not None:
+            # A value that the data reaches mostly through B's negative lobes would diverge.
+            share = back_projector(observed.measured).div_(self.sensitivity)
+            self._step *= share.sub_(0.5).mul_(4).clamp_(0, 1)
+
+    def update(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the factor that one iteration multiplies an estimate by, and its blur."""
+        reblurred = self._blur.forward(estimate).clamp_(min=0)
+        ratio = self._observed.residual(reblurred + self._observed.background)
+        ratio.div_(reblurred + self._pedestal).clamp_(min=-1)
+        return self._back_project(ratio).mul_(self._step).add_(1), reblurred
+
+    def iterates(
+        self,
+        start: Tensor,
+        *,
+        accelerated: bool = True,
+        regulariser: Callable[[Tensor], Tensor] | None = None,
+    ) -> Iterator[Iterate]:
+        """Iterate without end from a positive `start`.
+
+        Acceleration extrapolates the logarithm of the estimate, after Biggs and Andrews (1997).
+        Its momentum depends on the iteration alone, so that blocks agree where they meet.
+        `regulariser` returns minus the gradient of a penalty, which is added to the factor.
+        """
+        estimate = ahead = start
+        del start  # A large volume would otherwise stay in memory to the end.
+        for iteration in itertools.count():
+            factor, reblurred = self.update(ahead)
+            if regulariser is not None:
+                factor += regulariser(ahead)
+            previous = estimate
+            estimate = ahead = factor.clamp_(*_UPDATE_LIMITS).mul_(ahead).clamp_(min=_TINY)
+            yield Iterate(estimate, reblurred)
+            if accelerated:
+                momentum = min(_MOST_MOMENTUM, iteration / (iteration + 3))
+                change = (estimate / previous).clamp_(*_EXTRAPOLATION_LIMITS)
+                ahead = change.log_().mul_(momentum).exp_().mul_(estimate)
+
+
+def after(iterates: Iterator[Iterate], count: int, check: Callable[[], None]) -> Tensor:
+    """Return the estimate after `count` iterations."""
+    for _ in itertools.islice(iterates, count - 1):
+        check()
+    return next(iterates).estimate

@@ -1,0 +1,201 @@
+"""Between an image's own units and the solvers' unit contrast."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from napari_dprior.array_types import Pixels
+from napari_dprior.sensor.compression import Compression
+from napari_dprior.sensor.model import Sensor, contrast_range
+from napari_dprior.sensor.noise import Noise
+from napari_dprior.sensor.observation import Observation
+from napari_dprior.sensor.padding import padding
+
+_MOST_CONTRAST = 1e4
+_LINEAR_RANGE = 4.0
+_RIM_OF_WHITE = 0.95
+_FLOAT32_RANGE = (1e-33, 1e34)
+_MEASURED_VOXELS = 2**18
+# The noise model puts a volume's background a little low, and haze puts its darkest voxels far
+# above it. The background is taken to lie this share of the way between them.
+_BACKGROUND_SHARE = 0.15
+
+
+@dataclass(frozen=True)
+class ChannelCalibration:
+    """The units and the sensor of one channel that is not blank."""
+
+    offset: float
+    contrast: float
+    sensor: Sensor
+    spread: float
+    """The standard deviation of the values, in the image's units."""
+    gamma: float = 1.0
+    """The power that turns the image's values into light; the other fields are in light."""
+    background: float = 0.0
+    """As for `Observation`."""
+
+    @classmethod
+    def measure(
+        cls,
+        pixels: Pixels,
+        device: torch.device,
+        compression: Compression | None = None,
+        gamma: float = 1.0,
+    ) -> "ChannelCalibration | None":
+        """Measure a plane, or a volume's planes laid end to end. Return None if it is blank."""
+        if pixels.ndim == 3:
+            some = pixels[:: 1 + pixels.size // _MEASURED_VOXELS]
+            tried = (planes.reshape(-1, pixels.shape[-1]) for planes in (some, pixels))
+            return next(
+                filter(None, (cls.measure(p, device, compression, gamma) for p in tried)), None
+            )
+        pixels = _power(_missing_as_nan(pixels), gamma)
+        low, high = contrast_range(torch.from_numpy(pixels)[None, None])
+        if high <= low:
+            return None
+        if gamma != 1:  # In linear light, a few lamps would leave the scene no contrast.
+            high = min(high, low + _LINEAR_RANGE * float(np.nanmean(np.abs(pixels - low))))
+        hidden = _artefacts(compression, gamma, low, high - low) if compression else None
+        sensor = Sensor.measure(_scaled(pixels, low, high - low).to(device)[None, None], hidden)
+        zero = -low / (high - low) if np.nanmin(pixels) >= 0 else -math.inf
+        if compression:
+            sensor = _clipped(sensor, compression.white, gamma, pixels, low, high - low)
+        if gamma != 1:  # Light under zero has no code.
+            sensor = replace(sensor, floor=max(sensor.floor, zero))
+        black = max(sensor.noise.offset, zero, sensor.floor)
+        sensor = replace(sensor, noise=replace(sensor.noise, black=black))
+        spread = (high - low) * float(np.nanstd((pixels - low) / (high - low)))
+        return cls(low, high - low, sensor, spread, gamma, black)
+
+    def with_background(self, darkest: float) -> "ChannelCalibration":
+        """Raise the background towards the darkest local mean, given in the image's units."""
+        noise = self.sensor.noise
+        gap = float(np.fmax(0, (darkest - self.offset) / self.contrast - noise.black))
+        rise = min(gap, _BACKGROUND_SHARE * gap + noise.base**0.5)
+        return replace(self, background=noise.black + rise)
+
+    @property
+    def clarity(self) -> float:
+        """The ratio of the range of values to the noise."""
+        return 1 / self.sensor.noise.typical
+
+    @property
+    def fits_float32(self) -> bool:
+        return _FLOAT32_RANGE[0] < abs(self.offset) + self.contrast < _FLOAT32_RANGE[1]
+
+    def to_unit(self, pixels: Pixels, device: torch.device) -> Tensor:
+        """Return the same shape at unit contrast, with NaN for missing pixels and padding."""
+        unit = torch.empty(pixels.shape, device=device)
+        for index in np.ndindex(pixels.shape[:-2]):  # Plane by plane, since float64 is large.
+            light = _power(_missing_as_nan(pixels[index]), self.gamma)
+            unit[index] = _scaled(light, self.offset, self.contrast)
+        return unit
+
+    def from_unit(self, values: Tensor) -> Pixels:
+        light = values.cpu().numpy().astype(np.float64) * self.contrast + self.offset
+        return _power(light, 1 / self.gamma)
+
+    def observe(self, unit: Tensor) -> Observation:
+        """Return the observation of values from `to_unit`."""
+        return replace(self.sensor.observe(unit), background=self.background)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The channels of an image; None stands for one that passes through: blank, or alpha."""
+
+    channels: tuple[ChannelCalibration | None, ...]
+    compression: Compression | None = None
+
+    @classmethod
+    def measure(cls, pixels: Pixels, has_alpha: bool, device: torch.device) -> "Calibration":
+        """Measure a ``(channels, *shape)`` plane or volume."""
+        colours = pixels[:-1] if has_alpha else pixels
+        compression = Compression.of(colours) if colours.ndim == 3 else None
+        channels = [ChannelCalibration.measure(colour, device, compression) for colour in colours]
+        return cls((*channels, *[None] * has_alpha), compression)
+
+    def again(self, pixels: Pixels, device: torch.device, gamma: float = 1.0) -> "Calibration":
+        """Measure the same channels in linear light, or with some pixels gone."""
+        channels = [
+            channel and ChannelCalibration.measure(colour, device, self.compression, gamma)
+            for channel, colour in zip(self.channels, pixels, strict=True)
+        ]
+        return replace(self, channels=tuple(channels))
+
+    def with_background(self, darkest: float) -> "Calibration":
+        """See `ChannelCalibration.with_background`."""
+        return replace(
+            self, channels=tuple(c and c.with_background(darkest) for c in self.channels)
+        )
+
+    def colours(self, pixels: Pixels) -> Pixels:
+        """Return the channels that have contrast."""
+        return pixels[[channel is not None for channel in self.channels]]
+
+    @property
+    def white(self) -> float | None:
+        """The value at which highlights are cut off, if there is one."""
+        if self.compression:
+            return self.compression.white
+        clipped = [c for c in self.channels if c and c.sensor.saturates]
+        top = max((c.offset + c.contrast * c.sensor.ceiling for c in clipped), default=0)
+        return top if top > 0 else None
+
+    @property
+    def blank(self) -> bool:
+        return not any(self.channels)
+
+    @property
+    def dtype(self) -> type[np.floating]:
+        """The narrowest float that holds the image's magnitudes."""
+        return np.float32 if all(c.fits_float32 for c in self.channels if c) else np.float64
+
+    @property
+    def clarity(self) -> float:
+        return max((channel.clarity for channel in self.channels if channel), default=0)
+
+    @property
+    def spread(self) -> float:
+        return max((channel.spread for channel in self.channels if channel), default=0)
+
+
+def _missing_as_nan(pixels: Pixels) -> Pixels:
+    """Return float64, with NaN wherever nothing was measured."""
+    values = np.array(pixels, np.float64, order="C")
+    values[~np.isfinite(values)] = np.nan
+    values[padding(values)] = np.nan
+    return values
+
+
+def _power(values: Pixels, exponent: float) -> Pixels:
+    return values if exponent == 1 else np.sign(values) * np.abs(values) ** exponent
+
+
+def _artefacts(compression: Compression, gamma: float, offset: float, contrast: float) -> Noise:
+    """Return an even error in the codes as noise in light, where it grows as shot noise does."""
+    codes = compression.white * np.array([0.1, 0.6])
+    light = (codes**gamma - offset) / contrast
+    variance = (gamma * codes ** (gamma - 1) * compression.error / contrast) ** 2
+    shot = max(0.0, float(np.diff(variance)[0] / np.diff(light)[0]))
+    return Noise(float(variance[0]), shot, float(light[0]))
+
+
+def _clipped(
+    sensor: Sensor, white: float, gamma: float, light: Pixels, offset: float, contrast: float
+) -> Sensor:
+    """Clip at white, where JPEG leaves no plateau to tell it by."""
+    ceiling, rim = (((white * share) ** gamma - offset) / contrast for share in (1, _RIM_OF_WHITE))
+    page = sensor.dark_on_bright and not sensor.saturates
+    saturates = not page and (np.nanmax(light) - offset) / contrast > rim
+    return replace(sensor, ceiling=ceiling, margin=ceiling - rim, saturates=bool(saturates))
+
+
+def _scaled(pixels: Pixels, offset: float, contrast: float) -> Tensor:
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = ((pixels - offset) / contrast).clip(-_MOST_CONTRAST, _MOST_CONTRAST)
+    return torch.from_numpy(values.astype(np.float32))

@@ -1,0 +1,1 @@
+"""Scenes, kernels and detectors, for training, samples, tests and benchmarks alike."""

@@ -1,0 +1,194 @@
+"""Gamma, JPEG, lights at night and long trails."""
+
+import io
+
+import numpy as np
+import pytest
+import scenes
+import tifffile
+import torch
+from PIL import Image
+from scipy import ndimage
+from skimage import data
+
+from napari_dprior import deblur, deconvolve
+from napari_dprior.estimation import long_trails, photographs, uniform
+from napari_dprior.estimation.description import Description
+from napari_dprior.estimation.estimate import Estimate
+from napari_dprior.estimation.latent import Prior
+from napari_dprior.estimation.pyramid import Level
+from napari_dprior.estimation.verdict import Verdict
+from napari_dprior.formats import reading
+from napari_dprior.networks.bundle import Networks
+from napari_dprior.operators import kernels
+from napari_dprior.sensor.calibration import Calibration
+from napari_dprior.sensor.compression import Compression
+from napari_dprior.sensor.model import Sensor
+
+KERNEL = scenes.shake(21)
+SHARP = data.camera()[40:296, 120:376] / 255
+
+
+def jpeg(codes, quality=90):
+    file = io.BytesIO()
+    Image.fromarray(np.uint8(np.round(255 * codes.clip(0, 1)))).save(file, "JPEG", quality=quality)
+    return np.asarray(Image.open(file))
+
+
+def exposed(light, kernel=KERNEL):
+    """Return a camera's codes for a scene's light."""
+    return scenes.blur(light, kernel, 0.001).clip(0, 1) ** (1 / 2.2)
+
+
+def night():
+    light = 0.08 * SHARP**2.2 + 0.003
+    for row, column in (
+        np.random.default_rng(0).integers(-8, 8, (9, 2)) + 44 + 84 * np.argwhere(np.ones((3, 3)))
+    ):
+        light[row : row + 2, column : column + 2] = 15
+    return light
+
+
+@pytest.mark.parametrize("corner", [(0, 0), (3, 5)])
+def test_compression_is_found_in_the_pixels_even_after_a_crop(corner):
+    blurred = exposed(SHARP**2.2)
+    crop = (None, *(slice(start, None) for start in corner))
+    assert Compression.of(jpeg(blurred)[crop]) is not None
+    assert Compression.of(np.uint8(255 * blurred)[crop]) is None
+
+
+def test_a_photograph_is_restored_in_linear_light_and_coded_again():
+    photograph = jpeg(exposed(SHARP**2.2))
+    found, linear = deblur(photograph), deblur(photograph, gamma=1)
+    assert (found.gamma, linear.gamma) == (2.2, 1)
+    assert scenes.gain(found.latent / 255, linear.latent / 255, SHARP) > 0.5
+    assert found.latent.mean() == pytest.approx(255 * SHARP.mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("store", [jpeg, lambda light: np.uint8(255 * light.clip(0, 1))])
+def test_a_micrograph_stays_linear_even_as_a_jpeg(store):
+    found = deblur(store(scenes.blur(scenes.cells(192), scenes.shake(13))))
+    assert (found.verdict, found.gamma) == ("deblurred", 1)
+
+
+@pytest.mark.parametrize("gap", [np.s_[:0], np.s_[100:120, 90:140]])
+@pytest.mark.parametrize(
+    ("codes", "kind", "doubted"),
+    [
+        (255 * exposed(SHARP**2.2), "irregular", True),
+        (255 * exposed(SHARP**2.2), "defocus", False),
+        (4095 * exposed(SHARP**2.2), "irregular", False),
+        (255 * scenes.blur(SHARP, KERNEL, 0.001), "irregular", False),
+        (255 * scenes.blur(scenes.cells(256), KERNEL), "irregular", False),
+    ],
+)
+def test_only_an_8_bit_smear_that_shows_a_gamma_has_its_edges_doubted(codes, kind, doubted, gap):
+    pixels = np.float64(codes).round()[None]
+    pixels[0][gap] = np.nan
+    found = Estimate(Verdict("deblurred", ""), torch.tensor(KERNEL).float(), Description(kind))
+    calibration = Calibration.measure(pixels, False, torch.device("cpu"))
+    assert (photographs.edge_error(pixels, calibration, found) > 0) == doubted
+
+
+def test_the_user_can_name_the_gamma():
+    codes = exposed(SHARP**2.2)
+    told, untold = deconvolve(codes, KERNEL, gamma=2.2), deconvolve(codes, KERNEL)
+    assert scenes.gain(told, untold, SHARP) > 2
+
+
+def test_blocks_are_not_sharpened_as_detail():
+    ramp = np.add.outer(*[np.linspace(0.2, 0.3, 128)] * 2)
+    scene = ramp + 0.3 * np.pad(np.ones((24, 24)), (8, 96))
+    coarse = jpeg(scenes.blur(scene, scenes.disc(4)), 60)
+    errors = [
+        np.std((x / 255 - scene)[64:, 64:]) for x in (deconvolve(coarse, scenes.disc(4)), coarse)
+    ]
+    assert errors[0] < errors[1]
+
+
+def test_streaks_of_lights_are_gathered_into_points():
+    light = night()
+    photograph = jpeg(exposed(light))
+    found = deblur(photograph)
+    assert found.verdict == "deblurred"
+    assert (found.latent > 200).sum() < 0.3 * (photograph > 200).sum()
+    assert scenes.gain(found.latent / 255, photograph / 255, light.clip(0, 1) ** (1 / 2.2)) > 5
+
+
+def test_sharp_lights_are_left_alone():
+    assert deblur(jpeg(exposed(night(), scenes.disc(0.6)))).verdict == "already sharp"
+
+
+def test_the_clock_has_no_ghosts():
+    clock = data.clock()
+    found = deblur(clock)
+    assert found.blur_kind == "drift"
+    # A ghost of the rim lies one smear to its side, where the wall is plain.
+    ghosts = np.s_[130:180, 100:145], np.s_[130:180, 275:320]
+    # Wisps grow where the rim runs along the smear, and its edges stay steep.
+    wisps = np.s_[92:112, 120:158], np.s_[203:214, 145:172]
+    for wall in (found.latent[place] for place in (*ghosts, *wisps)):
+        assert np.abs(wall - ndimage.gaussian_filter(wall, 4)).max() < 4
+
+
+def test_a_soft_trail_with_a_bright_head_is_not_taken_for_a_lens():
+    times, trail = np.linspace(0, 1, 100) ** 2.65, np.zeros((41, 41))
+    np.add.at(trail, (np.int_(26 - 10 * np.sin(1.6 * times)), np.int_(9 + 22 * times)), 0.01)
+    blurred = scenes.blur(scenes.cells(256), ndimage.gaussian_filter(trail, 2.2))
+    assert scenes.gain(deblur(blurred).latent, blurred, scenes.cells(256)) > 7
+
+
+def arc(reach=1.0):
+    angles = np.linspace(-1, reach, 400)
+    places = 35.5 + 38 * np.sin(angles), 3.5 + 38 * np.cos(angles)
+    trail = np.zeros((71, 71))
+    np.add.at(trail, tuple(np.int_(places)), 1)
+    return trail / trail.sum()
+
+
+def test_a_long_arc_is_found():
+    sharp = data.astronaut()[:448, 32:480].mean(-1) / 255
+    blurred = scenes.blur(sharp, arc(), 0.003)
+    assert scenes.gain(deblur(blurred).latent, blurred, sharp) > 5
+
+
+def test_a_long_trail_grows_its_lost_end_back():
+    blurred = torch.tensor(scenes.blur(data.camera()[40:360, 100:420] / 255, arc(), 0.003)).float()
+    sensor = Sensor.measure(blurred[None, None])
+    level = Level.of(sensor.observe(blurred[None, None]), sensor)
+    prior = Prior(Networks(blurred.device), 1.0)
+    whole, cut = (torch.tensor(arc(reach)).float() for reach in (1.0, 0.5))
+    assert long_trails.is_long(cut, level.noise)
+    found = long_trails.regrown(level, 0, cut, prior, lambda: None)
+    assert kernels.radius(found) == pytest.approx(kernels.radius(whole), rel=0.05)
+    assert kernels.radius(cut) < 0.85 * kernels.radius(whole)
+
+
+def test_a_hooked_path_is_a_trail_and_a_lens_is_not():
+    hook = np.zeros((25, 25))
+    hook[4:20, 4] = hook[19, 4:20] = hook[12:20, 19] = 1
+    hook = ndimage.gaussian_filter(hook / hook.sum(), 1)
+    hook, disc = torch.tensor(hook).float(), torch.tensor(scenes.disc(5)).float()
+    assert uniform.is_trail(uniform.free_form(hook, 0, 0.01))
+    assert not uniform.is_trail(uniform.free_form(disc, 0, 0.01))
+    # The search stops at a coarse level only for a broad patch.
+    assert not uniform.is_trail(uniform.free_form(hook, 2, 0.01))
+
+
+def test_the_command_takes_a_gamma_and_records_it(tmp_path, run):
+    tifffile.imwrite(
+        source := tmp_path / "photo.tif", np.float32(exposed(SHARP[:128, :128] ** 2.2))
+    )
+    assert run(source, tmp_path / "out", "--gamma", "2.2") == 0
+    assert reading.read(next((tmp_path / "out").glob("*deblurred*.tif"))).record["gamma"] == 2.2
+    assert run(source, tmp_path / "out", "--gamma", "srgb") == 2
+    assert "Give a number from 1 to 3" in run.text
+
+
+def test_the_widget_takes_a_gamma_and_says_so(viewer, dock, press):
+    viewer.add_image(exposed(SHARP[:128, :128] ** 2.2), name="photo")
+    widget = dock()
+    widget.advanced.gamma.value = 2.2
+    press(widget)
+    assert viewer.layers["photo deblurred"].metadata["dprior"]["gamma"] == 2.2
+    assert "gamma 2.2" in widget.status.value

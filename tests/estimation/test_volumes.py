@@ -1,0 +1,111 @@
+"""Blind runs in 3D."""
+
+import numpy as np
+import pytest
+import scenes
+import torch
+
+from napari_dprior import Optics, deblur, deconvolve
+from napari_dprior.psf.widths import widths
+
+STACK, SHARP = scenes.z_stack()
+
+
+@pytest.mark.parametrize("spherical", [-0.6, 0.6])
+def test_the_optics_are_a_start_and_aberration_is_fitted_with_its_sign(spherical):
+    stack, sharp = scenes.z_stack(spherical=spherical, photons=3000)
+    found = deblur(stack, z_axis=0, optics=Optics(**scenes.OPTICS))
+    assert found.verdict == "deblurred"
+    assert found.kernel.ndim == 3
+    assert found.kernel.sum() == pytest.approx(1)
+    assert found.activation.shape == found.residual.shape == stack.shape
+    assert found.aberrations["spherical"] == pytest.approx(spherical, abs=0.3)
+    assert found.optics["na"] == pytest.approx(scenes.OPTICS["na"], rel=0.12)
+    assert scenes.volume_gain(found.latent, stack, sharp) > 3
+
+
+@pytest.mark.parametrize("modality", ["widefield", "confocal"])
+def test_with_nothing_given_the_microscope_is_found(modality):
+    stack, sharp = scenes.z_stack(modality, photons=3000, side=80)
+    found = deblur(stack, z_axis=0)
+    assert found.optics == dict.fromkeys(scenes.OPTICS) | {"modality": modality}
+    true = widths(torch.tensor(scenes.psf_3d(modality)))
+    np.testing.assert_allclose(found.psf_widths, true, rtol=0.3)
+    assert f"{found.psf_widths[0]:.1f} planes deep" in found.reason
+    assert scenes.volume_gain(found.latent, stack, sharp) > 2
+
+
+def test_a_background_that_bleaches_is_not_taken_for_aberration():
+    bead = np.pad(scenes.psf_3d(), 8)[4:-4]
+    fading = 150 * np.exp(-np.arange(len(bead)) / 15)[:, None, None]
+    stack = np.random.default_rng(0).poisson(800 * bead / bead.max() + fading) + 100
+    found = deblur(stack, z_axis=0, optics=scenes.OPTICS)
+    assert found.verdict == "deblurred"
+    assert max(map(abs, found.aberrations.values())) < 0.15
+
+
+def test_optics_that_the_stack_contradicts_are_named():
+    found = deblur(STACK, z_axis=0, optics=scenes.OPTICS | {"pixel_size": 0.02})
+    assert found.verdict == "unreliable"
+    assert "voxel size" in found.reason
+
+
+@pytest.mark.parametrize(
+    "stack",
+    [
+        np.full((8, 32, 32), 7),
+        np.random.default_rng(0).poisson(20, (16, 48, 48)),
+        np.random.default_rng(0).poisson(
+            10 + 3000 * (np.random.default_rng(1).random((16, 64, 64)) < 0.01)
+        ),
+    ],
+    ids=["blank", "noise", "sharp"],
+)
+def test_a_stack_with_no_blur_to_find_comes_back_unchanged(stack):
+    found = deblur(stack, z_axis=0)
+    assert found.verdict != "deblurred"
+    np.testing.assert_array_equal(found.latent, stack)
+    assert found.kernel.max() == 1
+
+
+def test_each_channel_has_its_own_wavelength_or_psf():
+    red = scenes.z_stack(wavelength=0.7, side=32)[0]
+    stack = np.stack([scenes.z_stack(side=32)[0], red], -1)
+    optics = scenes.OPTICS | {"wavelength": [0.52, 0.7]}
+    found = deblur(stack, z_axis=0, channel_axis=-1, optics=optics)
+    assert found.latent.shape == stack.shape
+    assert [entry["wavelength"] for entry in found.optics] == [0.52, 0.7]
+    assert found.psf_widths[1, 2] > 1.15 * found.psf_widths[0, 2]
+    again = deconvolve(stack, found.kernel, z_axis=0, channel_axis=-1)
+    np.testing.assert_allclose(again[..., 1], deconvolve(red, found.kernel[1], z_axis=0), rtol=1e-4)
+
+
+def test_time_points_can_share_a_psf():
+    stack = scenes.z_stack(side=32)[0]
+    movie = np.stack([0 * stack, stack, stack[:, ::-1]])
+    found = deblur(movie, z_axis=1, optics=scenes.OPTICS, shared_kernel=True)
+    assert found.verdict.tolist() == ["unreliable", "deblurred", "deblurred"]
+    np.testing.assert_array_equal(found.kernel[1], found.kernel[2])
+
+
+def test_optics_remove_the_diffraction_of_a_plane_in_focus():
+    counts, truth = scenes.counted(scenes.cells(160), scenes.lens(0.42), 2000)
+    found = deblur(counts, optics={"na": 1.3, "wavelength": 0.52, "pixel_size": 0.084})
+    assert found.verdict == "deblurred"
+    assert found.blur_size == pytest.approx(1.03 / 0.42, rel=0.2)
+    assert scenes.gain(found.latent, counts, truth) > 2
+
+
+@pytest.mark.parametrize("bend", [0, 0.3])
+def test_spots_are_taken_for_the_psf_only_if_they_repeat_a_lopsided_shape(bend):
+    rng, (z, y, x) = np.random.default_rng(0), np.ogrid[-12:12, :96, :96]
+    light = sum(
+        np.exp(-(z**2 / 9 + (y - row) ** 2 / 30 + (x - column - bend * z**2) ** 2 / 16))
+        for row, column in [(24.3, 24), (24, 70.6), (71.5, 25.2), (70, 71)]
+    )
+    stack = rng.poisson(300 * light * rng.normal(1, 0.03, (24, 1, 1)) + 2)
+    found = deblur(stack, z_axis=0)
+    assert (found.blur_kind == "irregular") == bool(bend)
+    if bend:
+        before, after = (np.array(widths(torch.tensor(1.0 * v))) for v in (stack, found.latent))
+        assert (after < 0.5 * before).all()

@@ -1,0 +1,98 @@
+"""The command that rebuilds the bundled weights, at a tiny size."""
+
+import csv
+import json
+import runpy
+import sys
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+import pytest
+import tifffile
+import torch
+from skimage import data
+
+from napari_dprior.networks import weight_files
+from napari_dprior.networks.refiner import Refiner
+from napari_dprior.training import classifier, judge, loop, rebuild, restorer
+from napari_dprior.viewer import specimens
+
+SCRIPT = Path(__file__).parents[2] / "scripts" / "train_weights.py"
+TINY = {"steps": 2, "first_steps": 2, "cases": 2, "phantoms": 2}
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    for name, recipe in rebuild.RECIPES.items():
+        monkeypatch.setitem(rebuild.RECIPES, name, {k: TINY.get(k, v) for k, v in recipe.items()})
+    for module in (classifier, judge, restorer):
+        monkeypatch.setattr(module, "_KERNELS", 200)
+        monkeypatch.setattr(module, "_VALIDATION_BATCHES", 1)
+    monkeypatch.setattr(loop, "_CHECKPOINT_STEPS", 1)
+    for folder in ("images", "volumes"):
+        (tmp_path / folder).mkdir()
+    for name in ("camera", "coins"):
+        iio.imwrite(tmp_path / "images" / f"{name}.png", getattr(data, name)())
+    volume = specimens.filaments((60, 100, 100), 20)
+    tifffile.imwrite(tmp_path / "volumes" / "filaments.tif", np.float32(volume))
+
+    def run(output, *flags):
+        folders = [str(tmp_path / name) for name in ("images", "volumes", output)]
+        monkeypatch.setattr(sys, "argv", ["train_weights.py", *folders, *flags])
+        runpy.run_path(str(SCRIPT), run_name="__main__")
+        return {path.stem: path for path in (tmp_path / output).iterdir()}
+
+    return run
+
+
+def recipe_of(path):
+    return json.loads(weight_files.header(path)["recipe"])
+
+
+def test_one_command_makes_every_bundled_file_and_resumes_exactly(command, monkeypatch):
+    whole = command("whole")
+    shipped = weight_files.classifier_path("narrow").parent
+    assert set(whole) == {path.stem for path in shipped.iterdir()}
+    assert recipe_of(whole["refiner"])["narrow"] == rebuild.file_hash(whole["narrow"])
+
+    checkpoint = loop._checkpoint
+
+    def interrupt(*arguments):
+        checkpoint(*arguments)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(loop, "_checkpoint", interrupt)
+    broken, stops = None, 0
+    while broken is None:
+        try:
+            broken = command("broken", "--only", "refiner")
+        except KeyboardInterrupt:
+            stops += 1
+    assert stops == 8
+    torch.testing.assert_close(
+        *(weight_files.load(Refiner, files["refiner"]).state_dict() for files in (whole, broken))
+    )
+
+
+def test_only_other_images_make_a_finished_network_train_again(command, tmp_path):
+    path = command("weights", "--only", "narrow")["narrow"]
+    written, recipe = path.stat().st_mtime_ns, recipe_of(path)
+    command("weights", "--only", "narrow")
+    assert path.stat().st_mtime_ns == written
+    iio.imwrite(tmp_path / "images" / "coins.png", data.gravel())
+    command("weights", "--only", "narrow")
+    assert recipe_of(path)["images"] != recipe["images"]
+
+
+@pytest.mark.parametrize("name", rebuild.RECIPES)
+def test_a_shipped_network_has_the_recipe_and_the_listed_images(name):
+    with (SCRIPT.parents[1] / "docs" / "training-images.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    folder = "volumes" if name == "blender" else "images"
+    listed = {row["file"]: row["sha256"] for row in rows if row["folder"] == folder}
+    shipped = weight_files.classifier_path("narrow").with_stem(name)
+    recipe = {**rebuild.RECIPES[name], "images": rebuild.fingerprint(listed)}
+    if name == "refiner":
+        recipe |= {n: rebuild.file_hash(shipped.with_stem(n)) for n in ("narrow", "restorer")}
+    assert recipe_of(shipped) == recipe

@@ -1,0 +1,64 @@
+"""3D in the docked widgets."""
+
+import numpy as np
+import pytest
+import scenes
+
+from napari_dprior import deconvolve, load_kernel
+from napari_dprior.formats import kernel_file, notes
+
+STACK = scenes.z_stack(side=32)[0]
+PSF = scenes.psf_3d()
+SCALE = {"scale": (0.2, 0.08, 0.08), "units": "um", "axis_labels": tuple("zyx")}
+
+
+def choose_3d(widget):
+    button = next(
+        b for b in widget.scope.planes.native.children() if getattr(b, "text", str)() == "3D"
+    )
+    assert button.isVisible()
+    button.click()
+
+
+def test_the_widget_offers_3d_with_the_layers_optics(viewer, dock, press, finish, qtbot, tmp_path):
+    described = {"channels": [{"emission": 520}], "lens": {"na": 1.3, "modality": "widefield"}}
+    viewer.add_image(STACK, name="a", metadata={notes.KEY: described}, **SCALE)
+    steps, widget = viewer.dims.nsteps[0], dock()
+    choose_3d(widget)
+    assert widget.optics.form.visible
+    shown = [field.value for field in widget.optics.fields.values()]
+    assert shown == ["1.3", "", "0.52", "0.08", "0.2"]
+    widget.optics.fields["refractive_index"].value = "1,515"
+    press(widget)
+    latent, psf = viewer.layers["a deblurred"], viewer.layers["a kernel"]
+    assert latent.metadata["dprior"]["options"]["optics"] == pytest.approx(scenes.OPTICS)
+    assert "widefield PSF" in widget.status.value
+    assert "planes) deep" in widget.status.value
+    assert widget.preview.native.pixmap().width() > 2 * widget.preview.native.pixmap().height()
+    assert psf.world_to_data(viewer.dims.point)[0] == pytest.approx(len(psf.data) // 2)
+    assert viewer.dims.nsteps[0] == steps
+    for _ in range(2):
+        widget.outcome.compare_button.native.click()
+    assert (latent.data > latent.contrast_limits[1]).mean() < 0.001
+    first = latent.data
+    widget.advanced.restoration.value = "classic"
+    qtbot.waitUntil(lambda: latent.data is not first, timeout=60_000)
+    finish(widget)
+    assert len(viewer.layers) == 4
+    psf.save(str(tmp_path / "psf.ome.tif"), plugin="napari-dprior")
+    np.testing.assert_array_equal(load_kernel(tmp_path / "psf.ome.tif"), psf.data)
+    assert kernel_file.read_kernel(tmp_path / "psf.ome.tif").axes == "ZYX"
+
+
+def test_apply_kernel_takes_a_3d_psf_for_the_time_point_on_screen(viewer, dock, press):
+    movie = viewer.add_image(np.stack([0 * STACK, STACK]), name="a", axis_labels=tuple("tzyx"))
+    psf = viewer.add_image(PSF, name="psf")
+    viewer.dims.set_point(0, 1)
+    widget = dock("Apply kernel")
+    widget.layer.value, widget.kernel.value = movie, psf
+    choose_3d(widget)
+    assert widget.scope.times.visible
+    press(widget)
+    result = viewer.layers["a deblurred"]
+    np.testing.assert_allclose(result.data[0], deconvolve(STACK, PSF, z_axis=0), rtol=1e-4)
+    assert result.translate[0] == 1
