@@ -8,6 +8,10 @@ import torch
 from hypothesis import settings
 
 from napari_dprior import deblur, save_kernel
+from napari_dprior.estimation import description, nonuniform, verdict
+from napari_dprior.estimation.candidate import Source
+from napari_dprior.estimation.estimate import Estimate
+from napari_dprior.pipeline import jobs
 
 HAS_SCREEN = sys.platform != "linux" or bool(
     os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
@@ -20,6 +24,26 @@ torch.mps.is_available = lambda: False
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")
+
+
+def estimate_stand_in(samples, conditions, networks, monitor):
+    """Find the blur of `scenes.shaken` in every plane, and that of `scenes.z_stack` in a volume."""
+    if len(conditions.shape) == 2:
+        kernel = torch.tensor(scenes.shake())
+        blur = description.of_kernel(Source.FREE, kernel)
+    else:
+        kernel, blur = torch.tensor(scenes.psf_3d()), description.of_spots((3, 3, 3))
+    monitor.report(1, kernel)
+    poses = nonuniform.translations(kernel) if conditions.options.mode == "nonuniform" else ()
+    return Estimate(verdict.deblurred(blur), kernel, blur, *poses)
+
+
+@pytest.fixture
+def stand_in(request, monkeypatch):
+    """Replace the estimators, except in a test that is marked `real_estimator`."""
+    if not request.node.get_closest_marker("real_estimator"):
+        for ndim in jobs.ESTIMATORS:
+            monkeypatch.setitem(jobs.ESTIMATORS, ndim, estimate_stand_in)
 
 
 @pytest.fixture(scope="session")

@@ -1,9 +1,11 @@
 """Small synthetic cases, and a measure of quality that forgives a shift."""
 
 import functools
+import io
 
 import numpy as np
 import torch
+from PIL import Image
 from scipy import ndimage, signal
 from skimage import data
 from skimage.registration import phase_cross_correlation
@@ -11,7 +13,6 @@ from skimage.registration import phase_cross_correlation
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.pupil import plane_psf
 from napari_dprior.simulation import detectors
-from napari_dprior.simulation.grid import Grid
 from napari_dprior.simulation.kernels import motion_kernel
 
 
@@ -47,8 +48,9 @@ def filaments(side=192, seed=0):
     rng = np.random.default_rng(seed)
     heading = rng.uniform(0, 7, (30, 1)) + rng.normal(0, 0.02, (30, 900)).cumsum(1)
     paths = np.stack([np.sin(heading), np.cos(heading)]).cumsum(2) + rng.uniform(0, 900, (2, 30, 1))
-    points = (paths.astype(int).reshape(2, -1).T + 1.5) / 3
-    image = Grid((side, side)).dots(points, np.ones(len(points)), 2 / 3)
+    fine = np.zeros((3 * side, 3 * side))
+    np.add.at(fine, tuple(paths.astype(int).reshape(2, -1) % (3 * side)), 1)
+    image = ndimage.gaussian_filter(fine, 2)[::3, ::3]
     return image / np.percentile(image, 99.5)
 
 
@@ -146,3 +148,19 @@ def volume_gain(latent, stack=None, sharp=None):
         return 1 - np.corrcoef(volume.ravel(), sharp.ravel())[0, 1] ** 2
 
     return 10 * np.log10(error(stack) / error(latent))
+
+
+def jpeg(codes, quality=90):
+    file = io.BytesIO()
+    Image.fromarray(np.uint8(np.round(255 * codes.clip(0, 1)))).save(file, "JPEG", quality=quality)
+    return np.asarray(Image.open(file))
+
+
+def night(lamps=15):
+    light = 0.08 * (data.camera()[40:296, 120:376] / 255) ** 2.2 + 0.003
+    for row, column in (
+        np.random.default_rng(0).integers(-8, 8, (9, 2)) + 44 + 84 * np.argwhere(np.ones((3, 3)))
+    ):
+        spot = light[row : row + 2, column : column + 2]
+        spot[:] = spot.clip(lamps)
+    return light

@@ -52,6 +52,7 @@ def test_released_command_ids_stay_and_resolve():
 
 
 @pytest.mark.parametrize("sample", MANIFEST.contributions.sample_data, ids=lambda s: s.key)
+@pytest.mark.slow
 def test_each_sample_is_deblurred(sample):
     image, keywords, _ = import_python_name(f"napari_dprior.viewer.samples:{sample.key}")()[0]
     options = {"stack": {"z_axis": 0}, "rotation": {"mode": "nonuniform"}}.get(sample.key, {})
@@ -60,12 +61,14 @@ def test_each_sample_is_deblurred(sample):
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_example_runs(script, tmp_path):
     done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "deblurred" in done.stdout
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs_on_its_own_synthetic_cases(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["quality.py", str(tmp_path / "cases"), "--synthesise", "2"])
     runpy.run_path(str(ROOT / "benchmarks" / "quality.py"), run_name="__main__")

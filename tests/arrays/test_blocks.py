@@ -21,6 +21,7 @@ from napari_dprior.arrays.stack import Stack
 from napari_dprior.monitor import Monitor
 from napari_dprior.pipeline import plans
 
+pytestmark = pytest.mark.usefixtures("stand_in")
 LARGE = scenes.blur(scenes.photograph(330), scenes.shake())
 
 
@@ -50,6 +51,7 @@ def widened(kernel, share):
     return kernel + 0.3 * share * np.roll(kernel, 1, 0)
 
 
+@pytest.mark.real_estimator
 def test_a_large_plane_is_estimated_where_it_has_detail(small_tiles):
     small_tiles()
     image = np.pad(
@@ -88,6 +90,8 @@ def test_dask_matches_numpy_with_channels_and_planes():
     assert lazy.latent.dtype == np.float32
 
 
+@pytest.mark.slow
+@pytest.mark.real_estimator
 def test_work_runs_on_the_active_cluster():
     stack = np.stack([scenes.shaken(96), scenes.shaken(96).T])
     cluster = LocalCluster(
@@ -113,8 +117,10 @@ def test_an_xarray_over_zarr_stays_lazy(tmp_path):
 @pytest.mark.parametrize("side", [1500, 5003, 40_001])
 def test_a_lazy_result_has_regular_chunks(side):
     image = da.map_blocks(lambda: scenes.shaken(256), chunks=((256,) * 160,) * 2, dtype=float)
-    for chunks in deconvolve(image[:side, : side + 9], scenes.shake()).chunks:
-        assert len(set(chunks[:-1])) == 1
+    latent = deconvolve(image[:side, : side + 9], scenes.shake())
+    assert latent.npartitions > 1
+    for chunks in latent.chunks:
+        assert set(chunks[:-1]) <= {chunks[0]}
         assert chunks[-1] <= chunks[0]
 
 

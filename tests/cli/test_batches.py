@@ -22,6 +22,7 @@ from napari_dprior.formats.reading import read
 from napari_dprior.networks import weight_files
 from napari_dprior.pipeline import jobs
 
+pytestmark = pytest.mark.usefixtures("stand_in")
 PLANE = np.uint16(3000 * scenes.shaken(96).clip(0) + 100)
 COLOUR = np.uint8(np.stack([PLANE, PLANE * 0.8, PLANE * 0.5], -1) / 16)
 

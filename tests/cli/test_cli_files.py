@@ -15,6 +15,7 @@ from schemas import validate
 from napari_dprior.formats import arrays
 from napari_dprior.formats.reading import read
 
+pytestmark = pytest.mark.usefixtures("stand_in")
 STACK = np.random.default_rng(0).integers(10, 240, (4, 20, 24)).astype(np.uint8)
 PLANE = STACK[0]
 

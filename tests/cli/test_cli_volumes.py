@@ -10,6 +10,7 @@ import tifffile
 from napari_dprior import deconvolve, save_kernel
 from napari_dprior.formats import kernel_file
 
+pytestmark = pytest.mark.usefixtures("stand_in")
 STACK = scenes.z_stack(side=32)[0]
 PSF = scenes.psf_3d()
 

@@ -15,6 +15,7 @@ from napari_dprior.estimation.latent import Prior
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.sensor.calibration import Calibration
 
+pytestmark = pytest.mark.slow
 OPTICAL = {"diffraction", "defocus", "aberration", "Gaussian"}
 NONE = np.ones((1, 1))
 

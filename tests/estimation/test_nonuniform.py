@@ -6,6 +6,7 @@ from skimage import data, transform
 
 from napari_dprior import deblur, deconvolve
 
+pytestmark = pytest.mark.slow
 SHARP = data.astronaut()[:320, 64:384].mean(-1) / 255
 DEGREES = np.linspace(-1.8, 1.8, 25)
 

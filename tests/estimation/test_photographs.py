@@ -1,13 +1,11 @@
 """Gamma, JPEG, lights at night and long trails."""
 
-import io
-
 import numpy as np
 import pytest
 import scenes
 import tifffile
 import torch
-from PIL import Image
+from scenes import jpeg, night
 from scipy import ndimage
 from skimage import data
 
@@ -25,28 +23,14 @@ from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.sensor.compression import Compression
 from napari_dprior.sensor.model import Sensor
 
+pytestmark = pytest.mark.slow
 KERNEL = scenes.shake(21)
 SHARP = data.camera()[40:296, 120:376] / 255
-
-
-def jpeg(codes, quality=90):
-    file = io.BytesIO()
-    Image.fromarray(np.uint8(np.round(255 * codes.clip(0, 1)))).save(file, "JPEG", quality=quality)
-    return np.asarray(Image.open(file))
 
 
 def exposed(light, kernel=KERNEL):
     """Return a camera's codes for a scene's light."""
     return scenes.blur(light, kernel, 0.001).clip(0, 1) ** (1 / 2.2)
-
-
-def night():
-    light = 0.08 * SHARP**2.2 + 0.003
-    for row, column in (
-        np.random.default_rng(0).integers(-8, 8, (9, 2)) + 44 + 84 * np.argwhere(np.ones((3, 3)))
-    ):
-        light[row : row + 2, column : column + 2] = 15
-    return light
 
 
 @pytest.mark.parametrize("corner", [(0, 0), (3, 5)])

@@ -13,6 +13,8 @@ from skimage import data
 from napari_dprior import CancelledError, blur_map, deblur, deconvolve
 from napari_dprior.networks.bundle import Networks
 
+pytestmark = pytest.mark.slow
+
 
 def test_result_is_sharper_and_explains_the_input(result):
     blurred = scenes.shaken()

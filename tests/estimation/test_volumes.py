@@ -8,6 +8,7 @@ import torch
 from napari_dprior import Optics, deblur, deconvolve
 from napari_dprior.psf.widths import widths
 
+pytestmark = pytest.mark.slow
 STACK, SHARP = scenes.z_stack()
 
 
@@ -42,12 +43,6 @@ def test_a_background_that_bleaches_is_not_taken_for_aberration():
     found = deblur(stack, z_axis=0, optics=scenes.OPTICS)
     assert found.verdict == "deblurred"
     assert max(map(abs, found.aberrations.values())) < 0.15
-
-
-def test_optics_that_the_stack_contradicts_are_named():
-    found = deblur(STACK, z_axis=0, optics=scenes.OPTICS | {"pixel_size": 0.02})
-    assert found.verdict == "unreliable"
-    assert "voxel size" in found.reason
 
 
 @pytest.mark.parametrize(

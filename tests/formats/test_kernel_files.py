@@ -10,6 +10,7 @@ import tifffile
 from napari_dprior import deconvolve, load_kernel, save_kernel
 from napari_dprior.formats.kernel_file import read_kernel
 
+pytestmark = pytest.mark.usefixtures("stand_in")
 STORED = Path(__file__).parents[1] / "stored"
 SHARP = scenes.cells(64)
 
@@ -83,6 +84,7 @@ def test_a_tightly_cropped_bead_loses_its_offset_and_no_light(offset):
     assert scenes.psnr(deconvolve(CHANNELS[1], bead), deconvolve(CHANNELS[1], PSFS[1])) > 42
 
 
+@pytest.mark.real_estimator
 def test_the_kernels_of_a_stack_come_back_with_their_axes(run, tmp_path):
     stack = np.stack([CHANNELS] * 2)[None]
     tifffile.imwrite(tmp_path / "a.tif", stack, metadata={"axes": "TZCYX"})

@@ -100,6 +100,7 @@ def test_a_failed_torch_import_names_a_remedy(monkeypatch):
         deblur(IMAGE)
 
 
+@pytest.mark.slow
 def test_torchs_default_dtype_neither_matters_nor_changes():
     script = """
 import scenes, torch

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from napari_dprior import deblur, deconvolve, load_kernel, save_kernel
 
+pytestmark = pytest.mark.usefixtures("stand_in")
 COUNTS = np.round(120 * scenes.shaken(64).clip(0, 1))
 DTYPES = ["u1", "i1", "<u2", ">u2", ">i2", "u4", "i8", "u8", "f2", ">f4", "f8", np.longdouble]
 
@@ -31,6 +32,8 @@ def test_any_dtype_and_layout_gives_the_same_values(dtype, strided):
 @pytest.mark.parametrize(
     ("gain", "offset"), [(4095, 100), (1e-20, 0), (1e25, -1e25), (1e-200, 0), (1e200, 0)]
 )
+@pytest.mark.real_estimator
+@pytest.mark.slow
 def test_gain_and_offset_do_not_matter(result, gain, offset):
     latent = deblur(scenes.shaken() * gain + offset).latent
     assert (
@@ -46,6 +49,8 @@ def test_gain_and_offset_do_not_matter(result, gain, offset):
     position=st.integers(0, 4),
     mode=st.sampled_from(["uniform", "nonuniform"]),
 )
+@pytest.mark.real_estimator
+@pytest.mark.slow
 def test_any_shape_and_axes_come_back_in_place(planes, sides, channels, position, mode):
     image = np.broadcast_to(scenes.shaken()[: sides[0], 60 : 60 + sides[1]], (*planes, *sides))
     axis = None if channels is None else position % (image.ndim + 1)
@@ -63,6 +68,7 @@ def test_any_shape_and_axes_come_back_in_place(planes, sides, channels, position
     np.testing.assert_allclose(found.kernel.sum((-2, -1)), 1, atol=1e-4)
 
 
+@pytest.mark.real_estimator
 def test_missing_pixels_stay_missing_and_do_not_spread(result):
     image = scenes.shaken().copy()
     image[20:32, 100:130], image[90, 40], image[91, 70] = np.nan, np.inf, -np.inf
@@ -79,6 +85,8 @@ def test_blank_planes_do_not_stop_a_stack():
     np.testing.assert_array_equal(found.latent[::2], stack[::2])
 
 
+@pytest.mark.real_estimator
+@pytest.mark.slow
 def test_a_time_lapse_keeps_its_intensities_and_gains_no_jitter():
     sharp = scenes.cells()
     frames = np.stack([scenes.blur(sharp, scenes.shake(11, n), seed=n) * 0.7**n for n in range(4)])
@@ -88,6 +96,7 @@ def test_a_time_lapse_keeps_its_intensities_and_gains_no_jitter():
     assert np.abs([scenes.shift_between(frame, sharp) for frame in found.latent]).max() < 0.25
 
 
+@pytest.mark.real_estimator
 def test_one_kernel_can_serve_a_whole_stack():
     sharp = [scenes.cells(96, seed) for seed in range(5)]
     stack = np.stack([scenes.blur(plane, scenes.shake()) for plane in sharp])
@@ -96,6 +105,7 @@ def test_one_kernel_can_serve_a_whole_stack():
     assert min(map(scenes.gain, found.latent, stack, sharp)) > 3
 
 
+@pytest.mark.real_estimator
 def test_a_region_decides_the_kernel():
     lines = [np.pad(np.ones((1, 9)) / 9, ((4, 4), (0, 0)))]
     lines.append(lines[0].T)

@@ -21,7 +21,9 @@ def test_a_cameras_gain_and_offset_are_measured(photons):
     assert channel.sensor.noise.shot * channel.contrast == pytest.approx(2.5, rel=0.3)
     noise = 2.5 * (photons * SCENE.mean()) ** 0.5
     assert channel.sensor.noise.typical * channel.contrast == pytest.approx(noise, rel=0.1)
-    assert channel.offset + channel.black * channel.contrast == pytest.approx(100, abs=2 * noise)
+    assert channel.offset + channel.sensor.noise.black * channel.contrast == pytest.approx(
+        100, abs=2 * noise
+    )
     assert channel.sensor.noise.colour == (0, 0)
 
 

@@ -15,9 +15,11 @@ from skimage import data
 
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.refiner import Refiner
+from napari_dprior.simulation import cell
+from napari_dprior.simulation.grid import Grid
 from napari_dprior.training import classifier, judge, loop, rebuild, restorer
-from napari_dprior.viewer import specimens
 
+pytestmark = pytest.mark.slow
 SCRIPT = Path(__file__).parents[2] / "scripts" / "train_weights.py"
 TINY = {"steps": 2, "first_steps": 2, "cases": 2, "phantoms": 2}
 
@@ -34,7 +36,7 @@ def command(tmp_path, monkeypatch):
         (tmp_path / folder).mkdir()
     for name in ("camera", "coins"):
         iio.imwrite(tmp_path / "images" / f"{name}.png", getattr(data, name)())
-    volume = specimens.filaments((60, 100, 100), 20)
+    volume = cell.microtubules(Grid((60, 100, 100)), 20)
     tifffile.imwrite(tmp_path / "volumes" / "filaments.tif", np.float32(volume))
 
     def run(output, *flags):

@@ -22,6 +22,7 @@ from napari_dprior.simulation.patches import PATCH
 from napari_dprior.simulation.scenarios import Scenario
 from napari_dprior.training import blender, classifier, judge, lessons, loop, refiner, restorer
 
+pytestmark = pytest.mark.slow
 STORED = Path(__file__).parents[1] / "stored"
 CPU = torch.device("cpu")
 

@@ -17,6 +17,7 @@ from napari_dprior.pipeline import jobs
 from napari_dprior.pipeline.plans import RestorationPlan
 from napari_dprior.viewer import job
 
+pytestmark = pytest.mark.usefixtures("stand_in")
 IMAGE = scenes.shaken(96)
 OTHER = scenes.blur(scenes.cells(96), scenes.disc(3))
 GREY = {"contrast_limits": (0, 1)}
@@ -44,6 +45,7 @@ def shows(colours, values):
     return np.abs(colours - values.clip(0, 1)).mean() < 0.006
 
 
+@pytest.mark.real_estimator
 def test_one_press_gives_three_layers_and_show_before_works(viewer, dock, press, canvas):
     source = viewer.add_image(IMAGE.copy(), name="a", scale=(300, 300), units="nm", **GREY)
     source.metadata["objective"] = "60x"
@@ -114,6 +116,7 @@ def test_a_composite_keeps_its_look_with_channels_replaced(
         assert layer.metadata["dprior"]["source"] == sources[number].name
 
 
+@pytest.mark.real_estimator
 def test_the_widget_follows_the_selection_and_leaves_no_copy_of_a_sharp_image(viewer, dock, press):
     viewer.add_image(IMAGE, name="a")
     widget = dock()
@@ -202,6 +205,7 @@ def test_an_rgba_result_keeps_its_alpha_and_has_a_thumbnail(viewer, dock, press)
     assert abs(viewer.layers[1].thumbnail.mean() - source.thumbnail.mean()) < 4
 
 
+@pytest.mark.real_estimator
 def test_the_extra_layers_turn_with_the_source(viewer, dock, press):
     source = viewer.add_image(IMAGE, name="a", rotate=30, scale=(2, 1), shear=[0.2])
     widget = dock()
@@ -301,6 +305,7 @@ def test_three_docks_fit_a_small_screen(viewer, dock, qtbot):
 
 
 @pytest.mark.skipif(not HAS_SCREEN, reason="needs a screen; run the tests under xvfb-run")
+@pytest.mark.slow
 def test_the_command_docks_the_menus_own_widget_and_closing_cancels_its_run():
     script = """
 import time

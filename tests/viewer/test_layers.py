@@ -11,6 +11,8 @@ from napari_dprior import deblur_layer
 from napari_dprior.viewer import displayable
 from napari_dprior.viewer.drawing import mosaic
 
+pytestmark = pytest.mark.usefixtures("stand_in")
+
 
 def test_new_layers_overlay_the_source_and_the_kernel_lies_beside_it():
     viewer = ViewerModel()

@@ -13,6 +13,7 @@ from napari_dprior import deblur_layer, load_kernel
 from napari_dprior.viewer.reader import get_reader
 from napari_dprior.viewer.writer import write_layers
 
+pytestmark = pytest.mark.usefixtures("stand_in")
 PLUGIN = {"plugin": "napari-dprior"}
 both = pytest.mark.parametrize("name", ["a.ome.tif", "a.ome.zarr"])
 

@@ -8,6 +8,7 @@ from qtpy.QtWidgets import QFileDialog
 from napari_dprior import deconvolve, load_kernel
 from napari_dprior.viewer import job
 
+pytestmark = pytest.mark.usefixtures("stand_in")
 CELLS = scenes.cells(96)
 
 

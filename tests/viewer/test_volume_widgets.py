@@ -7,6 +7,7 @@ import scenes
 from napari_dprior import deconvolve, load_kernel
 from napari_dprior.formats import kernel_file, notes
 
+pytestmark = pytest.mark.usefixtures("stand_in")
 STACK = scenes.z_stack(side=32)[0]
 PSF = scenes.psf_3d()
 SCALE = {"scale": (0.2, 0.08, 0.08), "units": "um", "axis_labels": tuple("zyx")}
@@ -20,6 +21,7 @@ def choose_3d(widget):
     button.click()
 
 
+@pytest.mark.real_estimator
 def test_the_widget_offers_3d_with_the_layers_optics(viewer, dock, press, finish, qtbot, tmp_path):
     described = {"channels": [{"emission": 520}], "lens": {"na": 1.3, "modality": "widefield"}}
     viewer.add_image(STACK, name="a", metadata={notes.KEY: described}, **SCALE)

@@ -38,7 +38,7 @@ class RichardsonLucy:
         The data and ``K``.
     pedestal
         The variance of an empty region, in units of the signal. By default it is the light that
-        the background adds.
+        the background adds. More than that no longer keeps the sum of a few photons.
     back_projector
         ``B``, by default ``Kᵀ``. An unmatched one that amplifies weak frequencies converges in
         fewer iterations (Guo et al. 2020).
@@ -54,9 +54,8 @@ class RichardsonLucy:
     ) -> None:
         self._observed, self._blur = observed, blur
         self._back_project = back_projector or blur.adjoint
-        noise = observed.noise
         if pedestal is None:
-            pedestal = max(observed.background - noise.black, 0.02 * noise.typical, _TINY)
+            pedestal = max(observed.background - observed.noise.black, _TINY)
         self._pedestal = pedestal
         self.sensitivity = blur.adjoint(observed.measured).clamp_(min=0.02)
         self._step = self.sensitivity.clamp(min=_LEAST_SENSITIVITY).reciprocal_()

@@ -24,7 +24,8 @@ def volume_iterates(
     """Iterate in the blur's frame. A `smoothness` of 0 turns the penalty off."""
     boosted = blur.otf.conj() * ((1 + _BOOST_FLOOR) / (blur.otf.abs() + _BOOST_FLOOR)) ** _BOOST
     back_projector = functools.partial(blur.back_project, transfer=boosted)
-    solver = RichardsonLucy(observed, blur, back_projector=back_projector)
+    pedestal = max(observed.background - observed.noise.black, 0.02 * observed.noise.typical)
+    solver = RichardsonLucy(observed, blur, pedestal=pedestal, back_projector=back_projector)
     light = (observed.values - observed.background) * observed.measured
     start = blur.adjoint(light).div_(solver.sensitivity).clamp_(min=0.05 * observed.noise.typical)
     weight = min(_MOST_ROUGHNESS, _ROUGHNESS * smoothness * observed.noise.typical)
