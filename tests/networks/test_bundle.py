@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import torch
 
 from napari_dprior.networks import weight_files
@@ -24,3 +26,10 @@ def test_the_refiner_favours_no_direction():
         answer, turned = refiner.consensus(clues), refiner.consensus(clues.flip(-1).mT)
     assert torch.allclose(answer.flip(-1).mT, turned, atol=1e-6)
     assert not torch.allclose(answer[0], answer[1], atol=1e-4)
+
+
+def test_a_bundled_file_is_not_read_again_for_each_block(monkeypatch):
+    cpu = torch.device("cpu")
+    first = Networks(cpu).restorer
+    monkeypatch.delattr(Path, "read_bytes")
+    assert Networks(cpu).restorer is first

@@ -1,5 +1,6 @@
 """Weights on disk: safetensors, with a format version. Loading runs no code."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -109,11 +110,11 @@ def classifier_path(model: str | os.PathLike[str], folder: Path = BUNDLED_FOLDER
 
 
 def load_for_inference(kind: type[Network], path: Path, device: torch.device) -> Network:
-    """Return a frozen network. It is kept in memory until its file changes."""
-    try:
-        digest = hashlib.sha256(path.read_bytes()).digest()
-    except OSError:
-        digest = None  # Loading says what is wrong.
+    """Return a frozen network. A bundled file is read once, and any other again if it changes."""
+    digest = None
+    if path.parent != BUNDLED_FOLDER:
+        with contextlib.suppress(OSError):  # Loading says what is wrong.
+            digest = hashlib.sha256(path.read_bytes()).digest()
     return cast(Network, _frozen(cast(type, kind), path, digest, device))
 
 
