@@ -70,15 +70,12 @@ def trace(case: cases.Case) -> list[tuple[float, float]]:
         )
         for model, latent in pyramid.alternate(level, start, prior, lambda: None):
             inner = (..., *[slice(model.size // 2, -(model.size // 2))] * 2)
-            misfit = (model.operator(level.observed.shape).forward(latent) - level.observed.values)[
-                inner
-            ]
+            reblurred = model.operator(level.observed.shape).forward(latent)
+            misfit = (reblurred - level.observed.values)[inner]
             # Splitting leaves flat gradients near zero, not at it.
             edges = squared_length(gradient(latent))[inner] > 1e-4
-            rest = (
-                level.ridge * model.weights.square().sum()
-                + PAPER_LAMBDA * prior.networks.classifier(latent)
-            )
+            rest = level.ridge * model.weights.square().sum()
+            rest = rest + PAPER_LAMBDA * prior.networks.classifier(latent)
             energy = (misfit.square().sum() + level.sparsity * edges.sum() + rest) / edges.numel()
             similarity = kernel_similarity(
                 model.weights.numpy(), case.kernel, pyramid.scale_of(number)

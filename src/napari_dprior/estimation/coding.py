@@ -23,18 +23,15 @@ def share_of_gamma(codes: Tensor, kernel: Tensor) -> float:
     That excess is predicted from a restoration, and the image is regressed on it, mostly at the
     frequencies that the kernel stops. An image of little contrast gives less than it should.
     """
-    known = torch.ones_like(codes)
-    seen = informative(
-        Observation(codes, (codes < _CLIPPED).float(), known), max(_SIDE, 3 * len(kernel))
-    )
+    whole = Observation(codes, (codes < _CLIPPED).float(), torch.ones_like(codes))
+    seen = informative(whole, max(_SIDE, 3 * len(kernel)))
     margin = min(len(kernel) // 2, min(seen.shape) // 4)
     rows, columns = (slice(margin, side - margin) for side in seen.shape)
     observed = seen.periodic(len(kernel))
     blur = UniformBlur(transfer(kernel, observed.shape), observed.shape)
     weight = _SMOOTHING * seen.values.std() + 1e-6
-    sharp = (
-        total_variation(observed, blur, first_guess(observed, blur), weight, 15).clamp(min=0) + _TOE
-    )
+    sharp = total_variation(observed, blur, first_guess(observed, blur), weight, 15)
+    sharp = sharp.clamp(min=0) + _TOE
     excess = blur.forward(sharp**CAMERA_GAMMA).clamp(min=1e-6) ** (1 / CAMERA_GAMMA)
     excess -= blur.forward(sharp)
     smoothness = laplacian(observed.shape, codes.device)

@@ -81,10 +81,9 @@ def _without_sources(picture: Tensor) -> Tensor:
     grid = (fast_size(size + 8),) * 2
     sources = shapes.gaussians(widths, widths.new_zeros(len(widths), 2), 15)
     blur = UniformBlur(transfer(sources, grid), grid)
-    seen = functional.pad(picture / picture.max(), (0, grid[0] - size) * 2).expand(
-        len(widths), -1, -1
-    )
+    padded = functional.pad(picture / picture.max(), (0, grid[0] - size) * 2)
+    seen = padded.expand(len(widths), -1, -1)
     iterates = RichardsonLucy(Observation.complete(seen), blur).iterates(seen, accelerated=False)
-    estimate = after(iterates, 20, lambda: None) * (seen > 0)
-    estimate = estimate[:, :size, :size]
+    # The solver keeps every value above zero, and a kernel must stay empty where the picture is.
+    estimate = (after(iterates, 20, lambda: None) * (seen > 0))[:, :size, :size]
     return estimate / estimate.sum((1, 2), keepdim=True)

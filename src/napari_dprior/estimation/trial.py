@@ -68,19 +68,7 @@ def restoration(
     colour = start.new_tensor(level.colour).expand(len(start), -1)
     noise = NoiseField(deviation, deviation[:, 0, 0, 0], colour)
     observed = observed.scaled(gain)
-    negative = is_dark_on_bright(gain * level.observed.values) and observed.unsaturated.equal(
-        observed.measured
-    )
-    return (
-        restored(
-            prior.networks.restorer,
-            observed,
-            blur,
-            gain * start,
-            noise,
-            _KERNEL_ERROR,
-            check,
-            negative,
-        )
-        / gain
-    )
+    negative = is_dark_on_bright(gain * level.observed.values) and not observed.saturated.any()
+    restorer = prior.networks.restorer
+    latent = restored(restorer, observed, blur, gain * start, noise, _KERNEL_ERROR, check, negative)
+    return latent / gain
