@@ -9,15 +9,18 @@ import numpy as np
 import tifffile
 import torch
 
-from napari_dprior.simulation import detectors, stacks
+from napari_dprior.operators.volume import VolumeBlur
+from napari_dprior.psf.microscope import SCANNING, Microscope
+from napari_dprior.simulation import detectors, microscopes, specimens
 
-SHAPE, BEYOND = (40, 112, 112), (12, 24, 24)
+SHAPE, DEEP_SHAPE, BEYOND = (44, 80, 80), (64, 72, 72), (12, 24, 24)
+DEEP_SHARE = 0.3
 
 
-def microscope(rng: np.random.Generator) -> tuple[dict[str, object], np.ndarray]:
-    """Return nominal optics, and a PSF that has aberrations as well."""
-    lens, wavelength = stacks.random_microscope(rng), rng.uniform(0.45, 0.68)
-    index = float(rng.choice([1, 1.333, 1.515]))
+def stated_optics(rng: np.random.Generator, lens: Microscope) -> dict[str, object]:
+    """Return what a user would know of a microscope: its settings, and none of its flaws."""
+    wavelength = rng.uniform(0.45, 0.68)
+    index = 1.0 if lens.index_ratio > 1.1 else 1.333 if lens.index_ratio > 1 else 1.515
     optics = {
         "na": lens.sine * index,
         "wavelength": wavelength,
@@ -26,7 +29,30 @@ def microscope(rng: np.random.Generator) -> tuple[dict[str, object], np.ndarray]
         "refractive_index": index,
         "modality": lens.modality,
     }
-    return optics, lens.psf((49, 81, 81), torch.device("cpu")).numpy()
+    return optics | ({"excitation": wavelength / lens.stokes} if lens.modality in SCANNING else {})
+
+
+def case(number: int, volumes: list[np.ndarray]) -> tuple[dict[str, object], dict[str, np.ndarray]]:
+    """Return the optics, and the blurred stack, the sharp one and the PSF of the middle depth."""
+    rng = np.random.default_rng([4, number])
+    lens, shape = microscopes.with_flaws(rng, microscopes.ideal_microscope(rng)), SHAPE
+    if rng.random() < DEEP_SHARE and lens.modality != "lightsheet":
+        lens, shape = microscopes.in_another_medium(rng, lens), DEEP_SHAPE
+        lens = lens.deeper(lens.direction * max(0, shape[0] / 2 - lens.depth))
+    whole = tuple(side + 2 * more for side, more in zip(shape, BEYOND, strict=True))
+    inside = tuple(slice(more, -more) for more in BEYOND)
+    # A specimen with no detail gains nothing from any PSF, so it could not tell settings apart.
+    drawn = (specimens.specimen(rng, volumes, [], whole) for _ in range(3))
+    sharp = specimens.varied(rng, max(drawn, key=specimens.detail))
+    planes = np.linspace(0, whole[0], 7 if lens.varies_with_depth else 1)
+    psfs = torch.stack([lens.deeper(at - whole[0] / 2).psf(lens.frame(shape)) for at in planes])
+    blur = VolumeBlur(psfs, whole, (0, 0, 0), planes.tolist())
+    light = blur.forward(torch.from_numpy(sharp))[inside].clamp(min=0).numpy()
+    photons = rng.choice([200, 800, 2500]) * (2 if lens.modality == "widefield" else 0.5)
+    expected = photons * ((light / np.percentile(light, 99.9)).clip(max=6) + 0.02)
+    blurred = detectors.camera_counts(rng, expected, gain=2, read_noise=3)
+    images = {"blurred": blurred, "sharp": sharp[inside], "psf": psfs[len(psfs) // 2].numpy()}
+    return stated_optics(rng, lens), images
 
 
 def main() -> None:
@@ -34,23 +60,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("volumes", type=Path, help="a folder of sharp volumes, as TIFF")
     parser.add_argument("output", type=Path)
-    parser.add_argument("--count", type=int, default=40)
+    parser.add_argument("--count", type=int, default=48)
     arguments = parser.parse_args()
-    volumes = [
-        np.float32(tifffile.imread(path)) for path in sorted(arguments.volumes.glob("*.tif"))
-    ]
-    whole, rows = tuple(side + 2 * more for side, more in zip(SHAPE, BEYOND, strict=True)), []
-    inside = tuple(slice(more, -more) for more in BEYOND)
+    paths, rows = sorted(arguments.volumes.glob("*.tif")), []
+    volumes = [np.float32(tifffile.imread(path)) for path in paths]
     arguments.output.mkdir(parents=True, exist_ok=True)
     for number in range(arguments.count):
-        rng = np.random.default_rng(number)
-        sharp, (optics, psf) = stacks.specimen(rng, volumes, whole), microscope(rng)
-        light = detectors.light_from(sharp, psf)[inside]
-        photons = int(rng.choice([40, 150, 600, 3000]))
-        expected = photons * (light / np.percentile(light, 99.9) + 0.02)
-        blurred = detectors.camera_counts(rng, expected, gain=2, read_noise=3)
-        row = {"name": f"{number}_{optics['modality']}_{photons}", "optics": json.dumps(optics)}
-        for part, values in {"blurred": blurred, "sharp": sharp[inside], "psf": psf}.items():
+        optics, images = case(number, volumes)
+        deep = "_deep" if images["sharp"].shape == DEEP_SHAPE else ""
+        row = {"name": f"{number}_{optics['modality']}{deep}", "optics": json.dumps(optics)}
+        for part, values in images.items():
             row[part] = f"{row['name']}_{part}.tif"
             tifffile.imwrite(arguments.output / row[part], values)
         rows.append(row)

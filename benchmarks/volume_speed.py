@@ -6,14 +6,14 @@ import time
 
 import numpy as np
 import precision
-import torch
 
 from napari_dprior import deblur, deconvolve
+from napari_dprior.psf import zernike
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.simulation import cell, detectors
 from napari_dprior.simulation.grid import Grid
 
-LENS = Microscope("widefield", 0.35, 0.36, 0.92, aberrations=(0, 0, 0, 0, 0, 0.4))
+LENS = Microscope("widefield", 0.35, 0.36, 0.92, aberrations=zernike.terms(spherical=0.4))
 ROUNDS = 5
 OPTICS = {"na": 1.4, "wavelength": 0.52, "pixel_size": 0.065, "z_step": 0.2}
 
@@ -27,7 +27,7 @@ def main() -> None:
     if arguments.no_bfloat16:
         precision.hide_bfloat16()
     large = arguments.large
-    psf = LENS.psf((49, 65, 65), torch.device("cpu")).numpy()
+    psf = LENS.psf((49, 65, 65)).numpy()
     specimen = cell.microtubules(Grid((64 if large else 44, 128, 128), z_step=3), 40)
     light = detectors.light_from(specimen, psf)
     stack = detectors.camera_counts(np.random.default_rng(0), 2000 * light / light.max())

@@ -27,10 +27,18 @@ settings.load_profile("quick")
 
 
 def estimate_stand_in(samples, conditions, networks, monitor):
-    """Find the blur of `scenes.shaken` in every plane, and that of `scenes.z_stack` in a volume."""
+    """Find the blur of `scenes.shaken` in every plane, and that of `scenes.z_stack` in a volume.
+
+    With a `sample_index`, it finds `scenes.psfs_by_depth`.
+    """
     if len(conditions.shape) == 2:
         kernel = torch.tensor(scenes.shake())
         blur = description.of_kernel(Source.FREE, kernel)
+    elif conditions.optics and conditions.optics.sample_index:
+        by_depth, blur = scenes.psfs_by_depth(), description.of_spots((3, 3, 3))
+        return Estimate(
+            verdict.deblurred(blur), torch.tensor(by_depth.at()), blur, by_depth=by_depth
+        )
     else:
         kernel, blur = torch.tensor(scenes.psf_3d()), description.of_spots((3, 3, 3))
     monitor.report(1, kernel)

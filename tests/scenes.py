@@ -10,6 +10,8 @@ from scipy import ndimage, signal
 from skimage import data
 from skimage.registration import phase_cross_correlation
 
+from napari_dprior import PsfByDepth, psf_from_optics
+from napari_dprior.psf import zernike
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.pupil import plane_psf
 from napari_dprior.simulation import detectors
@@ -82,8 +84,8 @@ def psf_3d(modality="widefield", spherical=0.0, wavelength=0.52):
         2 * 1.3 * 0.08 / wavelength,
         0.2 * 1.515 * (1 - (1 - sine**2) ** 0.5) / wavelength,
     )
-    lens = Microscope(modality, cutoff, axial, sine, 1, (0, 0, 0, 0, 0, spherical))
-    return lens.psf((23, 49, 49), torch.device("cpu")).numpy()
+    lens = Microscope(modality, cutoff, axial, sine, aberrations=zernike.terms(spherical=spherical))
+    return lens.psf((23, 49, 49)).numpy()
 
 
 @functools.cache
@@ -95,6 +97,31 @@ def z_stack(modality="widefield", spherical=0.0, wavelength=0.52, photons=800, s
     sharp = ndimage.gaussian_filter(sharp, 0.7)
     light = detectors.light_from(sharp, psf_3d(modality, spherical, wavelength))
     counts = detectors.camera_counts(rng, photons * light / light.max())
+    counts.flags.writeable = False
+    return counts, sharp
+
+
+DEEP_OPTICS = OPTICS | {"na": 1.4, "pixel_size": 0.1, "z_step": 0.25}
+
+
+@functools.cache
+def psfs_by_depth(count=3, depth=48):
+    """Return the PSFs of an oil objective in water, from the coverslip on."""
+    planes, optics = np.linspace(0, depth - 1, count), DEEP_OPTICS | {"sample_index": 1.333}
+    psfs = [psf_from_optics(optics, shape=(33, 41, 41), depth=0.25 * at) for at in planes]
+    return PsfByDepth(psfs=psfs, planes=planes)
+
+
+@functools.cache
+def deep_stack(side=48, depth=48):
+    """Return the counts of spots at every depth under `psfs_by_depth`, and the spots."""
+    rng, sharp = np.random.default_rng(0), np.zeros((depth, side, side))
+    places = rng.integers(4, np.array(sharp.shape) - 4, (sharp.size // 1500, 3))
+    sharp[tuple(places.T)] = rng.uniform(0.4, 1, len(places))
+    sharp, by_depth = ndimage.gaussian_filter(sharp, 0.7), psfs_by_depth(7, depth)
+    shares = [np.interp(range(depth), by_depth.planes, one)[:, None, None] for one in np.eye(7)]
+    light = sum(map(detectors.light_from, sharp * shares, by_depth.psfs))
+    counts = detectors.camera_counts(rng, 3000 * light / light.max())
     counts.flags.writeable = False
     return counts, sharp
 

@@ -3,11 +3,18 @@
 The names in `__all__` are the public interface. Every module below this one is private.
 """
 
-from napari_dprior.api import blur_map, deblur, deconvolve, psf_from_beads
+from napari_dprior.api import blur_map, deblur, deconvolve, psf_from_beads, psf_from_optics
 from napari_dprior.formats.kernel_file import load_kernel, save_kernel
 from napari_dprior.formats.record import VERSION as __version__  # noqa: N811
 from napari_dprior.optics import Optics
-from napari_dprior.result import BlurMap, CancelledError, DeblurResult, MeasuredPsf, Progress
+from napari_dprior.result import (
+    BlurMap,
+    CancelledError,
+    DeblurResult,
+    MeasuredPsf,
+    Progress,
+    PsfByDepth,
+)
 from napari_dprior.viewer.layers import deblur_layer
 
 __all__ = [
@@ -17,6 +24,7 @@ __all__ = [
     "MeasuredPsf",
     "Optics",
     "Progress",
+    "PsfByDepth",
     "__version__",
     "blur_map",
     "deblur",
@@ -24,5 +32,6 @@ __all__ = [
     "deconvolve",
     "load_kernel",
     "psf_from_beads",
+    "psf_from_optics",
     "save_kernel",
 ]

@@ -6,17 +6,25 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from napari_dprior.optics import Optics
+from napari_dprior.optics import Optics, plain
 from napari_dprior.options import DEFAULT_MODEL, Options, Region
-from napari_dprior.result import BlurMap, CancelledError, DeblurResult, MeasuredPsf, Progress
+from napari_dprior.result import (
+    BlurMap,
+    CancelledError,
+    DeblurResult,
+    MeasuredPsf,
+    Progress,
+    PsfByDepth,
+)
 
 if TYPE_CHECKING:
     from torch import Tensor
 
     from napari_dprior.monitor import Monitor
-    from napari_dprior.pipeline.jobs import BlindRun
+    from napari_dprior.pipeline.jobs import BlindRun, KnownRun
 
 
 def deblur(
@@ -31,6 +39,7 @@ def deblur(
     optics: Optics | Mapping[str, Any] | Sequence[Any] | None = None,
     smoothness: float = 1.0,
     restoration: str = "learned",
+    iterations: int | None = None,
     gamma: float | Literal["auto"] = "auto",
     force: bool = False,
     shared_kernel: bool = False,
@@ -60,7 +69,7 @@ def deblur(
         pyramid, total variation in place of the learned restoration, and no check of the result.
     prior_weight : float
         The weight of the networks that tell blurred from sharp, in the search for a kernel and
-        in the choice among kernels. 0 takes them out.
+        in the choice among kernels. 0 takes them out; in 3D the PSF's size is then not refined.
     channel_axis : int, optional
         The axis of channels that share a blur, such as RGB. If it is the last axis and has
         four entries, the fourth is alpha and passes through. In 3D, each channel has a PSF
@@ -69,14 +78,16 @@ def deblur(
         The axis of depth. With it the stack is deconvolved in 3D, and any further axes count
         volumes.
     optics : Optics or mapping, optional
-        What is known of the microscope, as a starting point. With it, the diffraction blur of a
-        single plane in focus is removed too. For several channels, give a list of them, or a
-        list as the "wavelength".
+        What is known of the microscope. In 3D it is held, and the rest is estimated. With it, the
+        diffraction blur of a single plane in focus is removed too. For several channels, give a
+        list of them, or lists as the "wavelength", "excitation" and "pinhole".
     smoothness : float
         From 0.1 to 10. Above 1 gives less noise and ringing; below 1, more detail.
     restoration : {"learned", "classic"}
         How the kernel is removed. "classic" is Poisson maximum likelihood (Richardson-Lucy),
         stopped by the data: noisier, but no network touches the pixels.
+    iterations : int, optional
+        For the classic restoration: run so many, so that every sample is treated alike.
     gamma : float or "auto"
         The power that turns the image's values into light: 1 for a camera's counts, 2.2 for a
         photograph. The blur is removed in linear light, and the result has the input's coding.
@@ -129,6 +140,7 @@ def deblur(
         channel_axis=channel_axis,
         smoothness=smoothness,
         restoration=restoration,
+        iterations=iterations,
         gamma=gamma,
         force=force,
         shared_kernel=shared_kernel,
@@ -163,12 +175,13 @@ def blind_run(
 
 def deconvolve(
     image: ArrayLike,
-    kernel: ArrayLike,
+    kernel: ArrayLike | PsfByDepth,
     *,
     channel_axis: int | None = None,
     z_axis: int | None = None,
     smoothness: float = 1.0,
     restoration: str = "learned",
+    iterations: int | None = None,
     gamma: float | Literal["auto"] = "auto",
     device: str = "auto",
     progress: Callable[[Progress], object] | None = None,
@@ -180,15 +193,15 @@ def deconvolve(
     ----------
     image : array
         As for `deblur`.
-    kernel : array
+    kernel : array or PsfByDepth
         ``(h, w)``: an estimated kernel or a measured PSF, in convolution orientation. It may
         have any sum, even sides and a flat background. Or ``(rows, cols, h, w)``, a grid
         from non-uniform mode.
         With `z_axis`, ``(d, h, w)`` of any size, at the stack's voxel size. It may be a raw bead,
-        with offset, noise and an off-centre peak.
+        with offset, noise and an off-centre peak. A `PsfByDepth` gives each depth its own.
         Leading axes give each plane or volume its own, and broadcast as in NumPy; but in 2D,
         exactly two of them are a grid unless they equal the stack's.
-    channel_axis, z_axis, smoothness, restoration, gamma, device, progress, cancel
+    channel_axis, z_axis, smoothness, restoration, iterations, gamma, device, progress, cancel
         As for `deblur`.
 
     Returns
@@ -208,13 +221,72 @@ def deconvolve(
         z_axis=z_axis,
         smoothness=smoothness,
         restoration=restoration,
+        iterations=iterations,
         gamma=gamma,
         device=device,
     )
+    return known_run(image, kernel, options, progress=progress, cancel=cancel).latent
+
+
+def known_run(
+    image: ArrayLike,
+    kernel: ArrayLike | PsfByDepth,
+    options: Options,
+    *,
+    progress: Callable[[Progress], object] | None = None,
+    cancel: threading.Event | None = None,
+) -> "KnownRun":
+    """Run `deconvolve`, and keep what its record needs. It is not public."""
     with _torch_loaded():
         from napari_dprior.pipeline import jobs
 
         return jobs.deconvolve(image, kernel, options, _monitor(progress, cancel))
+
+
+def psf_from_optics(
+    optics: Optics | Mapping[str, Any] | Sequence[Any],
+    *,
+    shape: Sequence[int] | None = None,
+    depth: float = 0.0,
+) -> NDArray[np.float32]:
+    """Return the theoretical PSF of a flawless microscope, from vectorial diffraction.
+
+    Nothing is fitted, so every sample can be restored with the same PSF.
+
+    Parameters
+    ----------
+    optics : Optics or mapping
+        It needs `na`, `wavelength`, `pixel_size` and `z_step`. A two-photon microscope needs
+        `excitation` in place of `wavelength`, and a light sheet its `sheet_thickness`. The
+        defaults are widefield, a pinhole of 1 Airy unit, and a specimen that matches the
+        immersion medium. Lists for several channels are as in `deblur`.
+    shape : (d, h, w), optional
+        Even sides are rounded up. By default the PSF decides.
+    depth : float
+        How far the focus has moved from the coverslip, in µm. It needs `sample_index`. Later
+        planes lie deeper; for a stack that runs towards the coverslip, reverse the PSF's planes.
+
+    Returns
+    -------
+    ndarray
+        ``(d, h, w)`` with sum 1 and the best focus in the middle, after any axis of channels.
+
+    References
+    ----------
+    Richards and Wolf, "Electromagnetic diffraction in optical systems II", 1959.
+    Gibson and Lanni, "Experimental test of an analytical model of aberration in an oil-immersion
+    objective lens used in three-dimensional light microscopy", 1992.
+
+    Examples
+    --------
+    >>> optics = Optics(na=1.4, wavelength=0.52, pixel_size=0.065, z_step=0.2)
+    >>> psf_from_optics(optics, shape=(21, 33, 33)).shape
+    (21, 33, 33)
+    """
+    with _torch_loaded():
+        from napari_dprior.psf import theory
+
+        return theory.theoretical_psfs(plain(optics), shape, depth)
 
 
 def psf_from_beads(stack: ArrayLike, *, z_axis: int = 0) -> MeasuredPsf:

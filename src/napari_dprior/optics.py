@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
-MODALITIES = ("widefield", "confocal", "lightsheet")
+MODALITIES = ("widefield", "confocal", "lightsheet", "spinning-disc", "two-photon")
+BY_CHANNEL = ("wavelength", "excitation", "pinhole")
+"""The settings that may be a list, with a value for each channel."""
+
 _LENGTH = "Lengths are in µm"
 # The least and the most that a microscope has, and the likely mistake beyond them.
 _RANGES = {
@@ -18,6 +21,10 @@ _RANGES = {
     "pixel_size": (0.002, 30.0, f"{_LENGTH}, in the specimen, so 65 nm is 0.065"),
     "z_step": (0.002, 40.0, f"{_LENGTH}, so 200 nm is 0.2"),
     "refractive_index": (1.0, 1.9, "Air has 1, water 1.333 and oil 1.515"),
+    "sample_index": (1.0, 1.9, "Water has 1.333, cells about 1.37 and glycerol 1.47"),
+    "excitation": (0.2, 2.0, f"{_LENGTH}, so 488 nm is 0.488"),
+    "pinhole": (0.05, 20.0, "It is the diameter in Airy units, not in µm, and 1 is usual"),
+    "sheet_thickness": (0.1, 200.0, f"{_LENGTH}, at half the sheet's peak"),
 }
 # Beyond these, in cycles a pixel, the PSF is wider than any kernel.
 _LEAST_CUTOFF = 0.03
@@ -25,7 +32,7 @@ _LEAST_CUTOFF = 0.03
 
 @dataclass(frozen=True, kw_only=True)
 class Optics:
-    """A microscope's settings. What is given is a starting point; what is None is estimated.
+    """A microscope's settings. In 3D, what is given is held, and what is None is estimated.
 
     Attributes
     ----------
@@ -37,8 +44,16 @@ class Optics:
         In the specimen, in µm.
     refractive_index : float
         Of the immersion medium.
-    modality : {"widefield", "confocal", "lightsheet"}
-        A spinning disc or a two-photon microscope counts as confocal.
+    modality : {"widefield", "confocal", "lightsheet", "spinning-disc", "two-photon"}
+    sample_index : float
+        The refractive index of the specimen. If it is not the immersion medium's, the PSF varies
+        with depth.
+    excitation : float
+        The exciting wavelength, in µm. It alone decides the PSF of a two-photon microscope.
+    pinhole : float
+        Its diameter in Airy units, for a confocal microscope or a spinning disc.
+    sheet_thickness : float
+        The full width at half maximum of a light sheet, in µm.
 
     Examples
     --------
@@ -52,6 +67,10 @@ class Optics:
     z_step: float | None = None
     refractive_index: float | None = None
     modality: str | None = None
+    sample_index: float | None = None
+    excitation: float | None = None
+    pinhole: float | None = None
+    sheet_thickness: float | None = None
 
     def __post_init__(self) -> None:
         for name, (least, most, hint) in _RANGES.items():
@@ -92,15 +111,15 @@ def from_metadata(**settings: Any) -> dict[str, Any]:
 
 
 def plain(optics: object) -> Any:
-    """Return a checked mapping, or nested lists of them. A list of wavelengths makes a list."""
+    """Return a checked mapping, or nested lists of them. A list for `BY_CHANNEL` makes a list."""
     if isinstance(optics, Optics):
         return given(optics)
     if isinstance(optics, Mapping):
         names = [field.name for field in fields(Optics)]
         if unknown := [key for key in optics if key not in names]:
             raise ValueError(f"optics has the unknown key {unknown[0]!r}. Use {', '.join(names)}.")
-        if _is_list(waves := optics.get("wavelength")):
-            return plain([{**optics, "wavelength": wave} for wave in waves])  # type: ignore[union-attr]
+        if lists := {name: optics[name] for name in BY_CHANNEL if _is_list(optics.get(name))}:
+            return plain([{**optics, **own} for own in _by_channel(lists)])
         return given(Optics(**optics))
     if _is_list(optics) and len(optics):  # type: ignore[arg-type]
         return [plain(entry) for entry in optics]  # type: ignore[attr-defined]
@@ -118,6 +137,15 @@ def by_index(optics: Any, shape: tuple[int, ...]) -> dict[tuple[int, ...], Optic
             f"of shape {shape}. Give one, or one for each channel; channels come last in that "
             "shape, or are named by channel_axis in 3D."
         ) from error
+
+
+def _by_channel(lists: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Pair up the values of each channel. A list of one stands for all."""
+    count = max(map(len, lists.values()))
+    if any(len(values) not in (1, count) for values in lists.values()):
+        counted = " and ".join(f"{len(values)} for {name}" for name, values in lists.items())
+        raise ValueError(f"optics has {counted}. Give one value, or one for each channel.")
+    return [{name: v[n % len(v)] for name, v in lists.items()} for n in range(count)]
 
 
 def _is_list(value: object) -> bool:

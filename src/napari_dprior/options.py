@@ -12,6 +12,7 @@ MODES = ("uniform", "nonuniform")
 RESTORATIONS = ("learned", "classic")
 METHODS = ("default", "paper")
 MAX_KERNEL_SIZE = 255
+MAX_ITERATIONS = 1000
 DEFAULT_MODEL = "narrow"
 
 Region = tuple[int, int, int, int]
@@ -37,6 +38,7 @@ class Options:
     optics: Any = None
     gamma: float | Literal["auto"] = "auto"
     method: str = "default"
+    iterations: int | None = None
 
     def __post_init__(self) -> None:
         if self.mode not in MODES:
@@ -66,6 +68,8 @@ class Options:
             plain["model"] = "wide" if self.model == DEFAULT_MODEL else plain["model"]
         if self.kernel_size != "auto":
             plain["kernel_size"] = _kernel_size(self.kernel_size)
+        if self.iterations is not None:
+            plain["iterations"] = _iterations(self.iterations, self.restoration)
         if self.gamma != "auto":
             plain["gamma"] = _number("gamma, unless 'auto',", self.gamma, 1, 3)
             if self.z_axis is not None and self.gamma != 1:
@@ -116,6 +120,19 @@ def _kernel_size(size: int) -> int:
             f"{MAX_KERNEL_SIZE}, smaller than the image. For a larger blur, bin the image first."
         )
     return int(size) | 1
+
+
+def _iterations(count: int, restoration: str) -> int:
+    if not _is_integer(count) or not 1 <= count <= MAX_ITERATIONS:
+        raise ValueError(
+            f"iterations is {count!r}. Give a whole number from 1 to {MAX_ITERATIONS}."
+        )
+    if restoration != "classic":
+        raise ValueError(
+            "Only the classic restoration takes a number of iterations. Choose restoration "
+            "'classic', or leave iterations out."
+        )
+    return int(count)
 
 
 def _region(region: Region) -> Region:

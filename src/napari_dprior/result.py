@@ -1,5 +1,6 @@
 """What the public functions return, report and raise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,6 +32,48 @@ class Progress:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class PsfByDepth:
+    """A 3D PSF that varies with depth. `deconvolve` and `save_kernel` take one.
+
+    Between two of the planes the PSF is interpolated, and beyond the outermost it stays the same.
+
+    Attributes
+    ----------
+    psfs : ndarray
+        ``(n, d, h, w)``, the PSF of a point in each of the planes. Any leading axes count volumes.
+    planes : sequence of float
+        ``n`` rising indices along the stack's z axis.
+
+    Examples
+    --------
+    >>> by_depth = PsfByDepth(psfs=np.arange(2.0).reshape(2, 1, 1, 1), planes=[0, 40])
+    >>> by_depth.at(10).item()
+    0.25
+    """
+
+    psfs: NDArray[np.float32] = field(repr=False)
+    planes: Sequence[float]
+
+    def __post_init__(self) -> None:
+        psfs, planes = np.asarray(self.psfs, np.float32), np.asarray(self.planes, float)
+        if psfs.ndim < 4 or not psfs.size or planes.shape != psfs.shape[-4:-3]:
+            raise ValueError(
+                f"psfs has shape {psfs.shape} and planes {planes.shape}. Give (n, d, h, w), and "
+                "the n planes that they belong to."
+            )
+        if not (np.isfinite(planes).all() and (np.diff(planes) > 0).all()):
+            raise ValueError(f"planes is {planes.tolist()}. Give them in rising order.")
+        object.__setattr__(self, "psfs", psfs)
+        object.__setattr__(self, "planes", tuple(planes.tolist()))
+
+    def at(self, plane: float | None = None) -> NDArray[np.float32]:
+        """Return the PSF of one plane; by default of that midway between the outermost."""
+        plane = (self.planes[0] + self.planes[-1]) / 2 if plane is None else plane
+        shares = [np.interp(plane, self.planes, one) for one in np.eye(len(self.planes))]
+        return np.asarray(np.tensordot(shares, self.psfs, (0, -4)), np.float32)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class DeblurResult:
     """The outcome of `deblur`.
 
@@ -46,8 +89,8 @@ class DeblurResult:
     kernel : ndarray
         ``(h, w)`` with odd sides and sum 1, such that the input is about
         ``convolve(latent, kernel)``. In non-uniform mode ``(rows, cols, h, w)``: a kernel for
-        each of the equal cells of the image. In 3D ``(d, h, w)``, the PSF. The identity if the
-        image comes back unchanged.
+        each of the equal cells of the image. In 3D ``(d, h, w)``, the PSF of the middle depth.
+        The identity if the image comes back unchanged.
     activation : array
         The input's C9 map, enlarged to the input's pixels and without its channel axis.
         Positive where the classifier sees blur. In 3D it has the input's shape.
@@ -76,13 +119,18 @@ class DeblurResult:
     pose_weights : ndarray or None
         ``(n,)``, the share of the exposure spent in each pose.
     optics : dict or None
-        In 3D, the keys of `Optics`: as given, with `na` and `modality` as fitted. A setting that
-        the stack cannot decide is None.
+        In 3D, the keys of `Optics`: each as it was given, or else as fitted. A setting that the
+        stack cannot decide is None.
     aberrations : dict or None
-        In 3D, "astigmatism", "oblique astigmatism", "coma x", "coma y" and "spherical", in
-        radians of root mean square phase.
+        In 3D, the Zernike terms from "astigmatism", "oblique astigmatism", "coma x", "coma y" and
+        "spherical" on, in radians of root mean square phase. What the depth adds is not in them.
     psf_widths : ndarray or None
         In 3D, the PSF's full widths at half maximum along z, y and x, in voxels.
+    psf_by_depth : PsfByDepth or None
+        In 3D, the PSFs that were removed, if any varies with depth. It has `kernel`'s leading axes.
+    iterations : int or None
+        How many the classic restoration ran, with an entry for each plane or volume of a stack;
+        the most, if channels share a kernel. None for the learned restoration.
     options : dict
         Keywords that repeat the run: ``deblur(image, **result.options)``.
     """
@@ -104,6 +152,8 @@ class DeblurResult:
     optics: Any = field(default=None, repr=False)
     aberrations: Any = field(default=None, repr=False)
     psf_widths: Any = field(default=None, repr=False)
+    psf_by_depth: PsfByDepth | None = field(default=None, repr=False)
+    iterations: Any = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

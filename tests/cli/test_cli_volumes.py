@@ -7,7 +7,8 @@ import pytest
 import scenes
 import tifffile
 
-from napari_dprior import deconvolve, save_kernel
+from napari_dprior import deconvolve, load_kernel, psf_from_optics, save_kernel
+from napari_dprior.cli.main import main
 from napari_dprior.formats import kernel_file
 
 pytestmark = pytest.mark.usefixtures("stand_in")
@@ -68,3 +69,37 @@ def test_a_3d_psf_needs_the_flag_and_is_resampled_to_the_stack(tmp_path, run):
         assert ("resampled" in run.text) == (name == "fine")
         latent = tifffile.imread(tmp_path / name / "a_deblurred.tif")
         assert np.std(latent - expected) < 0.03 * expected.std()
+
+
+def test_a_theoretical_psf_and_a_number_of_iterations_treat_samples_alike(tmp_path, run, capsys):
+    waves = {"EmissionWavelength": [520, 700], "EmissionWavelengthUnit": ["nm"] * 2}
+    source = write_stack(tmp_path / "a.ome.tif", np.stack([STACK] * 2, 1), "ZCYX", Channel=waves)
+    command = ["psf", "-o", str(path := tmp_path / "psf.tif"), "--like", str(source)]
+    assert main(command) == 2
+    assert "needs na" in capsys.readouterr().err
+    command += ["--na", "1.3", "--modality", "confocal", "--pinhole", "1", "2"]
+    assert main(command) == 0
+    optics = scenes.OPTICS | {"modality": "confocal", "wavelength": [0.52, 0.7], "pinhole": [1, 2]}
+    np.testing.assert_allclose(load_kernel(path), psf_from_optics(optics), atol=1e-7)
+    assert main(command) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    flags = "--3d", "--kernel", path, "--restoration", "classic"
+    assert run(source, tmp_path / "out", *flags, "--iterations", 4) == 0
+    note = json.loads((tmp_path / "out/a_deblurred.json").read_text())
+    assert note["iterations"] == [4, 4]
+    assert run(source, tmp_path / "out", *flags, "--iterations", 5) == 1
+    assert "other options" in run.text
+
+
+def test_psfs_by_depth_go_through_the_kernel_file(tmp_path, run):
+    stack, by_depth = scenes.deep_stack(32)[0], scenes.psfs_by_depth()
+    source = write_stack(tmp_path / "a.ome.tif", np.stack([stack] * 2, 1), "ZCYX")
+    assert run(source, tmp_path / "out", "--3d", "--sample-index", 1.33) == 0
+    note = json.loads((tmp_path / "out/a_deblurred.json").read_text())
+    assert note["psf_planes"] == list(by_depth.planes)
+    path = tmp_path / "out/a_kernel.tif"
+    np.testing.assert_array_equal(load_kernel(path)[1], by_depth.at())
+    np.testing.assert_array_equal(load_kernel(path, by_depth=True).psfs[1], by_depth.psfs)
+    assert run(source, tmp_path / "again", "--3d", "--kernel", path) == 0
+    again = tifffile.imread(tmp_path / "again/a_deblurred.tif")
+    np.testing.assert_allclose(again[:, 1], deconvolve(stack, by_depth, z_axis=0), rtol=1e-3)

@@ -31,7 +31,12 @@ def test_a_soft_specimen_that_shows_no_psf():
 
 def test_optics_that_the_stack_contradicts():
     optics = scenes.OPTICS | {"pixel_size": 0.02}
-    assert_refused(scenes.z_stack()[0], "voxel size", z_axis=0, optics=optics)
+    assert_refused(
+        scenes.z_stack()[0],
+        "across than these optics can pass: check pixel_size",
+        z_axis=0,
+        optics=optics,
+    )
 
 
 @pytest.mark.slow

@@ -1,19 +1,28 @@
 """Blind runs in 3D."""
 
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 import scenes
 import torch
+from scipy import ndimage
 
-from napari_dprior import Optics, deblur, deconvolve
+from napari_dprior import Optics, deblur, deconvolve, psf_from_optics
+from napari_dprior.estimation.volumes import findings
+from napari_dprior.estimation.volumes.candidate import Model
+from napari_dprior.networks.bundle import Networks
+from napari_dprior.psf import parameters
+from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.widths import widths
+from napari_dprior.simulation import detectors
 
 pytestmark = pytest.mark.slow
 STACK, SHARP = scenes.z_stack()
 
 
 @pytest.mark.parametrize("spherical", [-0.6, 0.6])
-def test_the_optics_are_a_start_and_aberration_is_fitted_with_its_sign(spherical):
+def test_the_optics_are_held_and_aberration_is_fitted_with_its_sign(spherical):
     stack, sharp = scenes.z_stack(spherical=spherical, photons=3000)
     found = deblur(stack, z_axis=0, optics=Optics(**scenes.OPTICS))
     assert found.verdict == "deblurred"
@@ -21,7 +30,8 @@ def test_the_optics_are_a_start_and_aberration_is_fitted_with_its_sign(spherical
     assert found.kernel.sum() == pytest.approx(1)
     assert found.activation.shape == found.residual.shape == stack.shape
     assert found.aberrations["spherical"] == pytest.approx(spherical, abs=0.3)
-    assert found.optics["na"] == pytest.approx(scenes.OPTICS["na"], rel=0.12)
+    assert found.optics.items() >= scenes.OPTICS.items()
+    assert found.psf_by_depth is None
     assert scenes.volume_gain(found.latent, stack, sharp) > 3
 
 
@@ -29,7 +39,7 @@ def test_the_optics_are_a_start_and_aberration_is_fitted_with_its_sign(spherical
 def test_with_nothing_given_the_microscope_is_found(modality):
     stack, sharp = scenes.z_stack(modality, photons=3000, side=80)
     found = deblur(stack, z_axis=0)
-    assert found.optics == dict.fromkeys(scenes.OPTICS) | {"modality": modality}
+    assert found.optics == asdict(Optics(modality=modality))
     true = widths(torch.tensor(scenes.psf_3d(modality)))
     np.testing.assert_allclose(found.psf_widths, true, rtol=0.3)
     assert f"{found.psf_widths[0]:.1f} planes deep" in found.reason
@@ -104,3 +114,42 @@ def test_spots_are_taken_for_the_psf_only_if_they_repeat_a_lopsided_shape(bend):
     if bend:
         before, after = (np.array(widths(torch.tensor(1.0 * v))) for v in (stack, found.latent))
         assert (after < 0.5 * before).all()
+
+
+@pytest.mark.parametrize(("direction", "sample_index"), [(1, None), (-1, 1.333)])
+def test_a_psf_that_varies_with_depth_is_found_with_its_direction(direction, sample_index):
+    stack, sharp = (volume[::direction] for volume in scenes.deep_stack())
+    found = deblur(stack, z_axis=0, optics=scenes.DEEP_OPTICS | {"sample_index": sample_index})
+    assert ("away from" if direction > 0 else "towards") in found.reason
+    assert found.optics["sample_index"] == pytest.approx(1.333, abs=0.05)
+    by_depth = found.psf_by_depth
+    np.testing.assert_array_equal(by_depth.at(), found.kernel)
+    near, far = (widths(torch.tensor(psf))[0] for psf in by_depth.psfs[[0, -1]][::direction])
+    assert far > 1.3 * near
+    middle = deconvolve(stack, found.kernel, z_axis=0)
+    assert scenes.volume_gain(found.latent, stack, sharp) > scenes.volume_gain(middle, stack, sharp)
+
+
+def test_coarse_voxels_are_restored_with_a_notice():
+    optics = scenes.OPTICS | {"pixel_size": 0.4, "z_step": 0.5}
+    sharp = scenes.z_stack()[1] + ndimage.gaussian_filter(20 * scenes.z_stack()[1], 3)
+    light = detectors.light_from(sharp, psf_from_optics(optics))
+    stack = detectors.camera_counts(np.random.default_rng(0), 3000 * light / light.max())
+    found = deblur(stack, z_axis=0, optics=optics)
+    assert found.verdict == "deblurred"
+    assert "undersampled: Nyquist's rate asks for 0.1 µm across" in found.reason
+    assert scenes.volume_gain(found.latent, stack, sharp) > 3
+
+
+def test_a_fit_that_ends_at_its_bound_names_the_settings():
+    lens = Microscope("widefield", 0.4, 0.3, 0.8, softness=(0, parameters.SOFTNESS[1].limits[1]))
+    (notice,) = findings.notices(Model(lens, lens, tuple(parameters.SOFTNESS)), Optics())
+    assert "wider across than the optics give: check pixel_size" in notice
+
+
+def test_a_prior_weight_of_0_asks_no_classifier_and_still_fits_aberration(monkeypatch):
+    monkeypatch.delattr(Networks, "volume_classifier")
+    stack = scenes.z_stack(spherical=0.6, photons=3000)[0]
+    optics = scenes.OPTICS | {"sample_index": 1.515}
+    found = deblur(stack, z_axis=0, optics=optics, prior_weight=0)
+    assert found.aberrations["spherical"] == pytest.approx(0.6, abs=0.3)

@@ -1,38 +1,13 @@
-"""The microscope's PSF, against the `psf` package and against theory."""
+"""The blur of a lens in one plane, against theory."""
 
 import numpy as np
-import psf
 import pytest
 import torch
 from scipy import ndimage
 
-from napari_dprior.psf.pupil import plane_psf, volume_psf
+from napari_dprior.psf.pupil import plane_psf
 
 NONE = torch.zeros(6)
-WAVELENGTH, INDEX, PIXEL, STEP = 0.52, 1.333, 0.04, 0.15
-
-
-@pytest.mark.parametrize(("aperture", "tolerance"), [(0.5, 0.02), (0.8, 0.05)])
-def test_a_volume_matches_the_psf_package(aperture, tolerance):
-    """The package's model is vectorial, so the two part as the aperture grows."""
-    reference = psf.PSF(
-        psf.ISOTROPIC | psf.EMISSION,
-        shape=(33, 33),
-        dims=(32 * STEP, 32 * PIXEL),
-        em_wavelen=1000 * WAVELENGTH,
-        num_aperture=aperture,
-        refr_index=INDEX,
-    ).data
-    depths = torch.arange(33) * STEP * INDEX / WAVELENGTH
-    cutoff = torch.tensor(2 * aperture * PIXEL / WAVELENGTH)
-    ours = volume_psf(cutoff, NONE, 65, depths, aperture / INDEX)[:, 32, 32:].numpy()
-    np.testing.assert_allclose(ours / ours.max(), reference, atol=tolerance)
-
-
-def test_the_plane_is_the_middle_of_the_volume():
-    cutoff, aberrations = torch.tensor(0.3), torch.tensor([0.2, 0.3, -0.1, 0.2, 0.1, 0.2])
-    volume = volume_psf(cutoff, aberrations, 31, torch.zeros(1), 0.9)
-    torch.testing.assert_close(volume[0], plane_psf(cutoff, aberrations, 31))
 
 
 def test_nothing_passes_the_cut_off():

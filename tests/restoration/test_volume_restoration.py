@@ -39,7 +39,7 @@ def test_a_known_psf_puts_light_back_and_keeps_flux_above_the_offset(restoration
 
 
 def test_classic_uses_no_network(monkeypatch):
-    monkeypatch.delattr(Networks, "blender")
+    monkeypatch.delattr(Networks, "volume_restorer")
     assert scenes.volume_gain(deconvolve(STACK, PSF, z_axis=0, restoration="classic")) > 4
 
 

@@ -21,7 +21,8 @@ from napari_dprior.training import classifier, judge, loop, rebuild, restorer
 
 pytestmark = pytest.mark.slow
 SCRIPT = Path(__file__).parents[2] / "scripts" / "train_weights.py"
-TINY = {"steps": 2, "first_steps": 2, "cases": 2, "phantoms": 2}
+TINY = {"steps": 2, "first_steps": 2, "cases": 2, "phantoms": 2, "specimens": 2}
+TINY["rounds"] = [[2, 2], [2, 2]]
 
 
 @pytest.fixture
@@ -91,7 +92,7 @@ def test_only_other_images_make_a_finished_network_train_again(command, tmp_path
 def test_a_shipped_network_has_the_recipe_and_the_listed_images(name):
     with (SCRIPT.parents[1] / "docs" / "training-images.csv").open(newline="") as file:
         rows = list(csv.DictReader(file))
-    folder = "volumes" if name == "blender" else "images"
+    folder = "volumes" if name.startswith("volume") else "images"
     listed = {row["file"]: row["sha256"] for row in rows if row["folder"] == folder}
     shipped = weight_files.classifier_path("narrow").with_stem(name)
     recipe = {**rebuild.RECIPES[name], "images": rebuild.fingerprint(listed)}

@@ -20,7 +20,7 @@ from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.simulation.kernels import random_kernel
 from napari_dprior.simulation.patches import PATCH
 from napari_dprior.simulation.scenarios import Scenario
-from napari_dprior.training import blender, classifier, judge, lessons, loop, refiner, restorer
+from napari_dprior.training import classifier, judge, lessons, loop, refiner, restorer
 
 pytestmark = pytest.mark.slow
 STORED = Path(__file__).parents[1] / "stored"
@@ -161,9 +161,3 @@ def test_the_classifier_is_taught_that_an_empty_cell_is_neutral():
     seen = lessons._visibility(Scenario(noisy, scene, scene, 0.02))[0, 0]
     assert seen[0, 0] > 0.9
     assert seen[5:, 5:].max() < 0.01
-
-
-def test_the_blender_learns(tmp_path):
-    cases = [blender.restored_case(np.random.default_rng(3), [])]
-    first, later = (blender.train_blender(cases, cases, tmp_path / "w", steps=n) for n in (1, 12))
-    assert later["gain_db"] > first["gain_db"]

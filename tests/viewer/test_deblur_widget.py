@@ -137,16 +137,16 @@ def test_a_new_finish_updates_the_result_with_no_new_estimate(
     press(widget)
     monkeypatch.setitem(jobs.ESTIMATORS, 2, None)
     latent = viewer.layers[1]
-    widget.advanced.smoothness.value = 3
+    widget.advanced.finishing.smoothness.value = 3
     qtbot.waitUntil(lambda: latent.metadata["dprior"]["options"]["smoothness"] == 3, timeout=30_000)
     finish(widget)
     assert len(viewer.layers) == 4
     np.testing.assert_allclose(latent.data, expected, atol=1e-5)
     latent.data[0, 0] = 7
-    widget.advanced.restoration.value = "classic"
+    widget.advanced.finishing.restoration.value = "classic"
     press(widget)
     viewer.layers[2].name = "mine"
-    widget.advanced.smoothness.value = 1
+    widget.advanced.finishing.smoothness.value = 1
     press(widget)
     assert latent.data[0, 0] == 7
     assert names(viewer)[:4] == ["a", "a deblurred", "mine", "a deblurred [1]"]

@@ -61,7 +61,7 @@ def test_a_psf_of_another_pixel_size_is_resampled(viewer, dock, press):
     press(widget)
     assert "resampled" in widget.status.value
     assert scenes.gain(viewer.layers["a deblurred"].data, blurred, CELLS) > 4
-    widget.smoothness.value = 2
+    widget.finishing.smoothness.value = 2
     press(widget)
     assert len(viewer.layers) == 3
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scenes
 
-from napari_dprior import deconvolve, load_kernel
+from napari_dprior import deconvolve, load_kernel, psf_from_optics
 from napari_dprior.formats import kernel_file, notes
 
 pytestmark = pytest.mark.usefixtures("stand_in")
@@ -28,8 +28,8 @@ def test_the_widget_offers_3d_with_the_layers_optics(viewer, dock, press, finish
     steps, widget = viewer.dims.nsteps[0], dock()
     choose_3d(widget)
     assert widget.optics.form.visible
-    shown = [field.value for field in widget.optics.fields.values()]
-    assert shown == ["1.3", "", "0.52", "0.08", "0.2"]
+    shown = [field.value for field in widget.optics.fields.values() if field.visible]
+    assert shown == ["1.3", "", "", "0.52", "0.08", "0.2"]
     widget.optics.fields["refractive_index"].value = "1,515"
     press(widget)
     latent, psf = viewer.layers["a deblurred"], viewer.layers["a kernel"]
@@ -43,7 +43,7 @@ def test_the_widget_offers_3d_with_the_layers_optics(viewer, dock, press, finish
         widget.outcome.compare_button.native.click()
     assert (latent.data > latent.contrast_limits[1]).mean() < 0.001
     first = latent.data
-    widget.advanced.restoration.value = "classic"
+    widget.advanced.finishing.restoration.value = "classic"
     qtbot.waitUntil(lambda: latent.data is not first, timeout=60_000)
     finish(widget)
     assert len(viewer.layers) == 4
@@ -64,3 +64,47 @@ def test_apply_kernel_takes_a_3d_psf_for_the_time_point_on_screen(viewer, dock, 
     result = viewer.layers["a deblurred"]
     np.testing.assert_allclose(result.data[0], deconvolve(STACK, PSF, z_axis=0), rtol=1e-4)
     assert result.translate[0] == 1
+
+
+def test_apply_kernel_makes_a_theoretical_psf_and_counts_iterations(viewer, dock, press, finish):
+    viewer.add_image(STACK, name="a", **SCALE)
+    widget = dock("Apply kernel")
+    choose_3d(widget)
+    widget.from_optics.native.click()
+    fields = widget.optics.fields
+    assert not fields["pinhole"].visible
+    widget.optics.modality.value = "confocal"
+    assert fields["pinhole"].visible
+    fields["na"].value, fields["wavelength"].value, fields["pinhole"].value = "1.3", "0.52", "2"
+    widget.theory.button.native.click()
+    finish(widget)
+    psf = psf_from_optics(scenes.OPTICS | {"modality": "confocal", "pinhole": 2})
+    np.testing.assert_allclose(widget.kernel.value.data, psf, atol=1e-7)
+    assert not widget.finishing.iterations.visible
+    widget.finishing.restoration.value, widget.finishing.iterations.value = "classic", 6
+    assert widget.finishing.iterations.visible
+    press(widget)
+    result = viewer.layers["a deblurred"]
+    assert result.metadata["dprior"]["iterations"] == 6
+    expected = deconvolve(STACK, psf, z_axis=0, restoration="classic", iterations=6)
+    np.testing.assert_allclose(result.data, expected, rtol=1e-3)
+
+
+def test_psfs_by_depth_go_from_deblur_through_a_file_to_apply_kernel(viewer, dock, press, tmp_path):
+    stack, by_depth = scenes.deep_stack(32)[0], scenes.psfs_by_depth()
+    source = viewer.add_image(stack, name="a", **SCALE)
+    widget = dock()
+    choose_3d(widget)
+    widget.optics.fields["sample_index"].value = "1.33"
+    press(widget)
+    viewer.layers["a kernel"].save(str(tmp_path / "psf.tif"), plugin="napari-dprior")
+    (opened,) = viewer.open(tmp_path / "psf.tif", plugin="napari-dprior")
+    np.testing.assert_array_equal(opened.data, by_depth.at())
+    widget = dock("Apply kernel")
+    widget.layer.value, widget.kernel.value = source, opened
+    choose_3d(widget)
+    for kernel in (by_depth, 2 * by_depth.at()):  # An edited layer stands for every depth.
+        press(widget)
+        expected = deconvolve(stack, kernel, z_axis=0)
+        np.testing.assert_allclose(widget.outcome._layers()[0].data, expected, rtol=1e-3)
+        opened.data = 2 * by_depth.at()

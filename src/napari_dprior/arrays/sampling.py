@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,9 @@ from napari_dprior.options import Region
 MIN_REGION = 32
 # For a plane that does not fit one block: the sample, and the probes that find its place.
 _PLANE_SAMPLE, _PROBE, _PROBES_PER_AXIS = (1024, 1024), (192, 192), 4
-_VOLUME_SAMPLE, _VOLUME_CROP = (64, 192, 192), (44, 64, 64)
+_VOLUME_SAMPLE = (64, 192, 192)
+# The crop has the whole depth of the sample, so a shallow one can be wider.
+_CROP_VOXELS, _WIDEST_CROP = 420_000, 128
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,9 @@ class Sampler:
         if len(self._shape) == 2:
             return self._sample(within if fits_one_block(sides(within)) else self._probed(within))
         window = self._overview.most_detailed(_VOLUME_SAMPLE, within)
-        pairs = zip(self._overview.most_detailed(_VOLUME_CROP, window), window, strict=True)
+        depth = sides(window)[0]
+        side = min(_WIDEST_CROP, 8 * (math.isqrt(_CROP_VOXELS // depth) // 8))
+        pairs = zip(self._overview.most_detailed((depth, side, side), window), window, strict=True)
         crop = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in pairs)
         return Sample(self._image[:, *window], window, crop, self._overview)
 

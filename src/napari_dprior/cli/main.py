@@ -5,6 +5,7 @@ import dataclasses
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from napari_dprior import api
 from napari_dprior.formats import record
@@ -40,6 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     view.set_defaults(run=_view)
 
     _add_deblur(commands.add_parser("deblur", help="deblur files, folders or OME-Zarr images"))
+    _add_psf(commands.add_parser("psf", help="write the theoretical 3D PSF of a microscope"))
     _add_train(commands.add_parser("train", help="train a classifier on sharp images"))
     return parser
 
@@ -60,6 +62,7 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     )
     add("--smoothness", type=float, metavar="S", help="above 1 smoother, below 1 more detail")
     add("--restoration", choices=RESTORATIONS, help="classic uses no network (default: learned)")
+    add("--iterations", type=int, metavar="N", help="of classic (default: the data decides)")
     add("--gamma", type=_gamma, metavar="G", help="1 for counts, 2.2 for a photo (default: auto)")
     add("--force", action="store_true", help="restore whatever the verdict")
     add("--shared-kernel", action="store_true", help="one kernel for all the planes of a file")
@@ -76,16 +79,33 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     )
     add("--keep-dtype", action="store_true", help="round and clip to the input's dtype")
     add("--overwrite", action="store_true", help="replace earlier results")
-    add = parser.add_argument_group(
-        "optics", "Starting points. The default is the file's own, and else it is estimated."
-    ).add_argument
+    _add_optics(parser, "In 3D they are held. The default is the file's own, or else estimated.")
+    parser.set_defaults(run=_deblur)
+
+
+def _add_psf(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", required=True, type=Path, metavar="TIFF", help="the file to write")
+    add("--like", type=Path, metavar="STACK", help="take the optics from this file's metadata")
+    add("--depth", type=float, default=0.0, metavar="UM", help="of the focus (default: 0)")
+    add("--shape", nargs=3, type=int, metavar=("Z", "Y", "X"), help="default: the PSF decides")
+    add("--overwrite", action="store_true", help="replace TIFF if it exists")
+    _add_optics(parser, "They override those of --like.")
+    parser.set_defaults(run=_psf)
+
+
+def _add_optics(parser: argparse.ArgumentParser, description: str) -> None:
+    add = parser.add_argument_group("optics", description).add_argument
     add("--na", type=float, help="the objective's numerical aperture")
     add("--wavelength", type=float, nargs="+", metavar="UM", help="emitted, for each channel")
     add("--pixel-size", type=float, metavar="UM", help="in the specimen")
     add("--z-step", type=float, metavar="UM", help="between planes")
     add("--refractive-index", type=float, metavar="N", help="of the immersion medium")
     add("--modality", choices=MODALITIES, help="the kind of microscope")
-    parser.set_defaults(run=_deblur)
+    add("--sample-index", type=float, metavar="N", help="the specimen's refractive index")
+    add("--excitation", type=float, nargs="+", metavar="UM", help="exciting, for each channel")
+    add("--pinhole", type=float, nargs="+", metavar="AU", help="in Airy units, for each channel")
+    add("--sheet-thickness", type=float, metavar="UM", help="of a light sheet, at half its peak")
 
 
 def _add_train(parser: argparse.ArgumentParser) -> None:
@@ -124,14 +144,24 @@ def _view(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _given(arguments: argparse.Namespace, kind: type) -> dict[str, Any]:
+    """Return the flags that were set, of those that are a dataclass's fields."""
+    values = {field.name: vars(arguments).get(field.name) for field in dataclasses.fields(kind)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _psf(arguments: argparse.Namespace) -> int:
+    from napari_dprior.cli.theoretical_psf import write
+
+    more = arguments.like, arguments.shape, arguments.depth, arguments.overwrite
+    print(write(arguments.output, _given(arguments, Optics), *more))
+    return 0
+
+
 def _deblur(arguments: argparse.Namespace) -> int:
     from napari_dprior.cli.batch import Batch
 
-    def given(kind: type) -> dict[str, object]:
-        values = {field.name: vars(arguments).get(field.name) for field in dataclasses.fields(kind)}
-        return {name: value for name, value in values.items() if value is not None}
-
-    options = Options(**given(Options), optics=given(Optics) or None)  # type: ignore[arg-type]
+    options = Options(**_given(arguments, Options), optics=_given(arguments, Optics) or None)
     batch = Batch(
         arguments.output,
         options,

@@ -13,7 +13,15 @@ from napari_dprior.formats.kernel_file import Kernel
 from napari_dprior.formats.picture import Picture
 from napari_dprior.options import Options
 
-_OF_DECONVOLVE = ("channel_axis", "z_axis", "smoothness", "restoration", "gamma", "device")
+_OF_DECONVOLVE = (
+    "channel_axis",
+    "z_axis",
+    "smoothness",
+    "restoration",
+    "iterations",
+    "gamma",
+    "device",
+)
 
 
 def restore(
@@ -35,13 +43,13 @@ def restore(
     origin = origin | dict(zip(("plane_axes", "planes"), arranged.planes, strict=True))
     if kernel is not None:
         options = {name: options[name] for name in _OF_DECONVOLVE}
-        latent = api.deconvolve(
-            arranged.array, values, **options, progress=lambda p: report(p.fraction)
+        run = api.known_run(
+            arranged.array, values, Options(**options), progress=lambda p: report(p.fraction)
         )
-        note = record.record(options=options, **origin)
-        return {"deblurred": replace(picture, array=arranged.undone(latent), record=note)}
+        note = record.record(options=options, **record.iterations_of(run.iterations), **origin)
+        return {"deblurred": replace(picture, array=arranged.undone(run.latent), record=note)}
     if given.optics or given.z_axis is not None:
-        options["optics"] = _optics(arranged, given.optics)
+        options["optics"] = optics_of(arranged, given.optics)
     result = api.deblur(arranged.array, **options, progress=lambda p: report(p.fraction))
     note = record.deblur_record(result) | origin
     images = {
@@ -52,7 +60,7 @@ def restore(
     planes = [picture.axes[n] for n in arranged.plane_axes]
     own = arranged.own if result.poses is None else "GGYX"
     kernels = kernel_file.labelled(
-        *kernel_file.picture_like(picture, planes, result.kernel, own), note
+        *kernel_file.picture_like(picture, planes, result.kernel, own), note, result.psf_by_depth
     )
     return {name: replace(image, record=note) for name, image in images.items()} | {
         "kernel": kernels
@@ -78,7 +86,7 @@ def _shared_axis(picture: Picture, axis: int | None) -> int | None:
     return axis % len(letters)
 
 
-def _optics(arranged: Arranged, given: Any) -> Any:
+def optics_of(arranged: Arranged, given: Any) -> Any:
     """Return the flags' optics, completed by the file's, for each channel that has a kernel."""
     picture, letters = arranged.picture, arranged.planes[0]
     count = picture.length("C") if "C" in letters else 1
@@ -101,7 +109,7 @@ def _fitted(kernel: Kernel, arranged: Arranged) -> tuple[Arranged, Any]:
     sizes = [size or (None, None) for size in (kernel.pixel_size, picture.pixel_size)]
     if arranged.own == "ZYX":
         steps = (kernel.z_step, *sizes[0]), (picture.axis("Z").microns, *sizes[1])
-        return arranged, kernel_matching.for_volumes(kernel, steps, *arranged.planes)
+        return arranged, kernel_matching.for_volumes(kernel, steps, *arranged.planes).whole
     apart = Arranged.of(picture, None)
     axes = kernel_matching.axes_for(kernel, *(arranged if kernel.ours else apart).planes)
     lengths = dict(zip(axes, kernel.values.shape, strict=True))

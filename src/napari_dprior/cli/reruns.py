@@ -17,7 +17,7 @@ from napari_dprior.networks.weight_files import BUNDLED_CLASSIFIERS
 from napari_dprior.options import Options
 
 # Release 0.1.0 did not have these, so they enter a request only where they were set.
-_LATER_OPTIONS = ("restoration", "z_axis", "optics", "gamma", "method")
+_LATER_OPTIONS = ("restoration", "z_axis", "optics", "gamma", "method", "iterations")
 
 
 def request(
@@ -26,7 +26,7 @@ def request(
     """Return the settings that must be the same for earlier results to count as done."""
     asked = asdict(options) | {
         "keep_dtype": keep_dtype,
-        "kernel": kernel and hashlib.sha256(kernel.values.tobytes()).hexdigest(),
+        "kernel": kernel and _kernel_digest(kernel),
         "bytes": source.stat().st_size if source.is_file() else None,
     }
     later = [name for name in _LATER_OPTIONS if asked[name] == getattr(Options, name)]
@@ -88,6 +88,13 @@ class Inputs:
             return True  # It is unfinished, or the user has edited it.
         pictures = made, self.entry.open()
         return len({math.prod(p.array.shape) // p.length("S") for p in pictures}) == 1
+
+
+def _kernel_digest(kernel: Kernel) -> str:
+    digest = hashlib.sha256(kernel.values.tobytes())
+    for plane, psfs in kernel.depths:
+        digest.update(repr(plane).encode() + psfs.tobytes())
+    return digest.hexdigest()
 
 
 def _files(members: tuple[Path, ...]) -> Iterator[Path]:

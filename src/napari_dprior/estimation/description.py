@@ -60,8 +60,9 @@ def of_grid(grid: Tensor) -> Description:
 def of_microscope(microscope: Microscope, widths: tuple[float, float, float]) -> Description:
     """Describe a 3D PSF with these widths along z, y and x."""
     aberrated = math.hypot(*microscope.aberrations) > _DIFFRACTION_LIMITED
+    aberrated = aberrated or microscope.varies_with_depth
     name = microscope.modality.replace("lightsheet", "light-sheet")
-    size, more = (widths[1] * widths[2]) ** 0.5, ", with aberration" * aberrated
+    size, more = (widths[1] * widths[2]) ** 0.5, ", with aberration" if aberrated else ""
     phrase = f"a {name} PSF, {size:.1f} px wide and {widths[0]:.1f} planes deep{more}"
     return Description("aberration" if aberrated else "diffraction", size, phrase)
 

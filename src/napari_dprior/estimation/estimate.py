@@ -12,6 +12,7 @@ from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.optics import Optics
 from napari_dprior.options import Options
+from napari_dprior.result import PsfByDepth
 from napari_dprior.sensor.calibration import Calibration
 
 
@@ -23,6 +24,8 @@ class CalibratedSample:
     """``(channels, *sides)``, in the image's own units."""
     crop: Window
     """The part of `values` that trial restorations run on."""
+    crop_origin: Index
+    """Where that part starts in the image."""
     calibration: Calibration
     blur_logit: float
     """The classifier's; positive if the sample looks blurred."""
@@ -54,6 +57,8 @@ class Estimate:
     optics: Optics | None = None
     """As fitted; None if nothing was."""
     aberrations: dict[str, float] = field(default_factory=dict)
+    by_depth: PsfByDepth | None = None
+    """If a 3D PSF varies with depth. `kernel` is then the one in the middle."""
 
 
 Estimator = Callable[[Sequence[CalibratedSample], Conditions, Networks, Monitor], Estimate]

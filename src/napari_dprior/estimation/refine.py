@@ -178,7 +178,7 @@ def _opinions(
 
     scene = restoration(level, observed, blur, start, prior, check)
     energy, target = normal_equations(observed, blur, scene.clamp(*level.limits), trusted)
-    # OpticsPrior-maximisation also counts the variance that the restoration left out.
+    # Expectation-maximisation also counts the variance that the restoration left out.
     detail = squared_length(gradient(scene)).mean() + 1e-6
     unseen = level.noise**2 * smoothness / (power + 2 * level.noise**2 * smoothness / detail)
     unseen = unseen * observed.unsaturated.sum() / tiles + 0.02

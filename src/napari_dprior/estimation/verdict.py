@@ -1,12 +1,12 @@
 """Whether a result deserves to be returned."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from napari_dprior.estimation.contest import Choice
 from napari_dprior.estimation.description import Description
-from napari_dprior.estimation.volume_fit import SpectrumFit
 
 DEBLURRED, SHARP, UNRELIABLE = "deblurred", "already sharp", "unreliable"
 
@@ -15,10 +15,6 @@ SURELY_BLURRED = 0.15
 SURELY_SHARP = 0.6
 _LEAST_GAIN = 0.1
 _MOST_NOISE_SHARE = 0.97
-# For a stack: the PSF's width in voxels, its log-odds over no blur, and signal over noise.
-_SHARP_WIDTH, _LEAST_LOG_ODDS, _LEAST_SIGNAL = 1.4, 2.0, 3.0
-# In nats: the stack has detail that no PSF of these optics could pass.
-_CONTRADICTION = 15.0
 _ADVICE = "try non-uniform mode, or a region."
 
 
@@ -37,6 +33,10 @@ class Verdict:
             return self
         return replace(self, reason=f"{self.reason[:-1]}; you forced the removal of {blur.phrase}.")
 
+    def with_notices(self, notices: Iterable[str]) -> "Verdict":
+        """Add sentences to the reason, each once."""
+        return replace(self, reason=" ".join([self.reason, *dict.fromkeys(notices)]))
+
     def varying(self) -> "Verdict":
         """Add that the blur is not the same everywhere."""
         reason = f"{self.reason} The blur varies across the image; {_ADVICE}"
@@ -44,14 +44,14 @@ class Verdict:
 
 
 BLANK = Verdict(UNRELIABLE, "The image is blank, so there is no blur to measure.")
-_NOISE = Verdict(UNRELIABLE, "The image is nearly all noise, so no blur can be measured.")
+NOISE = Verdict(UNRELIABLE, "The image is nearly all noise, so no blur can be measured.")
 _IN_FOCUS = Verdict(SHARP, "The image is as sharp as its pixels allow: no blur explains it best.")
 
 
 def of_image(planes: Tensor, noise: float) -> Verdict | None:
     """Return a reason not to estimate at all."""
     if noise > _MOST_NOISE_SHARE * planes.std((-2, -1)).mean():
-        return _NOISE
+        return NOISE
     return None
 
 
@@ -87,29 +87,6 @@ def of_choices(choices: list[Choice], blur: Description) -> Verdict:
     verdicts = [of_choice(choice, blur) for choice in choices]
     verdicts.sort(key=lambda verdict: (DEBLURRED, UNRELIABLE, SHARP).index(verdict.label))
     return verdicts[(len(verdicts) - 1) // 2]
-
-
-def of_volume(fit: SpectrumFit, widths: tuple[float, ...], told: bool) -> Verdict | None:
-    """Return a reason not to remove a 3D PSF; `told` is whether the user's optics imply it."""
-    if fit.signal_to_noise < _LEAST_SIGNAL:
-        return _NOISE
-    if told and fit.log_odds < -_CONTRADICTION:
-        return Verdict(
-            UNRELIABLE,
-            "The stack has finer detail than these optics can pass: check the voxel size, or "
-            "force the removal if the detail is the scanner's.",
-        )
-    if max(widths) < _SHARP_WIDTH or fit.log_odds < -_CONTRADICTION:
-        return Verdict(
-            SHARP, "The stack is as sharp as its voxels allow: no blur explains it best."
-        )
-    if fit.log_odds < _LEAST_LOG_ODDS and not told:
-        return Verdict(
-            UNRELIABLE,
-            "The stack shows no PSF clearly enough to tell it from a soft specimen; the "
-            "microscope's optics would settle that.",
-        )
-    return None
 
 
 def unjudged(blur: Description) -> Verdict:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 from napari_dprior import drafts
 from napari_dprior.formats import record
 from napari_dprior.formats.picture import Axis, Picture, plain_axes, positive
+from napari_dprior.result import PsfByDepth
 
-FORMAT_VERSION = 2
-AXES_KEY = "kernel_axes"
+FORMAT_VERSION = 3
+"""Version 3 added PSFs by depth. Other kernels are still written as version 2."""
+AXES_KEY, PLANES_KEY = "kernel_axes", "psf_planes"
 AXES_HELP = (
     "a letter for each axis, ending in YX: P planes, T time points, C channels, "
     "Z the depth of a 3D PSF, GG a grid across the image"
@@ -33,11 +36,31 @@ class Kernel:
     """In µm."""
     ours: bool = False
     """Whether it was saved from a result, whose shape then says what it is."""
+    depths: tuple[tuple[float, NDArray[np.float32]], ...] = ()
+    """If it varies with depth: planes, each with PSFs like `values`, which is the middle one."""
+
+    @property
+    def by_depth(self) -> PsfByDepth | None:
+        """The last three axes of `values` must be the PSF's."""
+        if not self.depths:
+            return None
+        planes, psfs = zip(*self.depths, strict=True)
+        return PsfByDepth(psfs=np.stack(psfs, -4), planes=planes)
+
+    @property
+    def whole(self) -> NDArray[np.float32] | PsfByDepth:
+        """As `deconvolve` takes it."""
+        return self.by_depth or self.values
+
+    def mapped(self, change: Callable[[Any], Any]) -> "Kernel":
+        """Change the values at every depth."""
+        depths = tuple((plane, change(psfs)) for plane, psfs in self.depths)
+        return replace(self, values=change(self.values), depths=depths)
 
 
 def save_kernel(
     path: str | os.PathLike[str],
-    kernel: ArrayLike,
+    kernel: ArrayLike | PsfByDepth,
     *,
     axes: str | None = None,
     pixel_size: float | None = None,
@@ -49,11 +72,12 @@ def save_kernel(
     Parameters
     ----------
     path : path
-    kernel : array
+    kernel : array or PsfByDepth
     axes : str, optional
         A letter for each axis, ending in "YX": P for planes, T for time points, C for channels,
         Z for the depth of a 3D PSF, and GG for a grid from non-uniform mode. With it,
-        ``dprior deblur --kernel`` never has to go by the shape.
+        ``dprior deblur --kernel`` never has to go by the shape. The depths of a `PsfByDepth` get
+        no letter.
     pixel_size, z_step : float, optional
         In µm. With them, the kernel is resampled for an image that has others.
     overwrite : bool
@@ -65,7 +89,10 @@ def save_kernel(
     """
     from napari_dprior.formats import tiff_writing
 
-    path, values = Path(path), np.asarray(kernel, np.float32)
+    path, by_depth = Path(path), kernel if isinstance(kernel, PsfByDepth) else None
+    values = by_depth.at() if by_depth else np.asarray(kernel, np.float32)
+    if by_depth and not (axes := axes or "P" * (values.ndim - 3) + "ZYX").upper().endswith("ZYX"):
+        raise ValueError(f"The axes {axes} do not fit PSFs by depth. Let them end in ZYX.")
     if values.ndim < 2 or not values.size:
         raise ValueError(f"The kernel has shape {values.shape}. Pass a 2-D array or a stack.")
     if any(step is not None and positive(step) != step for step in (pixel_size, z_step)):
@@ -77,14 +104,25 @@ def save_kernel(
     letters = re.sub("[PG]", "Q", axes or "Q" * (values.ndim - 2) + "YX")
     described = (Axis(x, float(step), "µm") if (step := steps.get(x)) else Axis(x) for x in letters)
     with drafts.drafted(path) as (draft,):
-        tiff_writing.write(
-            draft, labelled(Picture(values, tuple(described)), axes, record.record())
-        )
+        picture = labelled(Picture(values, tuple(described)), axes, record.record(), by_depth)
+        tiff_writing.write(draft, picture)
 
 
-def load_kernel(path: str | os.PathLike[str]) -> NDArray[np.float32]:
-    """Read a kernel from `save_kernel` or ``dprior deblur``, or any file of a measured PSF."""
-    return read_kernel(Path(path)).values
+def load_kernel(path: str | os.PathLike[str], *, by_depth: bool = False) -> Any:
+    """Read a kernel from `save_kernel` or ``dprior deblur``, or any file of a measured PSF.
+
+    Parameters
+    ----------
+    path : path
+    by_depth : bool
+        For a file of PSFs that vary with depth, return them all, and not only the middle one.
+
+    Returns
+    -------
+    ndarray or PsfByDepth
+    """
+    kernel = read_kernel(Path(path))
+    return kernel.whole if by_depth else kernel.values
 
 
 def read_kernel(path: Path) -> Kernel:
@@ -124,7 +162,20 @@ def kernel_of(picture: Picture) -> Kernel:
     else:
         known = all(x in "TCZYX" or n == 1 for x, n in zip(letters, values.shape, strict=True))
         axes = re.sub("[^TCZYX]", "P", letters) if known else None
-    return Kernel(values, axes, picture.pixel_size, picture.axis("Z").microns, ours=bool(note))
+    kernel = Kernel(values, axes, picture.pixel_size, picture.axis("Z").microns, ours=bool(note))
+    if axes and axes.endswith("DZYX"):
+        by_depth = PsfByDepth(psfs=values, planes=note.get(PLANES_KEY, ()))
+        return replace(
+            kernel, values=by_depth.at(), axes=axes.replace("D", ""), depths=depths_of(by_depth)
+        )
+    return kernel
+
+
+def depths_of(by_depth: PsfByDepth | None) -> tuple[tuple[float, NDArray[np.float32]], ...]:
+    """Return `Kernel.depths`."""
+    if by_depth is None:
+        return ()
+    return tuple(zip(by_depth.planes, np.moveaxis(by_depth.psfs, -4, 0), strict=True))
 
 
 def _from_batch_of_version_1(values: Any, letters: str, note: dict[str, Any]) -> tuple[Any, str]:
@@ -153,9 +204,24 @@ def checked_axes(axes: str, shape: tuple[int, ...]) -> str:
     return axes
 
 
-def labelled(picture: Picture, axes: str | None, note: dict[str, Any]) -> Picture:
-    """Return a picture that will be written as a kernel file."""
-    return replace(picture, record=note | {"format_version": FORMAT_VERSION, AXES_KEY: axes})
+def labelled(
+    picture: Picture, axes: str | None, note: dict[str, Any], by_depth: PsfByDepth | None = None
+) -> Picture:
+    """Return a picture that will be written as a kernel file.
+
+    With `by_depth`, the picture is that of its middle PSFs, and gains an axis D for the depths.
+    """
+    note = {key: value for key, value in note.items() if key != PLANES_KEY}
+    if by_depth is None or axes is None:
+        return replace(picture, record=note | {"format_version": 2, AXES_KEY: axes})
+    note |= {"format_version": FORMAT_VERSION, AXES_KEY: axes[:-3] + "DZYX"}
+    return Picture(
+        by_depth.psfs,
+        (*picture.axes[:-3], Axis("Q"), *picture.axes[-3:]),
+        picture.channels,
+        name=picture.name,
+        record=note | {PLANES_KEY: list(by_depth.planes)},
+    )
 
 
 def picture_like(image: Picture, planes: list[Axis], kernel: Any, own: str) -> tuple[Picture, str]:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -69,9 +70,23 @@ def by_plane(values: Any, axes: str, letters: str, planes: Sequence[int]) -> Any
 
 def for_volumes(
     kernel: Kernel, steps: Sequence[Sequence[float | None]], letters: str, counts: Sequence[int]
-) -> Any:
+) -> Kernel:
     """Return a 3D PSF for each volume; `steps` are the PSF's and the image's, along z, y and x."""
-    values = kernel.values
+    fitted = kernel.mapped(lambda values: _for_volumes(kernel, values, steps, letters, counts))
+    old, new = steps[0][0], steps[1][0]
+    depths = tuple(
+        (plane * old / new if old and new else plane, psfs) for plane, psfs in fitted.depths
+    )
+    return replace(fitted, depths=depths)
+
+
+def _for_volumes(
+    kernel: Kernel,
+    values: Any,
+    steps: Sequence[Sequence[float | None]],
+    letters: str,
+    counts: Sequence[int],
+) -> Any:
     leading = [n for n in values.shape[:-2] if n > 1]
     if not kernel.axes and len(leading) in (1, 2):
         values = values.reshape(*leading, *values.shape[-2:])

@@ -29,7 +29,7 @@ def overridden(known: list[dict[str, Any]], given: Any) -> list[dict[str, Any]]:
     given = given if isinstance(given, list) else [given or {}]
     if len(given) not in (1, len(known)):
         raise ValueError(
-            f"There are {len(given)} wavelengths for {len(known)} channels. "
+            f"There are {len(given)} wavelengths or pinholes for {len(known)} channels. "
             "Give one, or one for each."
         )
     pairs = zip(given * (len(known) // len(given)), known, strict=True)

@@ -18,7 +18,13 @@ _STEPS = {
     "T": "time_increment",
 }
 _TYPES = {"float32": "float", "float64": "double"}
-_MODES = {"widefield": "WideField", "confocal": "LaserScanningConfocalMicroscopy"}
+_MODES = {
+    "widefield": "WideField",
+    "confocal": "LaserScanningConfocalMicroscopy",
+    "spinning-disc": "SpinningDiskConfocal",
+    "two-photon": "MultiPhotonMicroscopy",
+    "lightsheet": "SPIM",
+}
 _IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Air": 1.0, "Glycerol": 1.47}
 _SHARED = ("instruments", "experimenters", "experimenter_groups", "experiments", "rois")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -184,5 +190,5 @@ def _channel(picture: Picture, number: int, source: Any) -> Any:
         }
         fields |= {name: value for name, value in given.items() if value}
     if modality := picture.lens.modality:
-        fields["acquisition_mode"] = _MODES.get(modality, "SPIM")
+        fields["acquisition_mode"] = _MODES.get(modality)
     return model.Channel(**fields)

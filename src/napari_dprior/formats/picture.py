@@ -158,7 +158,9 @@ def modality_of(text: object) -> str | None:
     word = "".join(filter(str.isalpha, str(text).lower()))
     kinds = {
         "lightsheet": ("lightsheet", "spim"),
-        "confocal": ("confocal", "laserscan", "spinningdisk", "multiphoton"),
+        "spinning-disc": ("spinningdisk", "spinningdisc"),
+        "two-photon": ("multiphoton", "twophoton"),
+        "confocal": ("confocal", "laserscan"),
         "widefield": ("widefield",),
     }
     return next((kind for kind, parts in kinds.items() if any(p in word for p in parts)), None)

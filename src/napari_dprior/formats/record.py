@@ -32,7 +32,14 @@ def deblur_record(result: DeblurResult) -> dict[str, Any]:
         options=result.options,
         model=model_of(result.options),
         **{name: np.asarray(getattr(result, name)).tolist() for name in findings},
+        **iterations_of(result.iterations),
+        **({"psf_planes": list(result.psf_by_depth.planes)} if result.psf_by_depth else {}),
     )
+
+
+def iterations_of(iterations: Any) -> dict[str, Any]:
+    """Return the field that says how many iterations the classic restoration ran, if it did."""
+    return {} if iterations is None else {"iterations": np.asarray(iterations).tolist()}
 
 
 def model_of(options: Mapping[str, Any]) -> dict[str, str]:

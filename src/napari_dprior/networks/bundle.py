@@ -7,11 +7,12 @@ from pathlib import Path
 import torch
 
 from napari_dprior.networks import weight_files
-from napari_dprior.networks.blender import Blender
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.networks.judge import Judge
 from napari_dprior.networks.refiner import Refiner
 from napari_dprior.networks.restorer import Restorer
+from napari_dprior.networks.volume_classifier import VolumeClassifier
+from napari_dprior.networks.volume_restorer import VolumeRestorer
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,12 @@ class Networks:
         return self._loaded(Judge, self.folder / "judge.safetensors")
 
     @functools.cached_property
-    def blender(self) -> Blender:
-        return self._loaded(Blender, self.folder / "blender.safetensors")
+    def volume_restorer(self) -> VolumeRestorer:
+        return self._loaded(VolumeRestorer, self.folder / "volume-restorer.safetensors")
+
+    @functools.cached_property
+    def volume_classifier(self) -> VolumeClassifier:
+        return self._loaded(VolumeClassifier, self.folder / "volume-classifier.safetensors")
 
     def _loaded(self, kind: type[weight_files.Network], path: Path) -> weight_files.Network:
         return weight_files.load_for_inference(kind, path, self.device)

@@ -13,11 +13,12 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save as serialised
 
 from napari_dprior import drafts
-from napari_dprior.networks.blender import Blender
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.networks.judge import Judge
 from napari_dprior.networks.refiner import Refiner
 from napari_dprior.networks.restorer import Restorer
+from napari_dprior.networks.volume_classifier import VolumeClassifier
+from napari_dprior.networks.volume_restorer import VolumeRestorer
 
 FORMAT_VERSION = 2
 """Version 2 changed the classifier alone, so other files are still written as version 1."""
@@ -25,7 +26,7 @@ BUNDLED_CLASSIFIERS = ("narrow", "wide")
 MAX_WIDTH = 512
 BUNDLED_FOLDER = Path(__file__).parent / "weights"
 
-AnyNetwork = Blender | Classifier | Judge | Refiner | Restorer
+AnyNetwork = Classifier | Judge | Refiner | Restorer | VolumeClassifier | VolumeRestorer
 Network = TypeVar("Network", bound=AnyNetwork)
 
 

@@ -1,12 +1,14 @@
 """Convolution in 3D with an open boundary: the specimen goes on beyond the stack."""
 
 import math
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.array_types import Index
+from napari_dprior.array_types import Index, Pixels
 from napari_dprior.operators.fourier import fast_size
 
 # In voxels. Light from further outside the stack is a smooth haze, which this margin can imitate.
@@ -18,7 +20,7 @@ _CACHED_FREQUENCIES = 2**17
 
 def margins(psf: Tensor) -> Index:
     """Return how many voxels outside the stack, along each axis, are estimated with it."""
-    found = []
+    psf, found = psf.reshape(-1, *psf.shape[-3:]).sum(0), []
     for axis, ample in enumerate(_AMPLE_MARGIN):
         profile = psf.movedim(axis, 0).flatten(1).sum(1)
         middle = len(profile) // 2
@@ -31,36 +33,82 @@ def margins(psf: Tensor) -> Index:
 class VolumeBlur:
     """The `Operator` ``stack = (psf * specimen)[inside]``, for a periodic, larger specimen.
 
+    A PSF that varies with depth is given at a few planes. The specimen is shared out among them
+    with weights that are linear in z, and each share is convolved with its own PSF (Preza and
+    Conchello 2004). The weights commute with the transform along y and x, so a further PSF costs
+    only transforms along z.
+
     A 3D FFT of a large volume is limited by the speed of memory. So the transform along y and x
     takes a few planes at a time, and that along z a few rows, through one reused buffer. An
     instance must therefore not be shared between threads.
     """
 
-    def __init__(self, psf: Tensor, stack: Index, margin: Index) -> None:
-        """`psf` has odd sides; what does not fit the specimen's frame is cut off."""
+    def __init__(
+        self, psf: Tensor, stack: Index, margin: Index, planes: Sequence[float] = (0,)
+    ) -> None:
+        """`psf` has odd sides, and a leading axis if there is one for each of several `planes`.
+
+        What does not fit the specimen's frame is cut off.
+        """
         self.shape = tuple(fast_size(n + more) for n, more in zip(stack, margin, strict=True))
         self.inside = tuple(slice(n) for n in stack)
         self._stack = tuple(stack)
-        cuts = [max(0, (n - most + 1) // 2) for n, most in zip(psf.shape, self.shape, strict=True)]
-        self.psf = psf[tuple(slice(cut, n - cut) for cut, n in zip(cuts, psf.shape, strict=True))]
-        self.otf = _transfer(self.psf / self.psf.sum(), self.shape)
-        self._buffer = torch.empty_like(self.otf)
+        # The far half of the margin wraps around, so it lies before the first plane.
+        places, before = np.arange(self.shape[0]), (self.shape[0] - stack[0]) // 2
+        shares = depth_shares(planes, (places + before) % len(places) - before)
+        used = shares.any(1)
+        self._shares = torch.tensor(shares[used, :, None, None], device=psf.device)
+        psfs = psf.reshape(-1, *psf.shape[-3:])[torch.from_numpy(used)]
+        sides = list(zip(psf.shape[-3:], self.shape, strict=True))
+        cuts = [max(0, (n - most + 1) // 2) for n, most in sides]
+        psfs = psfs[:, *(slice(cut, n - cut) for cut, (n, _) in zip(cuts, sides, strict=True))]
+        self.psfs = psfs / psfs.sum((1, 2, 3), keepdim=True)
+        self.otfs = [transfer(one, self.shape) for one in self.psfs]
+        self._buffer = torch.empty_like(self.otfs[0])
         # A GPU is fastest with one large slice.
-        size = _CACHED_FREQUENCIES if psf.device.type == "cpu" else self.otf.numel()
-        self._planes = math.ceil(size / self.otf[0].numel())
-        self._rows = math.ceil(size / self.otf[:, 0].numel())
+        size = _CACHED_FREQUENCIES if psf.device.type == "cpu" else self._buffer.numel()
+        self._planes = math.ceil(size / self._buffer[0].numel())
+        self._rows = math.ceil(size / self._buffer[:, 0].numel())
+
+    def by_plane(self, values: Tensor) -> Tensor:
+        """Interpolate ``(psfs, n)`` values, to one row for each plane of the stack."""
+        return self._shares[:, : self._stack[0], 0, 0].T @ values
 
     def forward(self, image: Tensor) -> Tensor:
-        return self._filtered(image, self.otf, self._stack)
+        def along_z(rows: Tensor, otfs: list[Tensor]) -> Tensor:
+            if len(otfs) == 1:
+                return torch.fft.ifft(torch.fft.fft(rows, dim=0).mul_(otfs[0]), dim=0)
+            total = torch.zeros_like(rows)
+            for share, otf in zip(self._shares, otfs, strict=True):
+                total.addcmul_(torch.fft.fft(rows * share, dim=0), otf)
+            return torch.fft.ifft(total, dim=0)
+
+        return self._filtered(image, along_z, self.otfs, self._stack)
 
     def adjoint(self, image: Tensor) -> Tensor:
-        return self.back_project(image, self.otf.conj())
+        return self.back_project(image, [otf.conj() for otf in self.otfs])
 
-    def back_project(self, image: Tensor, transfer: Tensor) -> Tensor:
-        """Filter a stack into the specimen's frame, by a `transfer` function shaped like `otf`."""
-        return self._filtered(image, transfer, self.shape)
+    def back_project(self, image: Tensor, transfers: Sequence[Tensor]) -> Tensor:
+        """Filter a stack into the specimen's frame, by transfer functions shaped like `otfs`."""
 
-    def _filtered(self, image: Tensor, transfer: Tensor, shape: Index) -> Tensor:
+        def along_z(rows: Tensor, gains: list[Tensor]) -> Tensor:
+            spectrum = torch.fft.fft(rows, dim=0)
+            if len(gains) == 1:
+                return torch.fft.ifft(spectrum.mul_(gains[0]), dim=0)
+            total = torch.zeros_like(rows)
+            for share, gain in zip(self._shares, gains, strict=True):
+                total.addcmul_(torch.fft.ifft(spectrum * gain, dim=0), share)
+            return total
+
+        return self._filtered(image, along_z, transfers, self.shape)
+
+    def _filtered(
+        self,
+        image: Tensor,
+        along_z: Callable[[Tensor, list[Tensor]], Tensor],
+        transfers: Sequence[Tensor],
+        shape: Index,
+    ) -> Tensor:
         """Pad with zeros to the frame, filter, and crop to `shape`, skipping what is not needed."""
         spectrum, frame, depth = self._buffer, self.shape[1:], shape[0]
         lateral = spectrum[: len(image)]
@@ -69,10 +117,9 @@ class VolumeBlur:
         ):
             target.copy_(torch.fft.rfft2(planes, frame))
         spectrum[len(image) :].zero_()
-        for rows, gains in zip(
-            spectrum.split(self._rows, 1), transfer.split(self._rows, 1), strict=True
-        ):
-            rows[:depth] = torch.fft.ifft(torch.fft.fft(rows, dim=0).mul_(gains), dim=0)[:depth]
+        slices = (whole.split(self._rows, 1) for whole in (spectrum, *transfers))
+        for rows, *gains in zip(*slices, strict=True):
+            rows[:depth] = along_z(rows, gains)[:depth]
         out = image.new_empty(shape)
         for planes, target in zip(
             spectrum[:depth].split(self._planes), out.split(self._planes), strict=True
@@ -81,7 +128,13 @@ class VolumeBlur:
         return out
 
 
-def _transfer(psf: Tensor, shape: Index) -> Tensor:
+def depth_shares(planes: Sequence[float], places: Pixels) -> Pixels:
+    """Return the weight of each of the rising `planes` at each place. They add up to 1."""
+    return np.array([np.interp(places, planes, one) for one in np.eye(len(planes))], np.float32)
+
+
+def transfer(psf: Tensor, shape: Index) -> Tensor:
+    """Return the OTF of a PSF with odd sides, in a frame that is at least as large."""
     pads = [p for n, side in zip(psf.shape, shape, strict=True) for p in (side - n, 0)]
     centred = functional.pad(psf, pads[::-1]).roll([-(n // 2) for n in psf.shape], (0, 1, 2))
     return torch.fft.rfftn(centred).contiguous()

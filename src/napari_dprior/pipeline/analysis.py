@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from napari_dprior.array_types import Index, Pixels
 from napari_dprior.arrays.devices import run_on
@@ -17,6 +16,7 @@ from napari_dprior.optics import Optics
 from napari_dprior.options import Options
 from napari_dprior.pipeline.planning import Planner
 from napari_dprior.pipeline.plans import BlurMapPlan, RestorationPlan
+from napari_dprior.result import PsfByDepth
 from napari_dprior.sensor.calibration import Calibration
 
 
@@ -63,12 +63,12 @@ class Analysis:
         return Assessment(plan, logit, [blur_map] if is_plane and self._keeps(sample) else None)
 
     def plan_for(
-        self, kernel: Pixels, samples: Sequence[Sample], monitor: Monitor
+        self, kernel: Pixels | PsfByDepth, samples: Sequence[Sample], monitor: Monitor
     ) -> RestorationPlan:
         """Plan to remove a known blur from the image of one sample."""
         (sample,) = samples
         planner = Planner(self.options, self.shape, sample, self.calibrate(sample), monitor)
-        return planner.for_given(torch.tensor(kernel))
+        return planner.for_given(kernel)
 
     def deblur(
         self,
@@ -105,7 +105,9 @@ class Analysis:
     ) -> Estimate:
         """Estimate the blur that samples of one shape share."""
         samples = [
-            CalibratedSample(sample.values, sample.crop, seen.plan.calibration, seen.logit)
+            CalibratedSample(
+                sample.values, sample.crop, sample.crop_origin, seen.plan.calibration, seen.logit
+            )
             for sample, seen in assessed
             if not seen.plan.calibration.blank
         ]

@@ -1,6 +1,6 @@
 """Collect what was found in each image into one `DeblurResult`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -18,18 +18,22 @@ from napari_dprior.operators.camera import Camera
 from napari_dprior.optics import Optics
 from napari_dprior.options import Options
 from napari_dprior.pipeline.analysis import Finding
-from napari_dprior.psf import boxes, pupil
+from napari_dprior.pipeline.plans import RestorationPlan
+from napari_dprior.psf import boxes, zernike
 from napari_dprior.psf.widths import widths
-from napari_dprior.result import DeblurResult
-
-# Defocus only moves a 3D PSF along z, so it is not fitted.
-_REPORTED_ABERRATIONS = pupil.ABERRATIONS[1:]
+from napari_dprior.result import DeblurResult, PsfByDepth
 
 
 def by_image(values: Any, stack: Stack) -> Any:
     """Return an array over the stack's images, or the plain value for a single image."""
     array = np.asarray(values).reshape(stack.counts)
     return array if stack.counts else array.item()
+
+
+def iterations(plans: Iterable[RestorationPlan], stack: Stack, options: Options) -> Any:
+    """Return how many iterations the classic restoration runs on each image."""
+    classic = options.restoration == "classic"
+    return by_image([plan.iterations for plan in plans], stack) if classic else None
 
 
 def deblur_result(
@@ -62,6 +66,7 @@ def deblur_result(
         poses=None,
         pose_weights=None,
         options=asdict(options),
+        iterations=iterations([finding.plan for finding in findings], stack, options),
     )
     if options.mode == "nonuniform":
         poses = [torch.zeros(1, 3) if e.poses is None else e.poses for e in blurs]
@@ -72,14 +77,27 @@ def deblur_result(
     if stack.ndim == 2:
         return result
     pairs = zip(estimates, optics.values(), strict=True)
-    aberrations = [{n: e.aberrations.get(n, 0.0) for n in _REPORTED_ABERRATIONS} for e in estimates]
+    aberrations = [{n: e.aberrations.get(n, 0.0) for n in zernike.NAMES} for e in estimates]
     sizes = [(0.0, 0.0, 0.0) if e.kernel is None else widths(e.kernel) for e in estimates]
     return replace(
         result,
         optics=by_image([asdict(e.optics or given or Optics()) for e, given in pairs], stack),
         aberrations=by_image(aberrations, stack),
         psf_widths=_led_by(stack.counts, np.array(sizes)),
+        psf_by_depth=_by_depth(blurs, result.kernel),
     )
+
+
+def _by_depth(estimates: Sequence[Estimate], kernels: NDArray[np.float32]) -> PsfByDepth | None:
+    """Stack the PSFs in the kernels' frame. One that does not vary is repeated at every depth."""
+    if not (varying := next((e.by_depth for e in estimates if e.by_depth), None)):
+        return None
+    frame = kernels.shape[-3:]
+    psfs = np.repeat(kernels.reshape(-1, 1, *frame), len(varying.planes), 1)
+    for own, estimate in zip(psfs, estimates, strict=True):
+        if estimate.by_depth:
+            own[:] = boxes.stacked([*estimate.by_depth.psfs, own[0]])[:-1]
+    return PsfByDepth(psfs=_led_by(kernels.shape[:-3], psfs), planes=varying.planes)
 
 
 def _kernels(estimates: Sequence[Estimate], stack: Stack, options: Options) -> NDArray[np.float32]:

@@ -1,19 +1,38 @@
 """Give each image of a stack its own prepared kernel or PSF, out of the array that a user gave."""
 
 import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from napari_dprior.array_types import Index, Pixels
 from napari_dprior.arrays.stack import Stack, as_array
+from napari_dprior.psf import boxes
 from napari_dprior.psf.given import prepared, warn_if_off_centre
+from napari_dprior.result import PsfByDepth
 
 MAX_SIDE = 511
 
 
-def kernels_by_image(kernel: Any, stack: Stack) -> dict[Index, Pixels]:
+def kernels_by_image(kernel: Any, stack: Stack) -> Mapping[Index, Pixels | PsfByDepth]:
     """Spread the kernel's leading axes over the stack's images, as NumPy broadcasts."""
+    if not isinstance(kernel, PsfByDepth):
+        return _spread(kernel, stack)
+    if stack.ndim != 3:
+        raise ValueError("The PSF varies with depth, so it is for 3D. Name the stack's z_axis.")
+    depths = [_spread(psfs, stack) for psfs in np.moveaxis(kernel.psfs, -4, 0)]
+    return {i: _joined([psfs[i] for psfs in depths], kernel.planes) for i in stack.indices()}
+
+
+def _joined(psfs: list[Pixels], planes: Sequence[float]) -> Pixels | PsfByDepth:
+    """Return one PSF if they are all the same, since several take longer."""
+    if all(np.array_equal(psf, psfs[0]) for psf in psfs):
+        return psfs[0]
+    return PsfByDepth(psfs=boxes.stacked(psfs), planes=planes)
+
+
+def _spread(kernel: Any, stack: Stack) -> dict[Index, Pixels]:
     array = as_array(kernel)
     own = _own_axes(array, stack)
     if stack.ndim == 2:

@@ -17,7 +17,7 @@ from napari_dprior.arrays.scheduling import Task, for_each
 from napari_dprior.arrays.stack import Stack
 from napari_dprior.estimation.estimate import Estimate, Estimator
 from napari_dprior.estimation.plane import estimate_kernel
-from napari_dprior.estimation.volume import estimate_psf
+from napari_dprior.estimation.volumes.estimator import estimate_psf
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.optics import by_index
@@ -48,6 +48,15 @@ class BlindRun:
 
     result: DeblurResult
     estimates: Mapping[Index, Estimate]
+
+
+@dataclass(frozen=True)
+class KnownRun:
+    """An image restored with a known kernel."""
+
+    latent: Any
+    iterations: Any
+    """As in `DeblurResult`."""
 
 
 def deblur(
@@ -97,8 +106,8 @@ def deblur(
     return BlindRun(result, known or estimates)
 
 
-def deconvolve(image: Any, kernel: Any, options: Options, monitor: Monitor) -> Any:
-    """Return the image restored with a known kernel or PSF."""
+def deconvolve(image: Any, kernel: Any, options: Options, monitor: Monitor) -> KnownRun:
+    """Restore the image with a known kernel or PSF."""
     stack, analysis, width = _prepare(image, options)
     kernels = kernels_by_image(kernel, stack)
 
@@ -109,7 +118,9 @@ def deconvolve(image: Any, kernel: Any, options: Options, monitor: Monitor) -> A
     share = 1 if stack.lazy else 0.15
     plans = for_each(stack, task, monitor.span(0, share), width)
     (latent,) = map_blocks(stack, plans, {}, monitor.span(share, 1), width)
-    return stack.in_user_order(latent)
+    return KnownRun(
+        stack.in_user_order(latent), assembly.iterations(plans.values(), stack, options)
+    )
 
 
 def blur_map(image: Any, options: Options, monitor: Monitor) -> BlurMap:

@@ -1,12 +1,13 @@
 """From a blur and a sample of an image to the plan that restores all of the image."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from napari_dprior.array_types import Index
+from napari_dprior.array_types import Index, Pixels
 from napari_dprior.arrays.blocks import fits_one_block
 from napari_dprior.arrays.devices import run_on
 from napari_dprior.arrays.overview import Overview
@@ -20,6 +21,7 @@ from napari_dprior.pipeline.plans import RestorationPlan
 from napari_dprior.restoration.plane import PlaneDeconvolver, expected_error
 from napari_dprior.restoration.protocol import Deconvolver
 from napari_dprior.restoration.volume import VolumeDeconvolver
+from napari_dprior.result import PsfByDepth
 from napari_dprior.sensor.calibration import Calibration
 
 AnyDeconvolver = TypeVar("AnyDeconvolver", bound=Deconvolver)
@@ -35,22 +37,30 @@ class Planner:
     calibration: Calibration
     monitor: Monitor
 
-    def for_given(self, kernel: Tensor) -> RestorationPlan:
+    def for_given(self, kernel: Pixels | PsfByDepth) -> RestorationPlan:
         """Plan to remove a kernel or PSF that the user gave."""
-        changes = kernel.shape[-len(self.shape) :].numel() > 1
+        values = kernel.psfs if isinstance(kernel, PsfByDepth) else kernel
+        changes = math.prod(values.shape[-len(self.shape) :]) > 1
         return self._plan(kernel if changes else None, None)
 
     def for_estimate(self, estimate: Estimate) -> RestorationPlan:
         """Plan to remove an estimated blur, and to return the residual too."""
-        return self._plan(estimate.kernel, estimate)
+        kernel = None if estimate.kernel is None else estimate.kernel.numpy()
+        return self._plan(estimate.by_depth or kernel, estimate)
 
-    def _plan(self, kernel: Tensor | None, estimate: Estimate | None) -> RestorationPlan:
-        deconvolvers: list[Deconvolver | None] = [None] * len(self.calibration.channels)
-        if kernel is not None and not self.calibration.blank:
-            make = self._for_plane if len(self.shape) == 2 else self._for_volume
-            deconvolvers = run_on(
-                self.options.device, lambda device: make(kernel, estimate, device)
-            )
+    def _plan(
+        self, kernel: Pixels | PsfByDepth | None, estimate: Estimate | None
+    ) -> RestorationPlan:
+        def make(device: torch.device) -> list[Deconvolver | None]:
+            if kernel is None or self.calibration.blank:
+                return [None] * len(self.calibration.channels)
+            if isinstance(kernel, PsfByDepth):
+                return self._for_volume(kernel, estimate, device)
+            if len(self.shape) == 3:
+                return self._for_volume(PsfByDepth(psfs=kernel[None], planes=[0]), estimate, device)
+            return self._for_plane(torch.tensor(kernel), estimate, device)
+
+        deconvolvers = run_on(self.options.device, make)
         return RestorationPlan(
             self.calibration,
             tuple(deconvolvers),
@@ -87,24 +97,25 @@ class Planner:
         return deconvolvers
 
     def _for_volume(
-        self, psf: Tensor, estimate: Estimate | None, device: torch.device
+        self, psf: PsfByDepth, estimate: Estimate | None, device: torch.device
     ) -> list[Deconvolver | None]:
         (channel,) = self.calibration.channels
         whole, check = self.sample.overview, self.monitor.check
         assert channel is not None
         assert whole is not None
         error = 0.0 if estimate is None else 1.0
-        deconvolver = VolumeDeconvolver(channel, psf.numpy(), self.options.smoothness, error)
+        deconvolver = VolumeDeconvolver(channel, psf, self.options.smoothness, error)
         deconvolver = self._with_stop(deconvolver, 0, device)
         if fits_one_block(self.shape):
             return [deconvolver]
         # All blocks take the gain of the binned volume, corrected by binning's error on the sample.
+        origin = tuple(side.start for side in self.sample.window)
         of_whole, of_sample = (
-            deconvolver.gain_of_binned(overview.means[0], overview.binning, device, check)
-            for overview in (whole, Overview.of(self.sample.values))
+            deconvolver.gain_of_binned(overview.means[0], overview.binning, start, device, check)
+            for overview, start in ((whole, (0, 0, 0)), (Overview.of(self.sample.values), origin))
         )
         unit = channel.to_unit(self.sample.values[0], device)
-        exact = deconvolver.gain_of(unit, Networks(device), check)
+        exact = deconvolver.gain_of(unit, origin, Networks(device), check)
         return [replace(deconvolver, gain=of_whole / of_sample * exact)]
 
     def _with_stop(
@@ -113,4 +124,6 @@ class Planner:
         if self.options.restoration != "classic":
             return deconvolver
         unit = deconvolver.channel.to_unit(self.sample.cropped[number], device)
-        return deconvolver.as_classic(unit, self.sample.crop_origin, self.monitor)
+        return deconvolver.as_classic(
+            unit, self.sample.crop_origin, self.options.iterations, self.monitor
+        )

@@ -37,6 +37,11 @@ class RestorationPlan:
         return max(halos, default=(1,) * self.ndim)  # The channels share one blur.
 
     @property
+    def iterations(self) -> int:
+        """The most that the classic restoration runs on any channel."""
+        return max((d.iterations or 0 for d in self.deconvolvers if d), default=0)
+
+    @property
     def outputs(self) -> tuple[Output, ...]:
         latent = Output(len(self.deconvolvers), self.calibration.dtype)
         return (latent, Output(latent.channels, np.float32)) if self.with_residual else (latent,)

@@ -1,4 +1,4 @@
-"""A microscope's point spread function, from scalar diffraction at a round pupil."""
+"""The blur of a lens in one plane, from scalar diffraction at a round pupil."""
 
 import functools
 import math
@@ -21,36 +21,6 @@ def plane_psf(cutoff: Tensor, aberrations: Tensor, size: int) -> Tensor:
     """
     _, modes, _ = grid = _pupil(_samples(cutoff, size), cutoff.device)
     return _normalised(_intensity(grid, cutoff, torch.tensordot(aberrations, modes, 1), size))
-
-
-def volume_psf(
-    cutoff: Tensor, aberrations: Tensor, size: int, depths: Tensor, sine: float
-) -> Tensor:
-    """Return a ``(depths, size, size)`` widefield PSF, whose brightest plane has sum 1.
-
-    `depths` are distances from the focus, in wavelengths in the medium, and `sine` is the
-    numerical aperture over the medium's refractive index.
-    """
-    # Light far from the focus spreads beyond the frame, and must not wrap back into it.
-    cone = 4 * depths.abs().max() * sine**2 / math.sqrt(max(1 - sine**2, 0.05)) / cutoff
-    axis, modes, _ = grid = _pupil(_samples(cutoff, size + int(cone)), cutoff.device)
-    phase = torch.tensordot(aberrations, modes, 1) - _delay(axis, depths, sine)
-    planes = _intensity(grid, cutoff, phase, size)
-    return planes / planes.sum((1, 2)).max()
-
-
-def best_focus(aberrations: Tensor, sine: float) -> float:
-    """Return the depth, in wavelengths in the medium, at which the axis is brightest."""
-    axis, modes, aperture = _pupil(_LEAST_SAMPLES, aberrations.device)
-    depths = torch.linspace(-2.5, 2.5, 251, device=axis.device) / (1 - math.sqrt(1 - sine**2))
-    phase = torch.tensordot(aberrations, modes, 1) - _delay(axis, depths, sine)
-    light = sum((aperture * part(phase)).sum((1, 2)).square() for part in (torch.cos, torch.sin))
-    return depths[torch.as_tensor(light).argmax()].item()
-
-
-def _delay(axis: Tensor, depths: Tensor, sine: float) -> Tensor:
-    cosine = (1 - sine**2 * (axis[:, None].square() + axis.square()).clamp(max=1)).sqrt()
-    return 2 * math.pi * depths[:, None, None] * cosine
 
 
 def frame_size(cutoff: float, aberration: float) -> int:

@@ -71,7 +71,9 @@ class PlaneDeconvolver:
     def halo(self) -> Index:
         return (_NETWORK_HALO + (3 * self.kernel.shape[-1] + 1) // 2,) * 2
 
-    def as_classic(self, block: Tensor, origin: Index, monitor: Monitor) -> Self:
+    def as_classic(
+        self, block: Tensor, origin: Index, iterations: int | None, monitor: Monitor
+    ) -> Self:
         observed, blur = self._problem(block, origin)
         iterate = functools.partial(_iterates, blur=blur)
         # With too low a background, a spot digs a dark ring around itself and gains that light.
@@ -87,7 +89,7 @@ class PlaneDeconvolver:
             for level in sorted({black, max(black, _darkest_level(observed))})
         }
         level = min(stops, key=lambda level: stops[level].error)
-        iterations = max(1, round(stops[level].iterations / self.smoothness**0.5))
+        iterations = iterations or max(1, round(stops[level].iterations / self.smoothness**0.5))
         return replace(self, channel=replace(self.channel, background=level), iterations=iterations)
 
     def restore(

@@ -31,8 +31,14 @@ class Deconvolver(Protocol):
     def halo(self) -> Index:
         """How far beyond a block the restoration must look for no seam to show."""
 
-    def as_classic(self, block: Tensor, origin: Index, monitor: Monitor) -> Self:
-        """Return Richardson-Lucy with no network, stopped where this block is predicted best."""
+    @property
+    def iterations(self) -> int | None:
+        """Of the classic restoration; None for the learned one."""
+
+    def as_classic(
+        self, block: Tensor, origin: Index, iterations: int | None, monitor: Monitor
+    ) -> Self:
+        """Return Richardson-Lucy with no network. None stops where this block is predicted best."""
 
     def restore(
         self, block: Tensor, origin: Index, networks: Networks, monitor: Monitor

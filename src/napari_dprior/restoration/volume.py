@@ -14,28 +14,29 @@ from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.operators.volume import VolumeBlur, margins
 from napari_dprior.psf.resampling import rebinned
-from napari_dprior.restoration.blending import blended
 from napari_dprior.restoration.protocol import Restored
 from napari_dprior.restoration.richardson_lucy import after
 from napari_dprior.restoration.stopping import cross_validated
 from napari_dprior.restoration.volume_iteration import volume_iterates
+from napari_dprior.restoration.volume_stages import NETWORK_HALO, StagedRestoration
+from napari_dprior.result import PsfByDepth
 from napari_dprior.sensor.calibration import ChannelCalibration
 from napari_dprior.sensor.observation import Observation
 
 _MOST_ITERATIONS, _LEAST_PROGRESS = 50, 2e-3
 _BINNED_ITERATIONS = 30
-_LEAST_HALO = 12
 
 
 @dataclass(frozen=True)
 class VolumeDeconvolver:
-    """A `Deconvolver`: Richardson-Lucy iterates, blended by a network unless `iterations` is set.
+    """A `Deconvolver`: the learned stages, or Richardson-Lucy alone if `iterations` is set.
 
     Light leaves a stack and enters it from outside, so a gain is applied that keeps its sum.
     """
 
     channel: ChannelCalibration
-    psf: Pixels
+    psf: PsfByDepth
+    """Prepared; one that does not vary is given at a single plane."""
     smoothness: float
     kernel_error: float
     """0 for a measured PSF, and 1 for an estimated one."""
@@ -45,10 +46,14 @@ class VolumeDeconvolver:
 
     @property
     def halo(self) -> Index:
-        return tuple(max(_LEAST_HALO, int(1.25 * margin)) for margin in self._margins)
+        return tuple(max(NETWORK_HALO, int(1.25 * margin)) for margin in self._margins)
 
-    def as_classic(self, block: Tensor, origin: Index, monitor: Monitor) -> Self:
-        observed, blur = self._problem(block)
+    def as_classic(
+        self, block: Tensor, origin: Index, iterations: int | None, monitor: Monitor
+    ) -> Self:
+        if iterations:
+            return replace(self, iterations=iterations)
+        observed, blur = self._problem(block, origin)
         iterate = functools.partial(volume_iterates, blur=blur, smoothness=self.smoothness)
         stop = cross_validated(observed, iterate, _MOST_ITERATIONS, _LEAST_PROGRESS, monitor.check)
         return replace(self, iterations=stop.iterations)
@@ -56,7 +61,7 @@ class VolumeDeconvolver:
     def restore(
         self, block: Tensor, origin: Index, networks: Networks, monitor: Monitor
     ) -> Restored:
-        observed, blur = self._problem(block)
+        observed, blur = self._problem(block, origin)
         specimen = self._specimen(observed, blur, networks, monitor)
         gain = self.gain or _gain_to_keep_sum(observed, blur, specimen)
         background = observed.background
@@ -64,18 +69,25 @@ class VolumeDeconvolver:
             gain * specimen[blur.inside] + background, blur.forward(specimen) + background
         )
 
-    def gain_of(self, block: Tensor, networks: Networks, check: Callable[[], None]) -> float:
+    def gain_of(
+        self, block: Tensor, origin: Index, networks: Networks, check: Callable[[], None]
+    ) -> float:
         """Return the gain that keeps the sum of a block."""
-        observed, blur = self._problem(block)
+        observed, blur = self._problem(block, origin)
         specimen = self._specimen(observed, blur, networks, Monitor(check))
         return _gain_to_keep_sum(observed, blur, specimen)
 
     def gain_of_binned(
-        self, means: Pixels, binning: Index, device: torch.device, check: Callable[[], None]
+        self,
+        means: Pixels,
+        binning: Index,
+        origin: Index,
+        device: torch.device,
+        check: Callable[[], None],
     ) -> float:
         """Return the gain for a binned volume, whose border light crosses as in the full one."""
-        psf = np.pad(self.psf, 8).astype(np.float64)
-        for axis, factor in enumerate(binning):
+        psf = np.pad(self.psf.psfs, [(0, 0), *[(8, 8)] * 3]).astype(np.float64)
+        for axis, factor in enumerate(binning, 1):
             psf = rebinned(psf, axis, 1 / factor)
         channel = self.channel
         unit = (means - channel.offset) / channel.contrast
@@ -85,25 +97,26 @@ class VolumeDeconvolver:
             values.nan_to_num(), known, known, channel.sensor.noise, channel.background
         )
         margin = np.ceil(np.divide(self._margins, binning)).astype(int)
-        blur = VolumeBlur(kernel, means.shape, tuple(margin.tolist()))
+        planes = [(plane - origin[0] + 0.5) / binning[0] - 0.5 for plane in self.psf.planes]
+        blur = VolumeBlur(kernel, means.shape, tuple(margin.tolist()), planes)
         specimen = after(volume_iterates(observed, blur, 0), _BINNED_ITERATIONS, check)
         return _gain_to_keep_sum(observed, blur, specimen)
 
     @property
     def _margins(self) -> Index:
-        return margins(torch.tensor(self.psf))
+        return margins(torch.tensor(self.psf.psfs))
 
-    def _problem(self, block: Tensor) -> tuple[Observation, VolumeBlur]:
-        blur = VolumeBlur(torch.tensor(self.psf, device=block.device), block.shape, self._margins)
-        return self.channel.observe(block), blur
+    def _problem(self, block: Tensor, origin: Index) -> tuple[Observation, VolumeBlur]:
+        psfs = torch.tensor(self.psf.psfs, device=block.device)
+        planes = [plane - origin[0] for plane in self.psf.planes]
+        return self.channel.observe(block), VolumeBlur(psfs, block.shape, self._margins, planes)
 
     def _specimen(
         self, observed: Observation, blur: VolumeBlur, networks: Networks, monitor: Monitor
     ) -> Tensor:
         if self.iterations is None:
-            return blended(
-                networks.blender, observed, blur, self.kernel_error, self.smoothness, monitor
-            )
+            stages = StagedRestoration(observed, blur, self.kernel_error, self.smoothness)
+            return stages.restored(networks.volume_restorer, monitor)
         iterates = volume_iterates(observed, blur, self.smoothness)
         for number in range(self.iterations):
             monitor.report(number / self.iterations)

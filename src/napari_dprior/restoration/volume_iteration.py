@@ -10,27 +10,43 @@ from napari_dprior.operators.volume import VolumeBlur
 from napari_dprior.restoration.richardson_lucy import Iterate, RichardsonLucy
 from napari_dprior.sensor.observation import Observation
 
-# The back-projector is the adjoint over this power of the OTF. More is faster, and less stable.
-_BOOST, _BOOST_FLOOR = 0.3, 0.05
+STEADY, FAST = (0.3, 0.05), (0.6, 0.02)
+"""The back-projector is the adjoint over a power of the OTF, which is raised by a floor.
+
+A higher power, or a lower floor, is faster and less stable.
+"""
+
 # The penalty's weight for each unit of noise over contrast, and its share along z, y and x.
 _ROUGHNESS, _MOST_ROUGHNESS, _AXIS_WEIGHTS = 0.1, 0.04, (0.6, 1, 1)
 # A sharper peak is penalised no more than this curvature is, so that points may stay points.
 _MOST_CURVATURE = 1.5
 
 
+def volume_solver(
+    observed: Observation, blur: VolumeBlur, boost: tuple[float, float]
+) -> RichardsonLucy:
+    """Return the solver, which works in the blur's frame."""
+    power, floor = boost
+    boosted = [otf.conj() * ((1 + floor) / (otf.abs() + floor)) ** power for otf in blur.otfs]
+    back_projector = functools.partial(blur.back_project, transfers=boosted)
+    pedestal = max(observed.background - observed.noise.black, 0.02 * observed.noise.typical)
+    return RichardsonLucy(observed, blur, pedestal=pedestal, back_projector=back_projector)
+
+
+def first_estimate(observed: Observation, blur: VolumeBlur, solver: RichardsonLucy) -> Tensor:
+    """Return the stack blurred once more, which extends it smoothly over the blur's frame."""
+    light = (observed.values - observed.background) * observed.measured
+    return blur.adjoint(light).div_(solver.sensitivity).clamp_(min=0.05 * observed.noise.typical)
+
+
 def volume_iterates(
     observed: Observation, blur: VolumeBlur, smoothness: float
 ) -> Iterator[Iterate]:
-    """Iterate in the blur's frame. A `smoothness` of 0 turns the penalty off."""
-    boosted = blur.otf.conj() * ((1 + _BOOST_FLOOR) / (blur.otf.abs() + _BOOST_FLOOR)) ** _BOOST
-    back_projector = functools.partial(blur.back_project, transfer=boosted)
-    pedestal = max(observed.background - observed.noise.black, 0.02 * observed.noise.typical)
-    solver = RichardsonLucy(observed, blur, pedestal=pedestal, back_projector=back_projector)
-    light = (observed.values - observed.background) * observed.measured
-    start = blur.adjoint(light).div_(solver.sensitivity).clamp_(min=0.05 * observed.noise.typical)
+    """Iterate steadily, as the classic restoration does. A `smoothness` of 0 has no penalty."""
+    solver = volume_solver(observed, blur, STEADY)
     weight = min(_MOST_ROUGHNESS, _ROUGHNESS * smoothness * observed.noise.typical)
     regulariser = (lambda estimate: _curvature(estimate).mul_(weight)) if weight else None
-    return solver.iterates(start, regulariser=regulariser)
+    return solver.iterates(first_estimate(observed, blur, solver), regulariser=regulariser)
 
 
 def _curvature(estimate: Tensor) -> Tensor:

@@ -18,15 +18,19 @@ from napari_dprior.estimation.latent import Prior
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.networks.refiner import Refiner
+from napari_dprior.networks.volume_restorer import VolumeRestorer
+from napari_dprior.simulation import specimens, stacks
 from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.simulation.kernels import Array
 from napari_dprior.simulation.split import Planes
-from napari_dprior.training.blender import restored_case, train_blender
+from napari_dprior.training import trials
 from napari_dprior.training.classifier import train_classifier
 from napari_dprior.training.judge import train_judge
 from napari_dprior.training.loop import checkpoint_path
 from napari_dprior.training.refiner import Case, solved_case, train_refiner
 from napari_dprior.training.restorer import train_restorer
+from napari_dprior.training.volume_classifier import judged_trials, train_volume_classifier
+from napari_dprior.training.volume_restorer import train_volume_restorer
 
 Recipe = Mapping[str, Any]
 
@@ -36,8 +40,11 @@ RECIPES: dict[str, Recipe] = {
     "narrow": {"width": 16, "steps": 15000, "phantoms": 600},
     "wide": {"width": 64, "steps": 9000, "phantoms": 600},
     "refiner": {"steps": 4500, "first_steps": 1500, "cases": 1660, "phantoms": 600},
-    "blender": {"steps": 3000, "cases": 420},
+    "volume-restorer": {"specimens": 500, "rounds": [[500, 4000], [1500, 22000]]},
+    "volume-classifier": {"specimens": 500, "cases": 1500, "steps": 600},
 }
+"""Each of the "rounds" makes so many new cases, and then trains on for so many steps."""
+
 # The refiner learns from the solver, which runs these networks.
 _NEEDS = {"refiner": ("restorer", "narrow")}
 _HELD_OUT_EVERY = 20
@@ -50,7 +57,10 @@ class Material:
     planes: Planes
     plane_hashes: Mapping[str, str]
     volumes: Sequence[Array]
+    layers: Sequence[Array]
+    """Fluorescence micrographs, which become thin 3D specimens."""
     volume_hashes: Mapping[str, str]
+    """Of the volumes and the layers."""
 
 
 def fingerprint(hashes: Mapping[str, str]) -> str:
@@ -67,7 +77,7 @@ def file_hash(path: Path) -> str:
 def rebuild(name: str, material: Material, folder: Path) -> Mapping[str, str]:
     """Train one network into a folder, unless it is there, and return its file's header."""
     output = folder / f"{name}.safetensors"
-    used = material.volume_hashes if name == "blender" else material.plane_hashes
+    used = material.volume_hashes if name.startswith("volume") else material.plane_hashes
     recipe = {**RECIPES[name], "images": fingerprint(used)}
     for other in _NEEDS.get(name, ()):
         rebuild(other, material, folder)
@@ -78,7 +88,13 @@ def rebuild(name: str, material: Material, folder: Path) -> Mapping[str, str]:
         work = folder / f"{name}.{hashlib.sha256(written.encode()).hexdigest()[:8]}.unfinished"
         work.mkdir(parents=True, exist_ok=True)
         run = _Run(recipe, material, work)
-        trained = {"restorer": _restorer, "judge": _judge, "refiner": _refiner, "blender": _blender}
+        trained = {
+            "restorer": _restorer,
+            "judge": _judge,
+            "refiner": _refiner,
+            "volume-restorer": _volume_restorer,
+            "volume-classifier": _volume_classifier,
+        }
         weight_files.copy(trained.get(name, _classifier)(run), output, {"recipe": written})
         shutil.rmtree(work)
     return weight_files.header(output)
@@ -94,21 +110,27 @@ class _Run:
     def corpora(self) -> tuple[Corpus, Corpus]:
         return Corpus.split(self.material.planes, self.recipe["phantoms"])
 
-    def trained(self, train: Callable[..., object], steps: str = "steps") -> Path:
+    @cached_property
+    def specimens(self) -> list[Array]:
+        volumes, layers, shape = self.material.volumes, self.material.layers, stacks.SPECIMEN_SHAPE
+
+        def make(number: int) -> Array:
+            return specimens.specimen(np.random.default_rng([2, number]), volumes, layers, shape)
+
+        return self.cases("specimens", make, self.recipe["specimens"])
+
+    def trained(self, train: Callable[..., object], name: str = "steps", steps: int = 0) -> Path:
         """Call a training function, or go on with it, and return its weights."""
-        output = self.work / f"{steps}.safetensors"
+        output, steps = self.work / f"{name}.safetensors", steps or self.recipe[name]
         resume = checkpoint_path(output).exists()
-        finished = output.exists() and weight_files.header(output)["step"] == str(
-            self.recipe[steps]
-        )
-        if not finished:
-            train(output, steps=self.recipe[steps], resume=resume)
+        if not output.exists() or weight_files.header(output)["step"] != str(steps):
+            train(output, steps=steps, resume=resume)
         return output
 
-    def cases(self, name: str, make: Callable[[int], Any]) -> list[Any]:
+    def cases(self, name: str, make: Callable[[int], Any], count: int = 0) -> list[Any]:
         """Make the recipe's cases, and keep each on disk, since they take long."""
         found = []
-        for number in trange(self.recipe["cases"], desc=name, mininterval=2):
+        for number in trange(count or self.recipe["cases"], desc=name, mininterval=2):
             if not (path := self.work / f"{name}{number}.pt").exists():
                 with drafts.drafted(path) as (draft,):
                     torch.save(make(number), draft)
@@ -128,10 +150,29 @@ def _classifier(run: _Run) -> Path:
     return run.trained(partial(train_classifier, *run.corpora, width=run.recipe["width"]))
 
 
-def _blender(run: _Run) -> Path:
-    volumes = run.material.volumes
-    cases = run.cases("stacks", lambda n: restored_case(np.random.default_rng([1, n]), volumes))
-    return run.trained(partial(train_blender, *_split(cases)))
+def _volume_restorer(run: _Run) -> Path:
+    """Train in rounds. Its second stage starts from its own first, as the last round left it."""
+
+    def case(round_: int, earlier: VolumeRestorer | None, number: int) -> list[trials.Example]:
+        rng = np.random.default_rng([3, round_, number])
+        return trials.restorer_examples(rng, run.specimens, earlier)
+
+    torch.manual_seed(0)
+    network = VolumeRestorer()
+    for round_, (count, steps) in enumerate(run.recipe["rounds"]):
+        make = partial(case, round_, network if round_ else None)
+        cases = _split(run.cases(f"round{round_}-", make, count))
+        train = partial(train_volume_restorer, network, *cases, seed=round_)
+        path = run.trained(train, f"{round_}", steps)
+        network = weight_files.channels_last(weight_files.load(VolumeRestorer, path))
+    return path
+
+
+def _volume_classifier(run: _Run) -> Path:
+    cases = run.cases(
+        "trials", lambda n: judged_trials(np.random.default_rng([5, n]), run.specimens)
+    )
+    return run.trained(partial(train_volume_classifier, *_split(cases)))
 
 
 def _refiner(run: _Run) -> Path:

@@ -3,25 +3,45 @@
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, FileEdit, FloatSpinBox, LineEdit
+from magicgui.widgets import CheckBox, ComboBox, FileEdit, FloatSpinBox, LineEdit, SpinBox
 
-from napari_dprior.options import DEFAULT_MODEL
+from napari_dprior.options import DEFAULT_MODEL, MAX_ITERATIONS
 from napari_dprior.viewer.job import form
 
 
-def smoothness_control() -> FloatSpinBox:
-    """Return the trade between smoothness and detail."""
-    tooltip = "Raise it for less noise and ringing. Lower it for more detail."
-    return FloatSpinBox(name="smoothness", value=1, min=0.1, max=10, step=0.25, tooltip=tooltip)
+class RestorationControls:
+    """How a kernel is removed."""
 
+    def __init__(self) -> None:
+        self.restoration = ComboBox(
+            name="restoration",
+            choices=[("Learned", "learned"), ("Classic (no network)", "classic")],
+            tooltip="Classic is Richardson-Lucy: noisier, but no network touches the pixels.",
+        )
+        self.iterations = SpinBox(
+            name="iterations",
+            max=MAX_ITERATIONS,
+            tooltip="Give a number to treat every sample alike. Otherwise the data decides.",
+        )
+        self.iterations.native.setSpecialValueText("auto")
+        tooltip = "Raise it for less noise and ringing. Lower it for more detail."
+        self.smoothness = FloatSpinBox(
+            name="smoothness", value=1, min=0.1, max=10, step=0.25, tooltip=tooltip
+        )
+        self.all = self.restoration, self.iterations, self.smoothness
+        self.restoration.changed.connect(self.show_iterations)
 
-def restoration_choice() -> ComboBox:
-    """Return the choice of how a kernel is removed."""
-    return ComboBox(
-        name="restoration",
-        choices=[("Learned", "learned"), ("Classic (no network)", "classic")],
-        tooltip="Classic is Richardson-Lucy: noisier, but no network touches the pixels.",
-    )
+    def options(self) -> dict[str, Any]:
+        classic = self.restoration.value == "classic"
+        return {
+            "smoothness": self.smoothness.value,
+            "restoration": self.restoration.value,
+            "iterations": self.iterations.value or None if classic else None,
+        }
+
+    def show_iterations(self) -> None:
+        """Call it once the controls are in a form, which shows them all."""
+        self.iterations.visible = self.restoration.value == "classic"
 
 
 def gamma_choice() -> ComboBox:
@@ -47,10 +67,10 @@ class Advanced:
 
     def __init__(self, region: ComboBox) -> None:
         self.region = region
-        self.smoothness = smoothness_control()
-        self.restoration = restoration_choice()
-        self.finish = form(self.restoration, self.smoothness, visible=False)
+        self.finishing = RestorationControls()
         """What may be changed after a run, with no new estimate."""
+        self.finish = form(*self.finishing.all, visible=False)
+        self.finishing.show_iterations()
         self.kernel_size = LineEdit(
             label="kernel size",
             value="auto",
@@ -124,10 +144,6 @@ class Advanced:
             "device": self.device.value,
             "gamma": self.gamma.value,
         }
-
-    def finishing(self) -> dict[str, Any]:
-        """Return the keywords that leave the kernel as it is."""
-        return {"smoothness": self.smoothness.value, "restoration": self.restoration.value}
 
     def _show_weights(self) -> None:
         self.weights.visible = not self.model.value

@@ -1,6 +1,5 @@
 """The Deblur widget."""
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -21,6 +20,7 @@ from napari_dprior.viewer.preview import KernelPreview
 from napari_dprior.viewer.regions import region_of
 from napari_dprior.viewer.scope import Scope
 from napari_dprior.viewer.source import Source
+from napari_dprior.viewer.theoretical_psf import TheoreticalPsf
 
 # A spin box reports each click, and only the last is wanted.
 _SETTLING_MILLISECONDS = 400
@@ -34,6 +34,7 @@ class DeblurWidget(JobWidget):
         self._runs: list[Run] = []
         self._request: Request | None = None
         self.scope, self.optics = Scope(self._viewer), OpticsForm()
+        self.theory = TheoreticalPsf(self, self.scope, self.optics, self._showcase)
         self.mode = ComboBox(
             name="mode",
             choices=[("Uniform", "uniform"), ("Non-uniform", "nonuniform")],
@@ -50,23 +51,22 @@ class DeblurWidget(JobWidget):
             self.optics.form,
             *(self.run_button, self.progress, self.cancel_button, self.preview, self.status),
             *(self.verdicts, self.outcome.form, self.advanced.finish),
-            *(self.show_advanced, self.advanced.form),
+            *(self.show_advanced, self.advanced.form, self.theory.form),
         )
         self.show_advanced.changed.connect(self._toggle_advanced)
         for choice in (self.scope.planes, self.scope.channels, self.advanced.use_optics):
             choice.changed.connect(self.layer_changed)
         self._settling = QTimer(self.native, singleShot=True, interval=_SETTLING_MILLISECONDS)
         self._settling.timeout.connect(self._refinish)
-        for control in (self.advanced.smoothness, self.advanced.restoration):
+        for control in self.advanced.finishing.all:
             control.changed.connect(lambda: self._settling.start())
 
     def layer_changed(self) -> None:
         self.scope.fit(layer := self.layer.value)
         self.optics.form.visible = wanted = self.scope.in_3d or self.advanced.use_optics.value
+        self.theory.form.visible = self.show_advanced.value and self.scope.in_3d
         if wanted and layer is not None and layer in self._viewer.layers:
-            # A layer with no plane at the sliders is reported at the press.
-            with contextlib.suppress(ValueError):
-                self.optics.fill(self.scope.sources(layer))
+            self.optics.follow(self.scope, layer)
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
         layer, advanced = self.layer.value, self.advanced
@@ -78,7 +78,7 @@ class DeblurWidget(JobWidget):
         if (in_3d := self.scope.in_3d) or advanced.use_optics.value:
             pairs = zip(sources, self.optics.by_source(sources, in_3d), strict=True)
             own = [{"optics": o, "z_axis": s.depth_axis() if in_3d else None} for s, o in pairs]
-        return self._job(sources, Request(options, advanced.finishing(), *extras, own))
+        return self._job(sources, Request(options, advanced.finishing.options(), *extras, own))
 
     def show_progress(self, report: Progress) -> None:
         super().show_progress(report)
@@ -97,7 +97,7 @@ class DeblurWidget(JobWidget):
 
     def _refinish(self) -> None:
         """Restore the last result again with the kernel that it has."""
-        request, finishing = self._request, self.advanced.finishing()
+        request, finishing = self._request, self.advanced.finishing.options()
         find = self._showcase.find
         results = [run.shown["deblurred"] for run in self._runs if "deblurred" in run.shown]
         chosen = any(find(run.source.identity) is self.layer.value for run in self._runs)
@@ -147,5 +147,6 @@ class DeblurWidget(JobWidget):
 
     def _toggle_advanced(self) -> None:
         self.advanced.form.visible = self.show_advanced.value
+        self.theory.form.visible = self.show_advanced.value and self.scope.in_3d
         restored = any("deblurred" in run.shown for run in self._runs)
         self.advanced.finish.visible = self.show_advanced.value or restored

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 LayerData = tuple[Any, dict[str, Any], str]
 KERNEL_KEY = "dprior_kernel"
 """Where a kernel layer's metadata keeps the kernel as `deconvolve` takes it."""
+BY_DEPTH_KEY = "dprior_by_depth"
+"""In a PSF layer's metadata: its data as it was made, and `Kernel.depths` in the same layout."""
 DEPTH_KEY = "depth_axis"
 """Where the record of a 3D PSF's layer names its axis of depth."""
 SOURCE_KEY = "dprior_source"
@@ -98,17 +100,30 @@ def kernel_layer(
 
 
 def psf_layer(
-    source: "Source", psf: Any, z_axis: int, note: dict[str, Any], below: int = 0
+    source: "Source",
+    psf: Any,
+    z_axis: int,
+    note: dict[str, Any],
+    below: int = 0,
+    depths: tuple[tuple[float, Any], ...] = (),
 ) -> LayerData:
-    """Return a 3D PSF as `kernel_layer` does, with its focus in the stack's middle plane."""
+    """Return a 3D PSF as `kernel_layer` does, with its focus in the stack's middle plane.
+
+    If it varies with depth, the layer shows the middle PSF and its metadata holds the `depths`.
+    """
     counts, axis = np.delete(source.planes, z_axis), source.plane_axes[z_axis]
-    spread = np.moveaxis(np.broadcast_to(psf, (*counts, *psf.shape[-3:])), -3, z_axis)
+
+    def as_layer(values: Any) -> Any:
+        spread = np.moveaxis(np.broadcast_to(values, (*counts, *values.shape[-3:])), -3, z_axis)
+        return source.in_layer_order(spread).copy()
+
     deeper = {axis: (source.planes[z_axis] - psf.shape[-3]) // 2}
     place = source.placed((below, source.shape[1] + gap_beside(source)), deeper)
     look = kernel_look(psf.max(-3)) | {"gamma": 0.5}
-    data = source.in_layer_order(spread).copy()
-    layer = _layer(source, "kernel", data, note | {DEPTH_KEY: axis}, **place, **look)
+    layer = _layer(source, "kernel", as_layer(psf), note | {DEPTH_KEY: axis}, **place, **look)
     layer[1]["metadata"][KERNEL_KEY] = psf
+    if depths:
+        layer[1]["metadata"][BY_DEPTH_KEY] = as_layer(psf), [(at, as_layer(v)) for at, v in depths]
     return layer
 
 
@@ -179,7 +194,11 @@ def before_layer(source: "Source") -> LayerData:
 
 
 def _layer(source: "Source", part: str, data: Any, note: dict[str, Any], **more: Any) -> LayerData:
-    carried = {key: value for key, value in source.metadata.items() if key != KERNEL_KEY}
+    carried = {
+        key: value
+        for key, value in source.metadata.items()
+        if key not in (KERNEL_KEY, BY_DEPTH_KEY)
+    }
     origin = {
         "source": source.name,
         "image_axes": list(source.axes),

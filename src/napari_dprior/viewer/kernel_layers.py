@@ -1,5 +1,6 @@
 """The kernel that a layer holds, fitted to the layer that it is applied to."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,20 @@ from napari_dprior.viewer.source import Source
 
 
 def kernel_in(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:
-    """Return the kernel in a layer's data as it is now; `letters` name the layer's axes."""
+    """Return the kernel in a layer's data as it is now; `letters` name the layer's axes.
+
+    Once the PSF on show is edited, it stands for every depth.
+    """
+    kernel = _shown(data, letters, metadata)
+    made, depths = metadata.get(drawing.BY_DEPTH_KEY, (None, ()))
+    if not depths or not np.array_equal(data, made):
+        return kernel
+    return replace(
+        kernel, depths=tuple((at, _shown(v, letters, metadata).values) for at, v in depths)
+    )
+
+
+def _shown(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:
     note, stored = metadata.get(record.KEY, {}), metadata.get(drawing.KERNEL_KEY)
     image_axes = note.get("image_axes", [-2, -1]) if stored is not None else [-2, -1]
     values = np.moveaxis(np.asarray(data, np.float32), image_axes, (-2, -1))
@@ -92,12 +106,12 @@ def fitted_in_3d(kernel: Kernel, holder: Source, source: Source) -> Any:
         "".join(source.letters[n] for n in others),
         [source.plane_axes[n] for n in others],
     )
-    values = kernel_matching.for_volumes(kernel, steps, letters, [source.whole[a] for a in axes])
-    spans = (
+    kernel = kernel_matching.for_volumes(kernel, steps, letters, [source.whole[a] for a in axes])
+    spans = tuple(
         slice(source.origin[a], source.origin[a] + source.planes[n])
         for a, n in zip(axes, others, strict=True)
     )
-    return values if values.ndim == 3 else values[tuple(spans)]
+    return kernel.mapped(lambda values: values if values.ndim == 3 else values[spans]).whole
 
 
 def _steps(*layers: tuple[Source, tuple[int, ...]]) -> list[list[float | None]]:

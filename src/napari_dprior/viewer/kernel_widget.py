@@ -6,17 +6,19 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import PushButton
+from magicgui.widgets import CheckBox, PushButton
 from napari.layers import Image
 
 from napari_dprior.viewer import drawing, kernel_layers, layers, world
-from napari_dprior.viewer.advanced import gamma_choice, restoration_choice, smoothness_control
+from napari_dprior.viewer.advanced import RestorationControls, gamma_choice
 from napari_dprior.viewer.job import JobWidget, Work, form
+from napari_dprior.viewer.optics_form import OpticsForm
 from napari_dprior.viewer.outcome import Outcome, ask_for_path
 from napari_dprior.viewer.scope import Scope
 from napari_dprior.viewer.sharing import Share
 from napari_dprior.viewer.showcase import Shown
 from napari_dprior.viewer.source import Source, digest, finest, letters_of
+from napari_dprior.viewer.theoretical_psf import TheoreticalPsf
 
 
 class KernelWidget(JobWidget):
@@ -30,24 +32,36 @@ class KernelWidget(JobWidget):
         self.kernel = self.layer_choice("kernel", Image, tooltip, "Choose a layer")
         self.scope = Scope(self._viewer)
         self.scope.channels.value = False  # Each channel has a PSF of its own.
-        self.smoothness, self.restoration = smoothness_control(), restoration_choice()
-        self.gamma = gamma_choice()
+        self.finishing, self.gamma = RestorationControls(), gamma_choice()
+        self.from_optics = CheckBox(
+            text="Make a PSF from the optics", tooltip="For a z-stack, if no bead was measured."
+        )
+        self.optics = OpticsForm()
+        self.theory = TheoreticalPsf(self, self.scope, self.optics, self._showcase, self.select)
         self.outcome = Outcome(self, self._viewer, self._showcase)
         self.save_button = PushButton(
             text="Save kernel...", name="save_button", tooltip="Write the kernel as a float TIFF."
         )
         chosen = self.layer, self.kernel, self.scope.planes, self.scope.times, self.scope.channels
         self.lay_out(
-            form(*chosen, self.restoration, self.smoothness, self.gamma),
+            form(*chosen, *self.finishing.all, self.gamma),
+            *(self.from_optics, self.optics.form, self.theory.form),
             *(self.run_button, self.progress, self.cancel_button, self.status),
             *(self.outcome.form, self.save_button),
         )
         self.save_button.changed.connect(self._save)
-        self.scope.planes.changed.connect(self.layer_changed)
+        self.finishing.show_iterations()
+        for choice in (self.scope.planes, self.scope.channels, self.from_optics):
+            choice.changed.connect(self.layer_changed)
         self.kernel.changed.connect(self._kernel_chosen)
 
     def layer_changed(self) -> None:
-        self.scope.fit(self.layer.value)
+        self.scope.fit(layer := self.layer.value)
+        self.from_optics.visible = self.scope.in_3d
+        wanted = self.scope.in_3d and self.from_optics.value
+        self.optics.form.visible = self.theory.form.visible = wanted
+        if wanted:
+            self.optics.follow(self.scope, layer)
 
     def select(self, layer: Any) -> None:
         if drawing.KERNEL_KEY in layer.metadata:
@@ -74,7 +88,7 @@ class KernelWidget(JobWidget):
         holder = Source.of(layer, dims if drawing.KERNEL_KEY in metadata else None)
         position = world.to_data(layer, dims.point, dims).round().clip(0, np.array(data.shape) - 1)
         shown = tuple(int(position[axis]) for axis in holder.plane_axes)
-        options = {c.name: c.value for c in (self.smoothness, self.restoration, self.gamma)}
+        options = self.finishing.options() | {"gamma": self.gamma.value}
         in_3d = self.scope.in_3d
 
         def work(share: Share) -> Any:

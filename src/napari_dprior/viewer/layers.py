@@ -7,6 +7,8 @@ import numpy as np
 
 from napari_dprior import api
 from napari_dprior.formats import record
+from napari_dprior.formats.kernel_file import depths_of
+from napari_dprior.options import Options
 from napari_dprior.result import BlurMap, DeblurResult
 from napari_dprior.viewer import drawing
 from napari_dprior.viewer.drawing import LayerData
@@ -86,7 +88,9 @@ def _kernel_layer(
         return drawing.kernel_layer(source, result.kernel, result.poses is not None, note, below)
     if (z_axis := z_axis % source.data.ndim) >= len(source.planes):
         raise ValueError("A layer's last two axes are the image. Give an earlier one as z_axis.")
-    return drawing.psf_layer(source, result.kernel, z_axis, note, below)
+    return drawing.psf_layer(
+        source, result.kernel, z_axis, note, below, depths_of(result.psf_by_depth)
+    )
 
 
 def deconvolved(
@@ -94,11 +98,13 @@ def deconvolved(
 ) -> LayerData:
     """Return the layer restored with a known kernel."""
     calling, storing = halves(source, share, 0.1)
-    latent = api.deconvolve(
-        source.data, kernel, **with_channels(source, options), **calling.keywords()
+    run = api.known_run(
+        source.data, kernel, Options(**with_channels(source, options)), **calling.keywords()
     )
-    note = record.record(options=options, kernel=kernel_name)
-    return drawing.latent_layer(source, latent, note, storing)
+    note = record.record(
+        options=options, kernel=kernel_name, **record.iterations_of(run.iterations)
+    )
+    return drawing.latent_layer(source, run.latent, note, storing)
 
 
 def mapped(source: "Source", share: Share) -> tuple[LayerData, BlurMap]:

@@ -1,5 +1,6 @@
 """The microscope's settings, filled in from a layer's scale and metadata."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,25 @@ from napari_dprior import optics
 from napari_dprior.formats import known_optics, notes
 from napari_dprior.formats.picture import Lens
 from napari_dprior.viewer.job import form
+from napari_dprior.viewer.scope import Scope
 from napari_dprior.viewer.source import Source
 
 _FIELDS = {
     "na": ("NA", "The objective's numerical aperture."),
     "refractive_index": ("immersion index", "Air has 1, water 1.333 and oil 1.515."),
+    "sample_index": ("sample index", "Water has 1.333, cells about 1.37 and glycerol 1.47."),
     "wavelength": ("emission, µm", "For several channels, one for each, with semicolons between."),
+    "excitation": ("excitation, µm", "For several channels, one for each."),
+    "pinhole": ("pinhole, AU", "Its diameter in Airy units. For several channels, one for each."),
+    "sheet_thickness": ("sheet, µm", "The light sheet's thickness, at half its peak."),
     "pixel_size": ("pixel, µm", "In the specimen."),
     "z_step": ("z step, µm", "Between planes."),
+}
+# These settings are shown, and used, only for the modalities that have them.
+_ONLY_FOR = {
+    "excitation": ("confocal", "spinning-disc", "two-photon"),
+    "pinhole": ("confocal", "spinning-disc"),
+    "sheet_thickness": ("lightsheet",),
 }
 _UNKNOWN = "?"
 
@@ -31,13 +43,15 @@ class OpticsForm:
         }
         for field in self.fields.values():
             field.native.setPlaceholderText("estimated")
-        names = ("Estimated", "Widefield", "Confocal", "Light sheet")
+        names = ("Estimated", "Widefield", "Confocal", "Light sheet", "Spinning disc", "Two-photon")
         choices = list(zip(names, ("", *optics.MODALITIES), strict=True))
         self.modality = ComboBox(
             name="modality", choices=choices, tooltip="The kind of microscope."
         )
         self.form = form(self.modality, *self.fields.values(), visible=False)
         self._filled_from: object = None
+        self.modality.changed.connect(self._show_fields)
+        self._show_fields()
 
     def fill(self, sources: list[Source]) -> None:
         """Show what the layers say. What the user typed stays until they say something else."""
@@ -47,13 +61,22 @@ class OpticsForm:
         self._filled_from = basis
         self.modality.value = known[0].get("modality", "")
         for name, field in self.fields.items():
-            values = [entry.get(name) for entry in known[: None if name == "wavelength" else 1]]
+            values = [
+                entry.get(name) for entry in known[: None if name in optics.BY_CHANNEL else 1]
+            ]
             texts = [_UNKNOWN if value is None else f"{value:.4g}" for value in values]
             field.value = "; ".join(texts) if any(values) else ""
 
+    def follow(self, scope: Scope, layer: Any) -> None:
+        """Fill in from a layer. One with no plane at the sliders is reported at the press."""
+        with contextlib.suppress(ValueError):
+            self.fill(scope.sources(layer))
+
     def by_source(self, sources: list[Source], in_3d: bool) -> list[Any]:
         """Return the `optics` of `deblur` for each source."""
-        typed = {name: _numbers(field) for name, field in self.fields.items()}
+        typed = {
+            name: _numbers(field) for name, field in self.fields.items() if self._applies(name)
+        }
         given = {name: values if len(values) > 1 else values[0] for name, values in typed.items()}
         plain = optics.plain(given | {"modality": self.modality.value or None})
         counts = [_channels(source) for source in sources]
@@ -65,6 +88,13 @@ class OpticsForm:
             shape = np.delete(shape, source.depth_axis()).tolist() if in_3d else shape
             found.append(own.reshape(shape).tolist() if count > 1 else own[0])
         return found
+
+    def _applies(self, name: str) -> bool:
+        return name not in _ONLY_FOR or self.modality.value in _ONLY_FOR[name]
+
+    def _show_fields(self) -> None:
+        for name in _ONLY_FOR:
+            self.fields[name].visible = self._applies(name)
 
 
 def _channels(source: Source) -> int:

@@ -160,6 +160,11 @@ def _kernel_layer(picture: Picture, name: str) -> LayerData:
         ]
         data, axes = drawing.mosaic(values, (shape[0], shape[1])), axes[:-4] + axes[-2:]
     note |= {kernel_file.AXES_KEY: kernel.axes, "image_axes": [data.ndim - 2, data.ndim - 1]}
-    metadata = {record.KEY: note} | ({} if "Z" in roles else {drawing.KERNEL_KEY: values})
+    metadata: dict[str, Any] = {record.KEY: note} | (
+        {} if "Z" in roles else {drawing.KERNEL_KEY: values}
+    )
+    if kernel.depths:
+        metadata[drawing.BY_DEPTH_KEY] = values, list(kernel.depths)
+        axes = axes[:-4] + axes[-3:]
     keywords = {"name": name, "rgb": False, "metadata": metadata, **drawing.kernel_look(data)}
     return data.copy(), keywords | _placement(axes, picture), "image"

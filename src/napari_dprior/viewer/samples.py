@@ -29,8 +29,10 @@ def fluorescence() -> list[LayerData]:
 
 def stack() -> list[LayerData]:
     """Return a simulated widefield z-stack, with some spherical aberration."""
+    from napari_dprior.psf import zernike
+
     specimen = cell.microtubules(Grid((28, 160, 160), _Z_STEP / _PIXEL_SIZE), 26)
-    counts = _exposed(specimen, 0.52, (0, 0, 0, 0, 0, 0.25), 600)
+    counts = _exposed(specimen, 0.52, zernike.terms(spherical=0.25), 600)
     return [_channel("z-stack", counts, 520)]
 
 
@@ -40,14 +42,16 @@ def _exposed(
     """Return a camera's counts, with about so many photons in the brightest pixels."""
     import torch
 
-    from napari_dprior.psf import pupil
+    from napari_dprior.psf import pupil, theory
+    from napari_dprior.psf.microscope import Microscope
 
-    cutoff, terms = torch.tensor(2 * _NA * _PIXEL_SIZE / wavelength), torch.tensor(aberrations)
+    cutoff = 2 * _NA * _PIXEL_SIZE / wavelength
     if specimen.ndim == 2:
-        psf = pupil.plane_psf(cutoff, terms, 41)
+        psf = pupil.plane_psf(torch.tensor(cutoff), torch.tensor(aberrations), 41)
     else:
-        depths = torch.arange(1.0 - len(specimen), len(specimen)) * _Z_STEP * _INDEX / wavelength
-        psf = pupil.volume_psf(cutoff, terms, 95, depths, _NA / _INDEX)
+        axial = _Z_STEP * theory.axial_rate(_NA, _NA / _INDEX, wavelength)
+        lens = Microscope("widefield", cutoff, axial, _NA / _INDEX, aberrations=aberrations)
+        psf = lens.psf((2 * len(specimen) - 1, 95, 95))
     light = detectors.light_from(specimen, psf.numpy())
     rng = np.random.default_rng(round(1000 * wavelength))
     return detectors.camera_counts(rng, photons * (light / np.percentile(light, 99.8) + 0.03))

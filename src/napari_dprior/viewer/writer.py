@@ -32,7 +32,9 @@ def write(path: Path, layers: Sequence[LayerData], report: Report) -> None:
         raise ValueError(f"'{suffix}' cannot be written. Use .ome.tif, .ome.zarr, .png or .jpg.")
     if suffix in reading.PHOTO_SUFFIXES:
         _write_photo(path, layers)
-    elif len(layers) == 1 and drawing.KERNEL_KEY in layers[0][1]["metadata"]:
+    elif len(layers) == 1 and {drawing.KERNEL_KEY, drawing.BY_DEPTH_KEY} & set(
+        layers[0][1]["metadata"]
+    ):
         write_kernel(path, layers[0])
     else:
         _write_picture(path, _joined(layers), report)
@@ -57,7 +59,12 @@ def write_kernel(path: Path, layer: LayerData) -> None:
     # The layer's transform fits only a kernel with the layer's own axes.
     same = len(roles.replace("G", "")) == len(letters) and sorted(last)[0] in (-2, len(letters) - 2)
     described = replace(described, native=picture.native if same else {"layer": {"whole": True}})
-    _write_picture(path, kernel_file.labelled(described, roles, note), lambda _: None)
+    by_depth = None
+    if kernel.depths:  # The file has the depths just before z.
+        order = sorted(range(len(roles)), key=lambda n: "ZYX".find(roles[n]))
+        described, roles = described.transposed(order), "".join(roles[n] for n in order)
+        by_depth = kernel.mapped(lambda values: values.transpose(order)).by_depth
+    _write_picture(path, kernel_file.labelled(described, roles, note, by_depth), lambda _: None)
 
 
 def _write_picture(path: Path, picture: Picture, report: Report) -> None:

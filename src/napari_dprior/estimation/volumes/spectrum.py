@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.array_types import Index
 from napari_dprior.operators.fourier import frequencies, power
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.sensor.noise import colour_spectrum
@@ -140,13 +139,7 @@ class VolumeSpectrum:
 @functools.lru_cache(maxsize=32)
 def _table(kind: Microscope, device: torch.device) -> Tensor:
     """Return ``(1, 1, planes, rings)``: the OTF of each plane of a finely sampled PSF."""
-    lens = replace(kind, modality="widefield", section=0.0)
-    lines = kind.sectioned(_open_psf(lens, _TABLE_FRAME, device)).sum(1)
+    lines = kind.planes(_TABLE_FRAME).sum(1).to(device)
     offsets = torch.arange(lines.shape[1], device=device) - lines.shape[1] // 2
     waves = (offsets[:, None] * torch.linspace(0, torch.pi, _TABLE_RINGS, device=device)).cos()
     return (lines @ waves)[None, None]
-
-
-@functools.lru_cache(maxsize=4)
-def _open_psf(lens: Microscope, frame: Index, device: torch.device) -> Tensor:
-    return lens.open_psf(frame, device)

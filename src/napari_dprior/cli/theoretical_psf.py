@@ -1,0 +1,36 @@
+"""``dprior psf``: write the theoretical PSF of some optics."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_dprior import api, optics
+from napari_dprior.cli.arrangement import Arranged
+from napari_dprior.cli.processing import optics_of
+from napari_dprior.formats import kernel_file, reading
+
+
+def write(
+    path: Path,
+    given: dict[str, Any],
+    like: Path | None,
+    shape: Sequence[int] | None,
+    depth: float,
+    overwrite: bool,
+) -> str:
+    """Write a PSF for each channel, and describe it. The stack `like` adds its own optics."""
+    if path.exists() and not overwrite:
+        raise ValueError(f"{path} exists. Add --overwrite, or choose another name.")
+    settings = optics.plain(given)
+    if like is not None:
+        settings = optics_of(Arranged.in_3d(reading.read(like)), settings)
+    channels = np.ravel(np.array(settings, object)).tolist()
+    psf = api.psf_from_optics(
+        channels[0] if len(channels) == 1 else channels, shape=shape, depth=depth
+    )
+    steps = {name: channels[0][name] for name in ("pixel_size", "z_step")}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    kernel_file.save_kernel(path, psf, axes="CZYX"[-psf.ndim :], overwrite=True, **steps)
+    return f"Wrote {path}, of shape {psf.shape}. Use it with 'dprior deblur --3d --kernel'."

@@ -1,0 +1,52 @@
+"""A PSF that may have blurred a stack."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from napari_dprior.array_types import Index
+from napari_dprior.psf.microscope import Microscope
+from napari_dprior.psf.parameters import Parameter
+
+
+@dataclass(frozen=True)
+class Model:
+    """A microscope, and what a fit may change in it. Its `depth` is that of the crop's middle."""
+
+    microscope: Microscope
+    usual: Microscope
+    """Where the prior of the parameters is centred."""
+    free: tuple[Parameter, ...]
+
+    @property
+    def apart(self) -> list[float]:
+        """How many spreads each free parameter lies from its usual value."""
+        return [parameter.apart(self.microscope, self.usual) for parameter in self.free]
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """Either a `Model`, or a PSF of any shape."""
+
+    name: str
+    blur: Model | Tensor
+    spectral_cost: float
+    """How many nats worse than the best its kind explains the spectrum."""
+
+    @property
+    def varies_with_depth(self) -> bool:
+        return isinstance(self.blur, Model) and self.blur.microscope.varies_with_depth
+
+    def psfs(self, frame: Index, offsets: Sequence[float]) -> Tensor:
+        """Return the PSFs at so many planes after the crop's middle. A free one keeps its frame."""
+        if not isinstance(self.blur, Model):
+            return self.blur.expand(len(offsets), -1, -1, -1)
+        return torch.stack([self.blur.microscope.deeper(at).psf(frame) for at in offsets])
+
+    def frame(self, stack: Index) -> Index:
+        """Return the frame that holds the PSF in a stack of this shape."""
+        if isinstance(self.blur, Model):
+            return self.blur.microscope.frame(stack)
+        return tuple(self.blur.shape)

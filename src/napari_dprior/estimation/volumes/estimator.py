@@ -1,0 +1,102 @@
+"""The `Estimator` for volumes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from napari_dprior.array_types import Index
+from napari_dprior.estimation import description, optics_prior, verdict
+from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Estimate
+from napari_dprior.estimation.volumes import findings
+from napari_dprior.estimation.volumes.candidate import Candidate, Model
+from napari_dprior.estimation.volumes.proposers import Clues, proposed
+from napari_dprior.estimation.volumes.search import Search
+from napari_dprior.estimation.volumes.spectral_fit import fit_spectrum
+from napari_dprior.monitor import Monitor
+from napari_dprior.networks.bundle import Networks
+from napari_dprior.optics import Optics
+from napari_dprior.psf import boxes, theory, zernike
+from napari_dprior.psf.microscope import Microscope
+from napari_dprior.psf.widths import widths
+from napari_dprior.result import PsfByDepth
+
+# Each further PSF costs time, so there is one for about this many planes, and an odd number.
+_PLANES_APART, _MOST_DEPTHS = 20, 7
+
+
+def estimate_psf(
+    samples: Sequence[CalibratedSample],
+    conditions: Conditions,
+    networks: Networks,
+    monitor: Monitor,
+) -> Estimate:
+    """Find the 3D PSF of one sample, which has one channel."""
+    (sample,) = samples
+    (channel,), (voxels,) = sample.calibration.channels, sample.values
+    assert channel is not None
+    options, optics = conditions.options, conditions.optics or Optics()
+    observed = channel.observe(channel.to_unit(voxels, networks.device))
+    crop = observed.cropped(lambda values: values[sample.crop])
+    middle = sample.crop_origin[0] + (len(crop.values) - 1) / 2
+    spectrum = fit_spectrum(observed, optics, monitor.check)
+    candidates = proposed(Clues(voxels, optics, spectrum, (middle, conditions.shape[0] - middle)))
+    # Spots that repeat one lopsided shape show a blur, whatever the spectrum says.
+    modelled = all(isinstance(candidate.blur, Model) for candidate in candidates)
+    objection = findings.objection(spectrum, optics) if modelled else None
+    if objection and not options.force:
+        return Estimate(objection)
+    search = Search(crop, networks, options.prior_weight)
+    best = search.best(candidates, monitor.span(0.1, 1)).candidate
+    estimate = _estimate(best, conditions, middle)
+    assert estimate.kernel is not None
+    monitor.report(1, estimate.kernel)
+    if objection := objection or findings.too_slight(estimate.kernel):
+        forced = replace(estimate, verdict=objection.forced(estimate.blur))
+        return forced if options.force else Estimate(objection)
+    return estimate
+
+
+def depth_planes(depth: int) -> tuple[float, ...]:
+    """Return the planes of a stack at which a PSF that varies with depth is given."""
+    count = min(_MOST_DEPTHS, 1 + 2 * math.ceil(depth / _PLANES_APART / 2))
+    return tuple(np.linspace(0, depth - 1, count).tolist())
+
+
+def _estimate(best: Candidate, conditions: Conditions, crop_middle: float) -> Estimate:
+    shape, size = conditions.shape, conditions.options.kernel_size
+    planes = depth_planes(shape[0]) if best.varies_with_depth else ((shape[0] - 1) / 2,)
+    frame = best.frame(shape)
+    frame = frame if size == "auto" else (frame[0], size, size)
+    psfs = _framed(best.psfs(frame, [plane - crop_middle for plane in planes]), frame)
+    psf = psfs[len(psfs) // 2]
+    if not isinstance(best.blur, Model):
+        blur = description.of_spots(widths(psf))
+        return Estimate(verdict.deblurred(blur, "stack"), psf, blur)
+    lens = best.blur.microscope.deeper((shape[0] - 1) / 2 - crop_middle)
+    optics, blur = conditions.optics or Optics(), description.of_microscope(lens, widths(psf))
+    return Estimate(
+        verdict.deblurred(blur, "stack").with_notices(findings.notices(best.blur, optics)),
+        psf,
+        blur,
+        by_depth=PsfByDepth(psfs=psfs.numpy(), planes=planes) if len(planes) > 1 else None,
+        optics=_completed(optics, lens),
+        aberrations=dict(zip(zernike.NAMES, lens.aberrations, strict=True)),
+    )
+
+
+def _framed(psfs: torch.Tensor, frame: Index) -> torch.Tensor:
+    middle, reach = np.array(psfs.shape[1:]) // 2, np.array(frame) // 2
+    framed = np.stack([boxes.around(psf, middle, reach) for psf in psfs.numpy()])
+    return torch.from_numpy(framed / framed.sum((1, 2, 3), keepdims=True))
+
+
+def _completed(optics: Optics, lens: Microscope) -> Optics:
+    optics = replace(optics, modality=lens.modality)
+    # The ratio of the indices is known only if the objective's angle is.
+    if lens.varies_with_depth and optics.na and not optics.sample_index:
+        index = lens.index_ratio * theory.immersion_index(optics)
+        optics = replace(optics, sample_index=min(max(index, 1.0), 1.9))
+    return optics_prior.completed(optics, lens.cutoff, lens.axial)

@@ -1,0 +1,93 @@
+"""What the user is told about a stack: why it was left as it is, and what to check."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from napari_dprior.estimation import verdict
+from napari_dprior.estimation.verdict import SHARP, UNRELIABLE, Verdict
+from napari_dprior.estimation.volumes.candidate import Model
+from napari_dprior.estimation.volumes.spectral_fit import SpectralFit, stated_cutoffs
+from napari_dprior.optics import Optics
+from napari_dprior.psf import parameters
+
+_LEAST_SIGNAL = 3.0
+# In nats: the evidence for a PSF that suffices, and that against one which refutes it.
+_LEAST_LOG_ODDS, _REFUTED = 2.0, 15.0
+# The spectrum's cut-off must be this many times the stated one to contradict it.
+_FINER = 1.25
+# In cycles a voxel. Most users sample a little under Nyquist's rate, and lose nothing by it.
+_NYQUIST, _UNDERSAMPLED = 0.5, 0.7
+# A PSF that leaves this share of the light in its own voxel hardly blurs.
+_SHARP_PEAK = 0.45
+_LATERAL_SETTINGS, _AXIAL_SETTINGS = "pixel_size, na and wavelength", "z_step and refractive_index"
+_AS_SHARP = Verdict(SHARP, "The stack is as sharp as its voxels allow: no blur explains it best.")
+
+
+def objection(fit: SpectralFit, optics: Optics) -> Verdict | None:
+    """Return a reason in the spectrum not to remove any PSF."""
+    if fit.signal_to_noise < _LEAST_SIGNAL:
+        return verdict.NOISE
+    if (contradicted := _contradicted(fit, optics)) is not None:
+        return Verdict(
+            UNRELIABLE,
+            f"The stack has finer detail {contradicted}, or force the removal if the detail is "
+            "the scanner's.",
+        )
+    if stated_cutoffs(optics)[0]:
+        return None
+    if fit.log_odds < -_REFUTED:
+        return _AS_SHARP
+    if fit.log_odds < _LEAST_LOG_ODDS:
+        return Verdict(
+            UNRELIABLE,
+            "The stack shows no PSF clearly enough to tell it from a soft specimen; the "
+            "microscope's optics would settle that.",
+        )
+    return None
+
+
+def too_slight(psf: Tensor) -> Verdict | None:
+    """Return a reason not to remove the best PSF."""
+    return _AS_SHARP if psf.max() > _SHARP_PEAK else None
+
+
+def notices(model: Model, optics: Optics) -> Iterator[str]:
+    """Yield sentences on the depth, the sampling, and each fit that ended at its limit."""
+    lens = model.microscope
+    if lens.varies_with_depth:
+        way = "away from" if lens.direction > 0 else "towards"
+        yield f"It varies with depth, as if the planes ran {way} the coverslip."
+    rates = {"across": (lens.cutoff, optics.pixel_size), "along z": (lens.axial, optics.z_step)}
+    coarse = [
+        f"{step * _NYQUIST / rate:.2g} µm {way}"
+        if step
+        else f"{_NYQUIST / rate:.0%} of its step {way}"
+        for way, (rate, step) in rates.items()
+        if rate > _UNDERSAMPLED
+    ]
+    if coarse:
+        yield f"The stack is undersampled: Nyquist's rate asks for {' and '.join(coarse)}."
+    limits = {
+        parameters.SOFTNESS[1]: f"wider across than the optics give: check {_LATERAL_SETTINGS}",
+        parameters.SOFTNESS[0]: f"longer along z than the optics give: check {_AXIAL_SETTINGS}",
+        parameters.INDEX_RATIO: "changing faster than any medium explains: check refractive_index",
+        parameters.PINHOLE: "unlike that of any pinhole: check modality",
+    }
+    for parameter in model.free:
+        if parameter.at_limit(lens):
+            hint = limits.get(parameter, f"at the limit of its {parameter.field}: check the optics")
+            yield f"The fit ended at a bound, with a PSF that is {hint}."
+
+
+def _contradicted(fit: SpectralFit, optics: Optics) -> str | None:
+    """Name the settings that pass less than the stack holds. Coarse voxels cannot show that."""
+    best, (cutoff, axial) = fit.kinds[0], stated_cutoffs(optics)
+    sharp = fit.log_odds < 0
+    if best.cost - min(best.unstated_cost, fit.sharp_cost) < _REFUTED:
+        return None
+    if cutoff and cutoff < _NYQUIST and (sharp or best.unstated.cutoff > _FINER * cutoff):
+        return f"across than these optics can pass: check {_LATERAL_SETTINGS}"
+    if axial and axial < _NYQUIST and (sharp or best.unstated.axial > _FINER**2 * axial):
+        return f"along z than these optics can pass: check {_AXIAL_SETTINGS}"
+    return None

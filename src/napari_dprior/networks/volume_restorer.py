@@ -1,0 +1,87 @@
+"""The U-Net that removes noise and remaining haze from the restoration of a stack."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+TRAITS = 8
+"""How many numbers describe the PSF and the noise of each plane."""
+STRIDES = (4, 8, 8)
+"""Of its coarsest level. Blocks that start on multiples of them get the same result."""
+
+_FEATURES, _TERMS = 5, 4
+
+
+class VolumeRestorer(nn.Module):
+    """Weighs three iterates of Richardson-Lucy, so it gives no light where they have none."""
+
+    def __init__(self, width: int = 16) -> None:
+        super().__init__()
+        self.width = width
+        self._widths = one, two, three = [width, 2 * width, 3 * width]
+        self.traits = nn.Sequential(nn.Linear(TRAITS, 32), nn.GELU(), nn.Linear(32, 12 * width))
+        self.enter = nn.Conv3d(_FEATURES, one, (3, 4, 4), (1, 2, 2), 1)
+        self.down = nn.ModuleList([nn.Conv3d(one, two, 3, 2, 1), nn.Conv3d(two, three, 3, 2, 1)])
+        sizes = (two, three, three, two, two, one)
+        self.inner = nn.ModuleList(nn.Conv3d(size, size, 3, 1, 1) for size in sizes)
+        self.up = nn.ModuleList(
+            [nn.ConvTranspose3d(three, two, 2, 2), nn.ConvTranspose3d(two, one, 2, 2)]
+        )
+        self.leave = nn.Conv3d(one, 4 * _TERMS, (1, 3, 3), 1, (0, 1, 1))
+        with torch.no_grad():
+            for parameter in self.leave.parameters():
+                parameter.mul_(0.05)
+
+    def forward(self, volumes: Tensor, traits: Tensor) -> Tensor:
+        """Return the specimen as ``(batch, z, y, x)``. It may dip under 0.
+
+        `volumes` is ``(batch, 4, z, y, x)``: the iterates and then the stack, in units of the
+        noise. `traits` is ``(batch, z, TRAITS)``.
+        """
+        shape = volumes.shape[2:]
+        extra = [-side % stride for side, stride in zip(shape, STRIDES, strict=True)]
+        if any(extra):
+            volumes = functional.pad(volumes, (0, extra[2], 0, extra[1], 0, extra[0]), "replicate")
+            traits = functional.pad(traits, (0, 0, 0, extra[0]))
+            traits[:, shape[0] :] = traits[:, shape[0] - 1, None]
+        first, middle, last, seen = volumes.unbind(1)
+        soft = _smoothed(last)
+        level = (first + soft).mul_(0.5).add_(1)
+        early, later, latest = (volumes[:, :3] / level[:, None]).sqrt_().unbind(1)
+        features = [2 * latest - 2, 4 * (latest - later), 4 * (later - early)]
+        features += [level.log() / 2 - 1, (seen + 3).clamp_(min=1).log_() / 2 - 1]
+        weights = self._weights(torch.stack(features, -1).movedim(-1, 1), traits)
+        terms = last, last - middle, middle - first, soft
+        estimate = last.clone()
+        for weight, term in zip(weights, terms, strict=True):
+            estimate.addcmul_(weight.float(), term)
+        return estimate[:, : shape[0], : shape[1], : shape[2]]
+
+    def _weights(self, features: Tensor, traits: Tensor) -> Tensor:
+        settings = self.traits(traits).mT[..., None, None].split([2 * n for n in self._widths], 1)
+
+        def tuned(x: Tensor, level: int) -> Tensor:
+            gain, bias = settings[level][:, :, :: 2**level].chunk(2, 1)
+            return torch.addcmul(bias, x, 1 + gain).relu_()
+
+        def refined(x: Tensor, *layers: int) -> Tensor:
+            for layer in layers:
+                x = x + self.inner[layer](x).relu_()
+            return x
+
+        fine = tuned(self.enter(features), 0)
+        medium = refined(tuned(self.down[0](fine), 1), 0)
+        coarse = refined(tuned(self.down[1](medium), 2), 1, 2)
+        medium = refined(medium + self.up[0](coarse), 3, 4)
+        fine = refined((fine + self.up[1](medium)).relu_(), 5)
+        # Each cell has weights for its 2 by 2 voxels.
+        weights = self.leave(fine).unflatten(1, (_TERMS, 2, 2)).permute(1, 0, 4, 5, 2, 6, 3)
+        return weights.flatten(5).flatten(3, 4)
+
+
+def _smoothed(volume: Tensor) -> Tensor:
+    volume = functional.pad(volume[:, None], (1,) * 6, mode="replicate")[:, 0]
+    for axis, side in ((1, 0.2), (2, 0.3), (3, 0.3)):
+        a, b, c = (volume.narrow(axis, start, volume.shape[axis] - 2) for start in range(3))
+        volume = (a + c).mul_(side).add_(b, alpha=1 - 2 * side)
+    return volume

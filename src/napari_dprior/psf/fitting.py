@@ -1,0 +1,54 @@
+"""Least squares over a microscope's parameters, by Gauss-Newton steps within their limits."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from scipy import linalg, optimize
+from torch import Tensor
+
+from napari_dprior.array_types import Pixels
+from napari_dprior.psf.microscope import Microscope
+from napari_dprior.psf.parameters import Parameter
+
+# In spreads.
+_DIFFERENCE, _LONGEST_STEP = 0.05, 1.5
+
+
+def derivatives(
+    function: Callable[[Microscope], Tensor], at: Microscope, parameters: Sequence[Parameter]
+) -> Tensor:
+    """Return the change of a function for one spread of each parameter, by finite differences."""
+    here, slopes = function(at), []
+    for parameter in parameters:
+        step = _DIFFERENCE
+        if parameter.apart(parameter.moved(at, step), at) < step / 2:  # It is at its upper limit.
+            step = -step
+        beside = parameter.moved(at, step)
+        slopes.append((function(beside) - here) / parameter.apart(beside, at))
+    return torch.stack(slopes)
+
+
+def as_real(spectra: Tensor) -> Tensor:
+    """Return each complex spectrum as one row of real numbers."""
+    return torch.view_as_real(spectra).flatten(1)
+
+
+def without(slopes: Tensor, nuisances: Tensor) -> Tensor:
+    """Remove from each row of `slopes` what the rows of `nuisances` can explain."""
+    unit = nuisances / nuisances.norm(dim=1, keepdim=True).clamp(min=1e-20)
+    gram = unit @ unit.T + 1e-5 * torch.eye(len(unit), device=unit.device)
+    return slopes - torch.linalg.solve(gram, unit @ slopes.T).T @ unit
+
+
+def best_step(
+    curvature: Pixels, pull: Pixels, at: Microscope, parameters: Sequence[Parameter]
+) -> list[float]:
+    """Return the step, in spreads, that minimises ``step curvature step / 2 - pull step``."""
+    low, high = (
+        np.array([p.apart(p.moved(at, length), at) for p in parameters])
+        for length in (-_LONGEST_STEP, _LONGEST_STEP)
+    )
+    root = linalg.cholesky(curvature)
+    target = linalg.solve_triangular(root, pull, trans="T")
+    return list(optimize.lsq_linear(root, target, (low, high + 1e-9), "bvls").x.tolist())

@@ -1,0 +1,129 @@
+"""The PSF that a microscope's settings imply, with no fit."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_dprior.array_types import Index, Pixels
+from napari_dprior.optics import Optics
+from napari_dprior.psf import boxes
+from napari_dprior.psf.microscope import Microscope
+
+USUAL_SINE = 0.82
+
+_MOST_SINE = 0.97
+_MEDIA = (1.0, 1.333, 1.515, 1.9)
+# The emitted wavelength over the exciting one, if only one of them is given.
+_USUAL_STOKES, _TWO_PHOTON_STOKES = 1.08, 0.58
+# Pinholes that are five diameters apart let about this share of the haze through.
+_DISC_CROSSTALK = 0.04
+# In depths of focus.
+_USUAL_SHEET = 1.5
+# Indices that are nearer than this are the same.
+_MATCHED = 0.002
+_ANY_STACK, _LONGEST_SIDE, _DEEPEST = (129, 129, 129), 511, 2000
+
+
+def theoretical_psfs(optics: Any, shape: Sequence[int] | None, depth: float) -> Pixels:
+    """Return the PSF for `plain` optics. Those of a list of optics share one frame."""
+    if not (isinstance(depth, numbers.Real) and 0 <= float(depth) <= _DEEPEST):
+        raise ValueError(f"depth is {depth!r}. Give a number of µm from 0 to {_DEEPEST}.")
+    frame = None if shape is None else _frame(shape)
+    each = np.array(optics, object)
+    psfs = boxes.stacked([_psf(Optics(**one), frame, float(depth)) for one in each.flat])
+    return psfs.reshape(*each.shape, *psfs.shape[1:])
+
+
+def _frame(shape: Sequence[int]) -> Index:
+    sides = np.asarray(shape)
+    if (
+        sides.shape != (3,)
+        or sides.dtype.kind not in "iu"
+        or not 1 <= sides.min() <= sides.max() <= _LONGEST_SIDE
+    ):
+        raise ValueError(f"shape is {shape!r}. Give (d, h, w), each from 1 to {_LONGEST_SIDE}.")
+    return tuple((sides | 1).tolist())
+
+
+def _psf(optics: Optics, shape: Index | None, depth: float) -> Pixels:
+    """Return the PSF of a flawless microscope, with the focus `depth` µm beyond the coverslip."""
+    needed = ["na", "excitation" if optics.modality == "two-photon" else "wavelength"]
+    needed += ["pixel_size", "z_step"]
+    if optics.modality == "lightsheet":
+        needed.append("sheet_thickness")
+    if depth:
+        needed.append("sample_index")
+    if missing := [name for name in needed if getattr(optics, name) is None]:
+        raise ValueError(f"A theoretical PSF needs {', '.join(missing)}. Add that to the optics.")
+    cutoff, axial = lateral_cutoff(optics), axial_cutoff(optics)
+    assert cutoff is not None
+    assert axial is not None
+    microscope = microscope_of(optics, optics.modality or "widefield", cutoff, axial)
+    microscope = replace(microscope, depth=depth / (optics.z_step or 1))
+    return np.asarray(microscope.psf(shape or microscope.frame(_ANY_STACK)))
+
+
+def microscope_of(optics: Optics, modality: str, cutoff: float, axial: float) -> Microscope:
+    """Return a flawless microscope of this size, with every other setting that the optics give."""
+    stokes = _usual_stokes(modality)
+    if optics.wavelength and optics.excitation:
+        stokes = optics.wavelength / optics.excitation
+    ratio = optics.sample_index / immersion_index(optics) if optics.sample_index else 1.0
+    thickness = _USUAL_SHEET if modality == "lightsheet" else math.inf
+    if modality == "lightsheet" and optics.sheet_thickness and optics.z_step:
+        thickness = optics.sheet_thickness / optics.z_step * axial
+    return Microscope(
+        modality,
+        cutoff,
+        axial,
+        sine(optics),
+        index_ratio=1.0 if abs(ratio - 1) < _MATCHED else ratio,
+        pinhole=optics.pinhole or 1.0,
+        stokes=stokes,
+        thickness=thickness,
+        leak=_DISC_CROSSTALK if modality == "spinning-disc" else 0.0,
+    )
+
+
+def emission(optics: Optics) -> float | None:
+    """Return the emitted wavelength, or the usual one for the excitation."""
+    return optics.wavelength or (
+        optics.excitation and optics.excitation * _usual_stokes(optics.modality)
+    )
+
+
+def lateral_cutoff(optics: Optics) -> float | None:
+    """Return `Microscope.cutoff`, if the optics decide it."""
+    if optics.na and optics.pixel_size and (wavelength := emission(optics)):
+        return 2 * optics.na * optics.pixel_size / wavelength
+    return None
+
+
+def axial_cutoff(optics: Optics) -> float | None:
+    """Return `Microscope.axial`, if the optics decide it."""
+    if optics.na and optics.z_step and (wavelength := emission(optics)):
+        return optics.z_step * axial_rate(optics.na, sine(optics), wavelength)
+    return None
+
+
+def axial_rate(na: float, sine: float, wavelength: float) -> float:
+    """Return the pupil's highest axial frequency, in cycles a µm."""
+    return na / sine * (1 - math.sqrt(1 - sine**2)) / wavelength
+
+
+def sine(optics: Optics) -> float:
+    """Return the sine of the objective's half angle."""
+    return min(_MOST_SINE, optics.na / immersion_index(optics)) if optics.na else USUAL_SINE
+
+
+def immersion_index(optics: Optics) -> float:
+    """Return the index as given, or else that of air, water or oil, whichever the NA needs."""
+    return optics.refractive_index or next(n for n in _MEDIA if (optics.na or 0) < 0.955 * n)
+
+
+def _usual_stokes(modality: str | None) -> float:
+    return _TWO_PHOTON_STOKES if modality == "two-photon" else _USUAL_STOKES

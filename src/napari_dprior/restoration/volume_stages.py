@@ -1,0 +1,119 @@
+"""The learned restoration of a volume: two stages, each of Richardson-Lucy and then a network."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from napari_dprior.monitor import Monitor
+from napari_dprior.networks.execution import in_strips
+from napari_dprior.networks.volume_restorer import VolumeRestorer
+from napari_dprior.operators.volume import VolumeBlur
+from napari_dprior.psf.widths import widths
+from napari_dprior.restoration.volume_iteration import FAST, first_estimate, volume_solver
+from napari_dprior.sensor import filters
+from napari_dprior.sensor.observation import Observation
+
+STOPS = ((3, 9, 17), (0, 4, 8))
+"""For each stage, the iterations whose estimates the network sees."""
+NETWORK_HALO = 24
+
+_VALUES_AT_ONCE = 2**25
+# In units of the noise. A voxel that starts from 0 could never gain light.
+_LEAST_START = 0.02
+
+
+class Stage(NamedTuple):
+    """The input of a 3D network."""
+
+    volumes: Tensor
+    """Three iterates and then the stack itself, above the background and in units of the noise."""
+    traits: Tensor
+    """For each plane, describes the PSF, its error, the noise and the stage."""
+    specimen: Tensor
+    """The last iterate, in the blur's frame and at unit contrast."""
+
+
+class StagedRestoration:
+    """Restores one stack. `kernel_error` is 0 for a measured PSF, and 1 for an estimated one."""
+
+    def __init__(
+        self,
+        observed: Observation,
+        blur: VolumeBlur,
+        kernel_error: float = 0.0,
+        smoothness: float = 1.0,
+    ) -> None:
+        self._observed, self._blur, self._kernel_error = observed, blur, kernel_error
+        self._solver = volume_solver(observed, blur, FAST)
+        # Told of more noise than there is, the network smooths more.
+        self._noise, self._pace = observed.noise.typical * smoothness, smoothness**-0.25
+
+    def restored(self, network: VolumeRestorer, monitor: Monitor) -> Tensor:
+        """Return the specimen above the background, in the blur's frame."""
+        first = self.first_stage(monitor.span(0, 0.4))
+        start = self.with_estimate(first, estimate_of(network, first, monitor.check))
+        del first
+        second = self.second_stage(start, monitor.span(0.55, 0.85))
+        estimate = estimate_of(network, second, monitor.check)
+        # The data decides how much light each neighbourhood has, and the network only shapes it.
+        wanted, got = (_local_mean(volume) + 1e-3 for volume in (second.volumes[2], estimate))
+        second.specimen[self._blur.inside] = estimate.mul_(wanted.div_(got)).mul_(self._noise)
+        monitor.report(1)
+        return second.specimen
+
+    def first_stage(self, monitor: Monitor) -> Stage:
+        return self._stage(0, first_estimate(self._observed, self._blur, self._solver), monitor)
+
+    def second_stage(self, start: Tensor, monitor: Monitor) -> Stage:
+        return self._stage(1, start, monitor)
+
+    def with_estimate(self, stage: Stage, estimate: Tensor) -> Tensor:
+        """Put the network's estimate into the stage's specimen, and return that."""
+        floor = (0.02 * stage.volumes[0]).clamp_(min=_LEAST_START)
+        stage.specimen[self._blur.inside] = estimate.maximum(floor).mul_(self._noise)
+        return stage.specimen
+
+    def _stage(self, number: int, specimen: Tensor, monitor: Monitor) -> Stage:
+        observed, stops = self._observed, [round(stop * self._pace) for stop in STOPS[number]]
+        volumes = observed.values.new_empty((len(stops) + 1, *observed.values.shape))
+        volumes[-1] = observed.values - observed.background
+        iterates = self._solver.iterates(specimen)
+        for iteration in range(stops[-1] + 1):
+            if iteration:
+                specimen = next(iterates).estimate
+            if iteration in stops:
+                volumes[stops.index(iteration)] = specimen[self._blur.inside]
+            monitor.report(iteration / stops[-1])
+        common = [math.log(self._noise / 0.02), self._kernel_error, number]
+        traits = volumes.new_tensor([[*_psf_traits(psf), *common] for psf in self._blur.psfs])
+        return Stage(volumes.div_(self._noise), self._blur.by_plane(traits), specimen)
+
+
+def estimate_of(network: VolumeRestorer, stage: Stage, check: Callable[[], None]) -> Tensor:
+    """Return what the network makes of a stage, in units of the noise."""
+
+    def of_strip(strip: Tensor) -> Tensor:
+        check()
+        return network(strip[None], stage.traits[None])[0]
+
+    return in_strips(of_strip, stage.volumes, _VALUES_AT_ONCE, NETWORK_HALO).clamp_(min=0)
+
+
+def _psf_traits(psf: Tensor) -> list[float]:
+    """Return its widths, and three measures of its haze, as logarithms that are typically 0."""
+    deep, *wide = widths(psf)
+    core = deep * wide[0] * wide[1]
+    hazes = 8 * psf.max() * core, 15 * psf.norm() ** 2 * core, 2 * psf.sum((1, 2)).max() * deep
+    return [2 * math.log(deep / 3), 2 * math.log(sum(wide) / 6), *torch.stack(hazes).log().tolist()]
+
+
+def _local_mean(volume: Tensor) -> Tensor:
+    for _ in range(2):
+        volume = filters.box_mean(volume[:, None], 5)[:, 0]
+        volume = functional.pad(volume[None, None], (0, 0, 0, 0, 3, 3), mode="replicate")[0, 0]
+        volume = volume.unfold(0, 7, 1).mean(-1)
+    return volume

@@ -1,0 +1,95 @@
+"""Train the 3D classifier on several trial restorations of each simulated stack."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from napari_dprior.estimation.volumes.statistics import statistics
+from napari_dprior.monitor import Monitor
+from napari_dprior.networks.volume_classifier import CLASSES, STATISTICS, VolumeClassifier
+from napari_dprior.psf.widths import extents
+from napari_dprior.restoration.volume_stages import StagedRestoration
+from napari_dprior.simulation import microscopes, specimens
+from napari_dprior.simulation.kernels import Array, log_uniform
+from napari_dprior.training import trials
+from napari_dprior.training.labels import classes_of
+from napari_dprior.training.loop import fit
+
+_BATCH = 64
+# There are few cases, so each is seen with noise, in standard deviations of each statistic.
+_JITTER = 0.4
+_GROWTH_WEIGHT = 5.0
+
+
+@torch.no_grad()
+def judged_trials(rng: np.random.Generator, bank: Sequence[Array]) -> Tensor:
+    """Restore one stack with four wrong PSFs. Each row has the statistics, and then the labels."""
+    true = microscopes.random_microscope(rng)
+    # An estimate is made on the most detailed part of a stack, so detailed specimens are preferred.
+    sharp = max((bank[n] for n in rng.integers(len(bank), size=2)), key=specimens.detail)
+    psf, stack = trials.simulated(rng, [sharp], true)
+    guesses = [
+        microscopes.misjudged_in_size(rng, true, log_uniform(rng, 0.3, 1)),
+        microscopes.misjudged_in_size(rng, microscopes.mistaken(rng, true, 0.3), 1.2),
+        microscopes.mistaken(rng, true, rng.uniform(0.3, 1.2)),
+        microscopes.first_guess(rng, true),
+    ]
+    rows = []
+    for guess in guesses:
+        blur = trials.blur_of(used := guess.psf(guess.frame(trials.STACK)))
+        stage = StagedRestoration(stack.observed, blur).first_stage(Monitor())
+        seen, classes = (
+            statistics(stack.observed, blur, stage),
+            classes_of(stage.specimen, blur, psf),
+        )
+        rows.append(torch.cat([seen, classes, extents(psf) - extents(used)]))
+    return torch.stack(rows)
+
+
+def train_volume_classifier(
+    training: Sequence[Tensor],
+    validation: Sequence[Tensor],
+    output: Path,
+    *,
+    steps: int,
+    resume: bool = False,
+) -> Mapping[str, float]:
+    """Return the share of pairs that it ranks rightly, and that of the PSF's growth it misses."""
+    torch.manual_seed(0)
+    network, parts = VolumeClassifier(), [STATISTICS, len(CLASSES), 6]
+    seen, chances, growth = torch.stack(list(training)).split(parts, -1)
+    network.mean, network.deviation = seen.mean((0, 1)), seen.std((0, 1)) + 0.01
+
+    def loss(rng: np.random.Generator) -> Tensor:
+        chosen = rng.integers(len(seen), size=_BATCH)
+        jitter = torch.from_numpy(rng.standard_normal((_BATCH, *seen.shape[1:]), np.float32))
+        judgement = network(seen[chosen] + _JITTER * network.deviation * jitter)
+        classes = functional.cross_entropy(
+            *(v.flatten(0, 1) for v in (judgement.logits, chances[chosen]))
+        )
+        # A specimen's own look moves all its trials alike, and only their order will matter.
+        order = functional.huber_loss(
+            _gaps(judgement.log_odds), _gaps(chances[chosen, :, 0].logit())
+        )
+        sizes = functional.smooth_l1_loss(judgement.growth, growth[chosen], beta=0.1)
+        return classes + order + _GROWTH_WEIGHT * sizes
+
+    @torch.no_grad()
+    def validate() -> dict[str, float]:
+        seen, chances, growth = torch.stack(list(validation)).split(parts, -1)
+        judgement = network(seen)
+        agreement = _gaps(judgement.log_odds) * _gaps(chances[..., 0])
+        return {
+            "ranked": ((agreement > 0).sum() / (agreement != 0).sum()).item(),
+            "growth_missed": ((growth - judgement.growth).abs().sum() / growth.abs().sum()).item(),
+        }
+
+    return fit(network, loss, validate, output, steps=steps, rate=2e-3, seed=0, resume=resume)
+
+
+def _gaps(values: Tensor) -> Tensor:
+    return values[:, :, None] - values[:, None]
