@@ -15,7 +15,8 @@ from pathlib import Path
 import numpy as np
 import tifffile
 import torch
-from scipy import optimize, special
+from scipy import ndimage, optimize, special
+from skimage.registration import phase_cross_correlation
 
 from napari_dprior import Optics
 from napari_dprior.arrays.overview import Overview
@@ -46,8 +47,12 @@ class Case:
 
     def quality(self, trial: Trial) -> float:
         """Return the decibels of the specimen's variance that a trial's restoration explains."""
-        estimate = estimate_of(NETWORKS.volume_restorer, trial.stage, lambda: None)[INNER]
-        truth = self.sharp[INNER]
+        estimate = estimate_of(NETWORKS.volume_restorer, trial.stage, lambda: None).numpy()
+        # A PSF's centre is a convention, so the restoration may lie beside the truth.
+        pair = (np.pad(v[INNER] - v[INNER].mean(), 4) for v in (self.sharp.numpy(), estimate))
+        shift = phase_cross_correlation(*pair, upsample_factor=5, normalization=None)[0]
+        moved = ndimage.shift(estimate, shift.clip(-5, 5), order=2, mode="nearest")
+        estimate, truth = torch.from_numpy(moved)[INNER], self.sharp[INNER]
         return float(10 * (truth.var() / unexplained(truth, estimate).var()).log10())
 
 

@@ -14,6 +14,8 @@ from napari_dprior.operators.fourier import fast_size
 # In voxels. Light from further outside the stack is a smooth haze, which this margin can imitate.
 _AMPLE_MARGIN = (20, 32, 32)
 _ENCLOSED_LIGHT = 0.97
+# Of each half of a PSF.
+_FADING_SHARE = 0.25
 _CACHED_FREQUENCIES = 2**17
 """How many complex values a slice has, so that it stays in a CPU's cache while it is used."""
 
@@ -126,6 +128,15 @@ class VolumeBlur:
         ):
             target.copy_(torch.fft.irfft2(planes, frame)[:, : shape[1], : shape[2]])
         return out
+
+
+def faded(psf: Tensor) -> Tensor:
+    """Return a PSF that fades out towards both of its ends along z, with sum 1."""
+    half = len(psf) // 2
+    from_end = half + 1 - torch.arange(-half, half + 1, device=psf.device).abs()
+    window = (from_end / (_FADING_SHARE * (half + 1))).clamp(max=1).mul(math.pi / 2).sin().square()
+    psf = psf * window[:, None, None]
+    return psf / psf.sum()
 
 
 def depth_shares(planes: Sequence[float], places: Pixels) -> Pixels:

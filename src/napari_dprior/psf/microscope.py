@@ -10,6 +10,7 @@ from scipy import special
 from torch import Tensor
 
 from napari_dprior.array_types import Index
+from napari_dprior.operators.volume import faded
 from napari_dprior.psf import zernike
 from napari_dprior.psf.objective import PERIOD, Light, Objective
 
@@ -19,8 +20,6 @@ SCANNING = ("confocal", "spinning-disc", "two-photon")
 # Half the frame, in depths of focus and in units of the resolution; and its limits in voxels.
 _REACH, _HAZE_REACH = (6.0, 8.0), (10.0, 14.0)
 _LEAST_REACH, _LEAST_HAZE_REACH, _MOST_REACH = (3, 5), (28, 32), (48, 64)
-# The share of each half of the frame over which the PSF fades out along z.
-_TAPER = 0.25
 # The product of two PSFs has twice their bandwidth, so it is formed on this finer grid.
 _FINE_STEP, _FINE_SAMPLES = 0.25, 80
 _AIRY_RADIUS = 1.22
@@ -111,9 +110,7 @@ class Microscope:
 
         It fades out towards both ends, since a sudden end would be restored as a false plane.
         """
-        ends = (_offsets(frame[0]).abs() / (frame[0] // 2 + 1) - 1).div(-_TAPER).clamp(max=1)
-        psf = self.planes(frame) * (ends * math.pi / 2).sin().square()[:, None, None]
-        return psf / psf.sum()
+        return faded(self.planes(frame))
 
     def planes(self, frame: Index) -> Tensor:
         """Return the light of a point in each plane of the frame, at any scale."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from napari_dprior.operators.volume import VolumeBlur
+from napari_dprior.operators.volume import VolumeBlur, faded, transfer
 from napari_dprior.restoration.richardson_lucy import Iterate, RichardsonLucy
 from napari_dprior.sensor.observation import Observation
 
@@ -27,7 +27,9 @@ def volume_solver(
 ) -> RichardsonLucy:
     """Return the solver, which works in the blur's frame."""
     power, floor = boost
-    boosted = [otf.conj() * ((1 + floor) / (otf.abs() + floor)) ** power for otf in blur.otfs]
+    # A sudden end of the PSF, once amplified, would echo the stack's own ends as false planes.
+    otfs = (transfer(faded(psf), blur.shape) for psf in blur.psfs)
+    boosted = [otf.conj() * ((1 + floor) / (otf.abs() + floor)) ** power for otf in otfs]
     back_projector = functools.partial(blur.back_project, transfers=boosted)
     pedestal = max(observed.background - observed.noise.black, 0.02 * observed.noise.typical)
     return RichardsonLucy(observed, blur, pedestal=pedestal, back_projector=back_projector)

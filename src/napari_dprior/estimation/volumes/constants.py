@@ -7,9 +7,9 @@ from dataclasses import dataclass
 class Constants:
     """See `refinement.stepped`, and `search.terms` for the order of the weights."""
 
-    step: float = 3.0
+    step: float = 1.5
     """The specimen absorbs most of the PSF's error, so the residual is multiplied by this."""
-    prior: float = 0.002
+    prior: float = 0.001
     """The share of a restoration's power by which one spread of an aberration must improve it."""
     whitening: float = 0.6
     """The power of the frequency by which the spectra are weighted."""
@@ -21,4 +21,4 @@ class Constants:
     """How much a long step costs, beside the priors."""
     tolerance: float = 0.3
     """By how much a step may lower the score."""
-    weights: tuple[float, ...] = (1.0, 0.3, 0.05, 0.0, 0.1)
+    weights: tuple[float, ...] = (1.0, 0.09, 0.08, 0.56)

@@ -12,8 +12,6 @@ from napari_dprior.optics import Optics
 from napari_dprior.psf import beads, parameters, theory
 from napari_dprior.psf.microscope import Microscope
 
-# In depths of focus. A fit can shorten or lengthen a haze only if it has some length.
-_LONG_HAZE, _SHORT_HAZE = 40.0, 7.0
 _COARSE_CUTOFFS = (1.8, 0.6)
 # The specimen's index that is tried first: water under oil or air, and tissue under water.
 _WATER, _TISSUE = 1.345, 1.39
@@ -46,23 +44,24 @@ def of_each_modality(clues: Clues) -> Iterator[Candidate]:
     for fit in clues.spectrum.kinds:
         lens, cost = fit.microscope, fit.cost - clues.spectrum.kinds[0].cost
         yield _candidate(lens.modality, lens, clues.optics, cost)
-        if lens.modality == "widefield":
-            yield _candidate("short haze", replace(lens, thickness=_SHORT_HAZE), clues.optics, cost)
 
 
 def with_coarse_voxels(clues: Clues) -> Iterator[Candidate]:
     """Propose widefield haze around a core of one voxel, whose size no spectrum can show."""
     optics = clues.optics
     if optics.modality in (None, "widefield") and not any(stated_cutoffs(optics)):
-        lens = theory.microscope_of(optics, "widefield", *_COARSE_CUTOFFS)
-        fit = next(f for f in clues.spectrum.kinds if f.microscope.modality == "widefield")
+        fits = [fit for fit in clues.spectrum.kinds if fit.microscope.modality == "widefield"]
+        fit = max(fits, key=lambda fit: fit.microscope.thickness)
+        lens = replace(fit.microscope, cutoff=_COARSE_CUTOFFS[0], axial=_COARSE_CUTOFFS[1])
         yield _candidate("coarse voxels", lens, optics, fit.cost - clues.spectrum.kinds[0].cost)
 
 
 def in_another_medium(clues: Clues) -> Iterator[Candidate]:
     """Propose a specimen whose index is not the immersion medium's, entered from either end."""
     optics, kinds = clues.optics, clues.spectrum.kinds
-    for fit in kinds:
+    # The kinds are in order, so this keeps the best of each modality.
+    best = {fit.microscope.modality: fit for fit in reversed(kinds)}
+    for fit in kinds if optics.sample_index else best.values():
         lens = fit.microscope
         if not optics.sample_index and lens.modality != "lightsheet":
             index = (
@@ -91,8 +90,6 @@ def proposed(clues: Clues) -> list[Candidate]:
 
 def _candidate(name: str, lens: Microscope, optics: Optics, cost: float) -> Candidate:
     """Leave every parameter free that the optics do not state."""
-    if lens.modality == "widefield":
-        lens = replace(lens, thickness=min(lens.thickness, _LONG_HAZE), sheet_order=3.0)
     cutoff, axial = stated_cutoffs(optics)
     stated = {
         parameters.CUTOFF: cutoff,

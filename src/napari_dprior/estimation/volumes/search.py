@@ -23,12 +23,10 @@ _SCREENING_SHARE = 0.25
 def terms(trial: Trial) -> list[float]:
     """Return what the score weighs. More is better in each."""
     candidate = trial.candidate
-    apart = candidate.blur.apart if isinstance(candidate.blur, Model) else []
     return [
         0.0 if trial.judgement is None else trial.judgement.log_odds.item(),
         -trial.misfit,
         -float(np.log1p(candidate.spectral_cost)),
-        -float(np.log1p(np.square(apart)).sum()),
         -float(candidate.varies_with_depth),
     ]
 

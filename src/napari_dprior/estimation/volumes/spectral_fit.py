@@ -1,5 +1,6 @@
 """The size of a stack's PSF, as its power spectrum shows it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -8,14 +9,19 @@ import torch
 from napari_dprior.estimation.optics_prior import OpticsPrior
 from napari_dprior.estimation.volumes.spectrum import VolumeSpectrum
 from napari_dprior.optics import Optics
-from napari_dprior.psf import theory
+from napari_dprior.psf import theory, zernike
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.sensor.observation import Observation
 
 # Without being told, a spinning disc or a two-photon microscope passes for a confocal one.
 _TOLD_APART = ("widefield", "confocal", "lightsheet")
-_SHEETS = (0.4, 1.5)
-_LIMITS = ((0.04, 0.04), (3.0, 2.5))
+# In depths of focus. A fit can shorten or lengthen a haze only if it has some length.
+_SHEETS, _HAZES = (0.4, 1.5), (40.0, 6.0)
+# Few lenses are flawless. The spectrum sees this much spherical aberration, but not its sign.
+_USUAL_FLAW = zernike.terms(spherical=0.45)
+_LEAST_CUTOFF, _ANY_CUTOFF = 0.04, 3.0
+# A spectrum cannot show a higher cut-off, so coarser voxels have a proposer of their own.
+_SEEN_CUTOFF = 0.75
 
 
 @dataclass(frozen=True)
@@ -51,13 +57,15 @@ def fit_spectrum(observed: Observation, optics: Optics, check: Callable[[], None
     """Find the cut-offs for each kind of microscope that the optics allow."""
     spectrum = VolumeSpectrum(observed.values, observed.noise.colour)
     expected, stated = OpticsPrior.of(optics), stated_cutoffs(optics)
-    low, high = torch.tensor(_LIMITS).log()
     lattice = torch.cartesian_prod(*[torch.linspace(-1, 1, 7)] * 2)
     spans = expected.covariance.diag().sqrt().mul(2.5).clamp(0.7, 1.3)
 
-    def search(kind: Microscope, held: tuple[float | None, ...]) -> tuple[Microscope, float]:
+    def search(
+        kind: Microscope, held: tuple[float | None, ...], most: float
+    ) -> tuple[Microscope, float]:
         free = torch.tensor([value is None for value in held])
         middle = expected.mean.where(free, torch.tensor([value or 1.0 for value in held]).log())
+        low, high = math.log(_LEAST_CUTOFF), math.log(most)
         for shrink in (1, 0.3):
             check()
             logs = (
@@ -66,16 +74,26 @@ def fit_spectrum(observed: Observation, optics: Optics, check: Callable[[], None
                 .where(free, middle)
                 .unique(dim=0)
             )
-            costs = spectrum.misfits(kind, logs).cpu() + expected.penalties(logs)
+            forms = kind, replace(kind, aberrations=_USUAL_FLAW)
+            costs = torch.minimum(*(spectrum.misfits(form, logs) for form in forms)).cpu()
+            costs += expected.penalties(logs)
             middle = (-costs).softmax(0) @ logs if shrink < 1 else logs[costs.argmin()]
         sizes = [value or found for value, found in zip(held, middle.exp().tolist(), strict=True)]
         sized = theory.microscope_of(optics, kind.modality, *sizes)
-        return replace(sized, thickness=kind.thickness), costs.min().item()
+        return replace(
+            sized, thickness=kind.thickness, sheet_order=kind.sheet_order
+        ), costs.min().item()
 
     fits = []
     for kind in _kinds(optics, *expected.mean.exp().tolist()):
-        unstated = search(kind, (None, None))
-        fits.append(SizeFit(*(search(kind, stated) if any(stated) else unstated), *unstated))
+        unstated = search(kind, (None, None), _ANY_CUTOFF)
+        is_usable = not any(stated) and max(unstated[0].cutoff, unstated[0].axial) <= _SEEN_CUTOFF
+        usable = (
+            unstated
+            if is_usable
+            else search(kind, stated, _ANY_CUTOFF if any(stated) else _SEEN_CUTOFF)
+        )
+        fits.append(SizeFit(*usable, *unstated))
     aspects = torch.stack([torch.zeros(7), torch.linspace(-1.7, 0.7, 7)], 1)
     sharp_cost = spectrum.misfits(None, aspects).min().item()
     return SpectralFit(sorted(fits, key=lambda fit: fit.cost), sharp_cost, spectrum.signal_to_noise)
@@ -89,10 +107,13 @@ def stated_cutoffs(optics: Optics) -> tuple[float | None, float | None]:
 
 
 def _kinds(optics: Optics, cutoff: float, axial: float) -> list[Microscope]:
+    """Return each modality in the forms whose spectra differ most."""
     kinds = []
     for modality in [optics.modality] if optics.modality else _TOLD_APART:
         kind = theory.microscope_of(optics, modality, cutoff, theory.axial_cutoff(optics) or axial)
-        if modality == "lightsheet" and not (optics.sheet_thickness and optics.z_step):
+        if modality == "widefield":
+            kinds += [replace(kind, thickness=length, sheet_order=3.0) for length in _HAZES]
+        elif modality == "lightsheet" and not (optics.sheet_thickness and optics.z_step):
             kinds += [replace(kind, thickness=thickness) for thickness in _SHEETS]
         else:
             kinds.append(kind)
