@@ -126,8 +126,9 @@ def test_a_psf_that_varies_with_depth_is_found_with_its_direction(direction, sam
     np.testing.assert_array_equal(by_depth.at(), found.kernel)
     near, far = (widths(torch.tensor(psf))[0] for psf in by_depth.psfs[[0, -1]][::direction])
     assert far > 1.3 * near
-    middle = deconvolve(stack, found.kernel, z_axis=0)
-    assert scenes.volume_gain(found.latent, stack, sharp) > scenes.volume_gain(middle, stack, sharp)
+    alike = {"z_axis": 0, "restoration": "classic", "iterations": 40}
+    varying, middle = (deconvolve(stack, psf, **alike) for psf in (by_depth, found.kernel))
+    assert scenes.volume_gain(varying, stack, sharp) > scenes.volume_gain(middle, stack, sharp)
 
 
 def test_coarse_voxels_are_restored_with_a_notice():

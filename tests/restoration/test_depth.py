@@ -17,7 +17,9 @@ BY_DEPTH = scenes.psfs_by_depth()
 @pytest.mark.parametrize("restoration", ["learned", "classic"])
 def test_the_psfs_by_depth_beat_the_middle_one(restoration):
     options = {"z_axis": 0, "restoration": restoration}
-    varying, middle = (deconvolve(STACK, psf, **options) for psf in (BY_DEPTH, BY_DEPTH.at()))
+    varying, middle = (
+        deconvolve(STACK, psf, **options) for psf in (scenes.psfs_by_depth(7), BY_DEPTH.at())
+    )
     assert (
         scenes.volume_gain(varying, STACK, SHARP) > scenes.volume_gain(middle, STACK, SHARP) + 0.7
     )

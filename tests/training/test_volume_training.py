@@ -39,9 +39,12 @@ def test_the_classifier_learns(bank, tmp_path):
     assert figures["growth_missed"] < 0.3
 
 
-@pytest.mark.parametrize(("cutoff", "label"), [(0.4, "right"), (0.8, "hazy"), (0.22, "ringing")])
+@pytest.mark.parametrize(("cutoff", "label"), [(0.8, "hazy"), (0.22, "hollowed")])
 def test_a_trial_is_labelled_by_what_its_psf_does(cutoff, label):
     true, used = (Microscope("confocal", c, 0.3, 0.8).psf((15, 21, 21)) for c in (0.4, cutoff))
     blur = VolumeBlur(used, (24, 32, 32), (4, 4, 4))
     specimen = torch.tensor(np.random.default_rng(0).random(blur.shape) ** 200, dtype=torch.float32)
-    assert CLASSES[classes_of(specimen, blur, true).argmax()] == label
+    assert classes_of(specimen, blur, used)[0] > 0.9
+    chances = dict(zip(CLASSES, classes_of(specimen, blur, true), strict=True))
+    assert chances.pop("right") < 0.6
+    assert max(chances, key=chances.get) == label

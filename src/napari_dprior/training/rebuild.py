@@ -40,7 +40,7 @@ RECIPES: dict[str, Recipe] = {
     "narrow": {"width": 16, "steps": 15000, "phantoms": 600},
     "wide": {"width": 64, "steps": 9000, "phantoms": 600},
     "refiner": {"steps": 4500, "first_steps": 1500, "cases": 1660, "phantoms": 600},
-    "volume-restorer": {"specimens": 500, "rounds": [[500, 4000], [1500, 22000]]},
+    "volume-restorer": {"specimens": 500, "rounds": [[500, 4000], [1500, 22000], [700, 5000]]},
     "volume-classifier": {"specimens": 500, "cases": 1500, "steps": 600},
 }
 """Each of the "rounds" makes so many new cases, and then trains on for so many steps."""
@@ -157,13 +157,15 @@ def _volume_restorer(run: _Run) -> Path:
         rng = np.random.default_rng([3, round_, number])
         return trials.restorer_examples(rng, run.specimens, earlier)
 
+    def train(network: VolumeRestorer, round_: int, count: int, output: Path, **more: Any) -> None:
+        make = partial(case, round_, network if round_ else None)
+        cases = _split(run.cases(f"round{round_}-", make, count))
+        train_volume_restorer(network, *cases, output, seed=round_, **more)
+
     torch.manual_seed(0)
     network = VolumeRestorer()
     for round_, (count, steps) in enumerate(run.recipe["rounds"]):
-        make = partial(case, round_, network if round_ else None)
-        cases = _split(run.cases(f"round{round_}-", make, count))
-        train = partial(train_volume_restorer, network, *cases, seed=round_)
-        path = run.trained(train, f"{round_}", steps)
+        path = run.trained(partial(train, network, round_, count), f"{round_}", steps)
         network = weight_files.channels_last(weight_files.load(VolumeRestorer, path))
     return path
 

@@ -36,7 +36,7 @@ class KernelWidget(JobWidget):
         self.from_optics = CheckBox(
             text="Make a PSF from the optics", tooltip="For a z-stack, if no bead was measured."
         )
-        self.optics = OpticsForm()
+        self.optics = OpticsForm("default")
         self.theory = TheoreticalPsf(self, self.scope, self.optics, self._showcase, self.select)
         self.outcome = Outcome(self, self._viewer, self._showcase)
         self.save_button = PushButton(

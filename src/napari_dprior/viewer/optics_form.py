@@ -34,16 +34,23 @@ _UNKNOWN = "?"
 
 
 class OpticsForm:
-    """An empty field is estimated."""
+    """`if_empty` says what becomes of a setting that is left empty."""
 
-    def __init__(self) -> None:
+    def __init__(self, if_empty: str = "estimated") -> None:
         self.fields = {
             name: LineEdit(name=name, label=label, tooltip=tooltip)
             for name, (label, tooltip) in _FIELDS.items()
         }
         for field in self.fields.values():
-            field.native.setPlaceholderText("estimated")
-        names = ("Estimated", "Widefield", "Confocal", "Light sheet", "Spinning disc", "Two-photon")
+            field.native.setPlaceholderText(if_empty)
+        names = (
+            if_empty.capitalize(),
+            "Widefield",
+            "Confocal",
+            "Light sheet",
+            "Spinning disc",
+            "Two-photon",
+        )
         choices = list(zip(names, ("", *optics.MODALITIES), strict=True))
         self.modality = ComboBox(
             name="modality", choices=choices, tooltip="The kind of microscope."

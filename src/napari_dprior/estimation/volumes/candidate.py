@@ -48,5 +48,7 @@ class Candidate:
     def frame(self, stack: Index) -> Index:
         """Return the frame that holds the PSF in a stack of this shape."""
         if isinstance(self.blur, Model):
-            return self.blur.microscope.frame(stack)
+            depth, *across = self.blur.microscope.frame(stack)
+            # A deeper PSF would lengthen the viewer's slider beyond the stack.
+            return min(depth, stack[0] - 1 | 1), *across
         return tuple(self.blur.shape)
