@@ -108,7 +108,7 @@ DEEP_OPTICS = OPTICS | {"na": 1.4, "pixel_size": 0.1, "z_step": 0.25}
 def psfs_by_depth(count=3, depth=48):
     """Return the PSFs of an oil objective in water, from the coverslip on."""
     planes, optics = np.linspace(0, depth - 1, count), DEEP_OPTICS | {"sample_index": 1.333}
-    psfs = [psf_from_optics(optics, shape=(33, 41, 41), depth=0.25 * at) for at in planes]
+    psfs = [psf_from_optics(optics, shape=(47, 49, 49), depth=0.25 * at) for at in planes]
     return PsfByDepth(psfs=psfs, planes=planes)
 
 

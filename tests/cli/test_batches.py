@@ -97,12 +97,12 @@ def test_a_large_tiff_is_streamed(run, tmp_path, psf, monkeypatch, compression):
     tifffile.imwrite(
         tmp_path / "a.tif", stack, imagej=True, metadata={"axes": "TYX"}, compression=compression
     )
-    restore, latents = jobs.deconvolve, []
-    monkeypatch.setattr(jobs, "deconvolve", lambda *a: latents.append(restore(*a)) or latents[-1])
+    restore, runs = jobs.deconvolve, []
+    monkeypatch.setattr(jobs, "deconvolve", lambda *a: runs.append(restore(*a)) or runs[-1])
     compute, sizes = da.Array.compute, []
     monkeypatch.setattr(da.Array, "compute", lambda a, **k: sizes.append(a.size) or compute(a, **k))
     assert run(tmp_path / "a.tif", tmp_path / "out", *psf) == 0
-    assert [type(latent) for latent in latents] == [da.Array]
+    assert [type(one.latent) for one in runs] == [da.Array]
     assert max(sizes, default=0) < stack.size
     written = tifffile.imread(tmp_path / "out" / "a_deblurred.tif")
     np.testing.assert_allclose(written, deconvolve(stack, scenes.shake()), atol=1)
