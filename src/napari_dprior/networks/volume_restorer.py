@@ -6,14 +6,14 @@ from torch.nn import functional
 
 TRAITS = 8
 """How many numbers describe the PSF and the noise of each plane."""
-STRIDES = (4, 8, 8)
+_STRIDES = (4, 8, 8)
 """Of its coarsest level. Blocks that start on multiples of them get the same result."""
 
 _FEATURES, _TERMS = 5, 4
 
 
 class VolumeRestorer(nn.Module):
-    """Weighs three iterates of Richardson-Lucy, so it gives no light where they have none."""
+    """Weighs three iterates of Richardson-Lucy and a smoothed copy of the last, voxel by voxel."""
 
     def __init__(self, width: int = 16) -> None:
         super().__init__()
@@ -39,7 +39,7 @@ class VolumeRestorer(nn.Module):
         noise. `traits` is ``(batch, z, TRAITS)``.
         """
         shape = volumes.shape[2:]
-        extra = [-side % stride for side, stride in zip(shape, STRIDES, strict=True)]
+        extra = [-side % stride for side, stride in zip(shape, _STRIDES, strict=True)]
         if any(extra):
             volumes = functional.pad(volumes, (0, extra[2], 0, extra[1], 0, extra[0]), "replicate")
             traits = functional.pad(traits, (0, 0, 0, extra[0]))

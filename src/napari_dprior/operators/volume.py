@@ -149,3 +149,9 @@ def transfer(psf: Tensor, shape: Index) -> Tensor:
     pads = [p for n, side in zip(psf.shape, shape, strict=True) for p in (side - n, 0)]
     centred = functional.pad(psf, pads[::-1]).roll([-(n // 2) for n in psf.shape], (0, 1, 2))
     return torch.fft.rfftn(centred).contiguous()
+
+
+def frequencies(shape: Index, device: torch.device) -> Tensor:
+    """Return ``(3, *spectrum)``, in cycles a voxel."""
+    lines = [*map(torch.fft.fftfreq, shape[:2]), torch.fft.rfftfreq(shape[2])]
+    return torch.stack(torch.meshgrid(*lines, indexing="ij")).to(device)

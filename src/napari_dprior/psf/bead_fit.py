@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from napari_dprior.operators.volume import frequencies
 from napari_dprior.psf import fitting, parameters
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.parameters import Parameter
@@ -50,12 +51,8 @@ class _Problem:
     def __init__(self, bead: Tensor) -> None:
         self._frame = tuple(bead.shape)
         self._otf = torch.fft.rfftn(bead)
-        z, y, x = torch.meshgrid(
-            *(torch.fft.fftfreq(n) for n in bead.shape[:2]),
-            torch.fft.rfftfreq(bead.shape[2]),
-            indexing="ij",
-        )
-        self._frequencies = 2 * torch.pi * torch.stack([z, y, x])
+        z, y, x = places = frequencies(self._frame, bead.device)
+        self._frequencies = 2 * torch.pi * places
         deep, *wide = widths(bead)
         scaled = (z * deep).square() + (y.square() + x.square()) * wide[0] * wide[1]
         self._weights = 1 / (self._otf.abs() + _OTF_FLOOR) / (scaled + 0.01) ** 0.7

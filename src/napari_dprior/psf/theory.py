@@ -13,7 +13,7 @@ from napari_dprior.optics import Optics
 from napari_dprior.psf import boxes
 from napari_dprior.psf.microscope import Microscope
 
-USUAL_SINE = 0.82
+_USUAL_SINE = 0.82
 
 _MOST_SINE = 0.97
 _MEDIA = (1.0, 1.333, 1.515, 1.9)
@@ -117,7 +117,7 @@ def axial_rate(na: float, sine: float, wavelength: float) -> float:
 
 def sine(optics: Optics) -> float:
     """Return the sine of the objective's half angle."""
-    return min(_MOST_SINE, optics.na / immersion_index(optics)) if optics.na else USUAL_SINE
+    return min(_MOST_SINE, optics.na / immersion_index(optics)) if optics.na else _USUAL_SINE
 
 
 def immersion_index(optics: Optics) -> float:

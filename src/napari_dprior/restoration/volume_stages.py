@@ -27,7 +27,7 @@ _LEAST_START = 0.02
 
 
 class Stage(NamedTuple):
-    """The input of a 3D network."""
+    """One run of Richardson-Lucy, as the restorer sees it."""
 
     volumes: Tensor
     """Three iterates and then the stack itself, above the background and in units of the noise."""

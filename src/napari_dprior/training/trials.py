@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from napari_dprior.array_types import Index, Window
+from napari_dprior.estimation.volumes.trial import trial_margins
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.volume_restorer import VolumeRestorer
-from napari_dprior.operators.volume import VolumeBlur, margins
+from napari_dprior.operators.volume import VolumeBlur
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.restoration.volume_stages import Stage, StagedRestoration, estimate_of
 from napari_dprior.simulation import microscopes, specimens, stacks
 from napari_dprior.simulation.kernels import Array, log_uniform
 
 STACK = (36, 64, 64)
-_MOST_MARGINS = (12, 16, 16)
 _INNER = np.s_[2:-2, 3:-3, 3:-3]
 # Half precision halves the memory, and holds values up to 65,504.
 _LARGEST = 6e4
@@ -81,4 +81,4 @@ def simulated(
 
 def blur_of(psf: Tensor) -> VolumeBlur:
     """Return the operator for a simulated stack, with the narrow margins of a trial."""
-    return VolumeBlur(psf, STACK, tuple(map(min, margins(psf), _MOST_MARGINS)))
+    return VolumeBlur(psf, STACK, trial_margins(psf))

@@ -1,4 +1,7 @@
-"""The constants of the 3D estimate, as scripts/fit_volume_constants.py fits them."""
+"""The constants of the 3D estimate.
+
+scripts/fit_volume_constants.py fits the weights, and compares values of the others.
+"""
 
 from dataclasses import dataclass
 

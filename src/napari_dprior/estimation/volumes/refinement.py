@@ -16,10 +16,10 @@ from torch import Tensor
 from napari_dprior.array_types import Index, Pixels
 from napari_dprior.estimation.volumes.candidate import Model
 from napari_dprior.estimation.volumes.constants import Constants
-from napari_dprior.estimation.volumes.statistics import frequencies, spectrum
+from napari_dprior.estimation.volumes.statistics import spectrum
 from napari_dprior.estimation.volumes.trial import Trial
 from napari_dprior.networks.volume_restorer import VolumeRestorer
-from napari_dprior.operators.volume import transfer
+from napari_dprior.operators.volume import frequencies, transfer
 from napari_dprior.psf import fitting, parameters
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.mismatch import restoring_filter
@@ -38,7 +38,7 @@ class Slopes:
     """
 
     shape: Index
-    """Of the frame that the spectra are taken in."""
+    """Of the frame that the spectra are taken in. A later trial's may differ."""
     chosen: Tensor
     """The frequencies that hold most of the restoration."""
     inverse: Tensor
@@ -80,7 +80,7 @@ def slopes_at(trial: Trial, constants: Constants) -> Slopes:
 def stepped(
     trial: Trial, slopes: Slopes, restorer: VolumeRestorer | None, constants: Constants
 ) -> Model:
-    """Return the trial's model after one step. A restorer makes the residual more telling."""
+    """Return the model after one step. With a restorer, the residual is that of its estimate."""
     model = _model(trial)
     sizes = np.array([parameter in parameters.OF_SIZE for parameter in model.free])
     step = np.zeros(len(sizes))

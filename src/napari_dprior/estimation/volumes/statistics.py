@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from napari_dprior.array_types import Index
 from napari_dprior.operators.fourier import power
-from napari_dprior.operators.volume import VolumeBlur
+from napari_dprior.operators.volume import VolumeBlur, frequencies
 from napari_dprior.psf.mismatch import restoring_filter
 from napari_dprior.psf.widths import extents
 from napari_dprior.restoration.volume_stages import Stage
@@ -80,12 +80,6 @@ def spectrum(volume: Tensor, shape: Index) -> Tensor:
         window = (places.minimum(side - places) / min(fade, side / 3)).clamp(max=1)
         volume = volume * (window * torch.pi / 2).sin().square().view(-1, *[1] * (2 - axis))
     return torch.fft.rfftn(volume, shape)
-
-
-def frequencies(shape: Index, device: torch.device) -> Tensor:
-    """Return ``(3, *spectrum)``, in cycles a voxel."""
-    lines = [*map(torch.fft.fftfreq, shape[:2]), torch.fft.rfftfreq(shape[2])]
-    return torch.stack(torch.meshgrid(*lines, indexing="ij")).to(device)
 
 
 @functools.lru_cache(maxsize=4)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from napari_dprior.array_types import Index
 from napari_dprior.estimation.volumes.candidate import Candidate
 from napari_dprior.estimation.volumes.statistics import statistics
 from napari_dprior.monitor import Monitor
@@ -41,12 +42,16 @@ def tried(
     middle = (shape[0] - 1) / 2
     offsets = (-0.9 * middle, 0.0, 0.9 * middle) if candidate.varies_with_depth else (0.0,)
     psfs = candidate.psfs(candidate.frame(shape), offsets).to(crop.values.device)
-    margin = tuple(map(min, margins(psfs), _MOST_MARGINS))
-    blur = VolumeBlur(psfs, shape, margin, [middle + offset for offset in offsets])
+    blur = VolumeBlur(psfs, shape, trial_margins(psfs), [middle + offset for offset in offsets])
     stage = StagedRestoration(crop, blur, kernel_error=1).first_stage(Monitor(monitor.check))
     misfit = _misfit(crop, blur.forward(stage.specimen) + crop.background)
     judgement = None if classifier is None else classifier(statistics(crop, blur, stage))
     return Trial(candidate, blur, offsets, crop, stage, misfit, judgement)
+
+
+def trial_margins(psf: Tensor) -> Index:
+    """Return narrower margins than a restoration has, to save time. Training uses them too."""
+    return tuple(map(min, margins(psf), _MOST_MARGINS))
 
 
 def _misfit(crop: Observation, expected: Tensor) -> float:
