@@ -141,3 +141,14 @@ def identity(tmp_path_factory):
     path = tmp_path_factory.mktemp("kernel") / "identity.tif"
     save_kernel(path, np.ones((1, 1)))
     return "--kernel", path
+
+
+@pytest.fixture
+def through(run, identity, tmp_path):
+    """Pass a file through the command unchanged, and return the path of each result."""
+
+    def through(name, *flags):
+        assert run(tmp_path / name, tmp_path / "out", *identity, *flags) == 0, run.text
+        return sorted((tmp_path / "out").glob("*_deblurred.[tz]*"))
+
+    return through

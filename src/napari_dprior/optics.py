@@ -12,6 +12,12 @@ import numpy as np
 MODALITIES = ("widefield", "confocal", "lightsheet", "spinning-disc", "two-photon")
 BY_CHANNEL = ("wavelength", "excitation", "pinhole")
 """The settings that may be a list, with a value for each channel."""
+ONLY_FOR = {
+    "excitation": ("confocal", "spinning-disc", "two-photon"),
+    "pinhole": ("confocal", "spinning-disc"),
+    "sheet_thickness": ("lightsheet",),
+}
+"""The settings that matter only for some modalities."""
 
 _LENGTH = "Lengths are in µm"
 # The least and the most that a microscope has, and the likely mistake beyond them.

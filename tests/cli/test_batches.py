@@ -185,10 +185,10 @@ def test_an_interrupted_run_leaves_no_half_files_and_is_finished_by_a_rerun(
     tifffile.imwrite(tmp_path / "a.tif", PLANE)
     publish = drafts.publish
 
-    def interrupted(path):
+    def interrupted(draft, path):
         if "kernel" in path.name:
             raise KeyboardInterrupt
-        publish(path)
+        publish(draft, path)
 
     with monkeypatch.context() as patch:
         patch.setattr(drafts, "publish", interrupted)

@@ -1,8 +1,6 @@
 """The files that microscopes and other programs write, through the command."""
 
-import struct
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import ome_types
@@ -18,17 +16,6 @@ from napari_dprior.formats.reading import read
 pytestmark = pytest.mark.usefixtures("stand_in")
 STACK = np.random.default_rng(0).integers(10, 240, (4, 20, 24)).astype(np.uint8)
 PLANE = STACK[0]
-
-
-@pytest.fixture
-def through(run, identity, tmp_path):
-    """Pass a file through the command unchanged, and return the path of each result."""
-
-    def through(name, *flags):
-        assert run(tmp_path / name, tmp_path / "out", *identity, *flags) == 0, run.text
-        return sorted((tmp_path / "out").glob("*_deblurred.[tz]*"))
-
-    return through
 
 
 @pytest.mark.parametrize("name", ["a.lsm", "a.stk", "a.tf8", "a.svs", "a.dat"])
@@ -244,7 +231,9 @@ def test_a_bare_rgb_array_is_read(through, tmp_path):
 def test_what_is_declared_and_not_there_or_cannot_fit_is_refused(run, identity, tmp_path):
     (source := tmp_path / "in").mkdir()
     for name in ("empty.zarr", "huge.zarr"):
-        array = zarr.create_array(source / name, shape=(10**8,) * 2, chunks=(64, 64), dtype="u2")
+        array = zarr.create_array(
+            source / name, shape=(5 * 10**6,) * 2, chunks=(64, 64), dtype="u2"
+        )
     array[0, 0] = 1
     tifffile.imwrite(source / "a.ome.tif", STACK, metadata={"axes": "ZYX"})
     xml = tifffile.tiffcomment(source / "a.ome.tif").replace('SizeZ="4"', 'SizeZ="900000"')
@@ -252,73 +241,6 @@ def test_what_is_declared_and_not_there_or_cannot_fit_is_refused(run, identity, 
     assert run(source, tmp_path / "out", *identity) == 1
     for words in ("900,000 planes", "none of its", "larger disk", "3 failed"):
         assert words in run.text
-
-
-def test_a_czi_gives_each_scene_with_its_calibration(through, tmp_path):
-    from pylibCZIrw import czi
-
-    with czi.create_czi(str(tmp_path / "a.czi")) as file:
-        for scene, channel in np.ndindex(2, 2):
-            plane = STACK[2 * scene + channel, ..., None]
-            file.write(plane, location=(100 * scene, 0), plane={"C": channel}, scene=scene)
-        file.write_metadata(channel_names={0: "DAPI", 1: "GFP"}, scale_x=1e-7, scale_y=1e-7)
-    second = read(through("a.czi")[1])
-    np.testing.assert_array_equal(second.array, STACK[2:])
-    assert [channel.name for channel in second.channels] == ["DAPI", "GFP"]
-    assert second.pixel_size == pytest.approx((0.1, 0.1))
-
-
-def test_a_deltavision_file(through, tmp_path):
-    import mrc
-
-    metadata = {"dx": 0.1, "dy": 0.1, "dz": 0.3, "wave": [525, 0, 0, 0, 0]}
-    mrc.imwrite(str(tmp_path / "a.dv"), np.uint16(STACK), metadata=metadata)
-    found = read(through("a.dv")[0])
-    np.testing.assert_array_equal(found.array, STACK)
-    assert (found.axis("X").microns, found.channels[0].emission) == (pytest.approx(0.1), 525)
-
-
-def test_a_leica_file(through, tmp_path):
-    sizes = {1: (24, 1, 23e-7), 2: (20, 24, 19e-7), 3: (4, 480, 9e-7)}
-    axes = "".join(
-        f'<DimensionDescription DimID="{n}" NumberOfElements="{count}" Origin="0" '
-        f'Length="{length}" Unit="m" BytesInc="{stride}" BitInc="0"/>'
-        for n, (count, stride, length) in sizes.items()
-    )
-    xml = (
-        '<LMSDataContainerHeader Version="2"><Element Name="a"><Children><Element Name="cell">'
-        '<Data><Image><ImageDescription><Channels><ChannelDescription DataType="0" ChannelTag="0" '
-        'Resolution="8" NameOfMeasuredQuantity="" Min="0" Max="255" Unit="" LUTName="Green" '
-        f'IsLUTInverted="0" BytesInc="0" BitInc="0"/></Channels><Dimensions>{axes}</Dimensions>'
-        f'</ImageDescription></Image></Data><Memory Size="{STACK.size}" MemoryBlockID="M1"/>'
-        "</Element></Children></Element></LMSDataContainerHeader>"
-    )
-    head = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
-    block = struct.pack("<IIBQBI", 0x70, 18, 0x2A, STACK.size, 0x2A, 2) + "M1".encode("utf-16-le")
-    (tmp_path / "a.lif").write_bytes(head + block + STACK.tobytes())
-    found = read(through("a.lif")[0])
-    np.testing.assert_array_equal(found.array, STACK)
-    assert [axis.microns for axis in found.axes] == pytest.approx([0.3, 0.1, 0.1])
-    assert found.channels[0].colour == (0, 255, 0)
-
-
-def test_each_position_of_a_nikon_file_is_done(through, tmp_path, monkeypatch):
-    """No library writes ND2, so this stands in for its reader."""
-    import contextlib
-
-    file = SimpleNamespace(
-        sizes={"P": 2, "Z": 2, "Y": 20, "X": 24},
-        dtype=STACK.dtype,
-        voxel_size=lambda: SimpleNamespace(x=0.1, y=0.1, z=0.3),
-        is_legacy=True,
-        experiment=[],
-        loop_indices=[{"P": p, "Z": z} for p, z in np.ndindex(2, 2)],
-        attributes=SimpleNamespace(sequenceCount=4),
-        read_frame=STACK.__getitem__,
-    )
-    monkeypatch.setattr("nd2.ND2File", lambda _: contextlib.nullcontext(file))
-    (tmp_path / "a.nd2").touch()
-    np.testing.assert_array_equal(tifffile.imread(through("a.nd2")[1]), STACK[2:])
 
 
 def test_a_missing_reader_names_the_extra(run, identity, tmp_path, monkeypatch):

@@ -20,6 +20,7 @@ from schemas import validate
 from napari_dprior.arrays import block_writing
 from napari_dprior.formats import arrays, reading, tiff_writing, zarr_writing
 from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, Samples, plain_axes
+from napari_dprior.optics import MODALITIES
 
 LENGTHS = ("", "um", "µm", "micron", "nm", "mm", "Å", "inch", "furlong")
 TIMES = ("", "s", "sec", "msec", "min", "hour")
@@ -28,12 +29,12 @@ STACK = np.arange(4 * 20 * 24, dtype=np.uint16).reshape(4, 20, 24) + 1
 
 @st.composite
 def pictures(draw):
-    letters = "".join(draw(st.lists(st.sampled_from("TZCQ"), max_size=3, unique=True))) + "YX"
+    letters = "".join(draw(st.lists(st.sampled_from("TZCQH"), max_size=3, unique=True))) + "YX"
     samples = draw(st.sampled_from([Samples(), Samples(), Samples(True), Samples(True, True)]))
     shape = [draw(st.integers(1, 3)) for _ in letters[:-2]] + [5, 6]
     axes = []
     for letter in letters:
-        step = None if letter in "CQ" else draw(st.none() | st.floats(1e-3, 1e3))
+        step = None if letter in "CQH" else draw(st.none() | st.floats(1e-3, 1e3))
         unit = draw(st.sampled_from(TIMES if letter == "T" else LENGTHS)) if step else ""
         axes.append(Axis(letter, step, unit, draw(st.sampled_from([0, -2.5, 1e4])) if step else 0))
     if samples.rgb:
@@ -41,13 +42,24 @@ def pictures(draw):
     dtype = draw(st.sampled_from(["u1", "u2", ">u2", "i2", "i4", "f4", "f8", "f2", "i8"]))
     array = (np.arange(np.prod(shape)) % 120).astype(dtype).reshape(shape)
     names = st.sampled_from(["001", "1.50", "a<b & 'c'", 'Zelle "é" 細胞', "true", ""])
-    channel = st.builds(Channel, names, st.none(), st.none(), st.sampled_from([None, 461.5]))
+    channel = st.builds(
+        Channel,
+        names,
+        emission=st.sampled_from([None, 461.5]),
+        modality=st.sampled_from([None, *MODALITIES]),
+        pinhole=st.sampled_from([None, 1.2]),
+        pinhole_size=st.sampled_from([None, 0.5, 50.0]),
+    )
     count = shape[letters.index("C")] if "C" in letters else 1
     return Picture(
         da.from_array(array, 4) if draw(st.booleans()) else array,
         tuple(axes),
         tuple(draw(channel) for _ in range(count)),
-        draw(st.sampled_from([Lens(), Lens(), Lens(1.4, 1.515, "confocal")])),
+        draw(
+            st.sampled_from(
+                [Lens(), Lens(), Lens(1.4, 1.515, "confocal"), Lens(1.2, 1.406, None, 1.34, 60)]
+            )
+        ),
         samples,
         flavour=draw(st.sampled_from(["tiff", "ome", "zarr"])),
         native={"zarr_format": draw(st.sampled_from([2, 3]))},

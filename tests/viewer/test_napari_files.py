@@ -93,6 +93,9 @@ def test_the_writer_replaces_no_folder(tmp_path):
     (tmp_path / "mine.zarr").mkdir()
     (tmp_path / "mine.zarr" / "notes.txt").write_text("keep")
     layer = ViewerModel().add_image(scenes.shaken(64))
-    with pytest.raises(ValueError, match="no zarr store"):
+    with (
+        pytest.warns(UserWarning, match="was not saved"),
+        pytest.raises(ValueError, match="no zarr store"),
+    ):
         write_layers(str(tmp_path / "mine.zarr"), [layer.as_layer_data_tuple()])
     assert (tmp_path / "mine.zarr" / "notes.txt").exists()

@@ -37,13 +37,15 @@ class Arranged:
     def in_3d(cls, picture: Picture) -> "Arranged":
         """Put channels and depth last. A lone axis with no meaning is taken for depth."""
         letters, shape = picture.letters, picture.array.shape
-        unnamed = [n for n, x in enumerate(letters) if x not in "TCSYX" and shape[n] > 1]
+        long = [(n, axis) for n, axis in enumerate(picture.axes) if shape[n] > 1]
+        unnamed = [n for n, axis in long if axis.letter not in "TCSYX" and not axis.meaning]
         if len(unnamed) == 1:
             others = letters.replace("Z", "Q")
             picture = picture.relettered(others[: unnamed[0]] + "Z" + others[unnamed[0] + 1 :])
         if picture.length("Z") == 1:
             raise ValueError(
-                f"Its axes are {letters} with shape {shape}, and none is known to be depth. "
+                f"It has no depth: its axes are {', '.join(axis.label for axis in picture.axes)}, "
+                f"with shape {shape}, and none is known to be z. "
                 "Leave --3d out, or label its z axis."
             )
         order = sorted(range(len(letters)), key=lambda n: "SCZYX".find(picture.letters[n]))

@@ -9,6 +9,7 @@ from typing import Any
 
 from napari_dprior import api
 from napari_dprior.formats import record
+from napari_dprior.formats.entry import cause_of
 from napari_dprior.formats.kernel_file import AXES_HELP
 from napari_dprior.optics import MODALITIES, Optics
 from napari_dprior.options import METHODS, MODES, RESTORATIONS, Options
@@ -23,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         api.require_torch()
         return int(arguments.run(arguments))
     except (ValueError, ImportError, OSError, MemoryError) as error:
-        print(f"dprior: {error}", file=sys.stderr)
+        print(f"dprior: {cause_of(error)}", file=sys.stderr)
         return _BAD_USE
     except KeyboardInterrupt:
         more = " with --resume" if arguments.run is _train else ""

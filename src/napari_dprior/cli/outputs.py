@@ -1,17 +1,23 @@
 """Where each input's results go, and how they appear without harming what is there.
 
 A result's JSON record is put in place first. It claims the name for one source, so a later
-run can tell its own unfinished work from another file's results.
+run can tell its own unfinished work from another file's results. It lists the files that it owns,
+and no other file is ever replaced.
 """
 
+import contextlib
+import functools
 import itertools
 import json
-from collections.abc import Iterable
+import os
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
-from napari_dprior.formats.reading import is_zarr
+from napari_dprior import drafts
+from napari_dprior.cli import console
+from napari_dprior.formats import reading
 
 PARTS = ("deblurred", "kernel", "activation", "residual")
 
@@ -30,40 +36,109 @@ class Outputs:
         return self.stem.with_name(f"{self.stem.name}_deblurred.json")
 
     def path(self, part: str) -> Path:
-        suffix = ".zarr" if part != "kernel" and is_zarr(self.source) else ".tif"
+        suffix = ".zarr" if part != "kernel" and reading.is_zarr(self.source) else ".tif"
         return self.stem.with_name(f"{self.stem.name}_{part}{suffix}")
 
+    @property
+    def origin(self) -> dict[str, str]:
+        """The fields of a record that name its source, also after the project has been moved."""
+        fields = {"source": str(self.source)} | ({"place": self.place} if self.place else {})
+        with contextlib.suppress(ValueError):  # No relative path leads to another drive.
+            fields["relative_source"] = Path(
+                os.path.relpath(self.source, self.stem.parent)
+            ).as_posix()
+        return fields
+
     def earlier_record(self) -> dict[str, Any] | None:
-        try:
-            found = json.loads(self.record_path.read_text("utf-8"))
-        except (OSError, ValueError):
-            return None
-        return found if isinstance(found, dict) else None
+        return _record_at(self.record_path)
+
+    def owned_parts(self) -> list[str]:
+        """Return the parts that the earlier record claims."""
+        earlier = self.earlier_record()
+        return [part for part in PARTS if earlier and _claims(earlier, self.path(part), part)]
+
+    def foreign_files(self, parts: Iterable[str]) -> list[Path]:
+        """Return the files in the way of these parts that no record claims."""
+        owned = self.owned_parts()
+        paths = [self.path(part) for part in parts if part not in owned]
+        paths += [] if self.earlier_record() else [self.record_path]
+        return [path for path in paths if os.path.lexists(path)]
 
 
 class Names:
     """Gives each image a name that no other has, now or from before, and no input has."""
 
     def __init__(self, folder: Path, inputs: Iterable[Path]) -> None:
-        self._folder = folder.resolve()
-        self._taken = {str(path).casefold() for path in inputs}
+        self._folder = real(folder)
+        self._taken = {str(name).casefold() for path in inputs for name in (path, real(path))}
 
-    def assign(self, source: Path, subfolder: Path, place: str) -> Outputs:
+    @contextlib.contextmanager
+    def claimed(
+        self,
+        source: Path,
+        subfolder: Path,
+        place: str,
+        has_same_data: Callable[[dict[str, Any]], bool],
+    ) -> Iterator[Outputs]:
+        """Yield an image's outputs, and keep other runs away from them meanwhile."""
         name = source.stem[:-4] if source.stem.lower().endswith(".ome") else source.stem
         name = f"{name}_{place}" if place else name
+        (self._folder / subfolder).mkdir(parents=True, exist_ok=True)
         for number in itertools.count(1):
             stem = self._folder / subfolder / (name if number == 1 else f"{name}_{number}")
             outputs = Outputs(source, place, stem)
-            paths = {str(p).casefold() for p in (outputs.record_path, *map(outputs.path, PARTS))}
-            earlier = outputs.earlier_record() or {"place": place}
-            owner = earlier.get("source", str(source)), earlier.get("place", "")
-            if owner == (str(source), place) and not paths & self._taken:
-                break
-        self._taken |= paths
-        return outputs
+            paths = outputs.record_path, *map(outputs.path, PARTS)
+            if (names := {str(path).casefold() for path in paths}) & self._taken:
+                continue
+            waiting = f"{source}: waiting for another run that writes {stem.name}"
+            with drafts.locked(outputs.record_path, functools.partial(console.say, waiting)):
+                earlier = outputs.earlier_record()
+                if earlier is None or _is_for(earlier, outputs, has_same_data):
+                    self._taken |= names
+                    for path in paths:
+                        drafts.discard_abandoned(path)
+                    yield outputs
+                    return
 
 
 def is_result(path: Path) -> bool:
     """Tell whether an earlier run wrote this file."""
     name, _, part = path.stem.rpartition("_")
-    return part in PARTS and path.with_name(f"{name}_deblurred.json").exists()
+    note = _record_at(path.with_name(f"{name}_deblurred.json")) if part in PARTS else None
+    return note is not None and _claims(note, path, part)
+
+
+def real(path: Path) -> Path:
+    """Follow links. Unlike `Path.resolve`, this does not fail on a loop."""
+    return Path(os.path.realpath(path))
+
+
+def _record_at(path: Path) -> dict[str, Any] | None:
+    try:
+        found = json.loads(path.read_text("utf-8-sig"))
+    except (OSError, ValueError):
+        return None
+    return found if isinstance(found, dict) and {"source", "request"} <= set(found) else None
+
+
+def _claims(note: dict[str, Any], path: Path, part: str) -> bool:
+    if "parts" in note:
+        return part in note["parts"]
+    # Earlier releases listed no parts. Only the residual was optional, and it carries the record.
+    if part != "residual":
+        return part == "deblurred" or "verdict" in note
+    with contextlib.suppress(ValueError):
+        return (reading.read(path).record or {}).get("source") == note["source"]
+    return False
+
+
+def _is_for(
+    earlier: dict[str, Any], job: Outputs, has_same_data: Callable[[dict[str, Any]], bool]
+) -> bool:
+    """Tell whether a record is that of the job's image, wherever its file has been moved."""
+    if earlier.get("place", "") != job.place:
+        return False
+    own = job.origin
+    if any(key in own and earlier.get(key) == own[key] for key in ("source", "relative_source")):
+        return True
+    return PureWindowsPath(earlier["source"]).name == job.source.name and has_same_data(earlier)

@@ -10,7 +10,7 @@ from napari_dprior import api
 from napari_dprior.cli.arrangement import Arranged
 from napari_dprior.formats import kernel_file, kernel_matching, known_optics, record
 from napari_dprior.formats.kernel_file import Kernel
-from napari_dprior.formats.picture import Picture
+from napari_dprior.formats.picture import Channel, Picture
 from napari_dprior.options import Options
 
 _OF_DECONVOLVE = (
@@ -67,16 +67,6 @@ def restore(
     }
 
 
-def in_dtype(picture: Picture, dtype: np.dtype[Any]) -> Picture:
-    """Round and clip a picture to a dtype."""
-    array = picture.array
-    if dtype.kind != "f":
-        limits = np.iinfo(np.uint8 if dtype.kind == "b" else dtype)
-        top = 1 if dtype.kind == "b" else np.nextafter(float(limits.max) + 0.5, 0)
-        array = array.astype(np.float64).round().clip(limits.min, top)
-    return replace(picture, array=array.astype(dtype.newbyteorder("=")))
-
-
 def _shared_axis(picture: Picture, axis: int | None) -> int | None:
     letters = picture.letters
     if axis is None:
@@ -90,11 +80,9 @@ def optics_of(arranged: Arranged, given: Any) -> Any:
     """Return the flags' optics, completed by the file's, for each channel that has a kernel."""
     picture, letters = arranged.picture, arranged.planes[0]
     count = picture.length("C") if "C" in letters else 1
-    waves = (
-        [c.emission for c in picture.channels] if len(picture.channels) == count else [None] * count
-    )
+    channels = picture.channels if len(picture.channels) == count else [Channel()] * count
     steps = picture.pixel_size, picture.axis("Z").microns
-    known = [known_optics.of_channel(picture.lens, wave, *steps) for wave in waves]
+    known = [known_optics.of_channel(picture.lens, channel, *steps) for channel in channels]
     optics = np.array(known_optics.overridden(known, given))
     return (
         optics[0]

@@ -49,7 +49,7 @@ class Inputs:
         """Return what has changed since the job's earlier record, in a word or two."""
         earlier = job.earlier_record() or {}
         if {**earlier.get("request", {}), "bytes": None} != {**asked, "bytes": None}:
-            return "other options" if earlier else "another program"
+            return "other options"
         own_weights = self.kernel is None and asked["model"] not in BUNDLED_CLASSIFIERS
         if own_weights and earlier.get("model") != record.model_of(asked):
             return "other weights"
@@ -58,12 +58,13 @@ class Inputs:
             return None if same else "other data"
         if seen["kernel"] != self._kernel:
             return "another kernel"
+        return None if self.has_same_data(earlier) else "other data"
+
+    def has_same_data(self, earlier: dict[str, Any]) -> bool:
+        """Tell whether a record has the digest of this image's files."""
+        seen = earlier.get("inputs")
         # Reading every byte again is needed only if something has touched the files.
-        return (
-            None
-            if seen["stamp"] == self._stamp or seen["sha256"] == self._digest()
-            else "other data"
-        )
+        return bool(seen and (seen["stamp"] == self._stamp or seen["sha256"] == self._digest()))
 
     @property
     def _kernel(self) -> str | None:

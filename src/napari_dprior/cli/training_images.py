@@ -17,7 +17,7 @@ def training_planes(folder: Path) -> dict[Path, list[Array]]:
     if not folder.is_dir():
         raise ValueError(f"{folder} is not a folder. Give a folder of sharp images.")
     planes = {}
-    for path in filter(is_image, walk(folder)):
+    for path in filter(is_image, (found for found, _ in walk(folder))):
         try:
             if found := _planes(path):
                 planes[path] = found

@@ -18,6 +18,17 @@ class IncompleteError(FormatError):
         super().__init__(f"It is incomplete: {missing}. Copy or export it again.")
 
 
+class NoImageError(FormatError):
+    """A series that holds something else than planes. It is passed over, and is no failure."""
+
+
+def cause_of(error: BaseException) -> str:
+    """Return an error's message, or words for one that has none."""
+    if isinstance(error, MemoryError):
+        return f"There is not enough memory for it. {error}".strip()
+    return str(error) or type(error).__name__
+
+
 @dataclass(frozen=True)
 class Entry:
     """A series of a file, or an image of a store."""

@@ -56,6 +56,9 @@ def _axis(axis: Axis, metadata: dict[str, Any]) -> Axis:
     key = axis.letter.lower()
     default = "sec" if key == "t" else metadata.get("unit", axis.unit)
     unit = _unescaped(metadata.get(f"{key}unit", default)).strip()
+    if axis.unit == "cm" and axis.step:
+        # Micro-Manager gives the resolution per cm, whatever unit the description names.
+        axis = replace(axis, step=units.convert(axis.step, "cm", unit) or axis.step)
     step = positive(metadata.get(_STEPS[axis.letter])) if axis.letter in _STEPS else axis.step
     if step is None and unit and key != "t" and (key != "z" or "zunit" in metadata):
         step = 1.0
@@ -113,6 +116,7 @@ def in_true_values(picture: Picture) -> Picture:
     return replace(
         picture,
         array=mapped_values(true, picture.array),
+        coarser=tuple(mapped_values(true, level) for level in picture.coarser),
         channels=tuple(channels),
         samples=replace(samples, function=None, coefficients=()),
     )

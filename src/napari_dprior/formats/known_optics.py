@@ -2,25 +2,31 @@
 
 from typing import Any
 
-from napari_dprior.formats.picture import Lens
-from napari_dprior.optics import from_metadata
+from napari_dprior.formats.picture import Channel, Lens
+from napari_dprior.optics import ONLY_FOR, from_metadata
 
 _SQUARE = 0.05
 
 
 def of_channel(
-    lens: Lens, emission: float | None, pixel_size: Any, z_step: float | None
+    lens: Lens, channel: Channel, pixel_size: Any, z_step: float | None
 ) -> dict[str, Any]:
-    """Return keywords of `Optics`, from an emission in nm and steps in µm that may be None."""
+    """Return keywords of `Optics`, from steps in µm that may be None."""
     down, across = pixel_size or (0, 0)
     square = down and across and abs(down / across - 1) < _SQUARE
+    modality = channel.modality or lens.modality
     return from_metadata(
         na=lens.na,
         refractive_index=lens.refractive_index,
-        wavelength=emission and emission / 1000,
+        wavelength=channel.emission and channel.emission / 1000,
         pixel_size=(down + across) / 2 if square else None,
         z_step=z_step,
-        modality=lens.modality,
+        modality=modality,
+        sample_index=lens.sample_index,
+        excitation=channel.excitation / 1000
+        if channel.excitation and modality in ONLY_FOR["excitation"]
+        else None,
+        pinhole=channel.pinhole if modality in ONLY_FOR["pinhole"] else None,
     )
 
 

@@ -1,6 +1,7 @@
 """What we keep inside a file: the run's record, and what its format cannot say of the image."""
 
 import json
+import warnings
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
@@ -8,13 +9,15 @@ from napari_dprior.formats import record, units
 from napari_dprior.formats.picture import Axis, Channel, Lens, Picture
 
 KEY = "dprior_image"
+FORMAT_VERSION = 2
+"""Version 1 has no modality or pinhole in its channels, and no specimen's index in its lens."""
 Part = TypeVar("Part", Axis, Channel, Lens)
 
 
 def of(picture: Picture) -> dict[str, Any]:
     """Return the notes, which JSON can hold."""
     described = {
-        "format_version": 1,
+        "format_version": FORMAT_VERSION,
         "shape": [int(length) for length in picture.array.shape],
         "axes": [asdict(axis) for axis in picture.axes],
         "channels": [asdict(channel) for channel in picture.channels],
@@ -45,6 +48,11 @@ def completed(picture: Picture, notes: Any, order: list[int] | None = None) -> P
     described = notes.get(KEY)
     if not described or (order and len(order) != len(picture.axes)):
         return picture
+    if described["format_version"] > FORMAT_VERSION:
+        warnings.warn(
+            "A later release wrote it. Upgrade to read all of its metadata.", stacklevel=2
+        )
+        return picture
     turned = picture.transposed(order) if order else picture
     long = [(n, axis) for n, axis in zip(turned.array.shape, turned.axes, strict=True) if n > 1]
     shape = tuple(described["shape"])
@@ -54,15 +62,18 @@ def completed(picture: Picture, notes: Any, order: list[int] | None = None) -> P
     for length, fields in zip(shape, described["axes"], strict=True):
         ours = Axis(**fields)
         axes.append(_axis(next(stored), ours) if length > 1 else ours)
-    channels = [channel_of(fields) for fields in described["channels"]]
+    channels, lens = list(map(channel_of, described["channels"])), Lens(**described["lens"])
     if len(picture.channels) == len(channels):
-        channels = list(map(_filled, picture.channels, channels))
+        channels = list(map(_channel, picture.channels, channels, [lens] * len(channels)))
     return replace(
         turned,
         array=turned.array.reshape(shape),
         axes=tuple(axes),
         channels=tuple(channels) or picture.channels,
-        lens=_filled(picture.lens, Lens(**described["lens"])),
+        # OME names the medium of the specimen, and has no place for its exact index.
+        lens=_filled(
+            replace(picture.lens, sample_index=None) if lens.sample_index else picture.lens, lens
+        ),
         samples=replace(picture.samples, rgb=described["rgb"], alpha=described["alpha"]),
         name=described["name"],
         native=picture.native | {key: described[key] for key in ("layer",) if described[key]},
@@ -82,6 +93,13 @@ def _axis(theirs: Axis, ours: Axis) -> Axis:
 def channel_of(fields: dict[str, Any]) -> Channel:
     """Return a channel that JSON held."""
     return Channel(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})  # type: ignore[arg-type]
+
+
+def _channel(theirs: Channel, ours: Channel, lens: Lens) -> Channel:
+    """OME repeats the lens's modality in each channel, and has no pinhole in Airy units."""
+    modality = None if theirs.modality == lens.modality else theirs.modality
+    pinhole = None if ours.pinhole_size == theirs.pinhole_size else theirs.pinhole
+    return _filled(replace(theirs, modality=modality, pinhole=pinhole), ours)
 
 
 def _filled(theirs: Part, ours: Part) -> Part:

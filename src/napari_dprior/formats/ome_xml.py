@@ -1,33 +1,25 @@
-"""OME-XML to a picture's description and back, through ome-types."""
+"""A picture's description from OME-XML, through ome-types."""
 
+import importlib.resources
 import re
-import uuid
 import warnings
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
+from napari_dprior.formats import objectives, units
+from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, even_step, positive
 
-from napari_dprior.formats import record, units
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, modality_of, positive
-
-_STEPS = {
+STEPS = {
     "X": "physical_size_x",
     "Y": "physical_size_y",
     "Z": "physical_size_z",
     "T": "time_increment",
 }
-_TYPES = {"float32": "float", "float64": "double"}
-_MODES = {
-    "widefield": "WideField",
-    "confocal": "LaserScanningConfocalMicroscopy",
-    "spinning-disc": "SpinningDiskConfocal",
-    "two-photon": "MultiPhotonMicroscopy",
-    "lightsheet": "SPIM",
-}
-_IMMERSIONS = {"Oil": 1.515, "Water": 1.333, "WaterDipping": 1.333, "Air": 1.0, "Glycerol": 1.47}
-_SHARED = ("instruments", "experimenters", "experimenter_groups", "experiments", "rois")
-_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_NAMESPACE = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+# An invalid element hides the faults after it, so the document is checked several times.
+_MOST_REPAIRS = 20
+# In µm. No pinhole is so small, so a smaller size is the one that it has in the specimen.
+_LEAST_PINHOLE = 5
 
 
 def parsed(xml: str) -> Any:
@@ -40,50 +32,104 @@ def parsed(xml: str) -> Any:
 
     # Release 0.1.0, like other programs, wrote units that the schema does not have.
     xml = re.sub(r'(Unit=)"([^"]*)"', respelled, xml)
-    try:
-        with warnings.catch_warnings(action="ignore"):  # It renames invalid IDs, and says so.
-            return ome_types.from_xml(xml.encode())
-    except Exception as error:  # The parser and the model each have their own errors.
-        cause = " ".join(str(error).split())[:200]
-        warnings.warn(f"The OME-XML is invalid ({cause}), so part of it is lost.", stacklevel=2)
-        return None
+    for repair in (False, True):
+        try:
+            text = _repaired(xml) if repair else xml.encode()
+            with warnings.catch_warnings(action="ignore"):  # It renames invalid IDs, and says so.
+                return ome_types.from_xml(text)
+        except Exception as error:  # The parser and the model each have their own errors.
+            cause = " ".join(str(error).split())[:200]
+    warnings.warn(f"The OME-XML is invalid ({cause}), so its calibration is lost.", stacklevel=2)
+    return None
 
 
-def described(picture: Picture, ome: Any, number: int) -> Picture:
-    """Add what the document says of one of its images."""
-    image = ome.images[number]
-    channels = tuple(
-        Channel(
-            name=channel.name or "",
-            colour=channel.color.as_rgb_tuple()[:3]
-            if "color" in channel.model_fields_set
-            else None,
-            emission=_nanometres(channel, "emission_wavelength"),
-            excitation=_nanometres(channel, "excitation_wavelength"),
-        )
-        for channel in image.pixels.channels
+def _repaired(xml: str) -> bytes:
+    """Remove each attribute and element that the schema rejects, and name them."""
+    from lxml import etree
+
+    xml = re.sub(
+        r"http://www\.openmicroscopy\.org/Schemas/(OME|SA|SPW|ROI)/20[\d-]+", _NAMESPACE, xml
     )
+    root = etree.fromstring(xml.encode(), etree.XMLParser(resolve_entities=False, huge_tree=True))
+    definition = importlib.resources.files("ome_types") / "ome-2016-06.xsd"
+    schema, dropped = etree.XMLSchema(etree.fromstring(definition.read_bytes())), []
+    for _ in range(_MOST_REPAIRS):
+        schema.validate(root)
+        prefixes = {prefix: name for prefix, name in root.nsmap.items() if prefix}
+        faults = [
+            (root.xpath(e.path, namespaces=prefixes), e.message) for e in schema.error_log if e.path
+        ]
+        names = [name for found, message in faults if found and (name := _drop(found[0], message))]
+        if not names:
+            break
+        dropped += names
+    if dropped:
+        listed = ", ".join(list(dict.fromkeys(dropped))[:8])
+        warnings.warn(
+            f"These parts of the OME-XML are invalid, and left out: {listed}.", stacklevel=2
+        )
+    return bytes(etree.tostring(root))
+
+
+def _drop(element: Any, message: str) -> str | None:
+    """Remove what a message of the schema is about, if the image can do without it."""
+    tag = element.tag.rpartition("}")[2]
+    if match := re.search(r", attribute '([^']+)'", message):
+        is_dropped = match[1] != "ID" and element.attrib.pop(match[1], None) is not None
+        return f"{tag} {match[1]}" if is_dropped else None
+    is_needed = tag in ("OME", "Image", "Pixels", "Channel", "Instrument", "Objective")
+    if is_needed or (parent := element.getparent()) is None:
+        return None
+    parent.remove(element)
+    return str(tag)
+
+
+def described(picture: Picture, ome: Any, image: Any) -> Picture:
+    """Add what the document says of one of its images."""
+    lens = lens_of(ome, image)
+    channels = tuple(_channel(channel, lens) for channel in image.pixels.channels)
     return replace(
         picture,
         axes=tuple(_axis(axis, image.pixels) for axis in picture.axes),
         channels=channels if len(channels) == picture.length("C") else (),
-        lens=lens_of(ome, image),
+        lens=lens,
         name=image.name or "",
         flavour="ome",
         native={"ome": (ome, image)},
     )
 
 
+def _channel(channel: Any, lens: Lens) -> Channel:
+    emission, excitation = (
+        _length(channel, f"{x}_wavelength", "nm") for x in ("emission", "excitation")
+    )
+    modality = objectives.modality_of(channel.acquisition_mode, excitation, emission)
+    size = _length(channel, "pinhole_size", "µm")
+    # A disc lies in the objective's image, and a scanner has a relay that OME does not describe.
+    magnification = lens.magnification if modality == "spinning-disc" else None
+    magnification = 1 if size and size < _LEAST_PINHOLE else magnification
+    has_colour = "color" in channel.model_fields_set
+    return Channel(
+        name=channel.name or "",
+        colour=channel.color.as_rgb_tuple()[:3] if has_colour else None,
+        emission=emission,
+        excitation=excitation,
+        modality=modality,
+        pinhole=objectives.airy_units(size, magnification, lens.na, emission),
+        pinhole_size=size,
+    )
+
+
 def _axis(axis: Axis, pixels: Any) -> Axis:
-    if axis.letter not in _STEPS:
+    if axis.letter not in STEPS:
         return axis
-    field = _STEPS[axis.letter]
+    field = STEPS[axis.letter]
     step, unit = positive(getattr(pixels, field)), getattr(pixels, f"{field}_unit").value
     if axis.letter == "T":
         firsts = [p for p in pixels.planes if p.the_z == p.the_c == 0 and p.delta_t is not None]
-        gaps = np.diff([plane.delta_t for plane in sorted(firsts, key=lambda p: p.the_t)])
-        if step is None and len(gaps) and np.ptp(gaps) <= 0.1 * gaps.mean():
-            step, unit = positive(gaps.mean()), firsts[0].delta_t_unit.value
+        if step is None and firsts:
+            step = even_step([plane.delta_t for plane in sorted(firsts, key=lambda p: p.the_t)])
+            unit = firsts[0].delta_t_unit.value
         return Axis("T", step, unit) if step else axis
     first = next((p for p in pixels.planes if p.the_z == p.the_c == p.the_t == 0), None)
     field = f"position_{axis.letter.lower()}"
@@ -92,103 +138,30 @@ def _axis(axis: Axis, pixels: Any) -> Axis:
     return Axis(axis.letter, step, unit, origin or 0.0) if step else axis
 
 
-def _nanometres(channel: Any, field: str) -> float | None:
-    value = positive(getattr(channel, field))
-    return value and units.convert(value, getattr(channel, f"{field}_unit").value, "nm")
+def _length(channel: Any, field: str, unit: str) -> float | None:
+    value, own = positive(getattr(channel, field)), getattr(channel, f"{field}_unit").value
+    return value if own == unit else value and units.convert(value, own, unit)
 
 
 def lens_of(ome: Any, image: Any) -> Lens:
-    """Return the objective that an image names, or else the document's only one."""
-    objectives = [objective for part in ome.instruments for objective in part.objectives]
-    settings = image.objective_settings
-    named = [o for o in objectives if settings and o.id == settings.id] or objectives
+    """Return the objective that an image names, or else its instrument's only one."""
+    settings, reference = image.objective_settings, image.instrument_ref
+    instruments = [i for i in ome.instruments if reference and i.id == reference.id]
+    listed = [o for instrument in instruments or ome.instruments for o in instrument.objectives]
+    named = [o for o in listed if settings and o.id == settings.id] or listed
     objective = named[0] if len(named) == 1 else None
-    immersion = objective and objective.immersion and _IMMERSIONS.get(objective.immersion.value)
-    modes = (modality_of(channel.acquisition_mode) for channel in image.pixels.channels)
+    immersion = objectives.index_of(objective and objective.immersion and objective.immersion.value)
+    medium = objectives.index_of(settings and settings.medium and settings.medium.value)
+    medium = medium if immersion and medium != immersion else None
+    # The schema means the immersion's index, and some programs give that of the medium.
+    if index := positive(settings and settings.refractive_index):
+        if medium and immersion and abs(index - medium) < abs(index - immersion):
+            medium = index
+        else:
+            immersion = index
     return Lens(
         positive(objective and objective.lens_na),
-        positive(settings and settings.refractive_index) or immersion or None,
-        next(filter(None, modes), None),
+        immersion,
+        sample_index=medium,
+        magnification=positive(objective and objective.nominal_magnification),
     )
-
-
-def document(picture: Picture, text: str) -> str:
-    """Return the XML for a picture whose axes OME-TIFF allows; `text` becomes its description."""
-    from ome_types import model
-
-    source, image = picture.native.get("ome", (None, None))
-    shared = {name: getattr(source, name) for name in _SHARED if source}
-    fields = {name: getattr(image, name) for name in image.model_fields_set} if source else {}
-    if source:
-        shared["structured_annotations"] = source.structured_annotations
-    elif picture.lens.na or picture.lens.refractive_index:
-        objective = model.Objective(id="Objective:0", lens_na=picture.lens.na)
-        shared["instruments"] = [model.Instrument(id="Instrument:0", objectives=[objective])]
-        fields["instrument_ref"] = model.InstrumentRef(id="Instrument:0")
-        fields["objective_settings"] = model.ObjectiveSettings(
-            id=objective.id, refractive_index=picture.lens.refractive_index
-        )
-    fields |= {"name": _NOT_XML.sub("", picture.name) or None, "description": text}
-    fields["pixels"] = _pixels(picture, image.pixels if source else None)
-    with warnings.catch_warnings(action="ignore"):  # Of the source's references to nothing.
-        ome = model.OME(
-            images=[model.Image(**{"id": "Image:0", **fields})],
-            uuid=uuid.uuid4().urn,
-            creator=f"napari-dprior {record.VERSION}",
-            **shared,
-        )
-    # Readers know an OME-TIFF by the tag at the very end of its description.
-    return f'<?xml version="1.0" encoding="UTF-8"?>{ome.to_xml(indent=0).strip()}'
-
-
-def _pixels(picture: Picture, source: Any) -> Any:
-    from ome_types import model
-
-    order = picture.letters.translate(str.maketrans("", "", "YXS"))[::-1]
-    order += "".join(letter for letter in "CZT" if letter not in order)
-    samples = picture.length("S")
-    fields: dict[str, Any] = {f"size_{letter.lower()}": picture.length(letter) for letter in "XYZT"}
-    place: dict[str, Any] = {}
-    for letter, field in _STEPS.items():
-        axis = picture.axis(letter)
-        if axis.step and (unit := units.lookup(axis.unit)) and unit.is_length != (letter == "T"):
-            fields |= {field: axis.step, f"{field}_unit": unit.symbol}
-            if axis.origin and unit.is_length:
-                position = f"position_{letter.lower()}"
-                place |= {position: axis.origin, f"{position}_unit": unit.symbol}
-    planes = [model.Plane(the_z=0, the_c=0, the_t=0, **place)] if place else []
-    count = picture.length("Z") * picture.length("T") * picture.length("C")
-    return model.Pixels(
-        id="Pixels:0",
-        dimension_order=model.Pixels_DimensionOrder(f"XY{order}"),
-        type=model.PixelType(_TYPES.get(picture.array.dtype.name, picture.array.dtype.name)),
-        size_c=picture.length("C") * samples,
-        interleaved=picture.letters.endswith("S"),
-        big_endian=False,
-        channels=[_channel(picture, n, source) for n in range(picture.length("C"))],
-        tiff_data_blocks=[model.TiffData(ifd=0, plane_count=count)],
-        planes=[p.model_copy(update={"hash_sha1": None}) for p in source.planes]
-        if source
-        else planes,
-        **fields,
-    )
-
-
-def _channel(picture: Picture, number: int, source: Any) -> Any:
-    from ome_types import model
-
-    fields: dict[str, Any] = {"id": f"Channel:0:{number}", "samples_per_pixel": picture.length("S")}
-    if source and len(source.channels) == picture.length("C"):
-        return source.channels[number].model_copy(update=fields)
-    if number < len(picture.channels):
-        channel = picture.channels[number]
-        given = {
-            "name": _NOT_XML.sub("", channel.name),
-            "color": channel.colour,
-            "emission_wavelength": channel.emission,
-            "excitation_wavelength": channel.excitation,
-        }
-        fields |= {name: value for name, value in given.items() if value}
-    if modality := picture.lens.modality:
-        fields["acquisition_mode"] = _MODES.get(modality)
-    return model.Channel(**fields)

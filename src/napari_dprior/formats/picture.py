@@ -4,10 +4,24 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from napari_dprior.formats import units
 
 # In µm. A longer step in inches or centimetres is a printer's resolution, not a microscope's.
 _PRINTED = 20
+_UNEVEN = 0.1
+_NEVER_DEPTH = {
+    "lambda": ("wavelength", "λ", "spectrum", "spectral", "emission", "excitation"),
+    "lifetime": ("tau", "decay"),
+    "tile": ("position", "pos", "scene", "mosaic", "well", "field", "site"),
+    "phase": ("detector", "element", "detector element"),
+    "angle": ("rotation", "view", "illumination"),
+    "other": ("block", "loop", "slice number", "exposure", "event"),
+}
+"""The kinds are OME's."""
+_WORDS = {"E": "wavelength", "H": "lifetime", "R": "position", "M": "tile", "P": "phase"}
+_WORDS |= {"A": "angle", "L": "exposure", "V": "event"}
 
 
 @dataclass(frozen=True)
@@ -22,6 +36,16 @@ class Axis:
     """The position of the first pixel's middle, in `unit`."""
     name: str = ""
     """Where the source has a word for it."""
+
+    @property
+    def label(self) -> str:
+        """Its name, or else the word for its letter."""
+        return self.name or _WORDS.get(self.letter, self.letter.lower())
+
+    @property
+    def meaning(self) -> str | None:
+        """What it counts, if that is known and is not space, time or channels."""
+        return None if self.letter in "TCZYXS" else meaning_of(self.label)
 
     @property
     def microns(self) -> float | None:
@@ -42,6 +66,11 @@ class Channel:
     emission: float | None = None
     excitation: float | None = None
     """In nm."""
+    modality: str | None = None
+    pinhole: float | None = None
+    """Its diameter in Airy units."""
+    pinhole_size: float | None = None
+    """Its own diameter in µm, which says little without the magnification in front of it."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +79,11 @@ class Lens:
 
     na: float | None = None
     refractive_index: float | None = None
+    """Of the immersion medium."""
     modality: str | None = None
+    """Of the channels that name none."""
+    sample_index: float | None = None
+    magnification: float | None = None
 
 
 @dataclass(frozen=True)
@@ -153,14 +186,13 @@ def positive(value: Any) -> float | None:
     return number if 0 < number < float("inf") else None
 
 
-def modality_of(text: object) -> str | None:
-    """Return the modality that a maker's word for the acquisition mode stands for."""
-    word = "".join(filter(str.isalpha, str(text).lower()))
-    kinds = {
-        "lightsheet": ("lightsheet", "spim"),
-        "spinning-disc": ("spinningdisk", "spinningdisc"),
-        "two-photon": ("multiphoton", "twophoton"),
-        "confocal": ("confocal", "laserscan"),
-        "widefield": ("widefield",),
-    }
-    return next((kind for kind, parts in kinds.items() if any(p in word for p in parts)), None)
+def even_step(places: Sequence[float] | Any) -> float | None:
+    """Return the mean step between times or positions, if they are evenly spaced."""
+    gaps = np.diff(places)
+    return positive(gaps.mean()) if len(gaps) and np.ptp(gaps) <= _UNEVEN * gaps.mean() else None
+
+
+def meaning_of(label: str) -> str | None:
+    """Return what an axis counts if its label names something that is never depth."""
+    word = label.strip().lower().removesuffix("s")
+    return next((kind for kind, words in _NEVER_DEPTH.items() if word in (kind, *words)), None)

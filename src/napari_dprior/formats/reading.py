@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from napari_dprior.formats import microscopes, photos, tiff_reading
-from napari_dprior.formats.entry import Entry, FormatError, IncompleteError
+from napari_dprior.formats import limits, photos, tiff_reading, vendors
+from napari_dprior.formats.entry import Entry, FormatError, NoImageError, cause_of
 from napari_dprior.formats.picture import Picture
 
 TIFF_SUFFIXES = (
@@ -15,7 +15,7 @@ TIFF_SUFFIXES = (
     *(".qptiff", ".qpi", ".bif", ".gel", ".flex", ".seq", ".pcoraw", ".eer", ".ptif", ".ptiff"),
 )
 PHOTO_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp")
-_SUFFIXES = (*TIFF_SUFFIXES, *PHOTO_SUFFIXES, *microscopes.FORMATS)
+_SUFFIXES = (*TIFF_SUFFIXES, *PHOTO_SUFFIXES, *vendors.FORMATS)
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
@@ -26,17 +26,31 @@ def is_zarr(path: Path) -> bool:
 
 def is_image(path: Path) -> bool:
     """Tell whether there is a reader for a path. A TIFF is known under any name."""
-    return is_zarr(path) if path.is_dir() else path.suffix.lower() in _SUFFIXES or _is_tiff(path)
+    with contextlib.suppress(OSError):  # Reading it will give the reason.
+        if path.is_dir():
+            return is_zarr(path)
+    return path.suffix.lower() in _SUFFIXES or _is_tiff(path)
 
 
-def walk(path: Path) -> Iterator[Path]:
-    """Yield the files, stores and links in a folder and its subfolders, or else the path."""
-    if not path.is_dir() or is_zarr(path):
-        yield path
+def walk(path: Path, depth: int = 0) -> Iterator[tuple[Path, str | None]]:
+    """Yield the files, stores and links in a folder and its subfolders, or else the path.
+
+    Each comes with None, or with the reason why it cannot be looked into.
+    """
+    try:
+        if (depth and path.is_symlink()) or not path.is_dir() or is_zarr(path):
+            yield path, None
+            return
+        children = sorted(path.iterdir())
+    except OSError as error:
+        yield path, f"It cannot be listed ({error.strerror}). Check its permissions."
         return
-    for child in sorted(path.iterdir()):
+    if depth > limits.MOST_NESTING:
+        yield path, f"It lies over {limits.MOST_NESTING} folders deep. Give it as an input itself."
+        return
+    for child in children:
         if not child.name.startswith("."):
-            yield from [child] if child.is_symlink() else walk(child)
+            yield from walk(child, depth + 1)
 
 
 def entries(path: Path) -> Iterator[Entry]:
@@ -44,11 +58,16 @@ def entries(path: Path) -> Iterator[Entry]:
 
     Here and in `Entry.open`, any failure is a `ValueError` that says why.
     """
-    if not path.exists():
-        raise ValueError("There is no such file or folder. Check the path.")
-    if not is_image(path):
-        raise ValueError("The format is not supported. Convert it to TIFF, PNG or OME-Zarr.")
     with _explained():
+        if not (path.is_file() or path.is_dir()):
+            what = (
+                "The link leads to no file"
+                if path.is_symlink()
+                else "There is no such file or folder"
+            )
+            raise FormatError(f"{what}. Check the path.")
+        if not is_image(path):
+            raise FormatError("The format is not supported. Convert it to TIFF, PNG or OME-Zarr.")
         for entry in _reader(path)(path):
             yield replace(entry, open=functools.partial(_opened, entry))
 
@@ -57,8 +76,9 @@ def read(path: Path) -> Picture:
     """Read a path's first image, lazily if it is large."""
     with contextlib.closing(entries(path)) as found:  # type: ignore[type-var]
         for entry in found:
-            return entry.open()
-    raise IncompleteError("it holds no image")
+            with contextlib.suppress(NoImageError):
+                return entry.open()
+    raise NoImageError("It holds no image with planes of y and x. Choose another file.")
 
 
 def _reader(path: Path) -> Callable[[Path], Iterator[Entry]]:
@@ -66,8 +86,8 @@ def _reader(path: Path) -> Callable[[Path], Iterator[Entry]]:
         from napari_dprior.formats import zarr_reading
 
         return zarr_reading.entries
-    if path.suffix.lower() in microscopes.FORMATS:
-        return microscopes.entries
+    if path.suffix.lower() in vendors.FORMATS:
+        return vendors.entries
     photo = path.suffix.lower() in PHOTO_SUFFIXES and not _is_tiff(path)
     return photos.entries if photo else tiff_reading.entries
 
@@ -90,7 +110,14 @@ def _explained() -> Iterator[None]:
     try:
         yield
     except Exception as error:  # Each decoder has its own errors.
-        if isinstance(error, FormatError | MemoryError):
+        if isinstance(error, FormatError):
             raise
-        cause = str(error) or type(error).__name__
-        raise FormatError(f"It cannot be read ({cause}). Copy or export it again.") from error
+        cause = cause_of(error)
+        if isinstance(error, MemoryError):
+            raise FormatError(f"{cause} Export it in smaller parts, or as OME-Zarr.") from error
+        remedy = (
+            "Check its permissions"
+            if isinstance(error, PermissionError)
+            else "Copy or export it again"
+        )
+        raise FormatError(f"It cannot be read ({cause}). {remedy}.") from error

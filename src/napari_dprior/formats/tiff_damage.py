@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import re
 import struct
 import threading
@@ -9,15 +10,22 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from napari_dprior.formats import limits
+from napari_dprior.formats.absent_planes import acquired_part
 from napari_dprior.formats.entry import IncompleteError
 
 # The tags that say what the pixels are, where they lie, or how they are calibrated.
 _VITAL_TAGS = "258|270|273|279|282|283|320|324|325|338|339|347|33629|34412|50838|50839"
 _FATAL = re.compile(
     rf"TiffTag ({_VITAL_TAGS}) .*invalid value offset|invalid (page )?offset|invalid offset to"
-    r"|corrupted (tag list|file|page)|is missing \d+ frames|failed to read|missing data"
+    r"|corrupted (tag list|file|page)|failed to read|missing data"
 )
-MOST_PLANES = 1_000_000
+# All the series of a file are listed at once. Together they may be this many times the limit.
+_FULL_SERIES = 10
+# `complete_part` deals with these.
+_ABSENT_PLANES = re.compile(r"is missing \d+ frames")
 
 
 class _Listener(logging.Filter):
@@ -47,21 +55,37 @@ def watched() -> Iterator[None]:
         logger.setLevel(level)
     for message in dict.fromkeys(listener.messages):
         plain = re.sub(r"<tifffile\.(\w+ \d+)?[^>]*>", r"\1", message).strip()
+        if _ABSENT_PLANES.search(message):
+            continue
         if _FATAL.search(message):
             raise IncompleteError(f"part of the file is missing ({plain})")
         warnings.warn(f"The TIFF is irregular: {plain}", stacklevel=3)
 
 
 def check_declared(xml: str) -> None:
-    """Refuse OME-XML that declares far more planes than it places, before they are listed."""
-    for pixels in re.split(r"<(?:\w+:)?Pixels\b", xml)[1:]:
-        sizes = [int(n) for n in re.findall(r'\bSize[ZT]="(\d+)"', pixels.partition(">")[0])]
-        declared = sizes[0] * sizes[-1] if sizes else 1
+    """Refuse OME-XML that declares too much, before its planes are listed."""
+    images = re.split(r"<(?:\w+:)?Pixels\b", xml)[1:]
+    limits.check_series(len(images))
+    for along in re.findall(r"<(?:\w+:)?ModuloAlong[ZTC]\b([^>]*)", xml):
+        start, end, step = (_number(along, name) for name in ("Start", "End", "Step"))
+        limits.check_planes(abs((end - start) / (step or 1)))
+    unplaced = 0.0
+    for pixels in images:
+        sizes = {x: _number(pixels.partition(">")[0], f"Size{x}") or 1 for x in "ZTC"}
+        declared = math.prod(sizes.values()) / (_number(pixels, "SamplesPerPixel") or 1)
+        limits.check_planes(declared)
         blocks = re.findall(r"<(?:\w+:)?TiffData\b([^>]*)", pixels)
-        counts = [re.search(r'(?:PlaneCount|NumPlanes)="(\d+)"', block) for block in blocks]
-        placed = sum(int(count[1]) for count in counts if count)
-        if declared > MOST_PLANES or (blocks and all(counts) and 0 < placed < declared):
-            raise IncompleteError(f"it declares {declared:,} planes, and they are not all there")
+        counts = [_number(block, "(?:PlaneCount|NumPlanes)") for block in blocks]
+        limits.check_planes(sum(counts))
+        unplaced += max(0, declared - len(blocks))
+        if blocks and all(counts) and sum(counts) < sizes["Z"] and len(images) == 1:
+            raise IncompleteError(f"it declares {declared:,.0f} planes, and they are not all there")
+    limits.check_planes(unplaced / _FULL_SERIES)
+
+
+def _number(text: str, attribute: str) -> float:
+    match = re.search(rf"""\b{attribute}\s*=\s*["']\s*([-+]?\d[\d.]*(?:[eE][-+]?\d+)?)""", text)
+    return float(match[1]) if match else 0.0
 
 
 def check_file(file: Any) -> None:
@@ -83,20 +107,45 @@ def check_file(file: Any) -> None:
             raise IncompleteError(f"it is cut off after page {len(file.pages)}")
 
 
-def check_series(series: Any) -> None:
-    """Check that every page of a series, and every strip of a page, is in its file."""
+def complete_part(series: Any) -> slice:
+    """Return the time points of a series that were acquired, and refuse any other loss."""
     if series.dataoffset is not None:
         short = series.dataoffset + series.nbytes - series.keyframe.parent.filehandle.size
         if short > 0:
             raise IncompleteError(f"its last {short:,} bytes of pixels are missing")
-        return
-    absent = sum(
-        page is None
-        or any(
-            start + length > page.parent.filehandle.size
-            for start, length in zip(page.dataoffsets, page.databytecounts, strict=False)
+        if _is_damaged(series.keyframe):
+            raise IncompleteError("its strips or tiles do not fill its planes")
+        return slice(None)
+    pages = list(series)
+    present = np.array([page is not None for page in pages])
+    if damaged := sum(page is not None and _is_damaged(page) for page in pages):
+        raise IncompleteError(
+            f"strips or tiles are missing in {damaged} of its {len(pages)} planes"
         )
-        for page in series
-    )
-    if absent:
-        raise IncompleteError(f"{absent} of its {len(series)} planes are missing")
+    if present.all():
+        if any(0 in page.databytecounts for page in pages):
+            warnings.warn(
+                "Some of its strips or tiles are left empty, and read as 0.", stacklevel=2
+            )
+        return slice(None)
+    if series.axes[0] == "T" and present.any():
+        by_time = present.reshape(series.shape[0], -1)
+        if (done := int(by_time.all(1).argmin())) and not by_time[done + 1 :].any():
+            return acquired_part(by_time, "TC")[0]
+    raise IncompleteError(f"{(~present).sum()} of its {len(pages)} planes are missing")
+
+
+def _is_damaged(page: Any) -> bool:
+    """Tell whether a page has fewer strips, tiles or bytes than its size needs."""
+    layout, lengths = page.keyframe, page.databytecounts
+    ends = (start + n for start, n in zip(page.dataoffsets, lengths, strict=False))
+    if max(ends, default=0) > page.parent.filehandle.size:
+        return True
+    if layout.compression == 1 and not layout.is_subsampled and all(lengths):
+        if sum(lengths) < layout.size * np.min(layout.bitspersample) // 8:
+            return True
+        if not layout.is_tiled:  # Raw strips are read as one, however they are counted.
+            return False
+    # A slide scanner may store a whole plane as one JPEG.
+    needed = 1 if page.parent.is_ndpi else math.prod(layout.chunked)
+    return min(len(lengths), len(page.dataoffsets)) < needed

@@ -4,29 +4,53 @@ import re
 from dataclasses import replace
 from typing import Any
 
+from napari_dprior.formats import objectives
 from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, positive
 
 Steps = dict[str, tuple[Any, str]]
 
 
+# From the objective's image to the pinhole, in Zeiss's LSM 700 and later. It is approximate.
+_LSM_RELAY = 1.9
+
+
 def described(picture: Picture, file: Any) -> Picture:
-    """Add what a Zeiss LSM, a MetaMorph stack, an Aperio slide or an FEI image says."""
+    """Add what Zeiss's LSM, MetaMorph, Micro-Manager, Aperio or FEI say."""
     steps: Steps = {}
+    channels: list[Channel] = []
+    lens = Lens()
+    told: Any
     if file.is_lsm and (lsm := file.lsm_metadata):
         steps = {axis: (1e6 * lsm.get(f"VoxelSize{axis}", 0), "µm") for axis in "XYZ"}
         steps["T"] = lsm.get("TimeIntervall"), "s"
-        picture = replace(
-            picture, channels=_lsm_channels(lsm, picture), lens=Lens(modality="confocal")
-        )
-    elif file.is_stk and (stk := file.stk_metadata) and stk.get("SpatialCalibration"):
+        lens = objectives.named_lens(lsm.get("ScanInformation", {}).get("Objective"))
+        lens, channels = replace(lens, modality="confocal"), _lsm_channels(lsm, lens)
+        if lsm.get("SpectralScan") and "C" in picture.letters:
+            axes = (Axis("Q", name="wavelength") if a.letter == "C" else a for a in picture.axes)
+            picture = replace(picture, axes=tuple(axes))
+    elif file.is_stk and (stk := file.stk_metadata):
         unit = str(stk.get("CalibrationUnits", ""))
-        steps = {axis: (stk.get(f"{axis}Calibration"), unit) for axis in "XY"}
-        steps["Z"] = next(iter(stk.get("ZDistance", ())), None), unit
+        if stk.get("SpatialCalibration"):
+            steps = {axis: (stk.get(f"{axis}Calibration"), unit) for axis in "XY"}
+            steps["Z"] = next(iter(stk.get("ZDistance", ())), None), unit
+        told = {item.get("name"): item.get("value") for item in stk.get("PlaneProperty", ())}
+        lens, channels = _metamorph_optics(told | {"wavelength": stk.get("wavelength")})
+    elif file.is_metaseries and (told := (file.metaseries_metadata or {}).get("PlaneInfo")):
+        if told.get("spatial-calibration-state"):
+            unit = str(told.get("spatial-calibration-units", ""))
+            steps = {x: (told.get(f"spatial-calibration-{x.lower()}"), unit) for x in "XY"}
+        lens, channels = _metamorph_optics(told)
+    elif file.is_micromanager and (told := (file.micromanager_metadata or {}).get("Summary")):
+        steps = dict.fromkeys("XY", (told.get("PixelSize_um"), "µm"))
+        steps |= {"Z": (told.get("z-step_um"), "µm"), "T": (told.get("Interval_ms"), "ms")}
+        channels = [Channel(str(name)) for name in told.get("ChNames", ())]
     elif file.is_svs and (size := re.search(r"MPP = ([\d.]+)", file.pages.first.description)):
         steps = dict.fromkeys("XY", (size[1], "µm"))
     elif file.is_fei and (scan := (file.fei_metadata or {}).get("Scan")):
         steps = {"X": (scan.get("PixelWidth"), "m"), "Y": (scan.get("PixelHeight"), "m")}
-    return calibrated(picture, steps)
+    if len(channels) == picture.length("C"):
+        picture = replace(picture, channels=tuple(channels))
+    return calibrated(replace(picture, lens=lens), steps)
 
 
 def calibrated(picture: Picture, steps: Steps) -> Picture:
@@ -39,8 +63,46 @@ def calibrated(picture: Picture, steps: Steps) -> Picture:
     return replace(picture, axes=tuple(map(axis, picture.axes)))
 
 
-def _lsm_channels(lsm: dict[str, Any], picture: Picture) -> tuple[Channel, ...]:
+def _metamorph_optics(told: dict[str, Any]) -> tuple[Lens, list[Channel]]:
+    na, index = positive(told.get("_MagNA_")), positive(told.get("_MagRI_"))
+    emission = positive(told.get("wavelength"))
+    return Lens(na, index if na else None), [Channel(emission=emission)] if emission else []
+
+
+def _lsm_channels(lsm: dict[str, Any], lens: Lens) -> list[Channel]:
     table = lsm.get("ChannelColors") or {}
-    pairs = zip(table.get("ColorNames", ()), table.get("Colors", ()), strict=False)
-    channels = tuple(Channel(str(name), tuple(colour[:3])) for name, colour in pairs)
-    return channels if len(channels) == picture.length("C") else ()
+    pairs = list(zip(table.get("ColorNames", ()), table.get("Colors", ()), strict=False))
+    tracks = [t for t in lsm.get("ScanInformation", {}).get("Tracks", ()) if t.get("Acquire")]
+    detected = [
+        _lsm_channel(detector, track, lens)
+        for track in tracks
+        if not (track.get("IsBleachTrack") or track.get("IsRatioTrack"))
+        for detector in track.get("DetectionChannels", ())
+        if detector.get("Acquire")
+    ]
+    detected = detected if len(detected) == len(pairs) else [Channel()] * len(pairs)
+    return [
+        replace(channel, name=str(name), colour=tuple(colour[:3]))
+        for channel, (name, colour) in zip(detected, pairs, strict=True)
+    ]
+
+
+def _lsm_channel(detector: dict[str, Any], track: dict[str, Any], lens: Lens) -> Channel:
+    band = detector.get("SpiWavelengthStart"), detector.get("SpiWavelengthStop")
+    # Without a spectral detector, the filter's name has the band, as in "BP 505-550" or "LP 560".
+    ends = re.findall(r"\b\d{3}\b", str(detector.get("FilterName")))
+    named = objectives.emission_in(ends[0], [*ends, 2000][1]) if ends else None
+    emission = objectives.emission_in(*band) or named
+    lines = (positive(line.get("Wavelength")) for line in track.get("IlluminationChannels", ()))
+    excitation = objectives.excitation_for(emission, [line for line in lines if line])
+    size = positive(detector.get("PinholeDiameter"))
+    # Only those models call their main beam splitter MBS. The relay of the others is not known.
+    is_later = any("MBS" in str(part.get("Filter")) for part in track.get("BeamSplitters", ()))
+    magnification = _LSM_RELAY * lens.magnification if is_later and lens.magnification else None
+    return Channel(
+        emission=emission,
+        excitation=excitation,
+        modality=objectives.modality_of("confocal", excitation, emission),
+        pinhole=objectives.airy_units(size, magnification, lens.na, emission),
+        pinhole_size=size,
+    )

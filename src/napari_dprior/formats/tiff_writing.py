@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_dprior.formats import arrays, imagej, notes, ome_xml
+from napari_dprior.formats import arrays, imagej, notes, ome_writing
 from napari_dprior.formats.picture import Lens, Picture
 from napari_dprior.formats.tiff_reading import TAG_UNITS
 
 MOST_CLASSIC_BYTES = 2**32 - 2**26
-_OME_AXES = "[TZC]*(YXS?|SYX)"
 
 
 def write(path: Path, picture: Picture, report: Callable[[float], None] = lambda _: None) -> None:
@@ -26,8 +25,7 @@ def write(path: Path, picture: Picture, report: Callable[[float], None] = lambda
     keywords, big = _layout(picture), array.nbytes > MOST_CLASSIC_BYTES
     if _fits_imagej(picture):
         keywords |= _as_imagej(picture, note) | {"truncate": big}
-    elif (named := _for_ome(picture)) is not None:
-        xml = ome_xml.document(named, json.dumps(note))
+    elif (xml := ome_writing.document(picture, json.dumps(note))) is not None:
         keywords |= {"description": xml.encode(), "metadata": None, "bigtiff": big}
     else:
         keywords |= {"metadata": {"axes": picture.letters, **note}, "bigtiff": big}
@@ -45,7 +43,7 @@ def write(path: Path, picture: Picture, report: Callable[[float], None] = lambda
         ome=False,
     ) as file:
         place = file.write(shape=shape, dtype=dtype, returnoffset=True, **keywords)
-    store(array, arrays.Mapped(path, place[0], shape, dtype), report)
+    store(array, arrays.MappedTarget(path, place[0], shape, dtype), report)
 
 
 def _layout(picture: Picture) -> dict[str, Any]:
@@ -71,7 +69,7 @@ def _layout(picture: Picture) -> dict[str, Any]:
 def _fits_imagej(picture: Picture) -> bool:
     dtype, samples = picture.array.dtype, picture.samples
     colour = dtype == np.uint8 and samples.rgb and picture.length("S") == 3
-    named = any(c.name or c.emission or c.excitation for c in picture.channels)
+    named = any(c.name or c.emission or c.excitation or c.modality for c in picture.channels)
     plane = math.prod(map(picture.length, "YXS")) * dtype.itemsize
     return (
         picture.flavour != "ome"
@@ -95,16 +93,3 @@ def _as_imagej(picture: Picture, note: dict[str, Any]) -> dict[str, Any]:
         keywords["colormap"] = luts[0].astype(np.uint16) * 257
         keywords["photometric"] = "palette" if indexed else "minisblack"
     return keywords
-
-
-def _for_ome(picture: Picture) -> Picture | None:
-    """Return the picture with the letters that OME-TIFF has, or None if it cannot hold it."""
-    letters = picture.letters
-    if picture.flavour == "ome":
-        spare = [letter for letter in "CTZ" if letter not in letters]
-        letters = "".join(
-            spare.pop() if letter not in "TZCYXS" and spare else letter for letter in letters[::-1]
-        )[::-1]
-    unique = len(set(letters)) == len(letters)
-    fits = unique and re.fullmatch(_OME_AXES, letters) and picture.array.dtype.char in "bBhHiIfd"
-    return picture.relettered(letters) if fits else None

@@ -13,28 +13,53 @@ from typing import Any
 import zarr
 
 from napari_dprior.arrays.stack import MIN_SIDE, as_array
-from napari_dprior.formats import notes, ome_xml
-from napari_dprior.formats.entry import Entry, FormatError, IncompleteError
-from napari_dprior.formats.picture import Axis, Channel, Picture, Samples, positive
+from napari_dprior.formats import limits, notes, ome_xml
+from napari_dprior.formats.entry import Entry, FormatError, IncompleteError, NoImageError
+from napari_dprior.formats.open_file import ChangedError, stamp
+from napari_dprior.formats.picture import Axis, Channel, Picture, Samples, meaning_of, positive
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 _LETTERS = {"time": "T", "channel": "C"}
 
 
-def entries(store: Path, inside: tuple[str, ...] = ()) -> Iterator[Entry]:
+def entries(store: Path) -> Iterator[Entry]:
     """Yield every image in a store, named after its place there."""
-    path = store.joinpath(*inside)
-    place = "_".join(inside)
-    if not any((path / name).is_file() for name in _METADATA[:3]):
-        yield Entry(functools.partial(_absent, "/".join(inside)), (), place)
-        return
-    node: Any = zarr.open(path, mode="r")
+    pending: list[tuple[str, ...]] = [()]
+    seen: set[Path] = set()
+    while pending:
+        inside = pending.pop()
+        path, place = store.joinpath(*inside), "_".join(inside)
+        try:
+            node = _node(path, inside, seen)
+            children = _children(node, path)
+        except Exception as error:  # One damaged group must not cost the others.
+            yield Entry(functools.partial(_raise, error), (), place)
+            continue
+        if children is None:
+            if (path / "labels").is_dir():
+                warnings.warn(f"The labels of {place or 'the image'} are left out.", stacklevel=2)
+            yield Entry(functools.partial(_picture, store, inside, node), (path,), place)
+            continue
+        pending += [(*inside, *child) for child in reversed(children) if child != ("OME",)]
+        limits.check_series(len(seen) + len(pending))
+
+
+def _node(path: Path, inside: tuple[str, ...], seen: set[Path]) -> Any:
+    if len(inside) > limits.MOST_NESTING:
+        raise limits.LimitError(len(inside), "groups within one another", limits.MOST_NESTING)
+    if not _is_node(path):
+        _absent("/".join(inside))
+    if path.resolve() in seen:
+        raise NoImageError("It is a link to a part of the store that is read already.")
+    seen.add(path.resolve())
+    return zarr.open(path, mode="r")
+
+
+def _children(node: Any, path: Path) -> list[tuple[str, ...]] | None:
+    """Return the places in a group, or None if the node is an image."""
     attributes = dict(node.attrs.get("ome", node.attrs))
     if isinstance(node, zarr.Array) or "multiscales" in attributes:
-        if (path / "labels").is_dir():
-            warnings.warn(f"The labels of {place or 'the image'} are left out.", stacklevel=2)
-        yield Entry(functools.partial(_picture, store, inside, node), (path,), place)
-        return
+        return None
     declared = [
         *attributes.get("plate", {}).get("wells", ()),
         *attributes.get("well", {}).get("images", ()),
@@ -42,10 +67,56 @@ def entries(store: Path, inside: tuple[str, ...] = ()) -> Iterator[Entry]:
     children = [tuple(child["path"].split("/")) for child in declared]
     if any(part in ("", ".", "..") or "\\" in part for child in children for part in child):
         raise FormatError("Its metadata names an image outside the store. Export it again.")
-    found = [(p.name,) for p in path.iterdir() if any((p / n).is_file() for n in _METADATA[:3])]
-    for child in children or sorted(found, key=lambda name: (len(name[0]), name)):
-        if child != ("OME",):
-            yield from entries(store, (*inside, *child))
+    found = [(p.name,) for p in path.iterdir() if not os.access(p, os.R_OK) or _is_node(p)]
+    return children or sorted(found, key=lambda name: (len(name[0]), name))
+
+
+def _is_node(path: Path) -> bool:
+    return any((path / name).is_file() for name in _METADATA[:3])
+
+
+def _raise(error: Exception) -> Picture:
+    raise error
+
+
+class _Guarded:
+    """An array whose chunks are found by name, so that it must fail once it is replaced."""
+
+    def __init__(self, array: Any, path: Path) -> None:
+        self._array, self._folder = array, path.absolute()
+        self.shape, self.ndim, self.dtype, self.chunks = (
+            array.shape,
+            array.ndim,
+            array.dtype,
+            array.chunks,
+        )
+        self._stamps = self._current_stamps()
+
+    @property
+    def store_path(self) -> Any:
+        return self._array.store_path
+
+    def __getitem__(self, place: Any) -> Any:
+        values = self._array[place]
+        if self._current_stamps() != self._stamps:
+            raise ChangedError(self._folder)
+        return values
+
+    def _current_stamps(self) -> list[object]:
+        return [stamp(self._folder / name) for name in ("zarr.json", ".zarray")]
+
+
+def is_read_by(array: Any, store: Path) -> bool:
+    """Tell whether a dask array takes any of its values from within a store."""
+    layers = array.dask.layers.values() if hasattr(array, "dask") else ()
+    values = (value for layer in layers if layer.is_materialized() for value in layer.values())
+    for value in values:
+        # A task may wrap its array.
+        place: Any = getattr(getattr(value, "value", value), "store_path", None)
+        root = getattr(getattr(place, "store", None), "root", None)
+        if root and Path(root, place.path).resolve().is_relative_to(store.resolve()):
+            return True
+    return False
 
 
 def _absent(place: str) -> Picture:
@@ -70,13 +141,15 @@ def _picture(store: Path, inside: tuple[str, ...], node: Any) -> Picture:
         names = [level["path"] for level in attributes["multiscales"][0]["datasets"][1:]]
         turn = None if found.array.shape == picture.array.shape else order
         found = replace(
-            found, coarser=tuple(_level(node, name, turn) for name in names if name in node)
+            found,
+            coarser=tuple(_level(node[name], path / name, turn) for name in names if name in node),
         )
     return found
 
 
-def _level(group: Any, name: str, order: list[int] | None) -> Any:
-    array = as_array(group[name])
+def _level(stored: Any, path: Path, order: list[int] | None) -> Any:
+    limits.check_planes(math.prod(sorted(stored.shape)[:-2]))
+    array = as_array(_Guarded(stored, path))
     return array.transpose(order) if order else array
 
 
@@ -86,20 +159,24 @@ def _bare(array: Any, path: Path) -> Picture:
     if names and {"x", "y"} <= {str(name).lower() for name in names}:
         letters = _letters([{"name": str(name)} for name in names])
     else:
+        names = [""] * array.ndim
         sampled = array.ndim > 2 and array.shape[-1] < MIN_SIDE
         letters = ("Q" * array.ndim + "TCZYX" + "S" * sampled)[-array.ndim :]
     count = array.shape[-1] if letters.endswith("S") else 1
     samples = Samples(rgb=count in (3, 4), alpha=count == 4)
-    return Picture(_pixels(array, path), tuple(map(Axis, letters)), samples=samples)
+    pairs = zip(letters, map(str, names), strict=True)
+    axes = tuple(Axis(letter, name=name if meaning_of(name) else "") for letter, name in pairs)
+    return Picture(_pixels(array, path, letters), axes, samples=samples)
 
 
 def _multiscale(group: Any, path: Path, scales: dict[str, Any]) -> Picture:
     finest = scales["datasets"][0]
     if finest["path"] not in group:
         _absent(finest["path"])
-    array = _pixels(group[finest["path"]], path / finest["path"])
-    listed = scales.get("axes", list("tczyx"[-array.ndim :]))
+    stored = group[finest["path"]]
+    listed = scales.get("axes", list("tczyx"[-stored.ndim :]))
     listed = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
+    array = _pixels(stored, path / finest["path"], _letters(listed))
     moves = [
         *finest.get("coordinateTransformations", ()),
         *scales.get("coordinateTransformations", ()),
@@ -125,7 +202,7 @@ def _letters(axes: list[dict[str, Any]]) -> str:
         for name, axis in zip(named, axes, strict=True)
     ]
     for letter in "XYZ":
-        spare = [n for n, old in enumerate(letters) if old == "Q"]
+        spare = [n for n, old in enumerate(letters) if old == "Q" and not meaning_of(named[n])]
         if (
             letter not in letters
             and spare
@@ -137,8 +214,9 @@ def _letters(axes: list[dict[str, Any]]) -> str:
     return "".join(letters)
 
 
-def _pixels(array: Any, path: Path) -> Any:
+def _pixels(array: Any, path: Path, letters: str) -> Any:
     """Zarr leaves out chunks that hold only the fill value, so few missing ones prove nothing."""
+    limits.check_shape(letters, array.shape)
     shape = array.shards or array.chunks
     expected = math.prod(-(-n // side) for n, side in zip(array.shape, shape, strict=True))
     names = itertools.chain.from_iterable(files for _, _, files in os.walk(path))
@@ -151,7 +229,7 @@ def _pixels(array: Any, path: Path) -> Any:
             f"{array.fill_value}. Unless they are empty, copy the store again.",
             stacklevel=2,
         )
-    return as_array(array)
+    return as_array(_Guarded(array, path))
 
 
 def _channel(fields: dict[str, Any]) -> Channel:
@@ -171,9 +249,11 @@ def _with_ome_xml(picture: Picture, store: Path, inside: tuple[str, ...]) -> Pic
         return picture
     # The fields of a plate share their optics.
     number = int(inside[0]) if len(inside) == 1 and inside[0].isdecimal() else 0
-    told = ome_xml.described(picture, ome, min(number, len(ome.images) - 1))
+    told = ome_xml.described(picture, ome, ome.images[min(number, len(ome.images) - 1)])
     pairs = zip(picture.channels, told.channels, strict=False)
-    channels = tuple(replace(c, emission=t.emission, excitation=t.excitation) for c, t in pairs)
+    channels = tuple(
+        replace(t, name=c.name or t.name, colour=c.colour, window=c.window) for c, t in pairs
+    )
     return replace(picture, lens=told.lens, channels=channels or told.channels or picture.channels)
 
 

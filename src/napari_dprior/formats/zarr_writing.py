@@ -1,6 +1,7 @@
 """Write OME-Zarr with a pyramid: 0.4 if the source was zarr version 2, and else 0.5."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,8 @@ def write(path: Path, picture: Picture, report: Callable[[float], None] = lambda
         return
     order = sorted(range(len(letters)), key=lambda axis: "CT".find(letters[axis]), reverse=True)
     note[notes.KEY]["order"] = np.argsort(order).tolist()
+    labelled = (replace(axis, name=axis.label) if axis.meaning else axis for axis in picture.axes)
+    picture = replace(picture, axes=tuple(labelled))
     picture, array = picture.relettered(letters).transposed(order), array.transpose(order)
     names = [a.name if a.name else a.letter.lower() for a in picture.axes]
     names = names if len(set(names)) == len(names) else list(picture.letters.lower())
@@ -61,7 +64,8 @@ def _allowed_letters(picture: Picture) -> str | None:
     letters = picture.letters if "C" in picture.letters else picture.letters.replace("S", "C")
     for number in reversed(range(len(letters))):
         if letters[number] not in _KINDS or letters[number] in letters[:number]:
-            if not (spare := [letter for letter in "ZTC" if letter not in letters]):
+            free = "TC" if picture.axes[number].meaning else "ZTC"
+            if not (spare := [letter for letter in free if letter not in letters]):
                 return None
             letters = letters[:number] + spare[0] + letters[number + 1 :]
     return letters

@@ -8,7 +8,7 @@ from magicgui.widgets import ComboBox, LineEdit
 
 from napari_dprior import optics
 from napari_dprior.formats import known_optics, notes
-from napari_dprior.formats.picture import Lens
+from napari_dprior.formats.picture import Channel, Lens
 from napari_dprior.viewer.job import form
 from napari_dprior.viewer.scope import Scope
 from napari_dprior.viewer.source import Source
@@ -23,12 +23,6 @@ _FIELDS = {
     "sheet_thickness": ("sheet, µm", "The light sheet's thickness, at half its peak."),
     "pixel_size": ("pixel, µm", "In the specimen."),
     "z_step": ("z step, µm", "Between planes."),
-}
-# These settings are shown, and used, only for the modalities that have them.
-_ONLY_FOR = {
-    "excitation": ("confocal", "spinning-disc", "two-photon"),
-    "pinhole": ("confocal", "spinning-disc"),
-    "sheet_thickness": ("lightsheet",),
 }
 _UNKNOWN = "?"
 
@@ -66,7 +60,8 @@ class OpticsForm:
         if (basis := ([source.identity for source in sources], known)) == self._filled_from:
             return
         self._filled_from = basis
-        self.modality.value = known[0].get("modality", "")
+        modalities = {entry.get("modality", "") for entry in known}
+        self.modality.value = modalities.pop() if len(modalities) == 1 else ""
         for name, field in self.fields.items():
             values = [
                 entry.get(name) for entry in known[: None if name in optics.BY_CHANNEL else 1]
@@ -87,20 +82,25 @@ class OpticsForm:
         given = {name: values if len(values) > 1 else values[0] for name, values in typed.items()}
         plain = optics.plain(given | {"modality": self.modality.value or None})
         counts = [_channels(source) for source in sources]
-        entries = iter(known_optics.overridden([{}] * sum(counts), plain))
+        known = [entry for source in sources for entry in _known(source)]
+        # The form has one modality, so channels that differ keep their own until one is chosen.
+        differ = not self.modality.value and len({entry.get("modality") for entry in known}) > 1
+        kept = ("modality", *optics.ONLY_FOR) if differ else ()
+        own = [{name: entry[name] for name in kept if name in entry} for entry in known]
+        entries = iter(known_optics.overridden(own, plain))
         found = []
         for source, count in zip(sources, counts, strict=True):
-            own = np.array([next(entries) for _ in range(count)])
+            each = np.array([next(entries) for _ in range(count)])
             shape = [count if letter == "C" else 1 for letter in source.letters]
             shape = np.delete(shape, source.depth_axis()).tolist() if in_3d else shape
-            found.append(own.reshape(shape).tolist() if count > 1 else own[0])
+            found.append(each.reshape(shape).tolist() if count > 1 else each[0])
         return found
 
     def _applies(self, name: str) -> bool:
-        return name not in _ONLY_FOR or self.modality.value in _ONLY_FOR[name]
+        return name not in optics.ONLY_FOR or self.modality.value in optics.ONLY_FOR[name]
 
     def _show_fields(self) -> None:
-        for name in _ONLY_FOR:
+        for name in optics.ONLY_FOR:
             self.fields[name].visible = self._applies(name)
 
 
@@ -110,14 +110,14 @@ def _channels(source: Source) -> int:
 
 def _known(source: Source) -> list[dict[str, Any]]:
     described, depth = source.metadata.get(notes.KEY) or {}, source.focus_axis
-    waves = [channel.get("emission") for channel in described.get("channels", ())]
+    channels = [notes.channel_of(fields) for fields in described.get("channels", ())]
     first = (
         source.origin[source.plane_axes[source.letters.index("C")]] if "C" in source.letters else 0
     )
-    waves = [*waves[first:], *[None] * _channels(source)][: _channels(source)]
+    channels = [*channels[first:], *[Channel()] * _channels(source)][: _channels(source)]
     z_step = None if depth is None else source.microns(source.plane_axes[depth])
     lens, pixel_size = Lens(**described.get("lens", {})), list(map(source.microns, source.axes))
-    return [known_optics.of_channel(lens, wave, pixel_size, z_step) for wave in waves]
+    return [known_optics.of_channel(lens, channel, pixel_size, z_step) for channel in channels]
 
 
 def _numbers(field: LineEdit) -> list[float | None]:

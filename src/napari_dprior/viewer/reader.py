@@ -1,5 +1,6 @@
 """napari's reader for what its own opens without calibration, or not at all."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_dprior.formats import imagej, kernel_file, microscopes, notes, reading, record, units
+from napari_dprior.formats import imagej, kernel_file, notes, reading, record, units, vendors
 from napari_dprior.formats.picture import Axis, Channel, Picture
 from napari_dprior.viewer import drawing
 from napari_dprior.viewer.drawing import LayerData
@@ -40,7 +41,7 @@ def _says_more(path: Path) -> bool:
         node = zarr.open(path, mode="r")
         keys = {"ome", "multiscales", "plate", "well", "bioformats2raw.layout", notes.KEY}
         return bool(keys & set(node.attrs))
-    if path.suffix.lower() in microscopes.FORMATS:
+    if path.suffix.lower() in vendors.FORMATS:
         return True
     import tifffile
 
@@ -49,6 +50,9 @@ def _says_more(path: Path) -> bool:
             metadata = file.imagej_metadata or (file.shaped_metadata or [{}])[0]
             told = {"unit", "spacing", "channels", "cf", record.KEY, notes.KEY} & set(metadata)
             makers = file.is_ome or file.is_lsm or file.is_stk or file.is_svs or file.is_fei
+            makers = (
+                makers or file.is_metaseries or file.is_micromanager or file.series[0].is_pyramidal
+            )
             return bool(makers or told or notes.parsed(metadata.get("Info")))
     except Exception:  # Whatever is wrong with it, napari's own reader will say.
         return False
@@ -57,11 +61,20 @@ def _says_more(path: Path) -> bool:
 def read(path: str | Path) -> list[LayerData]:
     """Return a layer for each channel of each image in a file or a store."""
     path, layers = Path(path), []
+    failures: list[tuple[str, ValueError]] = []
     stem = path.stem[:-4] if path.stem.lower().endswith(".ome") else path.stem
     for entry in reading.entries(path):
-        picture = imagej.in_true_values(entry.open())
+        try:
+            picture = imagej.in_true_values(entry.open())
+        except ValueError as error:
+            failures.append((entry.place or "series1", error))
+            continue
         name = picture.name if "layer" in picture.native else f"{stem} {entry.place}".strip()
         layers += _layers(picture, name)
+    if failures and not layers:
+        raise failures[0][1]
+    for place, failure in failures:
+        warnings.warn(f"{path.name} ({place}) is skipped. {failure}", stacklevel=2)
     return layers
 
 
@@ -138,7 +151,7 @@ def _placement(axes: list[Axis], picture: Picture) -> dict[str, Any]:
         units.convert(1, axis.unit, "µm") and axis.step and not axis.microns for axis in axes
     ]
     axes = [Axis(axis.letter) if drop else axis for axis, drop in zip(axes, printed, strict=True)]
-    labels = [axis.name or axis.letter.lower() for axis in axes]
+    labels = [axis.label for axis in axes]
     return {
         "scale": [axis.step or 1.0 for axis in axes],
         "translate": [axis.origin for axis in axes],

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_dprior.arrays.stack import as_array
 from napari_dprior.formats import units
+from napari_dprior.formats.picture import meaning_of
 from napari_dprior.viewer import world
 
 GEOMETRY = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
@@ -102,7 +103,9 @@ class Source:
     @property
     def focus_axis(self) -> int | None:
         """Which of the axes that count planes runs through the focus, if any may."""
+        labels = [self.geometry["axis_labels"][axis] for axis in self.plane_axes]
         long = [n for n, length in enumerate(self.planes) if length > 1 and self.letters[n] != "C"]
+        long = [n for n in long if not meaning_of(labels[n])]
 
         def likelihood(axis: int) -> tuple[bool, ...]:
             letter = self.letters[axis]

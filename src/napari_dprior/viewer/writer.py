@@ -1,6 +1,7 @@
 """napari's writer for images, results and kernels, which keeps their scale, units and record."""
 
 import json
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +22,12 @@ _PLACE = ("scale", "translate", "rotate", "shear", "affine")
 
 def write_layers(path: str, layers: list[LayerData]) -> list[str]:
     """Write one layer, or several that coincide as the channels of one image."""
-    write(Path(path), layers, lambda _: None)
+    try:
+        write(Path(path), layers, lambda _: None)
+    except ValueError as error:
+        # napari takes this kind of error to mean that no writer fits, and does not show it.
+        warnings.warn(f"{Path(path).name} was not saved. {error}", stacklevel=2)
+        raise
     return [path]
 
 
@@ -70,6 +76,13 @@ def write_kernel(path: Path, layer: LayerData) -> None:
 def _write_picture(path: Path, picture: Picture, report: Report) -> None:
     if path.is_dir() and not reading.is_zarr(path):
         raise ValueError(f"{path} is a folder, and no zarr store. Choose another name.")
+    if path.is_dir():
+        from napari_dprior.formats.zarr_reading import is_read_by
+
+        if is_read_by(picture.array, path):
+            raise FileExistsError(
+                f"The layer is read from {path}, and would be lost with it. Choose another name."
+            )
     with drafts.drafted(path) as (draft,):
         if path.suffix.lower() == ".zarr":
             from napari_dprior.formats import zarr_writing

@@ -1,0 +1,37 @@
+"""Find the inputs of a batch."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from napari_dprior.cli import outputs, summary
+from napari_dprior.formats import reading
+
+
+def found_in(inputs: Sequence[Path], table: summary.Summary) -> dict[Path, Path]:
+    """Return the subfolder that each image was found in, and note what is passed over."""
+    found: dict[Path, Path] = {}
+    for given in inputs:
+        for path, obstacle in reading.walk(given):
+            if obstacle:
+                table.add_other(own_path(path), "", summary.FAILED, obstacle)
+            elif path == given:
+                found.setdefault(own_path(path), Path())
+            elif outputs.is_result(path) or path.name.startswith(summary.NAME):
+                continue
+            elif reading.is_image(path):
+                found.setdefault(own_path(path), path.parent.relative_to(given))
+            else:
+                what = (
+                    "a link that leads to no image"
+                    if path.is_symlink()
+                    else "not an image of a known format"
+                )
+                table.add_other(own_path(path), "", summary.SKIPPED, f"It is {what}.")
+    if not found and not table.inputs[summary.FAILED]:
+        raise ValueError("No images were found. Give TIFF, PNG, JPEG or OME-Zarr, or their folder.")
+    return found
+
+
+def own_path(path: Path) -> Path:
+    """Return an absolute path that keeps a link's own name, which is the one that users know."""
+    return outputs.real(path) if path.name in ("", "..") else outputs.real(path.parent) / path.name

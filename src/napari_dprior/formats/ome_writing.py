@@ -1,0 +1,184 @@
+"""A picture's description as OME-XML, through ome-types."""
+
+import re
+import uuid
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_dprior.formats import objectives, record, units
+from napari_dprior.formats.ome_xml import STEPS
+from napari_dprior.formats.picture import Axis, Channel, Lens, Picture
+
+_MODULO = "openmicroscopy.org/omero/dimension/modulo"
+_ADDITIONS = "http://www.openmicroscopy.org/Schemas/Additions/2011-09"
+_TYPES = {"float32": "float", "float64": "double"}
+_MODES = {
+    "widefield": "WideField",
+    "confocal": "LaserScanningConfocalMicroscopy",
+    "spinning-disc": "SpinningDiskConfocal",
+    "two-photon": "MultiPhotonMicroscopy",
+    "lightsheet": "SPIM",
+}
+_SHARED = ("instruments", "experimenters", "experimenter_groups", "experiments", "rois")
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def document(picture: Picture, text: str) -> str | None:
+    """Return the XML for a picture, or None if OME cannot hold it. `text` is its description."""
+    from ome_types import model
+
+    if (folding := _folded(picture)) is None:
+        return None
+    picture, modulo = folding
+    source, image = picture.native.get("ome", (None, None))
+    shared = {name: getattr(source, name) for name in _SHARED if source}
+    fields = {name: getattr(image, name) for name in image.model_fields_set} if source else {}
+    # The source's own annotation describes its axes, which need not be the picture's.
+    annotations = (
+        [a for a in source.structured_annotations if a.namespace != _MODULO] if source else []
+    )
+    known = {annotation.id for annotation in annotations}
+    references = [one for one in fields.get("annotation_refs", ()) if one.id in known]
+    if modulo:
+        value: Any = f'<Modulo namespace="{_ADDITIONS}">{modulo}</Modulo>'
+        annotations.append(
+            model.XMLAnnotation(id="Annotation:Modulo", namespace=_MODULO, value=value)
+        )
+        references.append(model.AnnotationRef(id=annotations[-1].id))
+    if annotations:
+        shared["structured_annotations"] = annotations
+    if not source and replace(picture.lens, modality=None) != Lens():
+        instrument, fields["objective_settings"] = _instrument(picture.lens)
+        shared["instruments"] = [instrument]
+        fields["instrument_ref"] = model.InstrumentRef(id=instrument.id)
+    fields |= {"name": _NOT_XML.sub("", picture.name) or None, "description": text}
+    fields |= {
+        "pixels": _pixels(picture, image.pixels if source else None),
+        "annotation_refs": references,
+    }
+    with warnings.catch_warnings(action="ignore"):  # Of the source's references to nothing.
+        ome = model.OME(
+            images=[model.Image(**{"id": "Image:0", **fields})],
+            uuid=uuid.uuid4().urn,
+            creator=f"napari-dprior {record.VERSION}",
+            **shared,
+        )
+    # Readers know an OME-TIFF by the tag at the very end of its description.
+    return f'<?xml version="1.0" encoding="UTF-8"?>{ome.to_xml(indent=0).strip()}'
+
+
+def _folded(picture: Picture) -> tuple[Picture, str] | None:
+    """Return the picture with the axes that OME has, and the XML for those folded into them.
+
+    An axis with a meaning of its own, such as lifetime, subdivides T, C or Z (OME's "modulo").
+    """
+    spare = [letter for letter in "ZCT" if letter not in picture.letters]
+    unnamed = [n for n, a in enumerate(picture.axes) if a.letter not in "TZCYXS" and not a.meaning]
+    if unnamed and (picture.flavour != "ome" or len(unnamed) > len(spare)):
+        return None
+    letters = list(picture.letters)
+    for number in reversed(unnamed):
+        letters[number] = spare.pop(spare.index(min(spare, key="ZTC".index)))
+    axes: list[Axis] = []
+    shape: list[int] = []
+    modulo: dict[str, str] = {}
+    channels = picture.channels
+    for axis, length in zip(picture.relettered(letters).axes, picture.array.shape, strict=True):
+        if not axis.meaning:
+            axes, shape = [*axes, axis], [*shape, length]
+            continue
+        if not axes or axes[-1].letter not in "TZC" or axes[-1].letter in modulo:
+            if not spare:
+                return None
+            axes, shape = [*axes, Axis(spare.pop())], [*shape, 1]
+        shape[-1] *= length
+        host = axes[-1].letter
+        modulo[host] = f'<ModuloAlong{host} Type="{axis.meaning}" Start="0" End="{length - 1}"/>'
+        if host == "C":
+            channels = tuple(channel for channel in channels for _ in range(length))
+    array = np.broadcast_to(np.zeros((), picture.array.dtype), shape)
+    folded = replace(picture, array=array, axes=tuple(axes), channels=channels)
+    fits = len(set(folded.letters)) == len(axes) and re.fullmatch(
+        "[TZC]*(YXS?|SYX)", folded.letters
+    )
+    along = "".join(modulo.get(letter, "") for letter in "ZTC")
+    return (folded, along) if fits and array.dtype.char in "bBhHiIfd" else None
+
+
+def _instrument(lens: Lens) -> tuple[Any, Any]:
+    """Return the instrument, and the image's settings of its objective."""
+    from ome_types import model
+
+    def medium_of(index: float | None) -> Any:
+        near = (
+            n
+            for n, own in objectives.MEDIA.items()
+            if abs(own - (index or 0)) < objectives.SAME_MEDIUM
+        )
+        return next(near, None)
+
+    objective = model.Objective(
+        id="Objective:0",
+        lens_na=lens.na,
+        immersion=medium_of(lens.refractive_index),
+        nominal_magnification=lens.magnification,
+    )
+    settings = model.ObjectiveSettings(
+        id=objective.id, refractive_index=lens.refractive_index, medium=medium_of(lens.sample_index)
+    )
+    return model.Instrument(id="Instrument:0", objectives=[objective]), settings
+
+
+def _pixels(picture: Picture, source: Any) -> Any:
+    from ome_types import model
+
+    order = picture.letters.translate(str.maketrans("", "", "YXS"))[::-1]
+    order += "".join(letter for letter in "CZT" if letter not in order)
+    samples = picture.length("S")
+    fields: dict[str, Any] = {f"size_{letter.lower()}": picture.length(letter) for letter in "XYZT"}
+    place: dict[str, Any] = {}
+    for letter, field in STEPS.items():
+        axis = picture.axis(letter)
+        if axis.step and (unit := units.lookup(axis.unit)) and unit.is_length != (letter == "T"):
+            fields |= {field: axis.step, f"{field}_unit": unit.symbol}
+            if axis.origin and unit.is_length:
+                position = f"position_{letter.lower()}"
+                place |= {position: axis.origin, f"{position}_unit": unit.symbol}
+    planes = [model.Plane(the_z=0, the_c=0, the_t=0, **place)] if place else []
+    sizes = [picture.length(letter) for letter in "ZTC"]
+    if source:  # Those of a run that stopped early may lie beyond the picture.
+        own = (p for p in source.planes if np.less((p.the_z, p.the_t, p.the_c), sizes).all())
+        planes = [plane.model_copy(update={"hash_sha1": None}) for plane in own]
+    return model.Pixels(
+        id="Pixels:0",
+        dimension_order=model.Pixels_DimensionOrder(f"XY{order}"),
+        type=model.PixelType(_TYPES.get(picture.array.dtype.name, picture.array.dtype.name)),
+        size_c=picture.length("C") * samples,
+        interleaved=picture.letters.endswith("S"),
+        big_endian=False,
+        channels=[_channel(picture, n, source) for n in range(picture.length("C"))],
+        tiff_data_blocks=[model.TiffData(ifd=0, plane_count=int(np.prod(sizes)))],
+        planes=planes,
+        **fields,
+    )
+
+
+def _channel(picture: Picture, number: int, source: Any) -> Any:
+    from ome_types import model
+
+    fields: dict[str, Any] = {"id": f"Channel:0:{number}", "samples_per_pixel": picture.length("S")}
+    if source and len(source.channels) == picture.length("C"):
+        return source.channels[number].model_copy(update=fields)
+    channel = picture.channels[number] if number < len(picture.channels) else Channel()
+    given: dict[str, Any] = {
+        "name": _NOT_XML.sub("", channel.name),
+        "color": channel.colour,
+        "emission_wavelength": channel.emission,
+        "excitation_wavelength": channel.excitation,
+        "pinhole_size": channel.pinhole_size,
+        "acquisition_mode": _MODES.get(channel.modality or picture.lens.modality or ""),
+    }
+    return model.Channel(**fields, **{name: value for name, value in given.items() if value})

@@ -1,0 +1,80 @@
+"""DeltaVision files: a header, and then raw planes."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_dprior.formats import arrays, limits, objectives
+from napari_dprior.formats.entry import IncompleteError
+from napari_dprior.formats.open_file import OpenFile, as_bytes
+from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, even_step, positive
+from napari_dprior.formats.vendors.common import Images, measured_axis, picture_of
+
+# From this image type on, the header counts panels, which are positions of the stage.
+_WITH_PANELS, _PANELS_OFFSET = 100, 880
+# By the header's sequence number: the axes from the fastest to the slowest. P counts panels.
+_SEQUENCES = (
+    *("ZTCP", "CZTP", "ZCTP", "ZPCT", "ZCPT", "CZPT", "CPTZ", "PCTZ"),
+    *("PTCZ", "PZCT", "PCZT", "CPZT", "CTPZ", "TCPZ", "TPCZ"),
+)
+
+
+def images(path: Path) -> Images:
+    """List the panels."""
+    import mrc
+
+    file = OpenFile(path, as_bytes)
+    with mrc.DVFile(path) as parsed:
+        header, extended, dtype = parsed.hdr, parsed.ext_hdr, np.dtype(parsed.dtype)
+        start, sizes = parsed.data.offset, dict(parsed.sizes)
+    sizes["P"] = 1
+    if header.img_type >= _WITH_PANELS:
+        count = np.fromfile(path, dtype.str[0].replace("|", "<") + "i4", 1, offset=_PANELS_OFFSET)
+        sizes["P"] = max(1, int(count[0]))
+    limits.check_series(sizes["P"])
+    sizes["Z"], rest = divmod(sizes["Z"], sizes["P"])
+    if rest:
+        raise IncompleteError(f"its planes cannot be shared among {sizes['P']} panels")
+    order = _SEQUENCES[header.img_seq if 0 <= header.img_seq < len(_SEQUENCES) else 0]
+    stored = order[::-1] + "YX"
+    strides = dict(
+        zip(stored, arrays.dense_strides([sizes[x] for x in stored], dtype), strict=True)
+    )
+    letters, plane_bytes = stored.replace("P", ""), sizes["Y"] * strides["Y"]
+
+    def picture(panel: int) -> Picture:
+        def noted(field: str, **at: int) -> Any:
+            """Return what the extended header says of a plane, or 0."""
+            offset = sum(strides[key] * index for key, index in (at | {"P": panel}).items())
+            try:
+                return getattr(extended.frame(offset // plane_bytes), field)
+            except Exception:  # It may be absent or too short, and is never needed.
+                return 0
+
+        times = [noted("timeStampSeconds", T=t) for t in range(sizes["T"])]
+        axes = {"C": Axis("C"), "T": measured_axis("T", even_step(times), unit="s")}
+        for x in "ZYX":
+            origin = noted(f"stage{x}Coord") if sizes["P"] > 1 else 0.0
+            axes[x] = measured_axis(x, getattr(header, f"d{x.lower()}"), origin)
+        channels = [
+            Channel(
+                emission=positive(max(getattr(header, f"wave{n + 1}", 0), 0)),
+                excitation=positive(max(noted("exWavelen", C=n), 0)),
+                modality="widefield",
+            )
+            for n in range(sizes["C"])
+        ]
+        shape, steps = ([table[x] for x in letters] for table in (sizes, strides))
+        source = arrays.Mapped(file, start + panel * strides["P"], shape, dtype, steps)
+        return picture_of(source, [axes[x] for x in letters], channels, _lens(header))
+
+    return [functools.partial(picture, panel) for panel in range(sizes["P"])]
+
+
+def _lens(header: Any) -> Lens:
+    try:
+        return objectives.named_lens(header.lens)
+    except KeyError:  # The library's table lacks this objective.
+        return Lens()
