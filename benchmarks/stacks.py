@@ -15,6 +15,7 @@ from napari_dprior.simulation import detectors, microscopes, specimens
 
 SHAPE, DEEP_SHAPE, BEYOND = (44, 80, 80), (64, 72, 72), (12, 24, 24)
 DEEP_SHARE = 0.3
+LIT_SHARES = (0.002, 0.3)
 
 
 def stated_optics(rng: np.random.Generator, lens: Microscope) -> dict[str, object]:
@@ -41,9 +42,10 @@ def case(number: int, volumes: list[np.ndarray]) -> tuple[dict[str, object], dic
         lens = lens.deeper(lens.direction * max(0, shape[0] / 2 - lens.depth))
     whole = tuple(side + 2 * more for side, more in zip(shape, BEYOND, strict=True))
     inside = tuple(slice(more, -more) for more in BEYOND)
-    # A specimen with no detail gains nothing from any PSF, so it could not tell settings apart.
-    drawn = (specimens.specimen(rng, volumes, [], whole) for _ in range(3))
-    sharp = specimens.varied(rng, max(drawn, key=specimens.detail))
+    # An empty or an even specimen gains nothing from any PSF, so it could not tell settings apart.
+    sharp = np.zeros(whole, np.float32)
+    while not LIT_SHARES[0] < (sharp[inside] > 0.2 * sharp.max()).mean() < LIT_SHARES[1]:
+        sharp = specimens.varied(rng, specimens.specimen(rng, volumes, [], whole))
     planes = np.linspace(0, whole[0], 7 if lens.varies_with_depth else 1)
     psfs = torch.stack([lens.deeper(at - whole[0] / 2).psf(lens.frame(shape)) for at in planes])
     blur = VolumeBlur(psfs, whole, (0, 0, 0), planes.tolist())

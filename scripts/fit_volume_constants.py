@@ -19,7 +19,7 @@ from scipy import ndimage, optimize, special
 from skimage.registration import phase_cross_correlation
 
 from napari_dprior import Optics
-from napari_dprior.arrays.overview import Overview
+from napari_dprior.arrays.sampling import Sampler
 from napari_dprior.estimation.volumes import proposers, search
 from napari_dprior.estimation.volumes.candidate import Candidate
 from napari_dprior.estimation.volumes.constants import Constants
@@ -27,8 +27,8 @@ from napari_dprior.estimation.volumes.spectral_fit import fit_spectrum
 from napari_dprior.estimation.volumes.trial import Trial
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
+from napari_dprior.pipeline.calibrating import calibrated
 from napari_dprior.restoration.volume_stages import estimate_of
-from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.sensor.observation import Observation
 from napari_dprior.training.labels import unexplained
 
@@ -65,8 +65,9 @@ def cases(folder: Path, chosen: slice, blind: bool) -> Iterator[Case]:
         optics = Optics(**json.loads(row["optics"]))
         if number % 2:
             optics = Optics(modality=None if blind else optics.modality)
-        calibration = Calibration.measure(blurred[None], False, NETWORKS.device)
-        (channel,) = calibration.with_background(Overview.of(blurred[None]).darkest).channels
+        (channel,) = calibrated(
+            Sampler(blurred[None]).most_detailed(), False, False, NETWORKS.device
+        ).channels
         observed = channel.observe(channel.to_unit(blurred, NETWORKS.device))
         spectrum = fit_spectrum(observed, optics, lambda: None)
         clues = proposers.Clues(blurred, optics, spectrum, (len(blurred) / 2,) * 2)
@@ -80,7 +81,8 @@ def trials_of(case: Case) -> np.ndarray:
     def keep(trial: Trial) -> None:
         rows.append([*search.terms(trial), case.quality(trial)])
 
-    best = search.Search(case.observed, NETWORKS, 1, observer=keep).best(case.candidates, Monitor())
+    watched = search.Search(case.observed, NETWORKS, 1, observer=keep)
+    best = watched.best(watched.screened(case.candidates, Monitor()), Monitor())
     qualities = rows[0][-1], case.quality(best), max(row[-1] for row in rows)
     print(
         case.name, "first {:.2f} chosen {:.2f} best {:.2f}".format(*qualities), best.candidate.name

@@ -40,6 +40,7 @@ def deblur(
     smoothness: float = 1.0,
     restoration: str = "learned",
     iterations: int | None = None,
+    even_bleaching: bool = False,
     gamma: float | Literal["auto"] = "auto",
     force: bool = False,
     shared_kernel: bool = False,
@@ -88,6 +89,9 @@ def deblur(
         stopped by the data: noisier, but no network touches the pixels.
     iterations : int, optional
         For the classic restoration: run so many, so that every sample is treated alike.
+    even_bleaching : bool
+        In 3D, remove the exponential trend of the planes' light along z. By default it stays as
+        measured, since it may be the specimen's own. Flicker is always removed.
     gamma : float or "auto"
         The power that turns the image's values into light: 1 for a camera's counts, 2.2 for a
         photograph. The blur is removed in linear light, and the result has the input's coding.
@@ -141,6 +145,7 @@ def deblur(
         smoothness=smoothness,
         restoration=restoration,
         iterations=iterations,
+        even_bleaching=even_bleaching,
         gamma=gamma,
         force=force,
         shared_kernel=shared_kernel,
@@ -182,7 +187,9 @@ def deconvolve(
     smoothness: float = 1.0,
     restoration: str = "learned",
     iterations: int | None = None,
+    even_bleaching: bool = False,
     gamma: float | Literal["auto"] = "auto",
+    return_residual: bool = False,
     device: str = "auto",
     progress: Callable[[Progress], object] | None = None,
     cancel: threading.Event | None = None,
@@ -198,11 +205,16 @@ def deconvolve(
         have any sum, even sides and a flat background. Or ``(rows, cols, h, w)``, a grid
         from non-uniform mode.
         With `z_axis`, ``(d, h, w)`` of any size, at the stack's voxel size. It may be a raw bead,
-        with offset, noise and an off-centre peak. A `PsfByDepth` gives each depth its own.
+        with offset, noise and an off-centre peak, or a field of beads.
+        A `PsfByDepth` gives each depth its own.
         Leading axes give each plane or volume its own, and broadcast as in NumPy; but in 2D,
         exactly two of them are a grid unless they equal the stack's.
-    channel_axis, z_axis, smoothness, restoration, iterations, gamma, device, progress, cancel
+    channel_axis, z_axis, smoothness, restoration, iterations, even_bleaching
         As for `deblur`.
+    gamma, device, progress, cancel
+        Likewise.
+    return_residual : bool
+        Return a second array, as `DeblurResult.residual`. It shows where the kernel does not fit.
 
     Returns
     -------
@@ -222,16 +234,19 @@ def deconvolve(
         smoothness=smoothness,
         restoration=restoration,
         iterations=iterations,
+        even_bleaching=even_bleaching,
         gamma=gamma,
         device=device,
     )
-    return known_run(image, kernel, options, progress=progress, cancel=cancel).latent
+    run = known_run(image, kernel, options, return_residual, progress=progress, cancel=cancel)
+    return (run.latent, run.residual) if return_residual else run.latent
 
 
 def known_run(
     image: ArrayLike,
     kernel: ArrayLike | PsfByDepth,
     options: Options,
+    with_residual: bool = False,
     *,
     progress: Callable[[Progress], object] | None = None,
     cancel: threading.Event | None = None,
@@ -240,7 +255,7 @@ def known_run(
     with _torch_loaded():
         from napari_dprior.pipeline import jobs
 
-        return jobs.deconvolve(image, kernel, options, _monitor(progress, cancel))
+        return jobs.deconvolve(image, kernel, options, _monitor(progress, cancel), with_residual)
 
 
 def psf_from_optics(
@@ -289,15 +304,33 @@ def psf_from_optics(
         return theory.theoretical_psfs(plain(optics), shape, depth)
 
 
-def psf_from_beads(stack: ArrayLike, *, z_axis: int = 0) -> MeasuredPsf:
-    """Turn a z-stack of beads into a PSF: find them, reject clumps, align and average.
+def psf_from_beads(
+    stack: ArrayLike,
+    *,
+    z_axis: int = 0,
+    optics: Optics | Mapping[str, Any] | None = None,
+    diameter: float = 0.0,
+    progress: Callable[[Progress], object] | None = None,
+    cancel: threading.Event | None = None,
+) -> MeasuredPsf:
+    """Turn a z-stack of beads into a PSF.
+
+    The beads are fitted all together, with the background. A model of the microscope extends
+    and denoises the wings, and whatever the beads clearly show beyond it is kept.
 
     Parameters
     ----------
     stack : array
-        One channel, with one bead or many. They should be smaller than the resolution.
+        One channel, with one bead or many.
     z_axis : int
         The axis of depth.
+    optics : Optics or mapping, optional
+        What is known of the microscope. It is held, which makes the aberrations trustworthy.
+    diameter : float
+        Of the beads, in µm, whose own size is then taken out of the PSF. It needs the optics'
+        `pixel_size` and `z_step`.
+    progress, cancel
+        As for `deblur`.
 
     Returns
     -------
@@ -309,11 +342,11 @@ def psf_from_beads(stack: ArrayLike, *, z_axis: int = 0) -> MeasuredPsf:
     ValueError
         If no lone bead is found.
     """
-    options = Options(z_axis=z_axis)
+    options = Options(z_axis=z_axis, optics=optics)
     with _torch_loaded():
         from napari_dprior.pipeline import jobs
 
-        return jobs.psf_from_beads(stack, options)
+        return jobs.psf_from_beads(stack, options, diameter, _monitor(progress, cancel))
 
 
 def blur_map(

@@ -13,6 +13,9 @@ contributions:
     - id: napari-dprior.blur_map
       title: Show where an image is blurred
       python_name: napari_dprior.viewer.blur_map_widget:BlurMapWidget
+    - id: napari-dprior.measure_psf
+      title: Measure the PSF from a stack of beads
+      python_name: napari_dprior.viewer.bead_widget:BeadWidget
     - id: napari-dprior.read
       title: Open an image with its calibration
       python_name: napari_dprior.viewer.reader:get_reader
@@ -59,12 +62,15 @@ contributions:
       display_name: Apply kernel
     - command: napari-dprior.blur_map
       display_name: Blur map
+    - command: napari-dprior.measure_psf
+      display_name: Measure PSF
   menus:
     napari/layers/filter:
       - command: napari-dprior.deblur
       - command: napari-dprior.apply_kernel
     napari/layers/measure:
       - command: napari-dprior.blur_map
+      - command: napari-dprior.measure_psf
   sample_data:
     - command: napari-dprior.sample_fluorescence
       key: fluorescence

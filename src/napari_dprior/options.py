@@ -39,6 +39,7 @@ class Options:
     gamma: float | Literal["auto"] = "auto"
     method: str = "default"
     iterations: int | None = None
+    even_bleaching: bool = False
 
     def __post_init__(self) -> None:
         if self.mode not in MODES:
@@ -52,6 +53,7 @@ class Options:
         plain: dict[str, object] = {
             "prior_weight": _number("prior_weight", self.prior_weight, 0, 100),
             "smoothness": _number("smoothness", self.smoothness, 0.1, 10),
+            "even_bleaching": bool(self.even_bleaching),
             "force": bool(self.force),
             "shared_kernel": bool(self.shared_kernel),
             "model": os.fspath(self.model),
@@ -82,6 +84,10 @@ class Options:
                 if not _is_integer(axis):
                     raise ValueError(f"{name} is {axis!r}. Give an integer or None.")
                 plain[name] = int(axis)
+        if self.even_bleaching and self.z_axis is None:
+            raise ValueError(
+                "Bleaching is evened out in 3D. Name the z_axis, or leave even_bleaching out."
+            )
         if self.optics is not None:
             plain["optics"] = optics_rules.plain(self.optics)
         if self.mode == "nonuniform" and (self.z_axis is not None or self.optics is not None):

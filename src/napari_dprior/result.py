@@ -128,6 +128,9 @@ class DeblurResult:
         In 3D, the PSF's full widths at half maximum along z, y and x, in voxels.
     psf_by_depth : PsfByDepth or None
         In 3D, the PSFs that were removed, if any varies with depth. It has `kernel`'s leading axes.
+    plane_gains : ndarray or None
+        In 3D, how brightly each plane was lit, along a last axis. The stack was divided by these.
+        0 marks a plane that was blank or unlit, and is returned as it was.
     iterations : int or None
         How many the classic restoration ran, with an entry for each plane or volume of a stack;
         the most, if channels share a kernel. None for the learned restoration.
@@ -154,6 +157,7 @@ class DeblurResult:
     psf_widths: Any = field(default=None, repr=False)
     psf_by_depth: PsfByDepth | None = field(default=None, repr=False)
     iterations: Any = field(default=None, repr=False)
+    plane_gains: Any = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -167,15 +171,29 @@ class MeasuredPsf:
     widths : tuple of float
         Its full widths at half maximum along z, y and x, in voxels.
     beads : ndarray
-        ``(n, 3)``, the z, y and x of the beads that were averaged.
+        ``(n, 3)``, the z, y and x of the beads that were used.
     rejected : int
         How many more were found, but were clumped, crowded, saturated or cut by the border.
+    rejected_beads : ndarray
+        ``(rejected, 3)``, their z, y and x.
+    expected_widths : tuple of float or None
+        The widths that flawless optics would give, if the optics are known.
+    aberrations : dict
+        The fitted Zernike terms, as in `DeblurResult`.
+    modality : str
+        As given, or else the one that fits best.
     """
 
     psf: NDArray[np.float32] = field(repr=False)
     widths: tuple[float, float, float]
     beads: NDArray[np.float64] = field(repr=False)
     rejected: int
+    rejected_beads: NDArray[np.float64] = field(
+        default_factory=lambda: np.empty((0, 3)), repr=False
+    )
+    expected_widths: tuple[float, float, float] | None = None
+    aberrations: dict[str, float] = field(default_factory=dict, repr=False)
+    modality: str = "widefield"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

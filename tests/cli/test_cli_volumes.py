@@ -103,3 +103,22 @@ def test_psfs_by_depth_go_through_the_kernel_file(tmp_path, run):
     assert run(source, tmp_path / "again", "--3d", "--kernel", path) == 0
     again = tifffile.imread(tmp_path / "again/a_deblurred.tif")
     np.testing.assert_allclose(again[:, 1], deconvolve(stack, by_depth, z_axis=0), rtol=1e-3)
+
+
+def test_each_channel_takes_a_kernel_of_its_own_and_gives_a_residual(tmp_path, run):
+    stack, psfs = scenes.z_stack(side=32)[0], [scenes.psf_3d(), scenes.psf_3d("confocal")[2:-2]]
+    both = np.stack([stack] * 2, 1)
+    tifffile.imwrite(tmp_path / "a.tif", both, imagej=True, metadata={"axes": "ZCYX"})
+    flags = ["--3d", "--residual"]
+    for number, psf in enumerate(psfs):
+        tifffile.imwrite(tmp_path / f"k{number}.tif", np.float32(psf))
+        flags += ["--kernel", tmp_path / f"k{number}.tif"]
+    assert run(tmp_path / "a.tif", tmp_path / "out", *flags) == 0
+    found = tifffile.imread(tmp_path / "out" / "a_deblurred.tif")
+    np.testing.assert_allclose(found[:, 0], deconvolve(stack, psfs[0], z_axis=0), rtol=0.01)
+    assert np.abs(found[:, 0] - found[:, 1]).max() > 100
+    assert tifffile.imread(tmp_path / "out" / "a_residual.tif")[:, 0].std() == pytest.approx(
+        1, abs=0.3
+    )
+    assert run(tmp_path / "a.tif", tmp_path / "more", *flags, *flags[-2:]) == 1
+    assert "3 channels" in run.text

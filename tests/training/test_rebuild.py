@@ -21,7 +21,7 @@ from napari_dprior.training import classifier, judge, loop, rebuild, restorer
 
 pytestmark = pytest.mark.slow
 SCRIPT = Path(__file__).parents[2] / "scripts" / "train_weights.py"
-TINY = {"steps": 2, "first_steps": 2, "cases": 2, "phantoms": 2, "specimens": 2}
+TINY = {"steps": 2, "first_steps": 2, "cases": 2, "phantoms": 2, "specimens": 2, "unblurred": 2}
 TINY["rounds"] = [[2, 2], [2, 2]]
 
 

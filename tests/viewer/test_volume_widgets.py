@@ -108,3 +108,20 @@ def test_psfs_by_depth_go_from_deblur_through_a_file_to_apply_kernel(viewer, doc
         expected = deconvolve(stack, kernel, z_axis=0)
         np.testing.assert_allclose(widget.outcome._layers()[0].data, expected, rtol=1e-3)
         opened.data = 2 * by_depth.at()
+
+
+def test_apply_kernel_takes_a_layer_for_each_channel(viewer, dock, press):
+    psfs = PSF, scenes.psf_3d("confocal")
+    channels = viewer.add_image(np.stack([STACK] * 2), channel_axis=0, name=["a", "b"])
+    layers = [viewer.add_image(psf) for psf in psfs]
+    widget = dock("Apply kernel")
+    widget.layer.value, widget.kernel.value = channels[0], layers[0]
+    choose_3d(widget)
+    widget.scope.channels.value = widget.residual.value = True
+    assert [menu.label for menu in widget.channel_kernels if menu.visible] == ["for a", "for b"]
+    widget.channel_kernels[1].value = layers[1]
+    press(widget)
+    for name, psf in zip("ab", psfs, strict=True):
+        expected = deconvolve(STACK, psf, z_axis=0, return_residual=True)
+        for part, values in zip(("deblurred", "residual"), expected, strict=True):
+            np.testing.assert_allclose(viewer.layers[f"{name} {part}"].data, values, atol=0.01)

@@ -1,5 +1,6 @@
 """A binned copy of an image, which shows where its detail is and how dark it gets."""
 
+import functools
 import math
 import warnings
 from dataclasses import dataclass
@@ -18,24 +19,31 @@ _MOST_CELLS = 2**21
 class Overview:
     """The means of small cells of an image, in which noise has averaged out."""
 
-    means: Pixels
-    """``(channels, *cells)``, NaN where a cell has no finite value."""
+    planes: Pixels
+    """``(channels, *cells)``, NaN where a cell has no finite value. A volume keeps its planes."""
     binning: Index
+    """Of `means`."""
 
     @classmethod
     def of(cls, image: Any) -> "Overview":
         """Read a ``(channels, *shape)`` image once, a little at a time."""
         shape = image.shape[1:]
-        axial = (2,) * (len(shape) - 2)
-        side = math.ceil((math.prod(shape) / math.prod(axial) / _MOST_CELLS) ** 0.5)
-        binning = *axial, *(min(32, max(4, side), length // 4) for length in shape[-2:])
-        kept = image[:, *(slice(n - n % b) for n, b in zip(shape, binning, strict=True))]
+        side = math.ceil((math.prod(shape) / 2 ** (len(shape) - 2) / _MOST_CELLS) ** 0.5)
+        lateral = tuple(min(32, max(4, side), length // 4) for length in shape[-2:])
+        binning, in_planes = ((*[axial] * (len(shape) - 2), *lateral) for axial in (2, 1))
+        kept = _whole_cells(image, in_planes)
         if isinstance(kept, da.Array):
-            cells = dict(enumerate(binning, 1))
+            cells = dict(enumerate(in_planes, 1))
             return cls(da.coarsen(_finite_mean, kept, cells).compute(), binning)
-        step = binning[0] * max(1, _MOST_CELLS // (binning[0] * kept[:, 0].size))
+        step = in_planes[0] * max(1, _MOST_CELLS // (in_planes[0] * kept[:, 0].size))
         slabs = (kept[:, start : start + step] for start in range(0, kept.shape[1], step))
-        return cls(np.concatenate([_binned(slab, binning) for slab in slabs], 1), binning)
+        return cls(np.concatenate([_binned(slab, in_planes) for slab in slabs], 1), binning)
+
+    @functools.cached_property
+    def means(self) -> Pixels:
+        """The cells, which in a volume are also two planes deep."""
+        deeper = (*self.binning[:-2], 1, 1)
+        return _binned(_whole_cells(self.planes, deeper), deeper)
 
     @property
     def darkest(self) -> float:
@@ -68,6 +76,10 @@ def box_around(middle: Index, size: Index, within: Window) -> Window:
         start = max(side.start, min(at - length // 2, side.stop - length))
         box.append(slice(start, min(start + length, side.stop)))
     return tuple(box)
+
+
+def _whole_cells(image: Any, binning: Index) -> Any:
+    return image[:, *(slice(n - n % b) for n, b in zip(image.shape[1:], binning, strict=True))]
 
 
 def _binned(image: Pixels, binning: Index) -> Pixels:

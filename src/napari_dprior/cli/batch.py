@@ -12,11 +12,11 @@ from typing import Any
 
 from napari_dprior import drafts
 from napari_dprior.arrays.stack import MIN_DEPTH, is_lazy
-from napari_dprior.cli import console, outputs, reruns, summary
+from napari_dprior.cli import console, kernels, outputs, reruns, summary
 from napari_dprior.cli.clipping import in_dtype
 from napari_dprior.cli.processing import restore
 from napari_dprior.cli.sources import found_in, own_path
-from napari_dprior.formats import imagej, kernel_file, reading, tiff_writing, zarr_writing
+from napari_dprior.formats import imagej, reading, tiff_writing, zarr_writing
 from napari_dprior.formats.entry import Entry
 from napari_dprior.formats.kernel_file import Kernel
 from napari_dprior.formats.picture import Picture
@@ -32,7 +32,8 @@ class Batch:
 
     folder: Path
     options: Options
-    kernel: Path | None
+    kernels: Sequence[Path]
+    """None of them, one, or one for each channel."""
     kernel_axes: str | None
     keep_dtype: bool
     overwrite: bool
@@ -68,27 +69,19 @@ class Batch:
         return table.inputs[summary.FAILED]
 
     def _kernel(self) -> Kernel | None:
-        if self.kernel is None:
+        if not self.kernels:
             if self.kernel_axes:
                 raise ValueError("--kernel-axes describes a kernel. Give one with --kernel.")
             return None
-        if self.residual:
-            raise ValueError("--residual belongs to a blind run. Leave it or --kernel out.")
         if self.options.optics:
             raise ValueError("The optics are for estimating a PSF. Leave them or --kernel out.")
-        with console.notices(self.kernel):
-            kernel = kernel_file.read_kernel(self.kernel)
-        if self.kernel_axes:
-            return replace(
-                kernel, axes=kernel_file.checked_axes(self.kernel_axes, kernel.values.shape)
-            )
-        return kernel
+        return kernels.read(self.kernels, self.kernel_axes, self.options.z_axis is not None)
 
     def _process(
         self, job: outputs.Outputs, entry: Entry, kernel: Kernel | None, report: Report
     ) -> dict[str, Any] | None:
         """Write the results that are missing and return their record, or None if none is."""
-        parts = outputs.PARTS[: 1 if kernel is not None else 4 if self.residual else 3]
+        parts = [*outputs.PARTS[: 1 if kernel else 3], *(["residual"] if self.residual else [])]
         if foreign := job.foreign_files(parts):
             raise ValueError(
                 f"{foreign[0]} is in the way, and no record claims it as a result. "
@@ -101,8 +94,8 @@ class Batch:
                 f"Results named {job.stem.name} exist, from {difference}. "
                 "Add --overwrite, or choose another folder."
             )
-        given = self.kernel and outputs.real(self.kernel)
-        outdated = [part for part in owned if self.overwrite and job.path(part) != given]
+        given = set(map(outputs.real, self.kernels))
+        outdated = [part for part in owned if self.overwrite and job.path(part) not in given]
         missing = [part for part in parts if part in outdated or not job.path(part).exists()]
         if not missing:
             return None
@@ -115,9 +108,12 @@ class Batch:
         origin["parts"] = [
             p for p in outputs.PARTS if p in parts or (p in owned and p not in outdated)
         ]
-        origin |= {"kernel": str(self.kernel)} if kernel else {}
+        if names := list(map(str, self.kernels)):
+            origin["kernel"] = names if len(names) > 1 else names[0]
         share = 0.3 if is_lazy(picture.array) else 1
-        results = restore(picture, self.options, kernel, origin, lambda done: report(share * done))
+        results = restore(
+            picture, self.options, kernel, self.residual, origin, lambda done: report(share * done)
+        )
 
         def report_writing(done: float) -> None:
             report(share + (1 - share) * done)

@@ -43,6 +43,7 @@ def _parser() -> argparse.ArgumentParser:
 
     _add_deblur(commands.add_parser("deblur", help="deblur files, folders or OME-Zarr images"))
     _add_psf(commands.add_parser("psf", help="write the theoretical 3D PSF of a microscope"))
+    _add_beads(commands.add_parser("beads", help="measure the PSF from a z-stack of beads"))
     _add_train(commands.add_parser("train", help="train a classifier on sharp images"))
     return parser
 
@@ -73,7 +74,14 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add("--model", help="narrow (default), wide, or a file from 'dprior train'")
     add("--device", help="auto (default), cpu, cuda or mps")
     add("--3d", dest="z_axis", action="store_const", const=-3, help="deconvolve z-stacks in 3D")
-    add("--kernel", type=Path, metavar="TIFF", help="apply this kernel or PSF; estimate none")
+    add("--even-bleaching", action="store_true", help="in 3D, remove the fading along z")
+    add(
+        "--kernel",
+        type=Path,
+        action="append",
+        metavar="TIFF",
+        help="apply this kernel or PSF, and estimate none; repeat it for each channel",
+    )
     add("--kernel-axes", metavar="AXES", help=f"if the kernel's file does not say: {AXES_HELP}")
     add(
         "--residual", action="store_true", help="also write where the result and the input disagree"
@@ -93,6 +101,16 @@ def _add_psf(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace TIFF if it exists")
     _add_optics(parser, "They override those of --like.")
     parser.set_defaults(run=_psf)
+
+
+def _add_beads(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("stack", type=Path, metavar="STACK", help="sparse beads, in any number of channels")
+    add("-o", "--output", required=True, type=Path, metavar="FOLDER", help="where NAME_psf goes")
+    add("--diameter", type=float, default=0.0, metavar="UM", help="of the beads (default: points)")
+    add("--overwrite", action="store_true", help="replace an earlier NAME_psf")
+    _add_optics(parser, "They are held. The default is the file's own, or else estimated.")
+    parser.set_defaults(run=_beads)
 
 
 def _add_optics(parser: argparse.ArgumentParser, description: str) -> None:
@@ -159,6 +177,14 @@ def _psf(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _beads(arguments: argparse.Namespace) -> int:
+    from napari_dprior.cli.beads import measure
+
+    more = _given(arguments, Optics), arguments.diameter, arguments.overwrite
+    measure(arguments.stack, arguments.output, *more)
+    return 0
+
+
 def _deblur(arguments: argparse.Namespace) -> int:
     from napari_dprior.cli.batch import Batch
 
@@ -166,7 +192,7 @@ def _deblur(arguments: argparse.Namespace) -> int:
     batch = Batch(
         arguments.output,
         options,
-        arguments.kernel,
+        arguments.kernel or [],
         arguments.kernel_axes,
         arguments.keep_dtype,
         arguments.overwrite,

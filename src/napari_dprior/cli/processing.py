@@ -19,6 +19,7 @@ _OF_DECONVOLVE = (
     "smoothness",
     "restoration",
     "iterations",
+    "even_bleaching",
     "gamma",
     "device",
 )
@@ -28,6 +29,7 @@ def restore(
     picture: Picture,
     given: Options,
     kernel: Kernel | None,
+    with_residual: bool,
     origin: dict[str, Any],
     report: Callable[[float], None],
 ) -> dict[str, Picture]:
@@ -44,10 +46,17 @@ def restore(
     if kernel is not None:
         options = {name: options[name] for name in _OF_DECONVOLVE}
         run = api.known_run(
-            arranged.array, values, Options(**options), progress=lambda p: report(p.fraction)
+            arranged.array,
+            values,
+            Options(**options),
+            with_residual,
+            progress=lambda p: report(p.fraction),
         )
-        note = record.record(options=options, **record.iterations_of(run.iterations), **origin)
-        return {"deblurred": replace(picture, array=arranged.undone(run.latent), record=note)}
+        note = record.record(options=options, **record.restoration_of(run), **origin)
+        images = {"deblurred": replace(picture, array=arranged.undone(run.latent))}
+        if with_residual:
+            images["residual"] = picture.map_of(arranged.undone(run.residual, alpha=0))
+        return {name: replace(image, record=note) for name, image in images.items()}
     if given.optics or given.z_axis is not None:
         options["optics"] = optics_of(arranged, given.optics)
     result = api.deblur(arranged.array, **options, progress=lambda p: report(p.fraction))

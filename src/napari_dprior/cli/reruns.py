@@ -17,7 +17,15 @@ from napari_dprior.networks.weight_files import BUNDLED_CLASSIFIERS
 from napari_dprior.options import Options
 
 # Release 0.1.0 did not have these, so they enter a request only where they were set.
-_LATER_OPTIONS = ("restoration", "z_axis", "optics", "gamma", "method", "iterations")
+_LATER_OPTIONS = (
+    "restoration",
+    "z_axis",
+    "optics",
+    "gamma",
+    "method",
+    "iterations",
+    "even_bleaching",
+)
 
 
 def request(

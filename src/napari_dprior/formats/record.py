@@ -32,14 +32,15 @@ def deblur_record(result: DeblurResult) -> dict[str, Any]:
         options=result.options,
         model=model_of(result.options),
         **{name: np.asarray(getattr(result, name)).tolist() for name in findings},
-        **iterations_of(result.iterations),
+        **restoration_of(result),
         **({"psf_planes": list(result.psf_by_depth.planes)} if result.psf_by_depth else {}),
     )
 
 
-def iterations_of(iterations: Any) -> dict[str, Any]:
-    """Return the field that says how many iterations the classic restoration ran, if it did."""
-    return {} if iterations is None else {"iterations": np.asarray(iterations).tolist()}
+def restoration_of(run: Any) -> dict[str, Any]:
+    """Return the classic restoration's iterations and the gains of a volume's planes, if any."""
+    fields = {"iterations": run.iterations, "plane_gains": run.plane_gains}
+    return {name: np.round(v, 4).tolist() for name, v in fields.items() if v is not None}
 
 
 def model_of(options: Mapping[str, Any]) -> dict[str, str]:

@@ -20,6 +20,8 @@ class Judgement(NamedTuple):
     """``(..., classes)``."""
     growth: Tensor
     """``(..., 6)``: by how much the true PSF's `extents` exceed those of the trial's."""
+    blur_logit: Tensor
+    """That the stack has any blur at all."""
 
     @property
     def log_odds(self) -> Tensor:
@@ -35,7 +37,7 @@ class VolumeClassifier(nn.Module):
 
     def __init__(self, width: int = 128) -> None:
         super().__init__()
-        self.width, outputs = width, len(CLASSES) + _EXTENTS
+        self.width, outputs = width, len(CLASSES) + _EXTENTS + 1
         self.register_buffer("mean", torch.zeros(STATISTICS))
         self.register_buffer("deviation", torch.ones(STATISTICS))
         self.linear = nn.Linear(STATISTICS, outputs)
@@ -47,4 +49,5 @@ class VolumeClassifier(nn.Module):
     def forward(self, statistics: Tensor) -> Judgement:
         x = ((statistics - self.mean) / self.deviation).clamp(-_MOST_DEVIATION, _MOST_DEVIATION)
         outputs = self.layers(x) + self.linear(x) / 4
-        return Judgement(outputs[..., :-_EXTENTS], outputs[..., -_EXTENTS:] / 3)
+        logits, growth, blur = outputs.split([len(CLASSES), _EXTENTS, 1], -1)
+        return Judgement(logits, growth / 3, blur[..., 0])

@@ -54,11 +54,12 @@ class VolumeBlur:
         """
         self.shape = tuple(fast_size(n + more) for n, more in zip(stack, margin, strict=True))
         self.inside = tuple(slice(n) for n in stack)
-        self._stack = tuple(stack)
+        self.stack = tuple(stack)
         # The far half of the margin wraps around, so it lies before the first plane.
         places, before = np.arange(self.shape[0]), (self.shape[0] - stack[0]) // 2
         shares = depth_shares(planes, (places + before) % len(places) - before)
         used = shares.any(1)
+        self.planes = [planes[n] for n in np.flatnonzero(used).tolist()]
         self._shares = torch.tensor(shares[used, :, None, None], device=psf.device)
         psfs = psf.reshape(-1, *psf.shape[-3:])[torch.from_numpy(used)]
         sides = list(zip(psf.shape[-3:], self.shape, strict=True))
@@ -69,12 +70,12 @@ class VolumeBlur:
         self._buffer = torch.empty_like(self.otfs[0])
         # A GPU is fastest with one large slice.
         size = _CACHED_FREQUENCIES if psf.device.type == "cpu" else self._buffer.numel()
-        self._planes = math.ceil(size / self._buffer[0].numel())
+        self._slab = math.ceil(size / self._buffer[0].numel())
         self._rows = math.ceil(size / self._buffer[:, 0].numel())
 
     def by_plane(self, values: Tensor) -> Tensor:
         """Interpolate ``(psfs, n)`` values, to one row for each plane of the stack."""
-        return self._shares[:, : self._stack[0], 0, 0].T @ values
+        return self._shares[:, : self.stack[0], 0, 0].T @ values
 
     def forward(self, image: Tensor) -> Tensor:
         def along_z(rows: Tensor, otfs: list[Tensor]) -> Tensor:
@@ -85,7 +86,7 @@ class VolumeBlur:
                 total.addcmul_(torch.fft.fft(rows * share, dim=0), otf)
             return torch.fft.ifft(total, dim=0)
 
-        return self._filtered(image, along_z, self.otfs, self._stack)
+        return self._filtered(image, along_z, self.otfs, self.stack)
 
     def adjoint(self, image: Tensor) -> Tensor:
         return self.back_project(image, [otf.conj() for otf in self.otfs])
@@ -114,9 +115,7 @@ class VolumeBlur:
         """Pad with zeros to the frame, filter, and crop to `shape`, skipping what is not needed."""
         spectrum, frame, depth = self._buffer, self.shape[1:], shape[0]
         lateral = spectrum[: len(image)]
-        for planes, target in zip(
-            image.split(self._planes), lateral.split(self._planes), strict=True
-        ):
+        for planes, target in zip(image.split(self._slab), lateral.split(self._slab), strict=True):
             target.copy_(torch.fft.rfft2(planes, frame))
         spectrum[len(image) :].zero_()
         slices = (whole.split(self._rows, 1) for whole in (spectrum, *transfers))
@@ -124,7 +123,7 @@ class VolumeBlur:
             rows[:depth] = along_z(rows, gains)[:depth]
         out = image.new_empty(shape)
         for planes, target in zip(
-            spectrum[:depth].split(self._planes), out.split(self._planes), strict=True
+            spectrum[:depth].split(self._slab), out.split(self._slab), strict=True
         ):
             target.copy_(torch.fft.irfft2(planes, frame)[:, : shape[1], : shape[2]])
         return out

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.optics import Optics
 from napari_dprior.options import Options
+from napari_dprior.pipeline.calibrating import calibrated
 from napari_dprior.pipeline.planning import Planner
 from napari_dprior.pipeline.plans import BlurMapPlan, RestorationPlan
 from napari_dprior.result import PsfByDepth
@@ -123,13 +125,8 @@ class Analysis:
         )
 
     def calibrate(self, sample: Sample) -> Calibration:
-        calibration = run_on(
-            self.options.device,
-            lambda device: Calibration.measure(sample.values, self.has_alpha, device),
-        )
-        if sample.overview is None:
-            return calibration
-        return calibration.with_background(sample.overview.darkest)
+        measure = partial(calibrated, sample, self.has_alpha, self.options.even_bleaching)
+        return run_on(self.options.device, measure)
 
     def _keeps(self, sample: Sample) -> bool:
         return self.keep_outputs and sides(sample.crop) == self.shape

@@ -36,6 +36,14 @@ def iterations(plans: Iterable[RestorationPlan], stack: Stack, options: Options)
     return by_image([plan.iterations for plan in plans], stack) if classic else None
 
 
+def plane_gains(plans: Iterable[RestorationPlan], stack: Stack) -> Any:
+    """Return how brightly each plane of each volume was lit, or None for planes."""
+    if stack.ndim == 2:
+        return None
+    gains = [plan.calibration.plane_gains or np.ones(stack.shape[0]) for plan in plans]
+    return _led_by(stack.counts, np.array(gains))
+
+
 def deblur_result(
     stack: Stack,
     options: Options,
@@ -59,7 +67,9 @@ def deblur_result(
         probability_before=by_image([expit(f.before.logit) for f in findings], stack),
         probability_after=by_image([expit(f.logit_after) for f in findings], stack),
         verdict=by_image([e.verdict.label for e in estimates], stack),
-        reason=by_image([e.verdict.reason for e in estimates], stack),
+        reason=by_image(
+            [f.estimate.verdict.with_notices(f.plan.notices).reason for f in findings], stack
+        ),
         blur_kind=by_image([e.blur.kind for e in estimates], stack),
         blur_size=by_image([e.blur.size for e in estimates], stack),
         gamma=by_image([e.gamma for e in estimates], stack) if stack.ndim == 2 else 1.0,
@@ -85,6 +95,7 @@ def deblur_result(
         aberrations=by_image(aberrations, stack),
         psf_widths=_led_by(stack.counts, np.array(sizes)),
         psf_by_depth=_by_depth(blurs, result.kernel),
+        plane_gains=plane_gains([finding.plan for finding in findings], stack),
     )
 
 

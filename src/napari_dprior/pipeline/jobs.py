@@ -1,8 +1,10 @@
 """The public jobs. Each samples every image of a stack, makes a plan for it, and runs the plans."""
 
 import math
+import numbers
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +13,7 @@ from scipy.special import expit
 
 from napari_dprior.array_types import Index, Pixels, Window
 from napari_dprior.arrays import devices
-from napari_dprior.arrays.blocks import Plan, fits_one_block, map_blocks
+from napari_dprior.arrays.blocks import fits_one_block, map_blocks
 from napari_dprior.arrays.sampling import Sample, Sampler, region_window, sides
 from napari_dprior.arrays.scheduling import Task, for_each
 from napari_dprior.arrays.stack import Stack
@@ -20,7 +22,7 @@ from napari_dprior.estimation.plane import estimate_kernel
 from napari_dprior.estimation.volumes.estimator import estimate_psf
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
-from napari_dprior.optics import by_index
+from napari_dprior.optics import Optics, by_index
 from napari_dprior.options import Options
 from napari_dprior.parallel import width_for
 from napari_dprior.pipeline import assembly, sharing
@@ -36,6 +38,7 @@ ESTIMATORS: dict[int, Estimator] = {2: estimate_kernel, 3: estimate_psf}
 
 MAX_NONUNIFORM_PIXELS = 2**24
 _LARGEST_KERNEL_SHARE = 0.75
+_LARGEST_BEAD = 1.0
 # Restoring this many pixels or voxels takes about as long as estimating a blur.
 _ELEMENTS_PER_ESTIMATE = 2e6
 # A plane is left out of a ranking if it is this much noisier, or emptier, than the best.
@@ -55,8 +58,10 @@ class KnownRun:
     """An image restored with a known kernel."""
 
     latent: Any
+    residual: Any
     iterations: Any
-    """As in `DeblurResult`."""
+    plane_gains: Any
+    """The last three are as in `DeblurResult`. The residual is None unless it was asked for."""
 
 
 def deblur(
@@ -93,7 +98,8 @@ def deblur(
     middle = start + (1 - start) * _share_of_samples(stack)
     found = for_each(stack, task, monitor.span(start, middle), width)
     rest = monitor.span(middle, 1)
-    plans: dict[Index, Plan] = {index: finding.plan for index, finding in found.items()}
+    plans = {index: finding.plan for index, finding in found.items()}
+    _warn_of(plans)
     finished = {index: finding.finished for index, finding in found.items() if finding.finished}
     latent, residual = map_blocks(stack, plans, finished, rest.span(0, 0.9), width)
     blur_map = _blur_map(stack, {i: f.before for i, f in found.items()}, rest.span(0.9, 1), width)
@@ -106,7 +112,9 @@ def deblur(
     return BlindRun(result, known or estimates)
 
 
-def deconvolve(image: Any, kernel: Any, options: Options, monitor: Monitor) -> KnownRun:
+def deconvolve(
+    image: Any, kernel: Any, options: Options, monitor: Monitor, with_residual: bool = False
+) -> KnownRun:
     """Restore the image with a known kernel or PSF."""
     stack, analysis, width = _prepare(image, options)
     kernels = kernels_by_image(kernel, stack)
@@ -117,10 +125,12 @@ def deconvolve(image: Any, kernel: Any, options: Options, monitor: Monitor) -> K
 
     share = 1 if stack.lazy else 0.15
     plans = for_each(stack, task, monitor.span(0, share), width)
-    (latent,) = map_blocks(stack, plans, {}, monitor.span(share, 1), width)
-    return KnownRun(
-        stack.in_user_order(latent), assembly.iterations(plans.values(), stack, options)
-    )
+    plans = {index: replace(plan, with_residual=with_residual) for index, plan in plans.items()}
+    _warn_of(plans)
+    images = map_blocks(stack, plans, {}, monitor.span(share, 1), width)
+    latent, residual, *_ = *map(stack.in_user_order, images), None
+    iterations = assembly.iterations(plans.values(), stack, options)
+    return KnownRun(latent, residual, iterations, assembly.plane_gains(plans.values(), stack))
 
 
 def blur_map(image: Any, options: Options, monitor: Monitor) -> BlurMap:
@@ -141,14 +151,20 @@ def blur_map(image: Any, options: Options, monitor: Monitor) -> BlurMap:
     )
 
 
-def psf_from_beads(image: Any, options: Options) -> MeasuredPsf:
-    """Average the beads of one volume."""
+def psf_from_beads(image: Any, options: Options, diameter: float, monitor: Monitor) -> MeasuredPsf:
+    """Measure the PSF of one volume of beads."""
+    if not (isinstance(diameter, numbers.Real) and 0 <= float(diameter) <= _LARGEST_BEAD):
+        raise ValueError(
+            f"diameter is {diameter!r}. Give 0 to {_LARGEST_BEAD} µm, so 100 nm is 0.1. Larger "
+            "beads hide the PSF."
+        )
     stack = Stack.of(image, None, options.z_axis)
     if stack.counts:
         raise ValueError(
             f"The beads have shape {np.shape(image)}. Pass one z-stack, of one channel, at a time."
         )
-    return beads.measured(np.asarray(stack.array[0]))
+    optics = by_index(options.optics, ())[()] or Optics()
+    return beads.measured(stack.array[0], optics, float(diameter), monitor)
 
 
 def check_options(options: Options) -> None:
@@ -170,6 +186,16 @@ def _prepare(image: Any, options: Options) -> tuple[Stack, Analysis, int]:
         keep_outputs=not stack.lazy and fits_one_block(stack.shape),
     )
     return stack, analysis, width_for(math.prod(stack.shape), devices.resolve(options.device))
+
+
+def _warn_of(plans: Mapping[Index, RestorationPlan]) -> None:
+    """Give each notice once, with the volumes that it is about."""
+    for notice in dict.fromkeys(notice for plan in plans.values() for notice in plan.notices):
+        places = [
+            " ".join(map(str, index)) for index, plan in plans.items() if notice in plan.notices
+        ]
+        where = f"Volume {', '.join(places)}: " if len(places) < len(plans) else ""
+        warnings.warn(where + notice, stacklevel=5)
 
 
 def _share_of_samples(stack: Stack) -> float:

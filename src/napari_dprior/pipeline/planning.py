@@ -1,5 +1,6 @@
 """From a blur and a sample of an image to the plan that restores all of the image."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -14,9 +15,11 @@ from napari_dprior.arrays.overview import Overview
 from napari_dprior.arrays.sampling import Sample
 from napari_dprior.estimation import photographs
 from napari_dprior.estimation.estimate import Estimate
+from napari_dprior.estimation.volumes.orientation import fits_better_mirrored
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.options import Options
+from napari_dprior.pipeline.calibrating import evened
 from napari_dprior.pipeline.plans import RestorationPlan
 from napari_dprior.restoration.plane import PlaneDeconvolver, expected_error
 from napari_dprior.restoration.protocol import Deconvolver
@@ -25,6 +28,10 @@ from napari_dprior.result import PsfByDepth
 from napari_dprior.sensor.calibration import Calibration
 
 AnyDeconvolver = TypeVar("AnyDeconvolver", bound=Deconvolver)
+_UPSIDE_DOWN = (
+    "The PSF fits the stack much worse than its mirror image in z does. If the beads were scanned "
+    "in the other direction, reverse its planes."
+)
 
 
 @dataclass(frozen=True)
@@ -41,7 +48,10 @@ class Planner:
         """Plan to remove a kernel or PSF that the user gave."""
         values = kernel.psfs if isinstance(kernel, PsfByDepth) else kernel
         changes = math.prod(values.shape[-len(self.shape) :]) > 1
-        return self._plan(kernel if changes else None, None)
+        plan = self._plan(kernel if changes else None, None)
+        if changes and len(self.shape) == 3 and self._is_upside_down(kernel):
+            return replace(plan, notices=(*plan.notices, _UPSIDE_DOWN))
+        return plan
 
     def for_estimate(self, estimate: Estimate) -> RestorationPlan:
         """Plan to remove an estimated blur, and to return the residual too."""
@@ -67,7 +77,21 @@ class Planner:
             len(self.shape),
             self.options.device,
             with_residual=estimate is not None,
+            notices=_dropped_planes(self.calibration),
         )
+
+    def _is_upside_down(self, kernel: Pixels | PsfByDepth) -> bool:
+        (channel,), first = self.calibration.channels, self.sample.crop_origin[0]
+        if channel is None:
+            return False
+        middle = first + self.sample.cropped.shape[1] / 2
+        psf = kernel.at(middle) if isinstance(kernel, PsfByDepth) else kernel
+
+        def check(device: torch.device) -> bool:
+            crop = channel.observe(channel.to_unit(self.sample.cropped[0], device), first)
+            return fits_better_mirrored(crop, torch.tensor(psf), self.monitor)
+
+        return run_on(self.options.device, check)
 
     def _for_plane(
         self, kernel: Tensor, estimate: Estimate | None, device: torch.device
@@ -111,7 +135,9 @@ class Planner:
         # All blocks take the gain of the binned volume, corrected by binning's error on the sample.
         origin = tuple(side.start for side in self.sample.window)
         of_whole, of_sample = (
-            deconvolver.gain_of_binned(overview.means[0], overview.binning, start, device, check)
+            deconvolver.gain_of_binned(
+                evened(overview, channel, start[0]).means[0], overview.binning, start, device, check
+            )
             for overview, start in ((whole, (0, 0, 0)), (Overview.of(self.sample.values), origin))
         )
         unit = channel.to_unit(self.sample.values[0], device)
@@ -127,3 +153,16 @@ class Planner:
         return deconvolver.as_classic(
             unit, self.sample.crop_origin, self.options.iterations, self.monitor
         )
+
+
+def _dropped_planes(calibration: Calibration) -> tuple[str, ...]:
+    """Return a sentence on the planes of a volume that were not lit, if there are any."""
+    dark = [plane for plane, gain in enumerate(calibration.plane_gains) if not gain]
+    if not dark:
+        return ()
+    runs = [
+        [p for _, p in run] for _, run in itertools.groupby(enumerate(dark), lambda x: x[1] - x[0])
+    ]
+    listed = ", ".join(f"{run[0]} to {run[-1]}" if run[1:] else f"{run[0]}" for run in runs)
+    planes = f"Planes {listed} are" if dark[1:] else f"Plane {listed} is"
+    return (f"{planes} blank or unlit (counting from 0), so left as measured and not used.",)

@@ -30,6 +30,8 @@ class RestorationPlan:
     ndim: int
     device: str
     with_residual: bool
+    notices: tuple[str, ...] = ()
+    """What the user should know. The process that made the plan may not be theirs."""
 
     @property
     def halo(self) -> Index:

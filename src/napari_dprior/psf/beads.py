@@ -1,167 +1,211 @@
-"""From a field of beads to one PSF."""
+"""From a stack of beads to one PSF: the model of a microscope, plus what the beads show beyond it.
 
-from dataclasses import dataclass
-from typing import Any
+A widefield bead's cones overlap those of its neighbours, and far from focus they look like a
+background. So all beads are fitted together with the background, and the model decides what the
+data cannot: how much of an even haze belongs to the beads.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy import ndimage, spatial
+from scipy import fft, ndimage
 
-from napari_dprior.array_types import Pixels
-from napari_dprior.psf import boxes
-from napari_dprior.psf.background import robust_mean
-from napari_dprior.psf.given import prepared
+from napari_dprior.array_types import Index, Pixels
+from napari_dprior.monitor import Monitor
+from napari_dprior.operators.volume import faded
+from napari_dprior.optics import Optics
+from napari_dprior.psf import boxes, theory, zernike
+from napari_dprior.psf.bead_field import REMEDY, Field
+from napari_dprior.psf.bead_fit import BeadFit, sphere_transfer
 from napari_dprior.psf.widths import widths
 from napari_dprior.result import MeasuredPsf
 
-_MOST_FOUND, _MOST_AVERAGED = 3000, 60
-_FAINTEST = 0.12
-# In widths at half maximum: the room that a bead needs, and the most that is cut around it.
-_LEAST_REACH, _MOST_REACH = np.array([1.0, 2.0, 2.0]), np.array([5.0, 8.0, 8.0])
-# Multiples of the typical bead's. A pair that is not resolved is brighter, or wider.
-_CLUMP_LIGHT, _CLUMP_WIDTH = 1.6, 1.25
-# The spots' common antisymmetric part must hold this share of their energy, and this many times
-# the energy by which they differ.
-_LEAST_COPIES, _LEAST_ASYMMETRY, _OVER_CHANCE = 3, 0.01, 3.0
-_REMEDY = "Image sparse beads, with dark planes above and below them and no saturation."
+_LEAST_DEPTH, _WIDEST, _FITTED_REACH = 32, 113, (16, 24, 24)
+_MOST_VOXELS = 2**24
+# The model's error, as a share of the light. Where a neighbour is bright, it counts as noise.
+_MODEL_ERROR = 0.1
+# In pixels: the scales of the residual that may be kept, and one term of the background.
+_SCALES, _BACKGROUND_SPAN = (6.0, 3.0, 1.5, 0.7, 0.0), 48
+_MOST_BACKGROUND_TERMS = 8
+_SIGNIFICANT = 2.5
+_ROUNDS = 4
+# Of the greatest. Below it lies only the rounding of the FFT.
+_LEAST_PRECISION = 1e-5
 
-Cut = tuple[Pixels, Pixels, Pixels]
 
-
-def measured(stack: Pixels) -> MeasuredPsf:
-    """Average the isolated beads of a ``(z, y, x)`` stack."""
-    if (field := _Field.of(stack)) is None:
-        raise ValueError(f"No bead stands out of the noise. {_REMEDY}")
+def measured(stack: Pixels, optics: Optics, diameter: float, monitor: Monitor) -> MeasuredPsf:
+    """Return the PSF of a ``(z, y, x)`` stack of beads that are `diameter` µm across."""
+    if diameter and not (optics.pixel_size and optics.z_step):
+        raise ValueError("To allow for the beads' diameter, give pixel_size and z_step too.")
+    steps = optics.z_step or 1, optics.pixel_size or 1, optics.pixel_size or 1
+    radii = tuple(diameter / 2 / step for step in steps)
+    window, corner = _middle_part(stack)
+    if (field := Field.of(window)) is None:
+        raise ValueError(f"No bead stands out of the noise. {REMEDY}")
     if not field.lone.any():
         raise ValueError(
             f"All {len(field.places)} beads are clumped, crowded, saturated or at the border. "
-            f"{_REMEDY}"
+            + REMEDY
         )
-    cuts = field.cuts()
-    psf = _averaged(cuts)
+    joint = _JointFit(field)
+    # A cut around each bead lacks the far cones, and is good enough to start the model from.
+    bead = field.averaged()
+    fit = BeadFit.started(_fitted_part(bead), optics, radii, monitor.span(0, 0.6))
+    # Along z the model reaches only a little beyond the stack, and fades out there.
+    frame = fit.microscope.frame((max(len(window), _LEAST_DEPTH), _WIDEST, _WIDEST))
+    for number in range(2):
+        if number:
+            fit = fit.refitted(_fitted_part(bead), monitor.span(0.65, 0.95))
+        sharp, seen = fit.planes(frame, bead)
+        residual = joint.residual_beyond(seen, monitor)
+        bead = seen + residual
+    transfer = sphere_transfer(frame, radii).numpy()
+    residual = fft.irfftn(fft.rfftn(residual) * transfer / (transfer**2 + 0.02) * 1.02, frame)
+    psf = faded(torch.tensor(sharp + residual, dtype=torch.float32).clamp(min=0))
+    monitor.report(1)
     return MeasuredPsf(
-        psf=psf,
-        widths=widths(torch.from_numpy(psf)),
-        beads=np.array([centre for *_, centre in cuts]),
+        psf=psf.numpy(),
+        widths=widths(psf),
+        beads=field.centres[field.lone] + corner,
         rejected=int((~field.lone).sum()),
+        rejected_beads=field.centres[~field.lone] + corner,
+        expected_widths=_expected_widths(replace(optics, modality=fit.microscope.modality)),
+        aberrations=dict(zip(zernike.NAMES, fit.microscope.aberrations, strict=True)),
+        modality=fit.microscope.modality,
     )
 
 
-def repeated_shape(stack: Pixels) -> Pixels | None:
-    """Return the PSF if a stack's spots all repeat one asymmetric shape.
+def _middle_part(stack: Pixels) -> tuple[Pixels, Pixels]:
+    """Return the middle of a large field, and its corner."""
+    shrink = min(1, (_MOST_VOXELS / stack.size) ** 0.5)
+    corner = np.array([0, *(round(side * (1 - shrink) / 2) for side in stack.shape[1:])])
+    return np.asarray(stack[tuple(map(slice, corner, stack.shape - corner))]), corner
 
-    Round spots are not used as the PSF, because the objects themselves may be round. Only the
-    optics distort every spot in the same way.
-    """
-    field = _Field.of(stack)
-    if field is None or field.lone.sum() < max(_LEAST_COPIES, len(field.places) / 2):
+
+def _fitted_part(bead: Pixels) -> torch.Tensor:
+    middle = np.array(bead.shape) // 2
+    return torch.tensor(boxes.around(bead, middle, middle.clip(max=_FITTED_REACH))).float()
+
+
+def _expected_widths(optics: Optics) -> tuple[float, float, float] | None:
+    try:
+        return widths(torch.from_numpy(theory.theoretical_psf(optics, None, 0.0)))
+    except ValueError:  # The optics are not all known.
         return None
-    cuts, near = field.cuts(), np.ceil(1.5 * field.size).astype(int)
-    middles = (boxes.around(box, np.array(box.shape) // 2, near) for box, *_ in cuts)
-    cores = np.array([ndimage.gaussian_filter(box, field.size / 8).ravel() for box in middles])
-    cores /= np.linalg.norm(cores, axis=1, keepdims=True)
-    odd = (cores - cores[:, ::-1]) / 2
-    shared, own = np.square(odd.mean(0)).sum(), cores.var(0, ddof=1).sum()
-    return _averaged(cuts) if shared > max(_LEAST_ASYMMETRY, _OVER_CHANCE * own) else None
 
 
-@dataclass(frozen=True)
-class _Field:
-    """A stack without its background, and the spots in it."""
+class _JointFit:
+    """Explains a stack as a smooth background plus one PSF at each bead, by its brightness."""
 
-    values: Pixels
-    places: Pixels
-    size: Pixels
-    """The widths of a typical spot."""
-    lone: Any
+    def __init__(self, field: Field) -> None:
+        self._field = field
+        self._bases = [_polynomials(side) for side in field.values.shape[1:]]
+        light = ndimage.gaussian_filter(field.values.clip(0), 2)
+        self._weights = field.trusted / (field.noise**2 + (_MODEL_ERROR * light) ** 2)
+        for centre in field.centres[~field.lone]:
+            first, last = (centre - 3 * field.size).clip(0), centre + 3 * field.size + 1
+            self._weights[tuple(map(slice, first.astype(int), last.astype(int)))] = 0
 
-    @classmethod
-    def of(cls, stack: Pixels) -> "_Field | None":
-        values = np.array(stack, np.float32)
-        known = np.isfinite(values)
-        values -= robust_mean(values[known]) if known.any() else 0
-        values[~known] = 0
-        smooth = ndimage.gaussian_filter(values, 1)
-        if not len(places := _peaks(smooth)):
-            return None
-        size = np.median([_widths(smooth, place) for place in places[:20]], 0)
-        places = _apart(places, size * (1.5, 1, 1))
-        return cls(values, places, size, _lone(places, values, smooth, size))
+    def residual_beyond(self, model: Pixels, monitor: Monitor) -> Pixels:
+        """Return what the beads have in common beyond a model of them, where it is significant."""
+        field, residual = self._field, np.zeros_like(model)
+        shape = tuple(
+            fft.next_fast_len(n + side // 2 + 3, True)
+            for n, side in zip(field.values.shape, model.shape, strict=True)
+        )
+        brightness = self._core_amounts(field.values, model, shape)
+        for _ in range(_ROUNDS):
+            monitor.check()
+            left = field.values - self._image(model + residual, brightness, shape)
+            left -= self._background(left)
+            change = self._core_amounts(left * field.trusted, model, shape)
+            brightness = (brightness + change).clip(0)
+            left -= self._image(model + residual, change, shape)
+            used = brightness * field.lone
+            precision = self._gathered(self._weights, used**2, model.shape, shape, exact=False)
+            is_seen = precision > _LEAST_PRECISION * precision.max()
+            precision = precision.clip(_LEAST_PRECISION * precision.max())
+            total = self._gathered(self._weights * left, used, model.shape, shape, exact=True)
+            mean = is_seen * total / precision
+            # The boxes of neighbours overlap, so the whole of this step would overshoot.
+            effect = self._image(mean, brightness, shape)
+            weighted = self._weights * effect
+            step = np.clip(np.vdot(weighted, left) / (np.vdot(weighted, effect) + 1e-20), 0, 1)
+            residual += step * (_significant_part(residual + mean, precision) - residual)
+        return residual
 
-    def cuts(self) -> list[Cut]:
-        most = np.array(self.values.shape) // 2
-        reach = np.minimum(np.ceil(_MOST_REACH * self.size), most).astype(int)
-        chosen = np.flatnonzero(self.lone)[:_MOST_AVERAGED]
-        return [_aligned(self.values, self.places, n, reach, self.size) for n in chosen]
+    def _points(self, amounts: Pixels, shape: Index, exact: bool = True) -> Pixels:
+        """Return the spectrum of the beads as points, by Lanczos's interpolation or to a voxel."""
+        points, taps = np.zeros(shape, np.float32), np.arange(-2, 4)
+        for centre, amount in zip(self._field.centres, amounts, strict=True):
+            places = np.floor(centre)[:, None] + taps
+            apart = places - (centre if exact else centre.round())[:, None]
+            z, y, x = (row / row.sum() for row in np.sinc(apart) * np.sinc(apart / 3))
+            box = np.ix_(*(places.astype(int) % np.array(shape)[:, None]))
+            points[box] += amount * z[:, None, None] * y[:, None] * x
+        return fft.rfftn(points)
 
+    def _image(self, psf: Pixels, amounts: Pixels, shape: Index) -> Pixels:
+        image = fft.irfftn(self._points(amounts, shape) * fft.rfftn(psf, shape), shape)
+        starts = np.array(psf.shape) // 2
+        return image[tuple(map(slice, starts, starts + self._field.values.shape))]
 
-def _averaged(cuts: list[Cut]) -> Pixels:
-    # A voxel counts where it is nearer to its own bead than to any other.
-    total, weight = (sum(cut[n] for cut in cuts) for n in (0, 1))
-    return prepared(total / np.maximum(weight, 1), 3)
-
-
-def _peaks(smooth: Pixels) -> Pixels:
-    """Return the places of clear maxima, the brightest first."""
-    noise = 1.48 * np.median(np.abs(smooth[:, ::2, ::2] - np.median(smooth[:, ::2, ::2])))
-    places = np.argwhere((smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > 8 * noise))
-    places = places[np.argsort(-smooth[*places.T])[:_MOST_FOUND]]
-    if not len(places):
-        return places
-    heights = smooth[*places.T]
-    # One bright clump must not hide the single beads.
-    bright = heights[heights > _FAINTEST**2 * heights[0]]
-    typical = np.median(bright[bright > _FAINTEST * heights[:3].min()])
-    return places[heights > max(2 * _FAINTEST * typical, _FAINTEST**2 * heights[0])]
-
-
-def _widths(smooth: Pixels, place: Pixels) -> Any:
-    box = boxes.around(smooth, place, (20, 12, 12))
-    return widths(torch.from_numpy(np.where(box < smooth[*place], box, 0) + _peak(box)))
-
-
-def _peak(box: Pixels) -> Pixels:
-    """Return the middle voxel alone, so that a brighter neighbour is not measured instead."""
-    middle, alone = tuple(np.array(box.shape) // 2), np.zeros_like(box)
-    alone[middle] = box[middle]
-    return alone
-
-
-def _apart(places: Pixels, room: Pixels) -> Pixels:
-    """Drop the fainter of maxima that belong to one bead."""
-    pairs = spatial.KDTree(places / room).query_pairs(1, output_type="ndarray")
-    return np.delete(places, pairs.max(1), 0)
-
-
-def _lone(places: Pixels, values: Pixels, smooth: Pixels, size: Pixels) -> Any:
-    room = _LEAST_REACH * size
-    inside = ((places >= 0.8 * room) & (places < np.array(values.shape) - 0.8 * room)).all(1)
-    spaced = places / (room * (3, 1.5, 1.5))
-    distances = spatial.KDTree(spaced).query(spaced, 2)[0]
-    top = values.max()
-    clipped = [(boxes.around(values, place, 2) == top).sum() > 3 for place in places]
-    lone = inside & (distances[:, 1] > 1) & ~np.array(clipped)
-    if lone.any():
-        heights = smooth[*places[lone].T]
-        across = np.array([max(_widths(smooth, place)[1:]) for place in places[lone]])
-        single = heights < _CLUMP_LIGHT * np.percentile(heights, 50, method="lower")
-        lone[lone] = single & (across < _CLUMP_WIDTH * np.percentile(across, 50, method="lower"))
-    return lone
-
-
-def _aligned(values: Pixels, places: Pixels, number: int, reach: Pixels, size: Pixels) -> Cut:
-    """Return a bead moved to the middle of its box, the weights of its voxels, and its centre."""
-    place, near = places[number], np.ceil(size).astype(int)
-    offset = boxes.centre_of(boxes.around(values, place, near)) - near
-    inside = boxes.around(np.broadcast_to(np.float32(1), values.shape), place, reach)
-    grid = np.ogrid[tuple(slice(-n, n + 1) for n in reach)]
-    for other in np.delete(places, number, 0) - place:
-        if (np.abs(other) < 2 * reach).all():
-            # Light spreads further along the axis, in proportion to the widths.
-            way = other / size**2
-            inside *= (
-                sum(axis * part for axis, part in zip(grid, way, strict=True)) < other @ way / 2
+    def _gathered(
+        self, image: Pixels, amounts: Pixels, frame: Index, shape: Index, exact: bool
+    ) -> Pixels:
+        """Return the sum of the boxes around the beads, each times its amount."""
+        total = fft.irfftn(
+            self._points(amounts, shape, exact).conj() * fft.rfftn(image, shape), shape
+        )
+        return total[
+            np.ix_(
+                *(
+                    np.arange(-(n // 2), n // 2 + 1) % side
+                    for n, side in zip(frame, shape, strict=True)
+                )
             )
-    box = ndimage.shift(boxes.around(values, place, reach), -offset, mode="nearest")
-    weights = ndimage.minimum_filter(inside, 3, mode="nearest")
-    return box * weights, weights, place + offset
+        ]
+
+    def _core_amounts(self, image: Pixels, model: Pixels, shape: Index) -> Pixels:
+        """Return how much of the model each bead holds, judged by the shape of its core."""
+        middle, reach = np.array(model.shape) // 2, np.ceil(1.5 * self._field.size).astype(int)
+        core = boxes.around(model, middle, reach)
+        core = core - core.mean((1, 2), keepdims=True)
+        match = fft.irfftn(fft.rfftn(image, shape) * fft.rfftn(core, shape).conj(), shape)
+        places = (self._field.centres - reach).T
+        return (
+            ndimage.map_coordinates(match, places, order=3, mode="grid-wrap")
+            / np.square(core).sum()
+        )
+
+    def _background(self, left: Pixels) -> Pixels:
+        """Fit a polynomial to each plane. Outliers count only a little."""
+        down, across = self._bases
+        background, limit = np.zeros_like(left), 3 * self._field.noise
+        for _ in range(3):
+            rest = (left - background).clip(-limit, limit) * (self._weights > 0)
+            background += down @ (down.T @ rest @ across) @ across.T
+        return background
+
+
+def _polynomials(side: int) -> Pixels:
+    """Return orthonormal columns."""
+    terms = min(_MOST_BACKGROUND_TERMS, 1 + side // _BACKGROUND_SPAN)
+    powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, side), terms - 1)
+    return np.linalg.qr(powers)[0].astype(np.float32)
+
+
+def _significant_part(values: Pixels, precision: Pixels) -> Pixels:
+    """Keep what stands out of the noise at each scale, from coarse to fine, by Wiener's gain."""
+    kept = np.zeros_like(values)
+    for scale in _SCALES:
+        sides = np.array([scale / 3, scale, scale])
+        weight = ndimage.gaussian_filter(precision, sides, mode="constant")
+        detail = (
+            ndimage.gaussian_filter(precision * (values - kept), sides, mode="constant") / weight
+        )
+        variance = 1 / weight / np.prod((2 * np.pi**0.5 * sides).clip(1))
+        power = ndimage.gaussian_filter(detail**2 / variance, sides + 1)
+        kept += detail * (1 - _SIGNIFICANT / (power + 1e-9)).clip(0)
+    return kept

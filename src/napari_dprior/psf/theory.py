@@ -34,7 +34,7 @@ def theoretical_psfs(optics: Any, shape: Sequence[int] | None, depth: float) -> 
         raise ValueError(f"depth is {depth!r}. Give a number of µm from 0 to {_DEEPEST}.")
     frame = None if shape is None else _frame(shape)
     each = np.array(optics, object)
-    psfs = boxes.stacked([_psf(Optics(**one), frame, float(depth)) for one in each.flat])
+    psfs = boxes.stacked([theoretical_psf(Optics(**one), frame, float(depth)) for one in each.flat])
     return psfs.reshape(*each.shape, *psfs.shape[1:])
 
 
@@ -49,7 +49,7 @@ def _frame(shape: Sequence[int]) -> Index:
     return tuple((sides | 1).tolist())
 
 
-def _psf(optics: Optics, shape: Index | None, depth: float) -> Pixels:
+def theoretical_psf(optics: Optics, shape: Index | None, depth: float) -> Pixels:
     """Return the PSF of a flawless microscope, with the focus `depth` µm beyond the coverslip."""
     needed = ["na", "excitation" if optics.modality == "two-photon" else "wavelength"]
     needed += ["pixel_size", "z_step"]

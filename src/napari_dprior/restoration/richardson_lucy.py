@@ -76,17 +76,19 @@ class RichardsonLucy:
         start: Tensor,
         *,
         accelerated: bool = True,
+        head_start: int = 0,
         regulariser: Callable[[Tensor], Tensor] | None = None,
     ) -> Iterator[Iterate]:
         """Iterate without end from a positive `start`.
 
         Acceleration extrapolates the logarithm of the estimate, after Biggs and Andrews (1997).
-        Its momentum depends on the iteration alone, so that blocks agree where they meet.
+        Its momentum depends on the iteration alone, so that blocks agree where they meet; a
+        `head_start` gives it the momentum of so many iterations later.
         `regulariser` returns minus the gradient of a penalty, which is added to the factor.
         """
         estimate = ahead = start
         del start  # A large volume would otherwise stay in memory to the end.
-        for iteration in itertools.count():
+        for iteration in itertools.count(head_start):
             factor, reblurred = self.update(ahead)
             if regulariser is not None:
                 factor += regulariser(ahead)

@@ -65,9 +65,16 @@ class VolumeDeconvolver:
         specimen = self._specimen(observed, blur, networks, monitor)
         gain = self.gain or _gain_to_keep_sum(observed, blur, specimen)
         background = observed.background
-        return Restored(
-            gain * specimen[blur.inside] + background, blur.forward(specimen) + background
+        latent, expected = (
+            gain * specimen[blur.inside] + background,
+            blur.forward(specimen) + background,
         )
+        if (illumination := self.channel.illumination) is not None:
+            gains, black = illumination.at(origin[0], block), observed.noise.black
+            expected.sub_(black).mul_(gains).add_(black)
+            unlit = gains.flatten() == 0  # Like padding, they keep the values that they had.
+            latent[unlit] = expected[unlit] = block[unlit]
+        return Restored(latent, expected)
 
     def gain_of(
         self, block: Tensor, origin: Index, networks: Networks, check: Callable[[], None]
@@ -109,7 +116,9 @@ class VolumeDeconvolver:
     def _problem(self, block: Tensor, origin: Index) -> tuple[Observation, VolumeBlur]:
         psfs = torch.tensor(self.psf.psfs, device=block.device)
         planes = [plane - origin[0] for plane in self.psf.planes]
-        return self.channel.observe(block), VolumeBlur(psfs, block.shape, self._margins, planes)
+        return self.channel.observe(block, origin[0]), VolumeBlur(
+            psfs, block.shape, self._margins, planes
+        )
 
     def _specimen(
         self, observed: Observation, blur: VolumeBlur, networks: Networks, monitor: Monitor

@@ -1,7 +1,8 @@
 """Richardson-Lucy as volumes use it: with an unmatched back-projector and Good's roughness."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,26 +11,36 @@ from napari_dprior.operators.volume import VolumeBlur, faded, transfer
 from napari_dprior.restoration.richardson_lucy import Iterate, RichardsonLucy
 from napari_dprior.sensor.observation import Observation
 
-STEADY, FAST = (0.3, 0.05), (0.6, 0.02)
-"""The back-projector is the adjoint over a power of the OTF, which is raised by a floor.
 
-A higher power, or a lower floor, is faster and less stable.
-"""
+class Boost(NamedTuple):
+    """The back-projector is the adjoint over two powers of the OTF. More is less stable."""
 
+    power: float
+    """Of the OTF's magnitude."""
+    lateral_power: float
+    """Of its largest magnitude at each lateral frequency. This mixes no planes, so it does not
+    disturb the stack's first and last."""
+    floor: float
+    """It is added to both magnitudes."""
+
+
+_CLASSIC = Boost(0.3, 0.0, 0.05)
 # The penalty's weight for each unit of noise over contrast, and its share along z, y and x.
 _ROUGHNESS, _MOST_ROUGHNESS, _AXIS_WEIGHTS = 0.1, 0.04, (0.6, 1, 1)
 # A sharper peak is penalised no more than this curvature is, so that points may stay points.
 _MOST_CURVATURE = 1.5
 
 
-def volume_solver(
-    observed: Observation, blur: VolumeBlur, boost: tuple[float, float]
-) -> RichardsonLucy:
+def volume_solver(observed: Observation, blur: VolumeBlur, boost: Boost) -> RichardsonLucy:
     """Return the solver, which works in the blur's frame."""
-    power, floor = boost
-    # A sudden end of the PSF, once amplified, would echo the stack's own ends as false planes.
-    otfs = (transfer(faded(psf), blur.shape) for psf in blur.psfs)
-    boosted = [otf.conj() * ((1 + floor) / (otf.abs() + floor)) ** power for otf in otfs]
+    boosted = []
+    for psf in blur.psfs:
+        # A sudden end of the PSF, once amplified, would echo the stack's own ends as false planes.
+        otf = transfer(faded(psf), blur.shape)
+        weakness = (1 + boost.floor) / (otf.abs() + boost.floor)
+        boosted.append(
+            otf.conj() * (weakness**boost.power * weakness.amin(0) ** boost.lateral_power)
+        )
     back_projector = functools.partial(blur.back_project, transfers=boosted)
     pedestal = max(observed.background - observed.noise.black, 0.02 * observed.noise.typical)
     return RichardsonLucy(observed, blur, pedestal=pedestal, back_projector=back_projector)
@@ -45,10 +56,15 @@ def volume_iterates(
     observed: Observation, blur: VolumeBlur, smoothness: float
 ) -> Iterator[Iterate]:
     """Iterate steadily, as the classic restoration does. A `smoothness` of 0 has no penalty."""
-    solver = volume_solver(observed, blur, STEADY)
-    weight = min(_MOST_ROUGHNESS, _ROUGHNESS * smoothness * observed.noise.typical)
-    regulariser = (lambda estimate: _curvature(estimate).mul_(weight)) if weight else None
-    return solver.iterates(first_estimate(observed, blur, solver), regulariser=regulariser)
+    solver = volume_solver(observed, blur, _CLASSIC)
+    start = first_estimate(observed, blur, solver)
+    return solver.iterates(start, regulariser=roughness(smoothness * observed.noise.typical))
+
+
+def roughness(noise: float) -> Callable[[Tensor], Tensor] | None:
+    """Return the regulariser for this much noise over contrast."""
+    weight = min(_MOST_ROUGHNESS, _ROUGHNESS * noise)
+    return (lambda estimate: _curvature(estimate).mul_(weight)) if weight else None
 
 
 def _curvature(estimate: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """The learned restoration of a volume: two stages, each of Richardson-Lucy and then a network."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,14 +14,25 @@ from napari_dprior.networks.execution import in_strips
 from napari_dprior.networks.volume_restorer import VolumeRestorer
 from napari_dprior.operators.volume import VolumeBlur
 from napari_dprior.psf.widths import widths
-from napari_dprior.restoration.volume_iteration import FAST, first_estimate, volume_solver
+from napari_dprior.restoration.binning import binned_blur, binned_observation, enlarged
+from napari_dprior.restoration.richardson_lucy import Iterate
+from napari_dprior.restoration.volume_iteration import (
+    Boost,
+    first_estimate,
+    roughness,
+    volume_solver,
+)
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.observation import Observation
 
-STOPS = ((3, 9, 17), (0, 4, 8))
-"""For each stage, the iterations whose estimates the network sees."""
 NETWORK_HALO = 24
 
+# The iterations between the estimates that the network sees. The first stage starts on the binned
+# stack, and the second from the network's estimate.
+_BINNED_RUNS, _FIRST_RUN, _SECOND_RUNS = (13, 15), 8, (4, 6)
+_BINNED_BOOST, _BOOST = Boost(0.15, 0.4, 0.05), Boost(0.35, 0.35, 0.03)
+_HEAD_START = 4
+_BINNED_SMOOTHNESS = 1.5
 _VALUES_AT_ONCE = 2**25
 # In units of the noise. A voxel that starts from 0 could never gain light.
 _LEAST_START = 0.02
@@ -48,7 +60,7 @@ class StagedRestoration:
         smoothness: float = 1.0,
     ) -> None:
         self._observed, self._blur, self._kernel_error = observed, blur, kernel_error
-        self._solver = volume_solver(observed, blur, FAST)
+        self._solver = volume_solver(observed, blur, _BOOST)
         # Told of more noise than there is, the network smooths more.
         self._noise, self._pace = observed.noise.typical * smoothness, smoothness**-0.25
 
@@ -66,10 +78,14 @@ class StagedRestoration:
         return second.specimen
 
     def first_stage(self, monitor: Monitor) -> Stage:
-        return self._stage(0, first_estimate(self._observed, self._blur, self._solver), monitor)
+        early, start = self._binned_estimates(monitor.span(0, 0.5))
+        iterates = self._solver.iterates(start, head_start=_HEAD_START)
+        later = self._after(iterates, [_FIRST_RUN], monitor.span(0.5, 1))
+        return self._stage(0, [early, start, *later])
 
     def second_stage(self, start: Tensor, monitor: Monitor) -> Stage:
-        return self._stage(1, start, monitor)
+        iterates = self._solver.iterates(start, head_start=_HEAD_START)
+        return self._stage(1, [start, *self._after(iterates, _SECOND_RUNS, monitor)])
 
     def with_estimate(self, stage: Stage, estimate: Tensor) -> Tensor:
         """Put the network's estimate into the stage's specimen, and return that."""
@@ -77,20 +93,33 @@ class StagedRestoration:
         stage.specimen[self._blur.inside] = estimate.maximum(floor).mul_(self._noise)
         return stage.specimen
 
-    def _stage(self, number: int, specimen: Tensor, monitor: Monitor) -> Stage:
-        observed, stops = self._observed, [round(stop * self._pace) for stop in STOPS[number]]
-        volumes = observed.values.new_empty((len(stops) + 1, *observed.values.shape))
-        volumes[-1] = observed.values - observed.background
-        iterates = self._solver.iterates(specimen)
-        for iteration in range(stops[-1] + 1):
-            if iteration:
-                specimen = next(iterates).estimate
-            if iteration in stops:
-                volumes[stops.index(iteration)] = specimen[self._blur.inside]
+    def _binned_estimates(self, monitor: Monitor) -> list[Tensor]:
+        observed, blur = binned_observation(self._observed), binned_blur(self._blur)
+        solver = volume_solver(observed, blur, _BINNED_BOOST)
+        iterates = solver.iterates(
+            first_estimate(observed, blur, solver),
+            head_start=_HEAD_START,
+            regulariser=roughness(_BINNED_SMOOTHNESS * self._noise),
+        )
+        return [enlarged(x, self._blur) for x in self._after(iterates, _BINNED_RUNS, monitor)]
+
+    def _after(
+        self, iterates: Iterator[Iterate], runs: Sequence[int], monitor: Monitor
+    ) -> Iterator[Tensor]:
+        """Yield the estimate after each run of iterations."""
+        stops = [round(stop * self._pace) for stop in itertools.accumulate(runs)]
+        for iteration in range(1, stops[-1] + 1):
+            estimate = next(iterates).estimate
             monitor.report(iteration / stops[-1])
+            if iteration in stops:
+                yield estimate
+
+    def _stage(self, number: int, estimates: Sequence[Tensor]) -> Stage:
+        light = self._observed.values - self._observed.background
+        volumes = torch.stack([*(estimate[self._blur.inside] for estimate in estimates), light])
         common = [math.log(self._noise / 0.02), self._kernel_error, number]
         traits = volumes.new_tensor([[*_psf_traits(psf), *common] for psf in self._blur.psfs])
-        return Stage(volumes.div_(self._noise), self._blur.by_plane(traits), specimen)
+        return Stage(volumes.div_(self._noise), self._blur.by_plane(traits), estimates[-1])
 
 
 def estimate_of(network: VolumeRestorer, stage: Stage, check: Callable[[], None]) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from napari_dprior.array_types import Pixels
 from napari_dprior.sensor.compression import Compression
+from napari_dprior.sensor.illumination import Illumination
 from napari_dprior.sensor.model import Sensor, contrast_range
 from napari_dprior.sensor.noise import Noise
 from napari_dprior.sensor.observation import Observation
@@ -37,6 +38,8 @@ class ChannelCalibration:
     """The power that turns the image's values into light; the other fields are in light."""
     background: float = 0.0
     """As for `Observation`."""
+    illumination: Illumination | None = None
+    """Of a volume's planes."""
 
     @classmethod
     def measure(
@@ -79,6 +82,11 @@ class ChannelCalibration:
         return replace(self, background=noise.black + rise)
 
     @property
+    def black(self) -> float:
+        """The value of no light, in the image's units."""
+        return self.offset + self.contrast * self.sensor.noise.black
+
+    @property
     def clarity(self) -> float:
         """The ratio of the range of values to the noise."""
         return 1 / self.sensor.noise.typical
@@ -99,9 +107,10 @@ class ChannelCalibration:
         light = values.cpu().numpy().astype(np.float64) * self.contrast + self.offset
         return _power(light, 1 / self.gamma)
 
-    def observe(self, unit: Tensor) -> Observation:
-        """Return the observation of values from `to_unit`."""
-        return replace(self.sensor.observe(unit), background=self.background)
+    def observe(self, unit: Tensor, first_plane: int = 0) -> Observation:
+        """Return the observation of values from `to_unit`, which start at a plane of the stack."""
+        observed = replace(self.sensor.observe(unit), background=self.background)
+        return self.illumination.evened(observed, first_plane) if self.illumination else observed
 
 
 @dataclass(frozen=True)
@@ -127,12 +136,6 @@ class Calibration:
         ]
         return replace(self, channels=tuple(channels))
 
-    def with_background(self, darkest: float) -> "Calibration":
-        """See `ChannelCalibration.with_background`."""
-        return replace(
-            self, channels=tuple(c and c.with_background(darkest) for c in self.channels)
-        )
-
     def colours(self, pixels: Pixels) -> Pixels:
         """Return the channels that have contrast."""
         return pixels[[channel is not None for channel in self.channels]]
@@ -145,6 +148,12 @@ class Calibration:
         clipped = [c for c in self.channels if c and c.sensor.saturates]
         top = max((c.offset + c.contrast * c.sensor.ceiling for c in clipped), default=0)
         return top if top > 0 else None
+
+    @property
+    def plane_gains(self) -> tuple[float, ...]:
+        """Of a volume that is not blank; otherwise there are none."""
+        channel = self.channels[0]
+        return channel.illumination.gains if channel and channel.illumination else ()
 
     @property
     def blank(self) -> bool:

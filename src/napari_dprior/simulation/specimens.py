@@ -22,7 +22,7 @@ def specimen(rng: Rng, volumes: Sequence[Array], planes: Sequence[Array], shape:
         sharp = _layer(rng, planes[int(rng.integers(len(planes)))], grid)
     else:
         sharp = phantoms.structure(rng, grid).astype(np.float32)
-    softness = log_uniform(rng, 0.35, 1.1) * np.array([rng.uniform(0.5, 1.4), 1, 1])
+    softness = log_uniform(rng, 0.3, 1.7) * np.array([rng.uniform(0.5, 1.4), 1, 1])
     sharp = ndimage.gaussian_filter(sharp, softness)
     sharp /= np.percentile(sharp, 99.9) + 1e-9
     if rng.random() < 0.25:  # Dye that is not bound fills the cytoplasm evenly.

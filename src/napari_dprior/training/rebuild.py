@@ -29,7 +29,11 @@ from napari_dprior.training.judge import train_judge
 from napari_dprior.training.loop import checkpoint_path
 from napari_dprior.training.refiner import Case, solved_case, train_refiner
 from napari_dprior.training.restorer import train_restorer
-from napari_dprior.training.volume_classifier import judged_trials, train_volume_classifier
+from napari_dprior.training.volume_classifier import (
+    judged_trials,
+    train_volume_classifier,
+    unblurred_trials,
+)
 from napari_dprior.training.volume_restorer import train_volume_restorer
 
 Recipe = Mapping[str, Any]
@@ -40,10 +44,10 @@ RECIPES: dict[str, Recipe] = {
     "narrow": {"width": 16, "steps": 15000, "phantoms": 600},
     "wide": {"width": 64, "steps": 9000, "phantoms": 600},
     "refiner": {"steps": 4500, "first_steps": 1500, "cases": 1660, "phantoms": 600},
-    "volume-restorer": {"specimens": 500, "rounds": [[500, 4000], [1500, 22000], [700, 5000]]},
-    "volume-classifier": {"specimens": 500, "cases": 1500, "steps": 600},
+    "volume-restorer": {"specimens": 700, "rounds": [[600, 4000], [1400, 12000], [900, 14000]]},
+    "volume-classifier": {"specimens": 700, "cases": 3000, "unblurred": 400, "steps": 1000},
 }
-"""Each of the "rounds" makes so many new cases, and then trains on for so many steps."""
+"""Each of the "rounds" adds so many cases, and then trains on for so many steps."""
 
 # The refiner learns from the solver, which runs these networks.
 _NEEDS = {"refiner": ("restorer", "narrow")}
@@ -157,15 +161,14 @@ def _volume_restorer(run: _Run) -> Path:
         rng = np.random.default_rng([3, round_, number])
         return trials.restorer_examples(rng, run.specimens, earlier)
 
-    def train(network: VolumeRestorer, round_: int, count: int, output: Path, **more: Any) -> None:
-        make = partial(case, round_, network if round_ else None)
-        cases = _split(run.cases(f"round{round_}-", make, count))
-        train_volume_restorer(network, *cases, output, seed=round_, **more)
-
     torch.manual_seed(0)
-    network = VolumeRestorer()
+    network, cases = VolumeRestorer(), []
     for round_, (count, steps) in enumerate(run.recipe["rounds"]):
-        path = run.trained(partial(train, network, round_, count), f"{round_}", steps)
+        cases += run.cases(
+            f"round{round_}-", partial(case, round_, network if round_ else None), count
+        )
+        train = partial(train_volume_restorer, network, *_split(cases), seed=round_)
+        path = run.trained(train, f"{round_}", steps)
         network = weight_files.channels_last(weight_files.load(VolumeRestorer, path))
     return path
 
@@ -173,6 +176,11 @@ def _volume_restorer(run: _Run) -> Path:
 def _volume_classifier(run: _Run) -> Path:
     cases = run.cases(
         "trials", lambda n: judged_trials(np.random.default_rng([5, n]), run.specimens)
+    )
+    cases += run.cases(
+        "unblurred",
+        lambda n: unblurred_trials(np.random.default_rng([6, n]), run.specimens),
+        run.recipe["unblurred"],
     )
     return run.trained(partial(train_volume_classifier, *_split(cases)))
 

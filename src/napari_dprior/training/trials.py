@@ -45,7 +45,7 @@ def restorer_examples(
     true, kernel_error = microscopes.random_microscope(rng), float(rng.random() < 0.35)
     psf, stack = simulated(rng, bank, true)
     if kernel_error:
-        psf = microscopes.mistaken(rng, true, log_uniform(rng, 0.1, 0.5)).psf(tuple(psf.shape))
+        psf = microscopes.mistaken(rng, true, log_uniform(rng, 0.15, 0.6)).psf(tuple(psf.shape))
     restoration = StagedRestoration(stack.observed, blur_of(psf), kernel_error)
     first, truth = restoration.first_stage(Monitor()), stack.truth / stack.observed.noise.typical
     # Haze from beyond the stack decides its mean, which is therefore not asked for.

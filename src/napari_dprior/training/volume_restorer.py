@@ -32,9 +32,12 @@ def train_volume_restorer(
     # Each stack's own error is its unit, so that the mean is nearly one of decibels.
     units = [_least_errors(stages[0].volumes.float()) for stages in training]
 
+    # The cases of the first round have no second stage.
+    validation = [stages for stages in validation if len(stages) == len(validation[-1])]
+
     def loss(rng: np.random.Generator) -> Tensor:
         chosen = rng.integers(len(training), size=_BATCH)
-        cuts = [patches(rng, [training[n][-(rng.random() < 0.55)]], _PATCH) for n in chosen]
+        cuts = [patches(rng, [training[n][-(rng.random() < 0.65)]], _PATCH) for n in chosen]
         volumes, traits, truth = map(torch.cat, zip(*cuts, strict=True))
         with half_precision(_CPU):
             estimates = network(volumes, traits)

@@ -28,15 +28,20 @@ class RestorationControls:
         self.smoothness = FloatSpinBox(
             name="smoothness", value=1, min=0.1, max=10, step=0.25, tooltip=tooltip
         )
-        self.all = self.restoration, self.iterations, self.smoothness
+        self.even_bleaching = CheckBox(
+            text="Even out bleaching",
+            tooltip="Remove the fading along z. Leave it off if the specimen itself may fade.",
+        )
+        self.all = self.restoration, self.iterations, self.smoothness, self.even_bleaching
         self.restoration.changed.connect(self.show_iterations)
 
-    def options(self) -> dict[str, Any]:
+    def options(self, in_3d: bool) -> dict[str, Any]:
         classic = self.restoration.value == "classic"
         return {
             "smoothness": self.smoothness.value,
             "restoration": self.restoration.value,
             "iterations": self.iterations.value or None if classic else None,
+            "even_bleaching": in_3d and self.even_bleaching.value,
         }
 
     def show_iterations(self) -> None:

@@ -63,6 +63,7 @@ class DeblurWidget(JobWidget):
 
     def layer_changed(self) -> None:
         self.scope.fit(layer := self.layer.value)
+        self.advanced.finishing.even_bleaching.visible = self.scope.in_3d
         self.optics.form.visible = wanted = self.scope.in_3d or self.advanced.use_optics.value
         self.theory.form.visible = self.show_advanced.value and self.scope.in_3d
         if wanted and layer is not None and layer in self._viewer.layers:
@@ -78,7 +79,7 @@ class DeblurWidget(JobWidget):
         if (in_3d := self.scope.in_3d) or advanced.use_optics.value:
             pairs = zip(sources, self.optics.by_source(sources, in_3d), strict=True)
             own = [{"optics": o, "z_axis": s.depth_axis() if in_3d else None} for s, o in pairs]
-        return self._job(sources, Request(options, advanced.finishing.options(), *extras, own))
+        return self._job(sources, Request(options, advanced.finishing.options(in_3d), *extras, own))
 
     def show_progress(self, report: Progress) -> None:
         super().show_progress(report)
@@ -97,7 +98,9 @@ class DeblurWidget(JobWidget):
 
     def _refinish(self) -> None:
         """Restore the last result again with the kernel that it has."""
-        request, finishing = self._request, self.advanced.finishing.options()
+        request = self._request
+        in_3d = request is not None and request.own[0].get("z_axis") is not None
+        finishing = self.advanced.finishing.options(in_3d)
         find = self._showcase.find
         results = [run.shown["deblurred"] for run in self._runs if "deblurred" in run.shown]
         chosen = any(find(run.source.identity) is self.layer.value for run in self._runs)

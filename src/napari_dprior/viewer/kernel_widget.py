@@ -20,6 +20,32 @@ from napari_dprior.viewer.showcase import Shown
 from napari_dprior.viewer.source import Source, digest, finest, letters_of
 from napari_dprior.viewer.theoretical_psf import TheoreticalPsf
 
+_MOST_CHANNELS = 8
+
+
+class _HeldKernel:
+    """A snapshot of a kernel's layer, for use off the GUI thread."""
+
+    def __init__(self, layer: Any, sources: list[Source], dims: Any) -> None:
+        if str(layer.unique_id) in (source.identity for source in sources):
+            raise ValueError(f"'{layer.name}' cannot be its own kernel. Choose another layer.")
+        if layer.rgb:
+            raise ValueError(f"'{layer.name}' is RGB. Choose a grey kernel, or split its channels.")
+        self.name, data = layer.name, finest(layer)
+        self._content = data, letters_of(layer), dict(layer.metadata)
+        self._holder = Source.of(layer, dims if drawing.KERNEL_KEY in layer.metadata else None)
+        position = world.to_data(layer, dims.point, dims).round().clip(0, np.array(data.shape) - 1)
+        self._shown = tuple(int(position[axis]) for axis in self._holder.plane_axes)
+
+    def fitted_to(self, source: Source, in_3d: bool) -> tuple[Any, object]:
+        """Return the kernel as `deconvolve` takes it, and a value that changes if it is edited."""
+        kernel = kernel_layers.kernel_in(*self._content)
+        if in_3d:
+            return kernel_layers.fitted_in_3d(kernel, self._holder, source), digest(kernel.values)
+        return kernel_layers.fitted(kernel, self._holder, self._shown, source), digest(
+            kernel.values
+        )
+
 
 class KernelWidget(JobWidget):
     """Deconvolve one layer with the kernel in another, or save that kernel."""
@@ -30,6 +56,15 @@ class KernelWidget(JobWidget):
         self._shown: dict[tuple[object, ...], Shown] = {}
         tooltip = "A kernel layer from Deblur, or a measured PSF."
         self.kernel = self.layer_choice("kernel", Image, tooltip, "Choose a layer")
+        tooltip = "This channel's own PSF."
+        self.channel_kernels = [
+            self.layer_choice(f"kernel_{n}", Image, tooltip, "The kernel above")
+            for n in range(_MOST_CHANNELS)
+        ]
+        self.residual = CheckBox(
+            text="Add residual",
+            tooltip="Add a layer of where the result, blurred again, disagrees with the input.",
+        )
         self.scope = Scope(self._viewer)
         self.scope.channels.value = False  # Each channel has a PSF of its own.
         self.finishing, self.gamma = RestorationControls(), gamma_choice()
@@ -44,7 +79,7 @@ class KernelWidget(JobWidget):
         )
         chosen = self.layer, self.kernel, self.scope.planes, self.scope.times, self.scope.channels
         self.lay_out(
-            form(*chosen, *self.finishing.all, self.gamma),
+            form(*chosen, *self.channel_kernels, *self.finishing.all, self.gamma, self.residual),
             *(self.from_optics, self.optics.form, self.theory.form),
             *(self.run_button, self.progress, self.cancel_button, self.status),
             *(self.outcome.form, self.save_button),
@@ -57,7 +92,13 @@ class KernelWidget(JobWidget):
 
     def layer_changed(self) -> None:
         self.scope.fit(layer := self.layer.value)
-        self.from_optics.visible = self.scope.in_3d
+        self.from_optics.visible = self.finishing.even_bleaching.visible = self.scope.in_3d
+        there = layer is not None and layer in self._viewer.layers
+        channels = self.scope.layers(layer) if there else []
+        for number, menu in enumerate(self.channel_kernels):
+            menu.visible = number < len(channels) > 1
+            if number < len(channels):
+                menu.label = f"for {channels[number].name[-14:]}"
         wanted = self.scope.in_3d and self.from_optics.value
         self.optics.form.visible = self.theory.form.visible = wanted
         if wanted:
@@ -78,41 +119,39 @@ class KernelWidget(JobWidget):
             self.layer.value = earlier
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
-        layer, dims = self._kernel_layer(), self._viewer.dims
-        sources = self.scope.sources(self.layer.value)
-        if str(layer.unique_id) in (source.identity for source in sources):
-            raise ValueError(f"'{layer.name}' cannot be its own kernel. Choose another layer.")
-        if layer.rgb:
-            raise ValueError(f"'{layer.name}' is RGB. Choose a grey kernel, or split its channels.")
-        data, letters, metadata = finest(layer), letters_of(layer), dict(layer.metadata)
-        holder = Source.of(layer, dims if drawing.KERNEL_KEY in metadata else None)
-        position = world.to_data(layer, dims.point, dims).round().clip(0, np.array(data.shape) - 1)
-        shown = tuple(int(position[axis]) for axis in holder.plane_axes)
-        options = self.finishing.options() | {"gamma": self.gamma.value}
-        in_3d = self.scope.in_3d
+        sources, in_3d = self.scope.sources(self.layer.value), self.scope.in_3d
+        menus = self.channel_kernels if len(sources) > 1 else []
+        own = [*(menu.value for menu in menus), *[""] * len(sources)][: len(sources)]
+        chosen = [self._kernel_layer() if layer == "" else layer for layer in own]
+        held = [_HeldKernel(layer, sources, self._viewer.dims) for layer in chosen]
+        options = self.finishing.options(in_3d) | {"gamma": self.gamma.value}
+        with_residual = self.residual.value
 
         def work(share: Share) -> Any:
-            kernel, made = kernel_layers.kernel_in(data, letters, metadata), []
+            made = []
             with warnings.catch_warnings(record=True) as notices:
                 warnings.simplefilter("always", UserWarning)
-                for number, source in enumerate(sources):
-                    if in_3d:
-                        values = kernel_layers.fitted_in_3d(kernel, holder, source)
-                        options["z_axis"] = source.depth_axis()
-                    else:
-                        values = kernel_layers.fitted(kernel, holder, shown, source)
+                for number, (source, kernel) in enumerate(zip(sources, held, strict=True)):
+                    values, identity = kernel.fitted_to(source, in_3d)
+                    own = options | ({"z_axis": source.depth_axis()} if in_3d else {})
                     part = share.part(number, len(sources))
-                    latent = layers.deconvolved(source, values, holder.name, dict(options), part)
+                    parts = layers.deconvolved(
+                        source, values, kernel.name, own, with_residual, part
+                    )
                     basis = source.identity, source.origin, source.planes, source.axes, in_3d
-                    made.append((source, (*basis, digest(kernel.values)), latent))
+                    made.append((source, (*basis, identity), parts))
             return made, dict.fromkeys(str(notice.message) for notice in notices)
 
         def finish(outcome: Any) -> None:
             made, notices = outcome
-            for source, basis, latent in made:
-                latent = drawing.in_source_dtype(latent, source)
-                self._shown[basis] = self._showcase.show(latent, self._shown.get(basis))
-            self.outcome.offer([(source, self._shown[basis]) for source, basis, _ in made])
+            for _, basis, parts in made:
+                for part, layer in parts.items():
+                    self._shown[basis, part] = self._showcase.show(
+                        layer, self._shown.get((basis, part))
+                    )
+            self.outcome.offer(
+                [(source, self._shown[basis, "deblurred"]) for source, basis, _ in made]
+            )
             lines = ["<b>Done.</b> The kernel was applied, with no verdict."]
             self.status.value = "<br>".join(lines + [html.escape(x, quote=False) for x in notices])
 

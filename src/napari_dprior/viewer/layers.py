@@ -94,17 +94,26 @@ def _kernel_layer(
 
 
 def deconvolved(
-    source: "Source", kernel: Any, kernel_name: str, options: dict[str, Any], share: Share
-) -> LayerData:
-    """Return the layer restored with a known kernel."""
+    source: "Source",
+    kernel: Any,
+    kernel_name: str,
+    options: dict[str, Any],
+    with_residual: bool,
+    share: Share,
+) -> dict[str, LayerData]:
+    """Return the layer restored with a known kernel, and its residual if that is asked for."""
     calling, storing = halves(source, share, 0.1)
-    run = api.known_run(
-        source.data, kernel, Options(**with_channels(source, options)), **calling.keywords()
-    )
-    note = record.record(
-        options=options, kernel=kernel_name, **record.iterations_of(run.iterations)
-    )
-    return drawing.latent_layer(source, run.latent, note, storing)
+    checked = Options(**with_channels(source, options))
+    run = api.known_run(source.data, kernel, checked, with_residual, **calling.keywords())
+    note = record.record(options=options, kernel=kernel_name, **record.restoration_of(run))
+    count = 2 if with_residual else 1
+    latent = drawing.latent_layer(source, run.latent, note, storing.part(0, count))
+    made = {"deblurred": drawing.in_source_dtype(latent, source)}
+    if with_residual:
+        made["residual"] = drawing.residual_layer(
+            source, run.residual, note, storing.part(1, count)
+        )
+    return made
 
 
 def mapped(source: "Source", share: Share) -> tuple[LayerData, BlurMap]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 class Constants:
     """See `refinement.stepped`, and `search.terms` for the order of the weights."""
 
-    step: float = 1.5
+    step: float = 1.2
     """The specimen absorbs most of the PSF's error, so the residual is multiplied by this."""
     prior: float = 0.001
     """The share of a restoration's power by which one spread of an aberration must improve it."""
@@ -24,4 +24,4 @@ class Constants:
     """How much a long step costs, beside the priors."""
     tolerance: float = 0.3
     """By how much a step may lower the score."""
-    weights: tuple[float, ...] = (1.0, 0.09, 0.08, 0.56)
+    weights: tuple[float, ...] = (1.0, 0.59, 0.17, 0.34, 0.67)

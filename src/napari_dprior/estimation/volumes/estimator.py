@@ -38,7 +38,8 @@ def estimate_psf(
     (channel,), (voxels,) = sample.calibration.channels, sample.values
     assert channel is not None
     options, optics = conditions.options, conditions.optics or Optics()
-    observed = channel.observe(channel.to_unit(voxels, networks.device))
+    first_plane = sample.crop_origin[0] - sample.crop[0].start
+    observed = channel.observe(channel.to_unit(voxels, networks.device), first_plane)
     crop = observed.cropped(lambda values: values[sample.crop])
     middle = sample.crop_origin[0] + (len(crop.values) - 1) / 2
     spectrum = fit_spectrum(observed, optics, monitor.check)
@@ -49,7 +50,12 @@ def estimate_psf(
     if objection and not options.force:
         return Estimate(objection)
     search = Search(crop, networks, options.prior_weight)
-    best = search.best(candidates, monitor.span(0.1, 1)).candidate
+    leaders = search.screened(candidates, monitor.span(0.1, 0.4))
+    if modelled and not objection:
+        objection = findings.no_clear_blur(leaders, spectrum, optics)
+    if objection and not options.force:
+        return Estimate(objection)
+    best = search.best(leaders, monitor.span(0.4, 1)).candidate
     estimate = _estimate(best, conditions, middle)
     assert estimate.kernel is not None
     monitor.report(1, estimate.kernel)

@@ -1,6 +1,7 @@
 """What the user is told about a stack: why it was left as it is, and what to check."""
 
-from collections.abc import Iterator
+import statistics
+from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
@@ -8,11 +9,13 @@ from napari_dprior.estimation import verdict
 from napari_dprior.estimation.verdict import SHARP, UNRELIABLE, Verdict
 from napari_dprior.estimation.volumes.candidate import Model
 from napari_dprior.estimation.volumes.spectral_fit import SpectralFit, stated_cutoffs
+from napari_dprior.estimation.volumes.trial import Trial
 from napari_dprior.optics import Optics
 from napari_dprior.psf import parameters
 
 _LEAST_SIGNAL = 3.0
-# In nats: the evidence for a PSF that suffices, and that against one which refutes it.
+# In nats: the evidence for a PSF that suffices, and that against one which refutes it. The first is
+# also the share of blurred stacks that the classifier was trained on, as log-odds.
 _LEAST_LOG_ODDS, _REFUTED = 2.0, 15.0
 # The spectrum's cut-off must be this many times the stated one to contradict it.
 _FINER = 1.25
@@ -34,17 +37,21 @@ def objection(fit: SpectralFit, optics: Optics) -> Verdict | None:
             f"The stack has finer detail {contradicted}, or force the removal if the detail is "
             "the scanner's.",
         )
-    if stated_cutoffs(optics)[0]:
+    is_sharp = not stated_cutoffs(optics)[0] and fit.log_odds < -_REFUTED
+    return _AS_SHARP if is_sharp else None
+
+
+def no_clear_blur(leaders: Sequence[Trial], fit: SpectralFit, optics: Optics) -> Verdict | None:
+    """Return a reason to doubt any PSF: the classifier's, or without one the spectrum's."""
+    logits = [trial.judgement.blur_logit.item() for trial in leaders if trial.judgement]
+    evidence = statistics.fmean(logits) if logits else fit.log_odds
+    if stated_cutoffs(optics)[0] or evidence > _LEAST_LOG_ODDS:
         return None
-    if fit.log_odds < -_REFUTED:
-        return _AS_SHARP
-    if fit.log_odds < _LEAST_LOG_ODDS:
-        return Verdict(
-            UNRELIABLE,
-            "The stack shows no PSF clearly enough to tell it from a soft specimen; the "
-            "microscope's optics would settle that.",
-        )
-    return None
+    return Verdict(
+        UNRELIABLE,
+        "The stack shows no PSF clearly enough to tell it from a soft specimen; the microscope's "
+        "optics would settle that.",
+    )
 
 
 def too_slight(psf: Tensor) -> Verdict | None:

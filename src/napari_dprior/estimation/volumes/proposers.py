@@ -9,7 +9,7 @@ from napari_dprior.array_types import Pixels
 from napari_dprior.estimation.volumes.candidate import Candidate, Model
 from napari_dprior.estimation.volumes.spectral_fit import SpectralFit, stated_cutoffs
 from napari_dprior.optics import Optics
-from napari_dprior.psf import beads, parameters, theory
+from napari_dprior.psf import bead_field, parameters, theory
 from napari_dprior.psf.microscope import Microscope
 
 _COARSE_CUTOFFS = (1.8, 0.6)
@@ -78,7 +78,7 @@ def in_another_medium(clues: Clues) -> Iterator[Candidate]:
 
 def from_point_sources(clues: Clues) -> Iterator[Candidate]:
     """Propose the mean of the stack's own spots, if they all repeat one lopsided shape."""
-    if (spot := beads.repeated_shape(clues.voxels)) is not None:
+    if (spot := bead_field.repeated_shape(clues.voxels)) is not None:
         yield Candidate("point sources", torch.from_numpy(spot), 0.0)
 
 

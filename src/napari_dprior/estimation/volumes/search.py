@@ -12,12 +12,12 @@ from napari_dprior.estimation.volumes.constants import Constants
 from napari_dprior.estimation.volumes.trial import Trial, tried
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
+from napari_dprior.psf.widths import extents
 from napari_dprior.sensor.observation import Observation
 
 _LOG = logging.getLogger(__name__)
 # For each round: how many candidates go on, and how many steps each takes.
-_ROUNDS = ((3, 2), (2, 2), (1, 3))
-_SCREENING_SHARE = 0.25
+_ROUNDS = ((3, 2), (1, 3))
 
 
 def terms(trial: Trial) -> list[float]:
@@ -28,6 +28,8 @@ def terms(trial: Trial) -> list[float]:
         -trial.misfit,
         -float(np.log1p(candidate.spectral_cost)),
         -float(candidate.varies_with_depth),
+        # Of two PSFs that fit alike, the narrower does less harm if it is wrong.
+        -extents(trial.blur.psfs[len(trial.offsets) // 2])[::3].mean().item(),
     ]
 
 
@@ -43,19 +45,23 @@ class Search:
     observer: Callable[[Trial], None] = lambda _: None
     """Called with every trial."""
 
-    def best(self, candidates: Sequence[Candidate], monitor: Monitor) -> Trial:
-        """Return the trial with the highest score."""
+    def screened(self, candidates: Sequence[Candidate], monitor: Monitor) -> list[Trial]:
+        """Try each candidate, and return the few with the highest scores."""
         leaders: list[Trial] = []
         for number, candidate in enumerate(candidates, 1):
             leaders = self._leading([*leaders, self.tried(candidate, monitor)], _ROUNDS[0][0])
-            monitor.report(_SCREENING_SHARE * number / len(candidates))
-        rest, done = monitor.span(_SCREENING_SHARE, 1), 0
+            monitor.report(number / len(candidates))
+        return leaders
+
+    def best(self, leaders: list[Trial], monitor: Monitor) -> Trial:
+        """Refine them, and return the trial with the highest score."""
+        done = 0
         total = sum(kept for kept, _ in _ROUNDS)
         for kept, steps in _ROUNDS:
             leaders = self._leading(leaders, kept)
             for number, trial in enumerate(leaders):
                 leaders[number] = self.refined(trial, steps, monitor)
-                rest.report((done := done + 1) / total)
+                monitor.report((done := done + 1) / total)
         return leaders[0]
 
     def score(self, trial: Trial) -> float:
@@ -74,14 +80,15 @@ class Search:
             return trial
         slopes = refinement.slopes_at(trial, self.constants)
         restorer = self.networks.volume_restorer if self.prior_weight else None
-        best = trial
+        highest = self.score(trial)
         for _ in range(steps):
             model = refinement.stepped(trial, slopes, restorer, self.constants)
-            trial = self.tried(replace(trial.candidate, blur=model), monitor)
-            # The score is rough and the steps are usually right, so only a clear loss is undone.
-            if self.score(trial) > self.score(best) - self.constants.tolerance:
-                best = trial
-        return best
+            following = self.tried(replace(trial.candidate, blur=model), monitor)
+            # The score is rough and the steps are usually right, so only a clear loss ends them.
+            if self.score(following) < highest - self.constants.tolerance:
+                break
+            trial, highest = following, max(highest, self.score(following))
+        return trial
 
     def _leading(self, trials: list[Trial], count: int) -> list[Trial]:
         return sorted(trials, key=self.score, reverse=True)[:count]

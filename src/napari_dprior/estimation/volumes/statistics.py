@@ -26,8 +26,8 @@ _FADE = (5, 8, 8)
 _QUANTILES = (0.1, 0.3, 0.5, 0.8, 0.95, 0.995)
 
 
-def statistics(crop: Observation, blur: VolumeBlur, stage: Stage) -> Tensor:
-    """Describe the first stage of a crop's restoration."""
+def statistics(crop: Observation, blur: VolumeBlur, stage: Stage, expected: Tensor) -> Tensor:
+    """Describe the first stage of a crop's restoration, which explains it as `expected`."""
     middle, shape = len(blur.otfs) // 2, blur.shape
     otf = blur.otfs[middle]
     bands = _bands(shape, otf.device)
@@ -43,7 +43,7 @@ def statistics(crop: Observation, blur: VolumeBlur, stage: Stage) -> Tensor:
         )
 
     _, earlier, restored, stack = stage.volumes
-    residual = crop.residual(blur.forward(stage.specimen) + crop.background) / crop.noise.typical
+    residual = crop.residual(expected) / crop.noise.typical
     # The square shows how sharp the bright peaks are, and the root how the dark places are filled.
     volumes = (
         stack,

@@ -44,8 +44,9 @@ def tried(
     psfs = candidate.psfs(candidate.frame(shape), offsets).to(crop.values.device)
     blur = VolumeBlur(psfs, shape, trial_margins(psfs), [middle + offset for offset in offsets])
     stage = StagedRestoration(crop, blur, kernel_error=1).first_stage(Monitor(monitor.check))
-    misfit = _misfit(crop, blur.forward(stage.specimen) + crop.background)
-    judgement = None if classifier is None else classifier(statistics(crop, blur, stage))
+    expected = blur.forward(stage.specimen) + crop.background
+    misfit = _misfit(crop, expected)
+    judgement = None if classifier is None else classifier(statistics(crop, blur, stage, expected))
     return Trial(candidate, blur, offsets, crop, stage, misfit, judgement)
 
 

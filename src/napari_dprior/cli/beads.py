@@ -1,0 +1,59 @@
+"""``dprior beads``: measure the PSF of each channel of a stack of beads."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_dprior import api, drafts, optics
+from napari_dprior.cli import console
+from napari_dprior.cli.arrangement import Arranged
+from napari_dprior.cli.processing import optics_of
+from napari_dprior.formats import kernel_file, reading, record, tiff_writing
+from napari_dprior.formats.picture import Axis, Picture
+from napari_dprior.psf import boxes
+from napari_dprior.reports import beads
+
+
+def measure(
+    source: Path, folder: Path, given: dict[str, Any], diameter: float, overwrite: bool
+) -> None:
+    """Write ``NAME_psf`` as a kernel file, a picture and a record, and print what was found."""
+    name = source.stem[:-4] if source.stem.lower().endswith(".ome") else source.stem
+    paths = [folder / f"{name}_psf{suffix}" for suffix in (".tif", ".png", ".json")]
+    if not overwrite and (taken := next((path for path in paths if path.exists()), None)):
+        raise ValueError(f"{taken} exists. Add --overwrite, or choose another folder.")
+    with console.notices(source):
+        arranged = Arranged.in_3d(reading.read(source))
+    picture, count = arranged.picture, arranged.picture.length("C")
+    if math.prod(arranged.planes[1]) != count:
+        raise ValueError(
+            f"{source} has the axes {picture.letters}. Give one z-stack, with any channels."
+        )
+    stacks = arranged.array.reshape(count, *arranged.array.shape[-3:])
+    settings = np.ravel(optics_of(arranged, optics.plain(given))).tolist()
+    folder.mkdir(parents=True, exist_ok=True)
+    results = []
+    for number, (stack, own) in enumerate(zip(stacks, settings, strict=True)):
+        label = f"{source}, channel {number}" if count > 1 else str(source)
+        try:
+            results.append(api.psf_from_beads(stack, optics=own, diameter=diameter))
+        except ValueError as error:
+            raise ValueError(f"{label}: {error}") from error
+        console.say("\n  ".join([f"{label}:", *beads.lines(results[-1], own)]))
+    notes = [beads.note(found, own, diameter) for found, own in zip(results, settings, strict=True)]
+    note = record.record(source=str(source), measured_psf=notes)
+    steps = {"Z": settings[0].get("z_step")} | dict.fromkeys("YX", settings[0].get("pixel_size"))
+    axes = (
+        Axis("C"),
+        *(Axis(x, step, "µm") if step else picture.axis(x) for x, step in steps.items()),
+    )
+    psfs = boxes.stacked([found.psf for found in results])
+    kernel = Picture(psfs, axes) if count > 1 else Picture(psfs[0], axes[1:])
+    with drafts.drafted(*paths) as (tiff, png, text):
+        tiff_writing.write(tiff, kernel_file.labelled(kernel, kernel.letters, note))
+        beads.picture(list(zip(results, stacks, strict=True))).save(png, "PNG")
+        text.write_text(json.dumps(note, indent=2), "utf-8")
+    console.say(f"Wrote {paths[0]}. Use it with 'dprior deblur --3d --kernel'.")

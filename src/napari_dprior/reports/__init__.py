@@ -1,0 +1,1 @@
+"""Results in words and pictures, for the viewer and the command alike."""

@@ -1,0 +1,116 @@
+"""The Measure PSF widget: from a stack of beads to a PSF for each channel."""
+
+import html
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import FloatSpinBox
+
+from napari_dprior import api
+from napari_dprior.formats import record
+from napari_dprior.reports import beads
+from napari_dprior.result import MeasuredPsf
+from napari_dprior.viewer import drawing
+from napari_dprior.viewer.channels import channels_of
+from napari_dprior.viewer.job import JobWidget, Work, form
+from napari_dprior.viewer.optics_form import OpticsForm
+from napari_dprior.viewer.preview import KernelPreview
+from napari_dprior.viewer.sharing import Share
+from napari_dprior.viewer.source import Source
+
+Measurement = tuple[tuple[int, ...], dict[str, Any], MeasuredPsf]
+"""A volume's index in its source, its optics, and its PSF."""
+
+
+class BeadWidget(JobWidget):
+    """Find the beads in a z-stack, and add their PSF as a layer."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer, "Measure PSF", "Fit all the beads of this z-stack.")
+        self.diameter = FloatSpinBox(
+            name="diameter",
+            label="beads, µm",
+            max=1,
+            step=0.01,
+            tooltip="Their diameter, which is taken out of the PSF. At 0 they count as points.",
+        )
+        self.optics = OpticsForm()
+        self.preview = KernelPreview(self.status.native.sizePolicy())
+        self.lay_out(
+            *(form(self.layer, self.diameter), self.optics.form, self.run_button),
+            *(self.progress, self.cancel_button, self.preview, self.status),
+        )
+        self.optics.form.visible = True
+
+    def layer_changed(self) -> None:
+        if (layer := self.layer.value) is not None and layer in self._viewer.layers:
+            self.guarded(lambda: self.optics.fill(self._sources()))
+
+    def _sources(self) -> list[Source]:
+        layer, layers = self.layer.value, self._viewer.layers
+        channels = [layer] if layer is None else channels_of(layer, layers)
+        return [Source.of(channel, self._viewer.dims, "ZQC") for channel in channels]
+
+    def prepare(self) -> tuple[Work, Callable[[Any], None]]:
+        sources, diameter = self._sources(), self.diameter.value
+        if sources[0].rgb:
+            raise ValueError(f"'{sources[0].name}' is RGB. Split it into its channels first.")
+        settings = self.optics.by_source(sources, in_3d=True)
+
+        def work(share: Share) -> list[list[Measurement]]:
+            pairs = enumerate(zip(sources, settings, strict=True))
+            return [_measured(*pair, diameter, share.part(n, len(sources))) for n, pair in pairs]
+
+        def finish(found: list[list[Measurement]]) -> None:
+            text, below = [], 0
+            for source, volumes in zip(sources, found, strict=True):
+                below += self._show(source, volumes, diameter, below)
+                for number, (_, optics, psf) in enumerate(volumes):
+                    name = f"{source.name}, channel {number}" if len(volumes) > 1 else source.name
+                    text += [f"<b>{html.escape(name)}</b>", *beads.lines(psf, optics)]
+            self.preview.show_kernel(found[0][0][2].psf, in_3d=True)
+            self.status.value = "<br>".join([*text, "Use it with Apply kernel, in 3D."])
+            self._viewer.fit_to_view()
+
+        return work, finish
+
+    def _show(self, source: Source, volumes: list[Measurement], diameter: float, below: int) -> int:
+        """Add a source's PSF and its beads, and return the height that the PSF takes."""
+        from napari_dprior.psf import boxes
+
+        depth = source.depth_axis()
+        psfs = boxes.stacked([found.psf for *_, found in volumes])
+        psfs = psfs.reshape(*np.delete(source.planes, depth), *psfs.shape[1:])
+        note = record.record(
+            measured_psf=[beads.note(f, optics, diameter) for _, optics, f in volumes]
+        )
+        data, keywords, kind = drawing.psf_layer(source, psfs, depth, note, below)
+        self._showcase.show((data, keywords | {"name": f"{source.name} PSF"}, kind))
+        places, used = [], []
+        for index, _, found in volumes:
+            for z, y, x in (*found.beads, *found.rejected_beads):
+                places.append([*np.insert(np.array(index, float), depth, z), y, x])
+            used += [True] * len(found.beads) + [False] * found.rejected
+        self._viewer.add_points(
+            np.array(places)[:, np.argsort([*source.plane_axes, *source.axes])],
+            name=f"{source.name} beads",
+            features={"used": used},
+            size=4 * max(volumes[0][2].widths),
+            face_color="transparent",
+            border_color=[beads.USED if is_used else beads.REJECTED for is_used in used],
+            out_of_slice_display=True,
+            **source.placed(),
+        )
+        return int(psfs.shape[-2]) + drawing.gap_beside(source)
+
+
+def _measured(source: Source, optics: Any, diameter: float, share: Share) -> list[Measurement]:
+    stacks = np.moveaxis(source.data, source.depth_axis(), -3)
+    each: Any = np.broadcast_to(np.array(optics, object), stacks.shape[:-3])
+    found = []
+    for number, index in enumerate(np.ndindex(each.shape)):
+        part = share.part(number, each.size).keywords()
+        psf = api.psf_from_beads(stacks[index], optics=each[index], diameter=diameter, **part)
+        found.append((index, each[index], psf))
+    return found

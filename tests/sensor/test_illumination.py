@@ -1,0 +1,106 @@
+"""Lamps that flicker, shutters that fail and dyes that bleach."""
+
+import functools
+
+import dask.array as da
+import numpy as np
+import pytest
+import scenes
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from napari_dprior import deblur, deconvolve
+from napari_dprior.arrays import blocks
+from napari_dprior.sensor.illumination import Illumination, unlit_planes
+from napari_dprior.simulation import detectors
+
+PSF = scenes.psf_3d()
+SHARP = ndimage.gaussian_filter(np.random.default_rng(0).random((48, 72, 72)) ** 60, 1)
+LIGHT = detectors.light_from(SHARP, PSF)[8:-8, 12:-12, 12:-12]
+LIGHT *= 2000 / LIGHT.max()
+FLICKER = np.exp(np.random.default_rng(1).normal(0, 0.05, len(LIGHT)))
+
+
+def exposed(gains=1.0):
+    lit = LIGHT * np.reshape(gains, (-1, 1, 1))
+    return detectors.camera_counts(np.random.default_rng(0), lit)
+
+
+def restored(stack, **options):
+    return deconvolve(stack, PSF, z_axis=0, **options)
+
+
+@functools.cache
+def clean():
+    return restored(exposed())
+
+
+def relative_light(stack):
+    return (stack.mean((1, 2)) - 100) / (clean().mean((1, 2)) - 100)
+
+
+@pytest.mark.parametrize(
+    ("planes", "fill", "words"),
+    [
+        ([31], 0, "Plane 31 is"),
+        ([12], None, "Plane 12 is"),
+        ([0, 28, 29, 30, 31], None, "0, 28 to 31"),
+    ],
+    ids=["blank at the end", "shutter", "late start and early stop"],
+)
+def test_unlit_planes_are_missing_data(planes, fill, words):
+    lit = ~np.isin(np.arange(len(LIGHT)), planes)
+    stack = exposed(lit)
+    if fill is not None:
+        stack[~lit] = fill
+    with pytest.warns(UserWarning, match=words):
+        found = restored(stack)
+    np.testing.assert_allclose(found[~lit], stack[~lit], atol=0.01)
+    truth = SHARP[8:-8, 12:-12, 12:-12][lit].ravel()
+    likeness = [np.corrcoef(volume[lit].ravel(), truth)[0, 1] for volume in (found, clean())]
+    assert likeness[0] > likeness[1] - 0.02
+    assert relative_light(found)[lit].max() < 1.3
+
+
+@pytest.mark.parametrize("in_bricks", [False, True])
+def test_flicker_never_grows(monkeypatch, in_bricks):
+    stack = exposed(FLICKER)
+    if in_bricks:
+        stack = da.from_array(np.tile(stack, (1, 1, 4)))
+        monkeypatch.setitem(blocks.MOST_ELEMENTS, 3, stack.size - 1)
+    # The smooth course of the light depends on the borders, so only the roughness is compared.
+    assert np.diff(relative_light(np.asarray(restored(stack)))).std() < np.diff(FLICKER).std() / 2
+
+
+@pytest.mark.usefixtures("stand_in")
+def test_a_blind_run_reports_the_gains_and_the_dropped_planes():
+    gains = FLICKER * np.r_[np.ones(9), 0.5, np.ones(21), 0]
+    with pytest.warns(UserWarning, match="Plane 31"):
+        found = deblur(exposed(gains), z_axis=0)
+    assert "Plane 31 is blank" in found.reason
+    np.testing.assert_allclose(
+        found.plane_gains / found.plane_gains.mean(), gains / gains.mean(), atol=0.06
+    )
+    assert found.residual[:31].std() < 1.3
+
+
+def test_bleaching_stays_unless_it_is_evened_out():
+    fading = np.exp(-np.arange(len(LIGHT)) / 50)
+    kept, evened = (
+        relative_light(restored(exposed(fading), even_bleaching=x)) for x in (False, True)
+    )
+    assert kept[22:28].mean() / kept[4:10].mean() == pytest.approx(fading[18], rel=0.15)
+    assert evened[22:28].mean() / evened[4:10].mean() == pytest.approx(1, abs=0.15)
+    with pytest.raises(ValueError, match="Name the z_axis"):
+        deconvolve(LIGHT[0], PSF[0], even_bleaching=True)
+
+
+@given(st.integers(0, 1000), st.floats(0.6, 3), st.integers(4, 40))
+def test_the_layers_of_a_sectioned_specimen_are_not_taken_for_illumination(seed, thickness, depth):
+    rng = np.random.default_rng(seed)
+    heights = np.arange(depth)[:, None, None] - rng.uniform(0, depth) - rng.normal(0, 0.3, (12, 12))
+    cells = 200 * rng.random((12, 12)) * np.exp(-((heights / thickness) ** 2) / 2) + 2
+    cells += rng.normal(0, 0.3, cells.shape)
+    assert not unlit_planes(cells).any()
+    np.testing.assert_allclose(Illumination.measure(cells, False).gains, 1, atol=0.02)
