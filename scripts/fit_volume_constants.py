@@ -33,6 +33,8 @@ from napari_dprior.sensor.observation import Observation
 from napari_dprior.training.labels import unexplained
 
 NETWORKS = Networks(torch.device("cpu"))
+# Of the weights towards 0. It was the best of 0.02, 0.1 and 0.3 in a cross-validation.
+SHRINKAGE = 0.3
 INNER = np.s_[4:-4, 6:-6, 6:-6]
 
 
@@ -91,18 +93,14 @@ def trials_of(case: Case) -> np.ndarray:
 
 
 def fitted_weights(tables: list[np.ndarray]) -> np.ndarray:
-    """Rank each pair of trials by logistic regression, weighted by their gap in quality."""
-    gaps = np.concatenate([(rows[:, None] - rows).reshape(-1, rows.shape[1]) for rows in tables])
-    gaps = gaps[gaps[:, -1] > 0]
+    """Maximise the quality of the trial that a softened choice takes. The first weight is 1."""
 
-    def loss(weights: np.ndarray) -> float:
-        return -np.average(
-            special.log_expit(gaps[:, :-1] @ weights), weights=gaps[:, -1].clip(max=2)
-        )
+    def loss(others: np.ndarray) -> float:
+        chosen = [special.softmax(3 * rows[:, :-1] @ [1, *others]) @ rows[:, -1] for rows in tables]
+        return SHRINKAGE * others @ others - np.mean(chosen)
 
-    start = np.full(gaps.shape[1] - 1, 0.1)
-    weights = optimize.minimize(loss, start, bounds=[(0, None)] * len(start)).x
-    return weights / weights[0]
+    start = np.full(tables[0].shape[1] - 2, 0.2)
+    return np.array([1, *optimize.minimize(loss, start, bounds=[(0, None)] * len(start)).x])
 
 
 def compare_steps(all_cases: Iterator[Case], settings: list[str]) -> None:

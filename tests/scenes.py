@@ -78,14 +78,14 @@ OPTICS = {
 
 
 @functools.cache
-def psf_3d(modality="widefield", spherical=0.0, wavelength=0.52):
+def psf_3d(modality="widefield", spherical=0.0, wavelength=0.52, frame=(23, 49, 49)):
     sine = 1.3 / 1.515
     cutoff, axial = (
         2 * 1.3 * 0.08 / wavelength,
         0.2 * 1.515 * (1 - (1 - sine**2) ** 0.5) / wavelength,
     )
     lens = Microscope(modality, cutoff, axial, sine, aberrations=zernike.terms(spherical=spherical))
-    return lens.psf((23, 49, 49)).numpy()
+    return lens.psf(frame).numpy()
 
 
 @functools.cache

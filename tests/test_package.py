@@ -40,6 +40,8 @@ from napari_dprior.viewer import samples
 samples.text()
 for kind in (blur_map_widget.BlurMapWidget, deblur_widget.DeblurWidget, kernel_widget.KernelWidget):
     kind(napari.components.ViewerModel())
+from napari_dprior.viewer.bead_widget import BeadWidget
+BeadWidget(napari.components.ViewerModel())
 """
     assert "torch" not in loaded_after(code)
 

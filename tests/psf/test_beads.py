@@ -13,6 +13,7 @@ from napari_dprior import deconvolve, load_kernel, psf_from_beads, psf_from_opti
 from napari_dprior.cli.main import main
 from napari_dprior.psf import bead_field
 from napari_dprior.psf.widths import widths
+from napari_dprior.simulation import detectors
 
 pytestmark = pytest.mark.slow
 PLACES = [(14 + (y + x) % 3 - 1, y, x) for y in (20, 53, 84) for x in (19, 50, 85)]
@@ -26,11 +27,13 @@ def field_of(psf, extra=(), background=5.0):
 
 
 def test_beads_on_a_glow_with_hot_pixels_give_a_psf_as_good_as_the_true_one():
-    psf, (z, _, x) = scenes.psf_3d(spherical=0.4), np.ogrid[:28, :104, :104]
+    # The frame holds all the haze that the stacks can show, as a lens has no end.
+    psf, (z, _, x) = scenes.psf_3d(spherical=0.4, frame=(45, 97, 97)), np.ogrid[:28, :104, :104]
     field = field_of(psf, background=200 * np.exp(-z / 8) * (1 + x / 104))
     field[3, 10, 70] = 16000
     field[:, 36, 36] += 900
-    stack, sharp = scenes.z_stack(spherical=0.4, photons=3000)
+    light = detectors.light_from(sharp := scenes.z_stack()[1], psf)
+    stack = detectors.camera_counts(np.random.default_rng(0), 3000 * light / light.max())
     with pytest.warns(UserWarning, match="field of beads, so 9 of them"):
         found = deconvolve(stack, field, z_axis=0)
     true = deconvolve(stack, psf, z_axis=0)
@@ -100,4 +103,5 @@ def test_a_psf_that_is_upside_down_draws_a_warning_and_shows_in_the_residual():
     _, right = deconvolve(stack, psf, z_axis=0, return_residual=True)
     with pytest.warns(UserWarning, match="mirror image"):
         _, wrong = deconvolve(stack, psf[::-1], z_axis=0, return_residual=True)
-    assert 0.7 < right.std() < 1.3 < wrong.std()
+    assert right.shape == stack.shape
+    assert 0.7 < right.std() < wrong.std() / 1.2

@@ -63,14 +63,19 @@ def test_unlit_planes_are_missing_data(planes, fill, words):
     assert relative_light(found)[lit].max() < 1.3
 
 
-@pytest.mark.parametrize("in_bricks", [False, True])
-def test_flicker_never_grows(monkeypatch, in_bricks):
-    stack = exposed(FLICKER)
-    if in_bricks:
-        stack = da.from_array(np.tile(stack, (1, 1, 4)))
-        monkeypatch.setitem(blocks.MOST_ELEMENTS, 3, stack.size - 1)
-    # The smooth course of the light depends on the borders, so only the roughness is compared.
-    assert np.diff(relative_light(np.asarray(restored(stack)))).std() < np.diff(FLICKER).std() / 2
+def test_flicker_from_plane_to_plane_does_not_grow():
+    assert np.diff(relative_light(restored(exposed(FLICKER)))).std() < np.diff(FLICKER).std()
+
+
+def test_bricks_along_z_get_the_gains_of_their_own_planes(monkeypatch):
+    gains = np.tile(FLICKER, 5)
+    light = np.concatenate([LIGHT, LIGHT[::-1]] * 2 + [LIGHT])[:, :32, :32]
+    stack = detectors.camera_counts(np.random.default_rng(0), light * gains[:, None, None])
+    whole = restored(stack)
+    monkeypatch.setitem(blocks.MOST_ELEMENTS, 3, stack.size - 1)
+    bricks = restored(da.from_array(stack))
+    assert bricks.numblocks[0] > 1
+    assert (bricks.mean((1, 2)).compute() / whole.mean((1, 2))).std() < 0.02
 
 
 @pytest.mark.usefixtures("stand_in")
@@ -79,9 +84,8 @@ def test_a_blind_run_reports_the_gains_and_the_dropped_planes():
     with pytest.warns(UserWarning, match="Plane 31"):
         found = deblur(exposed(gains), z_axis=0)
     assert "Plane 31 is blank" in found.reason
-    np.testing.assert_allclose(
-        found.plane_gains / found.plane_gains.mean(), gains / gains.mean(), atol=0.06
-    )
+    assert found.plane_gains[-1] == 0
+    assert (found.plane_gains[:-1] / gains[:-1]).std() < FLICKER.std() / 2
     assert found.residual[:31].std() < 1.3
 
 

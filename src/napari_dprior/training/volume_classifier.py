@@ -10,7 +10,12 @@ from torch.nn import functional
 
 from napari_dprior.estimation.volumes.statistics import statistics
 from napari_dprior.monitor import Monitor
-from napari_dprior.networks.volume_classifier import CLASSES, STATISTICS, VolumeClassifier
+from napari_dprior.networks.volume_classifier import (
+    CLASSES,
+    STATISTICS,
+    Judgement,
+    VolumeClassifier,
+)
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.widths import extents
 from napari_dprior.restoration.volume_stages import StagedRestoration
@@ -91,40 +96,39 @@ def train_volume_classifier(
         chosen = rng.integers(len(seen), size=_BATCH)
         jitter = torch.from_numpy(rng.standard_normal((_BATCH, *seen.shape[1:]), np.float32))
         judgement = network(seen[chosen] + _JITTER * network.deviation * jitter)
-        classes = functional.cross_entropy(
-            *(v.flatten(0, 1) for v in (judgement.logits, chances[chosen]))
+        blurred = _is_blurred(seen[chosen], growth[chosen])
+        blur = functional.binary_cross_entropy_with_logits(judgement.blur_logit, blurred.float())
+        # The other answers assume a blur. Otherwise sharp spots would make every PSF shrink.
+        kept = blurred[:, 0]
+        return _BLUR_WEIGHT * blur + _loss_if_blurred(
+            Judgement(*(part[kept] for part in judgement)),
+            chances[chosen][kept],
+            growth[chosen][kept],
         )
-        # A specimen's own look moves all its trials alike, and only their order will matter.
-        order = functional.huber_loss(
-            _gaps(judgement.log_odds), _gaps(chances[chosen, :, 0].logit())
-        )
-        sizes = functional.smooth_l1_loss(
-            judgement.growth, growth[chosen], reduction="none", beta=0.05
-        )
-        sizes = (
-            2
-            * (
-                sizes * torch.where(judgement.growth > growth[chosen], 1 - _QUANTILE, _QUANTILE)
-            ).mean()
-        )
-        blur = functional.binary_cross_entropy_with_logits(
-            judgement.blur_logit, _is_blurred(seen[chosen], growth[chosen]).float()
-        )
-        return classes + order + _GROWTH_WEIGHT * sizes + _BLUR_WEIGHT * blur
 
     @torch.no_grad()
     def validate() -> dict[str, float]:
         seen, chances, growth = torch.stack(list(validation)).split(parts, -1)
         judgement = network(seen)
-        agreement = _gaps(judgement.log_odds) * _gaps(chances[..., 0])
         blurred, logits = _is_blurred(seen, growth)[:, 0], judgement.blur_logit.mean(1)
+        agreement = (_gaps(judgement.log_odds) * _gaps(chances[..., 0]))[blurred]
+        missed = (growth - judgement.growth)[blurred]
         return {
             "blur_told": (logits[blurred, None] > logits[~blurred]).float().mean().item(),
             "ranked": ((agreement > 0).sum() / (agreement != 0).sum()).item(),
-            "growth_missed": ((growth - judgement.growth).abs().sum() / growth.abs().sum()).item(),
+            "growth_missed": (missed.abs().sum() / growth[blurred].abs().sum()).item(),
         }
 
     return fit(network, loss, validate, output, steps=steps, rate=2e-3, seed=0, resume=resume)
+
+
+def _loss_if_blurred(judgement: Judgement, chances: Tensor, growth: Tensor) -> Tensor:
+    classes = functional.cross_entropy(judgement.logits.flatten(0, 1), chances.flatten(0, 1))
+    # A specimen's own look moves all its trials alike, and only their order will matter.
+    order = functional.huber_loss(_gaps(judgement.log_odds), _gaps(chances[..., 0].logit()))
+    errors = functional.smooth_l1_loss(judgement.growth, growth, reduction="none", beta=0.05)
+    sides = torch.where(judgement.growth > growth, 1 - _QUANTILE, _QUANTILE)
+    return classes + order + _GROWTH_WEIGHT * 2 * (errors * sides).mean()
 
 
 def _is_blurred(seen: Tensor, growth: Tensor) -> Tensor:

@@ -99,7 +99,7 @@ class BeadWidget(JobWidget):
             size=4 * max(volumes[0][2].widths),
             face_color="transparent",
             border_color=[beads.USED if is_used else beads.REJECTED for is_used in used],
-            out_of_slice_display=True,
+            projection_mode="rescale_spherical",
             **source.placed(),
         )
         return int(psfs.shape[-2]) + drawing.gap_beside(source)

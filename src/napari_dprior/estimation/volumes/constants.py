@@ -24,4 +24,4 @@ class Constants:
     """How much a long step costs, beside the priors."""
     tolerance: float = 0.3
     """By how much a step may lower the score."""
-    weights: tuple[float, ...] = (1.0, 0.59, 0.17, 0.34, 0.67)
+    weights: tuple[float, ...] = (1.0, 0.1, 0.18, 0.28, 0.23, 0.11)

@@ -45,7 +45,7 @@ def no_clear_blur(leaders: Sequence[Trial], fit: SpectralFit, optics: Optics) ->
     """Return a reason to doubt any PSF: the classifier's, or without one the spectrum's."""
     logits = [trial.judgement.blur_logit.item() for trial in leaders if trial.judgement]
     evidence = statistics.fmean(logits) if logits else fit.log_odds
-    if stated_cutoffs(optics)[0] or evidence > _LEAST_LOG_ODDS:
+    if stated_cutoffs(optics)[0] or evidence > _LEAST_LOG_ODDS or fit.log_odds > _REFUTED:
         return None
     return Verdict(
         UNRELIABLE,

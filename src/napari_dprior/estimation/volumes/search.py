@@ -22,14 +22,15 @@ _ROUNDS = ((3, 2), (1, 3))
 
 def terms(trial: Trial) -> list[float]:
     """Return what the score weighs. More is better in each."""
-    candidate = trial.candidate
+    candidate, sizes = trial.candidate, extents(trial.blur.psfs[len(trial.offsets) // 2]).tolist()
     return [
         0.0 if trial.judgement is None else trial.judgement.log_odds.item(),
         -trial.misfit,
         -float(np.log1p(candidate.spectral_cost)),
         -float(candidate.varies_with_depth),
         # Of two PSFs that fit alike, the narrower does less harm if it is wrong.
-        -extents(trial.blur.psfs[len(trial.offsets) // 2])[::3].mean().item(),
+        -sizes[0],
+        -sizes[3],
     ]
 
 
