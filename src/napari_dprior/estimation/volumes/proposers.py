@@ -7,7 +7,7 @@ import torch
 
 from napari_dprior.array_types import Pixels
 from napari_dprior.estimation.volumes.candidate import Candidate, Model
-from napari_dprior.estimation.volumes.spectral_fit import SpectralFit, stated_cutoffs
+from napari_dprior.estimation.volumes.spectral_fit import SizeFit, SpectralFit, stated_cutoffs
 from napari_dprior.optics import Optics
 from napari_dprior.psf import bead_field, parameters, theory
 from napari_dprior.psf.microscope import Microscope
@@ -36,13 +36,22 @@ class Clues:
     planes_around: tuple[float, float]
     """How many planes of the whole stack lie before and after the middle of the crop."""
 
+    @property
+    def kinds(self) -> list[SizeFit]:
+        """The spectrum's fits. A lens loses none of its haze, so stated optics keep the longest."""
+        kinds = self.spectrum.kinds
+        hazes = [fit for fit in kinds if fit.microscope.modality == "widefield"]
+        hazes.sort(key=lambda fit: fit.microscope.thickness)
+        short = hazes[:-1] if any(stated_cutoffs(self.optics)) else []
+        return [fit for fit in kinds if fit not in short]
+
 
 def of_each_modality(clues: Clues) -> Iterator[Candidate]:
     """Propose each kind of microscope at the size that the spectrum or the optics give it."""
-    if clues.optics.sample_index and clues.spectrum.kinds[0].microscope.varies_with_depth:
+    if clues.optics.sample_index and clues.kinds[0].microscope.varies_with_depth:
         return
-    for fit in clues.spectrum.kinds:
-        lens, cost = fit.microscope, fit.cost - clues.spectrum.kinds[0].cost
+    for fit in clues.kinds:
+        lens, cost = fit.microscope, fit.cost - clues.kinds[0].cost
         yield _candidate(lens.modality, lens, clues.optics, cost)
 
 
@@ -50,15 +59,15 @@ def with_coarse_voxels(clues: Clues) -> Iterator[Candidate]:
     """Propose widefield haze around a core of one voxel, whose size no spectrum can show."""
     optics = clues.optics
     if optics.modality in (None, "widefield") and not any(stated_cutoffs(optics)):
-        fits = [fit for fit in clues.spectrum.kinds if fit.microscope.modality == "widefield"]
+        fits = [fit for fit in clues.kinds if fit.microscope.modality == "widefield"]
         fit = max(fits, key=lambda fit: fit.microscope.thickness)
         lens = replace(fit.microscope, cutoff=_COARSE_CUTOFFS[0], axial=_COARSE_CUTOFFS[1])
-        yield _candidate("coarse voxels", lens, optics, fit.cost - clues.spectrum.kinds[0].cost)
+        yield _candidate("coarse voxels", lens, optics, fit.cost - clues.kinds[0].cost)
 
 
 def in_another_medium(clues: Clues) -> Iterator[Candidate]:
     """Propose a specimen whose index is not the immersion medium's, entered from either end."""
-    optics, kinds = clues.optics, clues.spectrum.kinds
+    optics, kinds = clues.optics, clues.kinds
     # The kinds are in order, so this keeps the best of each modality.
     best = {fit.microscope.modality: fit for fit in reversed(kinds)}
     for fit in kinds if optics.sample_index else best.values():

@@ -112,9 +112,7 @@ def _kinds(optics: Optics, cutoff: float, axial: float) -> list[Microscope]:
     for modality in [optics.modality] if optics.modality else _TOLD_APART:
         kind = theory.microscope_of(optics, modality, cutoff, theory.axial_cutoff(optics) or axial)
         if modality == "widefield":
-            # A lens loses none of its haze, so the short one is only for blurs of unknown origin.
-            hazes = _HAZES[:1] if any(stated_cutoffs(optics)) else _HAZES
-            kinds += [replace(kind, thickness=length, sheet_order=3.0) for length in hazes]
+            kinds += [replace(kind, thickness=length, sheet_order=3.0) for length in _HAZES]
         elif modality == "lightsheet" and not (optics.sheet_thickness and optics.z_step):
             kinds += [replace(kind, thickness=thickness) for thickness in _SHEETS]
         else:
