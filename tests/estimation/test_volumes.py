@@ -129,7 +129,6 @@ def test_a_psf_that_varies_with_depth_is_found_with_its_direction(direction, sam
     assert scenes.volume_gain(found.latent, stack, sharp) > 5
 
 
-@pytest.mark.xfail(strict=True, reason="The estimate is too wide near the coverslip.")
 def test_estimated_psfs_by_depth_beat_their_middle_one():
     stack, sharp = scenes.deep_stack()
     found = deblur(stack, z_axis=0, optics=scenes.DEEP_OPTICS)

@@ -10,8 +10,10 @@ import torch
 from scipy import special
 
 from napari_dprior import psf_from_optics
+from napari_dprior.monitor import Monitor
+from napari_dprior.optics import Optics
 from napari_dprior.psf import zernike
-from napari_dprior.psf.bead_fit import fitted_to_bead
+from napari_dprior.psf.bead_fit import BeadFit
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.widths import widths
 
@@ -123,7 +125,8 @@ def test_a_fit_to_a_bead_finds_its_aberrations():
         "widefield", 0.4, 0.3, 0.8, aberrations=terms, softness=(0.02, 0.1), skirt=0.2
     )
     bead = true.psf((25, 41, 41))
-    found = fitted_to_bead(bead, "widefield")
+    fit = BeadFit.started(bead, Optics(modality="widefield"), (0, 0, 0), Monitor())
+    found = fit.refitted(bead, Monitor()).microscope
     np.testing.assert_allclose(found.aberrations, terms, atol=0.1)
     assert (found.psf(bead.shape) - bead).norm() < 0.08 * bead.norm()
 

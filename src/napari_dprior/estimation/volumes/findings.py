@@ -17,6 +17,8 @@ _LEAST_SIGNAL = 3.0
 # In nats: the evidence for a PSF that suffices, and that against one which refutes it. The first is
 # also the share of blurred stacks that the classifier was trained on, as log-odds.
 _LEAST_LOG_ODDS, _REFUTED = 2.0, 15.0
+# The classifier's log-odds that suffice where the spectrum shows no PSF.
+_SURE = 6.0
 # The spectrum's cut-off must be this many times the stated one to contradict it.
 _FINER = 1.25
 # In cycles a voxel. Most users sample a little under Nyquist's rate, and lose nothing by it.
@@ -45,7 +47,8 @@ def no_clear_blur(leaders: Sequence[Trial], fit: SpectralFit, optics: Optics) ->
     """Return a reason to doubt any PSF: the classifier's, or without one the spectrum's."""
     logits = [trial.judgement.blur_logit.item() for trial in leaders if trial.judgement]
     evidence = statistics.fmean(logits) if logits else fit.log_odds
-    if stated_cutoffs(optics)[0] or evidence > _LEAST_LOG_ODDS or fit.log_odds > _REFUTED:
+    needed = _LEAST_LOG_ODDS if fit.log_odds > _LEAST_LOG_ODDS else _SURE
+    if stated_cutoffs(optics)[0] or evidence > needed or fit.log_odds > _REFUTED:
         return None
     return Verdict(
         UNRELIABLE,
