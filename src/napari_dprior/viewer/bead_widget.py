@@ -11,7 +11,7 @@ from napari_dprior import api
 from napari_dprior.formats import record
 from napari_dprior.reports import beads
 from napari_dprior.result import MeasuredPsf
-from napari_dprior.viewer import drawing
+from napari_dprior.viewer import drawing, world
 from napari_dprior.viewer.channels import channels_of
 from napari_dprior.viewer.job import JobWidget, Work, form
 from napari_dprior.viewer.optics_form import OpticsForm
@@ -72,6 +72,12 @@ class BeadWidget(JobWidget):
             self.preview.show_kernel(found[0][0][2].psf, in_3d=True)
             self.status.value = "<br>".join([*text, "Use it with Apply kernel, in 3D."])
             self._viewer.fit_to_view()
+            if layer := self._showcase.find((source := sources[0]).identity):
+                # A mark shows only in its own plane, and the beads lie together on the coverslip.
+                plane = round(float(np.median(found[0][0][2].beads[:, 0])))
+                world.go_to(
+                    layer, {source.plane_axes[source.depth_axis()]: plane}, self._viewer.dims
+                )
 
         return work, finish
 
