@@ -17,7 +17,6 @@ from napari_dprior.cli.clipping import in_dtype
 from napari_dprior.cli.processing import restore
 from napari_dprior.cli.sources import found_in, own_path
 from napari_dprior.formats import imagej, reading, tiff_writing, zarr_writing
-from napari_dprior.formats.entry import Entry
 from napari_dprior.formats.kernel_file import Kernel
 from napari_dprior.formats.picture import Picture
 from napari_dprior.options import Options
@@ -58,12 +57,14 @@ class Batch:
                 with console.notices(source), table.noting_errors(source, ""):
                     for entry in reading.entries(source):
                         done.update(map(own_path, entry.members))
-                        same = reruns.Inputs(entry, kernel).has_same_data
+                        given = reruns.Inputs(entry, kernel)
                         with (
                             table.noting_errors(source, entry.place),
-                            names.claimed(source, subfolder, entry.place, same) as job,
+                            names.claimed(
+                                source, subfolder, entry.place, given.has_same_data
+                            ) as job,
                         ):
-                            table.add_result(job, self._process(job, entry, kernel, report))
+                            table.add_result(job, self._process(job, given, report))
                 report(1)
         console.say(f"dprior: {table} {table.write()}")
         return table.inputs[summary.FAILED]
@@ -78,9 +79,10 @@ class Batch:
         return kernels.read(self.kernels, self.kernel_axes, self.options.z_axis is not None)
 
     def _process(
-        self, job: outputs.Outputs, entry: Entry, kernel: Kernel | None, report: Report
+        self, job: outputs.Outputs, inputs: reruns.Inputs, report: Report
     ) -> dict[str, Any] | None:
         """Write the results that are missing and return their record, or None if none is."""
+        kernel = inputs.kernel
         parts = [*outputs.PARTS[: 1 if kernel else 3], *(["residual"] if self.residual else [])]
         if foreign := job.foreign_files(parts):
             raise ValueError(
@@ -88,7 +90,7 @@ class Batch:
                 "Move it, or choose another folder."
             )
         asked = reruns.request(job.source, self.options, kernel, self.keep_dtype)
-        inputs, owned = reruns.Inputs(entry, kernel), job.owned_parts()
+        owned = job.owned_parts()
         if owned and not self.overwrite and (difference := inputs.difference(job, asked)):
             raise ValueError(
                 f"Results named {job.stem.name} exist, from {difference}. "
@@ -99,7 +101,7 @@ class Batch:
         missing = [part for part in parts if part in outdated or not job.path(part).exists()]
         if not missing:
             return None
-        picture = entry.open()
+        picture = inputs.entry.open()
         self._check_room(picture, missing)
         if self.options.z_axis is None and picture.length("Z") >= MIN_DEPTH:
             hint = "a z-stack, restored plane by plane. Add --3d to put light back in its plane."

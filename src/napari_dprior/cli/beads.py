@@ -21,7 +21,7 @@ def measure(
     source: Path, folder: Path, given: dict[str, Any], diameter: float, overwrite: bool
 ) -> None:
     """Write ``NAME_psf`` as a kernel file, a picture and a record, and print what was found."""
-    name = source.stem[:-4] if source.stem.lower().endswith(".ome") else source.stem
+    name = reading.name_of(source)
     paths = [folder / f"{name}_psf{suffix}" for suffix in (".tif", ".png", ".json")]
     if not overwrite and (taken := next((path for path in paths if path.exists()), None)):
         raise ValueError(f"{taken} exists. Add --overwrite, or choose another folder.")

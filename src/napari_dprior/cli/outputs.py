@@ -81,7 +81,7 @@ class Names:
         has_same_data: Callable[[dict[str, Any]], bool],
     ) -> Iterator[Outputs]:
         """Yield an image's outputs, and keep other runs away from them meanwhile."""
-        name = source.stem[:-4] if source.stem.lower().endswith(".ome") else source.stem
+        name = reading.name_of(source)
         name = f"{name}_{place}" if place else name
         (self._folder / subfolder).mkdir(parents=True, exist_ok=True)
         for number in itertools.count(1):

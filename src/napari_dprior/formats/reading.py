@@ -32,6 +32,11 @@ def is_image(path: Path) -> bool:
     return path.suffix.lower() in _SUFFIXES or _is_tiff(path)
 
 
+def name_of(path: Path) -> str:
+    """Return a file's name without its suffix, of which ".ome" is a part."""
+    return path.stem[:-4] if path.stem.lower().endswith(".ome") else path.stem
+
+
 def walk(path: Path, depth: int = 0) -> Iterator[tuple[Path, str | None]]:
     """Yield the files, stores and links in a folder and its subfolders, or else the path.
 

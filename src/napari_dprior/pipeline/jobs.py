@@ -128,7 +128,8 @@ def deconvolve(
     plans = {index: replace(plan, with_residual=with_residual) for index, plan in plans.items()}
     _warn_of(plans)
     images = map_blocks(stack, plans, {}, monitor.span(share, 1), width)
-    latent, residual, *_ = *map(stack.in_user_order, images), None
+    latent = stack.in_user_order(images[0])
+    residual = stack.in_user_order(images[1]) if with_residual else None
     iterations = assembly.iterations(plans.values(), stack, options)
     return KnownRun(latent, residual, iterations, assembly.plane_gains(plans.values(), stack))
 

@@ -1,10 +1,10 @@
 """From a blur and a sample of an image to the plan that restores all of the image."""
 
-import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -160,9 +160,7 @@ def _dropped_planes(calibration: Calibration) -> tuple[str, ...]:
     dark = [plane for plane, gain in enumerate(calibration.plane_gains) if not gain]
     if not dark:
         return ()
-    runs = [
-        [p for _, p in run] for _, run in itertools.groupby(enumerate(dark), lambda x: x[1] - x[0])
-    ]
-    listed = ", ".join(f"{run[0]} to {run[-1]}" if run[1:] else f"{run[0]}" for run in runs)
+    runs = np.split(dark, np.flatnonzero(np.diff(dark) > 1) + 1)
+    listed = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
     planes = f"Planes {listed} are" if dark[1:] else f"Plane {listed} is"
     return (f"{planes} blank or unlit (counting from 0), so left as measured and not used.",)

@@ -17,7 +17,6 @@ from napari_dprior.psf.parameters import Parameter
 from napari_dprior.psf.widths import widths
 
 _FIRST_STEPS, _STEPS = 2, 4
-_TOLD_APART = ("widefield", "confocal", "lightsheet")
 # A thick sheet can imitate widefield, so other modalities must leave under this share of misfit.
 _CLEARLY_BETTER = 0.6
 # Frequencies count by their relative error, down to this share of the strongest.
@@ -41,7 +40,7 @@ class BeadFit:
     ) -> "BeadFit":
         """Fit each modality that the optics allow, and keep the best. Stated optics are held."""
         problem, fits = _Problem(bead, radii, monitor), []
-        modalities = [optics.modality] if optics.modality else _TOLD_APART
+        modalities = [optics.modality] if optics.modality else theory.TOLD_APART
         for number, modality in enumerate(modalities):
             start = min(_starts(bead, replace(optics, modality=modality)), key=problem.misfit)
             free = _free(optics, modality)

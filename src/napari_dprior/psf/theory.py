@@ -13,8 +13,10 @@ from napari_dprior.optics import Optics
 from napari_dprior.psf import boxes
 from napari_dprior.psf.microscope import Microscope
 
-_USUAL_SINE = 0.82
+TOLD_APART = ("widefield", "confocal", "lightsheet")
+"""The modalities that a fit can find. A spinning disc or two photons pass for confocal."""
 
+_USUAL_SINE = 0.82
 _MOST_SINE = 0.97
 _MEDIA = (1.0, 1.333, 1.515, 1.9)
 # The emitted wavelength over the exciting one, if only one of them is given.

@@ -62,7 +62,7 @@ def read(path: str | Path) -> list[LayerData]:
     """Return a layer for each channel of each image in a file or a store."""
     path, layers = Path(path), []
     failures: list[tuple[str, ValueError]] = []
-    stem = path.stem[:-4] if path.stem.lower().endswith(".ome") else path.stem
+    stem = reading.name_of(path)
     for entry in reading.entries(path):
         try:
             picture = imagej.in_true_values(entry.open())

@@ -22,15 +22,16 @@ _ROUNDS = ((3, 2), (1, 3))
 
 def terms(trial: Trial) -> list[float]:
     """Return what the score weighs. More is better in each."""
-    candidate, sizes = trial.candidate, extents(trial.blur.psfs[len(trial.offsets) // 2]).tolist()
+    candidate, psf = trial.candidate, trial.blur.psfs[len(trial.offsets) // 2]
+    core_depth, _, _, core_width, _, _ = extents(psf).tolist()
     return [
         0.0 if trial.judgement is None else trial.judgement.log_odds.item(),
         -trial.misfit,
         -float(np.log1p(candidate.spectral_cost)),
         -float(candidate.varies_with_depth),
         # Of two PSFs that fit alike, the narrower does less harm if it is wrong.
-        -sizes[0],
-        -sizes[3],
+        -core_depth,
+        -core_width,
     ]
 
 

@@ -13,8 +13,6 @@ from napari_dprior.psf import theory, zernike
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.sensor.observation import Observation
 
-# Without being told, a spinning disc or a two-photon microscope passes for a confocal one.
-_TOLD_APART = ("widefield", "confocal", "lightsheet")
 # In depths of focus. A fit can shorten or lengthen a haze only if it has some length.
 _SHEETS, _HAZES = (0.4, 1.5), (40.0, 6.0)
 # Few lenses are flawless. The spectrum sees this much spherical aberration, but not its sign.
@@ -109,7 +107,7 @@ def stated_cutoffs(optics: Optics) -> tuple[float | None, float | None]:
 def _kinds(optics: Optics, cutoff: float, axial: float) -> list[Microscope]:
     """Return each modality in the forms whose spectra differ most."""
     kinds = []
-    for modality in [optics.modality] if optics.modality else _TOLD_APART:
+    for modality in [optics.modality] if optics.modality else theory.TOLD_APART:
         kind = theory.microscope_of(optics, modality, cutoff, theory.axial_cutoff(optics) or axial)
         if modality == "widefield":
             kinds += [replace(kind, thickness=length, sheet_order=3.0) for length in _HAZES]
