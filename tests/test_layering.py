@@ -14,6 +14,7 @@ LAYERS = [
     {"cli"},
     {"__init__"},
     {"viewer"},
+    {"batches"},
     {"reports"},
     {"formats"},
     {"api"},

@@ -16,7 +16,7 @@ import tifffile
 import zarr
 
 from napari_dprior import deblur, deconvolve, drafts, load_kernel, save_kernel
-from napari_dprior.cli import outputs
+from napari_dprior.batches import outputs
 from napari_dprior.formats import arrays
 from napari_dprior.formats.reading import read
 from napari_dprior.networks import weight_files
@@ -129,7 +129,7 @@ def test_ome_zarr(run, tmp_path, version):
     scales = written.attrs.get("ome", written.attrs)["multiscales"][0]
     assert (scales["axes"], scales["datasets"]) == (axes, ome["multiscales"][0]["datasets"])
     assert scenes.gain((written["0"][1] - 100) / 3000, scenes.shaken(96), scenes.photograph(96)) > 2
-    assert len(list((tmp_path / "out").iterdir())) == 5
+    assert len(list((tmp_path / "out").iterdir())) == 6
 
 
 def test_a_nonuniform_grid_is_written_whole(run, tmp_path):
@@ -150,6 +150,7 @@ def test_a_corrupt_file_is_reported_and_the_rest_go_on(run, tmp_path, psf):
     assert {p.name for p in (tmp_path / "out").iterdir()} == {
         "good_deblurred.tif",
         "good_deblurred.json",
+        "dprior_report.html",
         "dprior_summary.csv",
     }
 
@@ -195,7 +196,7 @@ def test_an_interrupted_run_leaves_no_half_files_and_is_finished_by_a_rerun(
         assert run(tmp_path, tmp_path) == 130
     assert len(list(tmp_path.iterdir())) == 3
     assert run(tmp_path, tmp_path) == 0
-    assert len(list(tmp_path.iterdir())) == 6
+    assert len(list(tmp_path.iterdir())) == 7
 
 
 @pytest.mark.parametrize("name", ["a.tif", "a.zarr"])

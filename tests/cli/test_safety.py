@@ -1,5 +1,6 @@
 """A batch loses nothing of the user's, and one bad entry never stops it."""
 
+import contextlib
 import csv
 import json
 import os
@@ -13,7 +14,8 @@ import scenes
 import tifffile
 
 from napari_dprior import deconvolve, drafts, save_kernel
-from napari_dprior.cli import batch
+from napari_dprior.batches import batch
+from napari_dprior.cli.console import Console
 from napari_dprior.cli.main import main
 from napari_dprior.formats import arrays, tiff_writing
 from napari_dprior.formats.reading import read
@@ -74,8 +76,10 @@ def test_a_second_run_waits_for_the_first(source, out, identity, tmp_path, monke
         write(*arguments)
 
     monkeypatch.setattr(tiff_writing, "write", write_while_the_second_starts)
-    monkeypatch.setattr(batch.console, "say", lambda line, **_: "waiting" in line and waiting.set())
-    monkeypatch.setattr(batch.console, "notices", lambda _: threading.Lock())  # They are global.
+    monkeypatch.setattr(Console, "say", lambda self, line, **_: "waiting" in line and waiting.set())
+    monkeypatch.setattr(
+        Console, "notices", lambda *_: contextlib.nullcontext([])
+    )  # They are global.
     codes.append(main(["deblur", str(source), *flags]))
     second.join()
     assert (codes, len(written), len(rows_of(out))) == ([0, 0], *[2 - same_input] * 2)
@@ -95,7 +99,7 @@ def test_the_drafts_of_a_killed_run_are_removed(run, source, out, identity):
     out.mkdir()
     (out / ".a_deblurred.tif.0123abcd.partial").touch()
     assert run(source, out, *identity) == 0
-    assert len(names_in(out)) == 3
+    assert len(names_in(out)) == 4
 
 
 @pytest.mark.parametrize("name", ["a_activation.tif", "a_deblurred.json"])
@@ -115,7 +119,12 @@ def test_overwrite_leaves_no_part_of_the_earlier_run(run, source, out, identity,
         del note["parts"]
         (out / "a_deblurred.json").write_text(json.dumps(note))
     assert run(source, out, *identity, "--overwrite") == 0
-    assert names_in(out) == ["a_deblurred.json", "a_deblurred.tif", "dprior_summary.csv"]
+    assert names_in(out) == [
+        "a_deblurred.json",
+        "a_deblurred.tif",
+        "dprior_report.html",
+        "dprior_summary.csv",
+    ]
 
 
 def test_overwrite_keeps_the_kernel_that_it_is_given(run, source, out):
@@ -141,7 +150,7 @@ def test_keep_dtype_says_how_much_it_clipped(run, out, tmp_path, monkeypatch, la
     assert written.record == json.loads((out / "a_deblurred.json").read_text())
     assert float(rows_of(out)[0]["clipped_light"]) == pytest.approx(lost, rel=0.05)
     assert "% of the light" in run.text
-    assert len(names_in(out)) == 3
+    assert len(names_in(out)) == 4
 
 
 def test_bad_entries_do_not_stop_the_rest(run, source, out, identity, monkeypatch):
@@ -183,7 +192,7 @@ def test_a_project_that_has_moved_is_recognised(run, source, identity, tmp_path_
     out = shutil.move(out, new / "out") if moved == "all" else out
     assert run(new / "in", out, *identity) == 0
     assert "1 already done" in run.text
-    assert (len(names_in(out)), len(rows_of(out))) == (3, 1)
+    assert (len(names_in(out)), len(rows_of(out))) == (4, 1)
     if moved == "all":
         tifffile.imwrite(new / "in" / "a.tif", PLANE[::-1])
         assert run(new / "in", out, *identity) == 1

@@ -11,7 +11,8 @@ from scipy import ndimage, signal
 
 from napari_dprior import deconvolve, load_kernel, psf_from_beads, psf_from_optics
 from napari_dprior.cli.main import main
-from napari_dprior.psf import bead_field
+from napari_dprior.psf import bead_field, zernike
+from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.widths import widths
 from napari_dprior.simulation import detectors
 
@@ -85,6 +86,20 @@ def test_the_widget_shows_the_beads_the_widths_and_the_aberration(viewer, dock, 
     assert note["aberrations"]["spherical"] == pytest.approx(0.6, abs=0.15)
     assert "nm in z" in widget.status.value
     assert widget.preview.visible
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_lobes_of_one_aberrated_bead_are_not_taken_for_more_beads(seed):
+    terms = tuple(np.random.default_rng(seed).normal(0, 0.3, len(zernike.NAMES)).tolist())
+    psf = Microscope("widefield", 0.35, 0.15, 0.86, aberrations=terms).psf((61, 65, 65)).numpy()
+    counts = np.random.default_rng(0).poisson(8000 * psf / psf.max() + 100)
+    assert bead_field.Field.of(counts).lone.tolist() == [True]
+
+
+def test_one_bead_from_a_photon_counter_gives_its_psf():
+    psf = scenes.psf_3d("confocal", frame=(21, 33, 33))
+    found = psf_from_beads(np.random.default_rng(0).poisson(200 * psf / psf.max() + 0.05) + 1)
+    np.testing.assert_allclose(found.widths, widths(torch.tensor(psf)), rtol=0.15)
 
 
 def test_what_is_no_field_of_beads_says_so():

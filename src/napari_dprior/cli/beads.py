@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from napari_dprior import api, drafts, optics
-from napari_dprior.cli import console
-from napari_dprior.cli.arrangement import Arranged
-from napari_dprior.cli.processing import optics_of
+from napari_dprior.batches.arrangement import Arranged
+from napari_dprior.batches.processing import optics_of
+from napari_dprior.cli.console import Console
 from napari_dprior.formats import kernel_file, reading, record, tiff_writing
 from napari_dprior.formats.picture import Axis, Picture
 from napari_dprior.psf import boxes
@@ -21,7 +21,7 @@ def measure(
     source: Path, folder: Path, given: dict[str, Any], diameter: float, overwrite: bool
 ) -> None:
     """Write ``NAME_psf`` as a kernel file, a picture and a record, and print what was found."""
-    name = reading.name_of(source)
+    name, console = reading.name_of(source), Console()
     paths = [folder / f"{name}_psf{suffix}" for suffix in (".tif", ".png", ".json")]
     if not overwrite and (taken := next((path for path in paths if path.exists()), None)):
         raise ValueError(f"{taken} exists. Add --overwrite, or choose another folder.")

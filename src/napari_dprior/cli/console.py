@@ -1,46 +1,34 @@
 """A progress bar, and lines that appear above it instead of through it."""
 
-import contextlib
-import logging
 import sys
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
 from tqdm import tqdm
 
+from napari_dprior.batches.listening import Listener
+
 _LAYOUT = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
 
 
-def progress_bar(files: int) -> Any:
-    """Return a bar that counts fractions of files."""
-    return tqdm(total=files, bar_format=_LAYOUT, mininterval=0.5)
+class Console(Listener):
+    """The bar appears with the first report, and ends with the last or with `close`."""
 
+    def __init__(self) -> None:
+        self._bar: Any = None
 
-def say(line: str, *, error: bool = False) -> None:
-    """Print a line, on a console of any encoding."""
-    stream = sys.stderr if error else sys.stdout
-    encoding = stream.encoding or "utf-8"
-    tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), stream)
+    def say(self, line: str, *, error: bool = False) -> None:
+        """Print a line, on a console of any encoding."""
+        stream = sys.stderr if error else sys.stdout
+        encoding = stream.encoding or "utf-8"
+        tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), stream)
 
+    def progress(self, done: float, files: int) -> None:
+        if self._bar is None:
+            self._bar = tqdm(total=files, bar_format=_LAYOUT, mininterval=0.5)
+        self._bar.update(max(0, min(done, files - 1e-9) - self._bar.n))
+        if done >= files:
+            self.close()
 
-@contextlib.contextmanager
-def notices(subject: object) -> Iterator[None]:
-    """Print each warning once, ours or a library's, under the name of what it is about."""
-    said = set()
-
-    def notify(message: object, *_: object) -> None:
-        if str(message) not in said:
-            said.add(str(message))
-            say(f"{subject}: warning: {message}", error=True)
-
-    handler = logging.Handler(logging.WARNING)
-    handler.emit = lambda entry: notify(entry.getMessage())  # type: ignore[method-assign,assignment]
-    logging.getLogger().addHandler(handler)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("always", category=UserWarning)
-            warnings.showwarning = notify  # type: ignore[assignment]
-            yield
-    finally:
-        logging.getLogger().removeHandler(handler)
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,20 +1,24 @@
 """Flags and exit codes."""
 
 import argparse
+import contextlib
 import dataclasses
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from napari_dprior import api
+from napari_dprior import api, optics
+from napari_dprior.formats import protocol as protocols
 from napari_dprior.formats import record
 from napari_dprior.formats.entry import cause_of
 from napari_dprior.formats.kernel_file import AXES_HELP
 from napari_dprior.optics import MODALITIES, Optics
-from napari_dprior.options import METHODS, MODES, RESTORATIONS, Options
+from napari_dprior.options import METHODS, MODES, RESTORATIONS
 
 _BAD_USE, _INTERRUPTED = 2, 130
+# Each also has a --no- form, which overrides a protocol.
+_SWITCH = argparse.BooleanOptionalAction
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -52,6 +56,7 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", type=Path, metavar="INPUT", help="image files, stores or folders")
     add("-o", "--output", required=True, type=Path, metavar="FOLDER", help="where results go")
+    add("--protocol", type=Path, metavar="FILE", help="or a run's record; flags override it")
     add("--kernel-size", type=_size, metavar="PX", help="the kernel's side (default: auto)")
     add("--mode", choices=MODES, help="one kernel, or shake that varies (default: uniform)")
     add("--method", choices=METHODS, help="paper runs the published algorithm alone")
@@ -66,15 +71,15 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add("--restoration", choices=RESTORATIONS, help="classic uses no network (default: learned)")
     add("--iterations", type=int, metavar="N", help="of classic (default: the data decides)")
     add("--gamma", type=_gamma, metavar="G", help="1 for counts, 2.2 for a photo (default: auto)")
-    add("--force", action="store_true", help="restore whatever the verdict")
-    add("--shared-kernel", action="store_true", help="one kernel for all the planes of a file")
+    add("--force", action=_SWITCH, help="restore whatever the verdict")
+    add("--shared-kernel", action=_SWITCH, help="one kernel for all the planes of a file")
     edges = ("TOP", "LEFT", "BOTTOM", "RIGHT")
     add("--region", nargs=4, type=int, metavar=edges, help="estimate the kernel here")
     add("--focal-length", type=float, metavar="PX", help="for non-uniform mode")
     add("--model", help="narrow (default), wide, or a file from 'dprior train'")
     add("--device", help="auto (default), cpu, cuda or mps")
-    add("--3d", dest="z_axis", action="store_const", const=-3, help="deconvolve z-stacks in 3D")
-    add("--even-bleaching", action="store_true", help="in 3D, remove the fading along z")
+    add("--3d", action=_SWITCH, help="deconvolve z-stacks in 3D")
+    add("--even-bleaching", action=_SWITCH, help="in 3D, remove the fading along z")
     add(
         "--kernel",
         type=Path,
@@ -83,10 +88,8 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
         help="apply this kernel or PSF, and estimate none; repeat it for each channel",
     )
     add("--kernel-axes", metavar="AXES", help=f"if the kernel's file does not say: {AXES_HELP}")
-    add(
-        "--residual", action="store_true", help="also write where the result and the input disagree"
-    )
-    add("--keep-dtype", action="store_true", help="round and clip to the input's dtype")
+    add("--residual", action=_SWITCH, help="also write where the result and the input disagree")
+    add("--keep-dtype", action=_SWITCH, help="round and clip to the input's dtype")
     add("--overwrite", action="store_true", help="replace earlier results")
     _add_optics(parser, "In 3D they are held. The default is the file's own, or else estimated.")
     parser.set_defaults(run=_deblur)
@@ -186,19 +189,31 @@ def _beads(arguments: argparse.Namespace) -> int:
 
 
 def _deblur(arguments: argparse.Namespace) -> int:
-    from napari_dprior.cli.batch import Batch
+    from napari_dprior.batches.batch import Batch
+    from napari_dprior.batches.summary import FAILED
+    from napari_dprior.cli.console import Console
 
-    options = Options(**_given(arguments, Options), optics=_given(arguments, Optics) or None)
-    batch = Batch(
-        arguments.output,
-        options,
-        arguments.kernel or [],
-        arguments.kernel_axes,
-        arguments.keep_dtype,
-        arguments.overwrite,
-        arguments.residual,
-    )
-    return int(batch.run(arguments.inputs) > 0)
+    with contextlib.closing(Console()) as console:
+        with console.notices(", ".join(map(str, arguments.kernel or [arguments.protocol]))):
+            protocol = _protocol(arguments)
+        batch = Batch(arguments.output, protocol, arguments.overwrite, console)
+        return int(batch.run(arguments.inputs).inputs[FAILED] > 0)
+
+
+def _protocol(arguments: argparse.Namespace) -> protocols.Protocol:
+    """Return the protocol, or else the defaults, with the flags over it."""
+    kernels, stated = tuple(arguments.kernel or ()), _given(arguments, Optics)
+    if arguments.kernel_axes and not kernels:
+        raise ValueError("--kernel-axes describes a kernel. Give one with --kernel.")
+    protocol = protocols.Protocol()
+    if arguments.protocol:
+        protocol = protocols.load(arguments.protocol, with_kernel=not kernels)
+    if stated and (kernels or protocol.kernel):
+        raise ValueError("The optics are for estimating a PSF. Leave them or the kernel out.")
+    flags = {name: vars(arguments)[name] for name in protocol.settings}
+    settings = {name: value for name, value in flags.items() if value is not None}
+    protocol = protocol.overridden(settings, optics.plain(stated))
+    return protocol.with_kernels(kernels, arguments.kernel_axes) if kernels else protocol
 
 
 def _train(arguments: argparse.Namespace) -> int:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from napari_dprior import api, optics
-from napari_dprior.cli.arrangement import Arranged
-from napari_dprior.cli.processing import optics_of
+from napari_dprior.batches.arrangement import Arranged
+from napari_dprior.batches.processing import optics_of
 from napari_dprior.formats import kernel_file, reading
 
 

@@ -1,5 +1,6 @@
 """Kernels on disk: float32 TIFF that says what its axes are, and the size of its pixels."""
 
+import hashlib
 import os
 import re
 from collections.abc import Callable
@@ -51,6 +52,19 @@ class Kernel:
     def whole(self) -> NDArray[np.float32] | PsfByDepth:
         """As `deconvolve` takes it."""
         return self.by_depth or self.values
+
+    @property
+    def steps(self) -> tuple[float | None, ...]:
+        """Along z, y and x."""
+        return self.z_step, *(self.pixel_size or (None, None))
+
+    @property
+    def digest(self) -> str:
+        """The SHA-256 of its values."""
+        digest = hashlib.sha256(self.values.tobytes())
+        for plane, psfs in self.depths:
+            digest.update(repr(plane).encode() + psfs.tobytes())
+        return digest.hexdigest()
 
     def mapped(self, change: Callable[[Any], Any]) -> "Kernel":
         """Change the values at every depth."""

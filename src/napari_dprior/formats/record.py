@@ -26,7 +26,7 @@ def deblur_record(result: DeblurResult) -> dict[str, Any]:
     findings = (
         *("verdict", "reason", "blur_kind", "blur_size", "gamma"),
         *("probability_before", "probability_after"),
-        *("optics", "aberrations", "psf_widths") * (result.optics is not None),
+        *("optics", "aberrations") * (result.optics is not None),
     )
     return record(
         options=result.options,
@@ -38,8 +38,8 @@ def deblur_record(result: DeblurResult) -> dict[str, Any]:
 
 
 def restoration_of(run: Any) -> dict[str, Any]:
-    """Return the classic restoration's iterations and the gains of a volume's planes, if any."""
-    fields = {"iterations": run.iterations, "plane_gains": run.plane_gains}
+    """Return the classic restoration's iterations, and a volume's gains and PSF widths, if any."""
+    fields = {name: getattr(run, name) for name in ("iterations", "plane_gains", "psf_widths")}
     return {name: np.round(v, 4).tolist() for name, v in fields.items() if v is not None}
 
 

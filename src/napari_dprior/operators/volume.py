@@ -60,7 +60,8 @@ class VolumeBlur:
         shares = depth_shares(planes, (places + before) % len(places) - before)
         used = shares.any(1)
         self.planes = [planes[n] for n in np.flatnonzero(used).tolist()]
-        self._shares = torch.tensor(shares[used, :, None, None], device=psf.device)
+        self.shares = torch.tensor(shares[used, :, None, None], device=psf.device)
+        """How much of each plane of the specimen goes to each PSF."""
         psfs = psf.reshape(-1, *psf.shape[-3:])[torch.from_numpy(used)]
         sides = list(zip(psf.shape[-3:], self.shape, strict=True))
         cuts = [max(0, (n - most + 1) // 2) for n, most in sides]
@@ -75,14 +76,14 @@ class VolumeBlur:
 
     def by_plane(self, values: Tensor) -> Tensor:
         """Interpolate ``(psfs, n)`` values, to one row for each plane of the stack."""
-        return self._shares[:, : self.stack[0], 0, 0].T @ values
+        return self.shares[:, : self.stack[0], 0, 0].T @ values
 
     def forward(self, image: Tensor) -> Tensor:
         def along_z(rows: Tensor, otfs: list[Tensor]) -> Tensor:
             if len(otfs) == 1:
                 return torch.fft.ifft(torch.fft.fft(rows, dim=0).mul_(otfs[0]), dim=0)
             total = torch.zeros_like(rows)
-            for share, otf in zip(self._shares, otfs, strict=True):
+            for share, otf in zip(self.shares, otfs, strict=True):
                 total.addcmul_(torch.fft.fft(rows * share, dim=0), otf)
             return torch.fft.ifft(total, dim=0)
 
@@ -99,7 +100,7 @@ class VolumeBlur:
             if len(gains) == 1:
                 return torch.fft.ifft(spectrum.mul_(gains[0]), dim=0)
             total = torch.zeros_like(rows)
-            for share, gain in zip(self._shares, gains, strict=True):
+            for share, gain in zip(self.shares, gains, strict=True):
                 total.addcmul_(torch.fft.ifft(spectrum * gain, dim=0), share)
             return total
 

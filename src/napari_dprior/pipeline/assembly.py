@@ -11,7 +11,7 @@ from scipy.special import expit
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from napari_dprior.array_types import Index
+from napari_dprior.array_types import Index, Pixels
 from napari_dprior.arrays.stack import Stack
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.operators.camera import Camera
@@ -42,6 +42,14 @@ def plane_gains(plans: Iterable[RestorationPlan], stack: Stack) -> Any:
         return None
     gains = [plan.calibration.plane_gains or np.ones(stack.shape[0]) for plan in plans]
     return _led_by(stack.counts, np.array(gains))
+
+
+def given_widths(psfs: Mapping[Index, Pixels | PsfByDepth], stack: Stack) -> Any:
+    """Return the widths of each volume's PSF at the middle depth, or None for planes."""
+    if stack.ndim == 2:
+        return None
+    middles = (psf.at() if isinstance(psf, PsfByDepth) else psf for psf in psfs.values())
+    return _led_by(stack.counts, np.array([widths(torch.tensor(psf)) for psf in middles]))
 
 
 def deblur_result(

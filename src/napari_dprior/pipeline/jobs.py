@@ -3,6 +3,7 @@
 import math
 import numbers
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -61,7 +62,8 @@ class KnownRun:
     residual: Any
     iterations: Any
     plane_gains: Any
-    """The last three are as in `DeblurResult`. The residual is None unless it was asked for."""
+    psf_widths: Any
+    """The last four are as in `DeblurResult`. The residual is None unless it was asked for."""
 
 
 def deblur(
@@ -76,7 +78,7 @@ def deblur(
         return sampler.whole() if options.mode == "nonuniform" else sampler.most_detailed(area)
 
     if shared and not known:
-        start = 0.6 * min(1, sharing.POOLED_IMAGES[stack.ndim] / math.prod(stack.counts))
+        start = 0.6 * min(1, sharing.pooled_count(stack) / math.prod(stack.counts))
         known = sharing.shared_estimates(
             stack,
             analysis,
@@ -100,6 +102,7 @@ def deblur(
     rest = monitor.span(middle, 1)
     plans = {index: finding.plan for index, finding in found.items()}
     _warn_of(plans)
+    _warn_if_mixed(stack, found)
     finished = {index: finding.finished for index, finding in found.items() if finding.finished}
     latent, residual = map_blocks(stack, plans, finished, rest.span(0, 0.9), width)
     blur_map = _blur_map(stack, {i: f.before for i, f in found.items()}, rest.span(0.9, 1), width)
@@ -131,7 +134,8 @@ def deconvolve(
     latent = stack.in_user_order(images[0])
     residual = stack.in_user_order(images[1]) if with_residual else None
     iterations = assembly.iterations(plans.values(), stack, options)
-    return KnownRun(latent, residual, iterations, assembly.plane_gains(plans.values(), stack))
+    gains = assembly.plane_gains(plans.values(), stack)
+    return KnownRun(latent, residual, iterations, gains, assembly.given_widths(kernels, stack))
 
 
 def blur_map(image: Any, options: Options, monitor: Monitor) -> BlurMap:
@@ -197,6 +201,21 @@ def _warn_of(plans: Mapping[Index, RestorationPlan]) -> None:
         ]
         where = f"Volume {', '.join(places)}: " if len(places) < len(plans) else ""
         warnings.warn(where + notice, stacklevel=5)
+
+
+def _warn_if_mixed(stack: Stack, found: Mapping[Index, Finding]) -> None:
+    """Warn if a channel has both restored and raw images, since a movie of them would flash."""
+    restored: dict[int, list[bool]] = defaultdict(list)
+    for index, finding in found.items():
+        if not finding.plan.calibration.blank:
+            restored[sharing.channel_of(stack, index)].append(finding.estimate.kernel is not None)
+    if mixed := next((flags for flags in restored.values() if len(set(flags)) > 1), None):
+        warnings.warn(
+            f"{sum(mixed)} of {len(mixed)} {'planes' if stack.ndim == 2 else 'volumes'} were "
+            "restored and the others left raw, so they cannot be compared. If they are the frames "
+            "of a movie, give them one kernel: shared_kernel=True, or --shared-kernel.",
+            stacklevel=5,
+        )
 
 
 def _share_of_samples(stack: Stack) -> float:

@@ -15,8 +15,11 @@ from napari_dprior.psf.widths import widths
 
 _MOST_FOUND, _MOST_AVERAGED = 3000, 60
 _FAINTEST = 0.12
-# In widths at half maximum: the room that a bead needs, and the most that is cut around it.
+_MOST_WITH_LOBES, _BRIGHTEST_LOBE = 300, 0.6
+# In widths at half maximum: the room that a bead needs, the most that is cut around it, and its
+# least distance from the border.
 _LEAST_REACH, _MOST_REACH = np.array([1.0, 2.0, 2.0]), np.array([5.0, 8.0, 8.0])
+_LEAST_RIM = np.array([0.8, 1.3, 1.3])
 # Multiples of the typical bead's. A pair that is not resolved is brighter, or wider.
 _CLUMP_LIGHT, _CLUMP_WIDTH = 1.6, 1.25
 # The spots' common antisymmetric part must hold this share of their energy, and this many times
@@ -80,7 +83,7 @@ class Field:
             return None
         values[~known] = np.median(values[known])
         light = values - _rough_background(values)
-        noise = 1.48 * np.median(np.abs(np.diff(light)), (1, 2), keepdims=True) / 2**0.5
+        noise = 1.48 * np.median(np.abs(np.diff(values)), (1, 2), keepdims=True) / 2**0.5
         # Single photons leave most differences 0, and a computed PSF has no noise at all.
         noise = np.where(noise, noise, np.diff(light).std((1, 2), keepdims=True) / 2)
         noise = noise.clip(1e-4 * light.max() + 1e-30)
@@ -154,11 +157,25 @@ def _peaks(smooth: Pixels) -> Pixels:
     places = places[np.argsort(-smooth[*places.T])[:_MOST_FOUND]]
     if not len(places):
         return places
+    places = _without_lobes(places, smooth)
     heights = smooth[*places.T]
     # One bright clump must not hide the single beads.
     bright = heights[heights > _FAINTEST**2 * heights[0]]
     typical = np.median(bright[bright > _FAINTEST * heights[:3].min()])
     return places[heights > max(2 * _FAINTEST * typical, _FAINTEST**2 * heights[0])]
+
+
+def _without_lobes(places: Pixels, smooth: Pixels) -> Pixels:
+    """Drop the maxima that are faint enough, and near enough, to be part of a brighter one's PSF.
+
+    The light of a cone falls with the square of the distance, and aberrations gather it in lobes.
+    """
+    heights, kept = smooth[*places.T], np.ones(len(places), bool)
+    for number, place in enumerate(places[:_MOST_WITH_LOBES]):
+        if kept[number]:
+            squared = np.square((places - place) / _widths(smooth, place)).sum(1)
+            kept &= heights >= heights[number] * np.minimum(_BRIGHTEST_LOBE, 2 / (2 + squared))
+    return places[kept]
 
 
 def _widths(smooth: Pixels, place: Pixels) -> Any:
@@ -181,7 +198,8 @@ def _apart(places: Pixels, room: Pixels) -> Pixels:
 
 def _lone(places: Pixels, saturated: Any, smooth: Pixels, size: Pixels) -> Any:
     room = _LEAST_REACH * size
-    inside = ((places >= 0.8 * room) & (places < np.array(smooth.shape) - 0.8 * room)).all(1)
+    rim = _LEAST_RIM * size
+    inside = ((places >= rim) & (places < np.array(smooth.shape) - rim)).all(1)
     spaced = places / (room * (3, 1.5, 1.5))
     distances = spatial.KDTree(spaced).query(spaced, 2)[0]
     clipped = [boxes.around(saturated, place, 2).sum() > 3 for place in places]

@@ -11,7 +11,7 @@ from napari_dprior.estimation.volumes.candidate import Model
 from napari_dprior.estimation.volumes.spectral_fit import SpectralFit, stated_cutoffs
 from napari_dprior.estimation.volumes.trial import Trial
 from napari_dprior.optics import Optics
-from napari_dprior.psf import parameters
+from napari_dprior.psf import parameters, sampling
 
 _LEAST_SIGNAL = 3.0
 # In nats: the evidence for a PSF that suffices, and that against one which refutes it. The first is
@@ -21,8 +21,6 @@ _LEAST_LOG_ODDS, _REFUTED = 2.0, 15.0
 _SURE = 6.0
 # The spectrum's cut-off must be this many times the stated one to contradict it.
 _FINER = 1.25
-# In cycles a voxel. Most users sample a little under Nyquist's rate, and lose nothing by it.
-_NYQUIST, _UNDERSAMPLED = 0.5, 0.7
 # A PSF that leaves this share of the light in its own voxel hardly blurs.
 _SHARP_PEAK = 0.45
 _LATERAL_SETTINGS, _AXIAL_SETTINGS = "pixel_size, na and wavelength", "z_step and refractive_index"
@@ -68,16 +66,8 @@ def notices(model: Model, optics: Optics) -> Iterator[str]:
     if lens.varies_with_depth:
         way = "away from" if lens.direction > 0 else "towards"
         yield f"It varies with depth, as if the planes ran {way} the coverslip."
-    rates = {"across": (lens.cutoff, optics.pixel_size), "along z": (lens.axial, optics.z_step)}
-    coarse = [
-        f"{step * _NYQUIST / rate:.2g} µm {way}"
-        if step
-        else f"{_NYQUIST / rate:.0%} of its step {way}"
-        for way, (rate, step) in rates.items()
-        if rate > _UNDERSAMPLED
-    ]
-    if coarse:
-        yield f"The stack is undersampled: Nyquist's rate asks for {' and '.join(coarse)}."
+    if coarse := sampling.of_cutoffs(lens.cutoff, lens.axial, optics, "stack"):
+        yield coarse
     limits = {
         parameters.SOFTNESS[1]: f"wider across than the optics give: check {_LATERAL_SETTINGS}",
         parameters.SOFTNESS[0]: f"longer along z than the optics give: check {_AXIAL_SETTINGS}",
@@ -96,8 +86,8 @@ def _contradicted(fit: SpectralFit, optics: Optics) -> str | None:
     sharp = fit.log_odds < 0
     if best.cost - min(best.unstated_cost, fit.sharp_cost) < _REFUTED:
         return None
-    if cutoff and cutoff < _NYQUIST and (sharp or best.unstated.cutoff > _FINER * cutoff):
+    if cutoff and cutoff < sampling.NYQUIST and (sharp or best.unstated.cutoff > _FINER * cutoff):
         return f"across than these optics can pass: check {_LATERAL_SETTINGS}"
-    if axial and axial < _NYQUIST and (sharp or best.unstated.axial > _FINER**2 * axial):
+    if axial and axial < sampling.NYQUIST and (sharp or best.unstated.axial > _FINER**2 * axial):
         return f"along z than these optics can pass: check {_AXIAL_SETTINGS}"
     return None

@@ -62,6 +62,15 @@ class Arranged:
         return None if self.shared is None else self.order.index(self.shared)
 
     @property
+    def axes_in_picture(self) -> dict[str, int | None]:
+        """The options that name axes, as they are for the picture's own order."""
+        letters = self.picture.letters
+        if self.own != "ZYX":
+            return {"channel_axis": self.shared, "z_axis": None}
+        channels = next((letters.index(x) for x in "CS" if x in letters), None)
+        return {"channel_axis": channels, "z_axis": letters.index("Z")}
+
+    @property
     def plane_axes(self) -> list[int]:
         return [
             n for n in self.order if n != self.shared and self.picture.letters[n] not in self.own

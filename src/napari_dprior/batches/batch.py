@@ -1,133 +1,142 @@
-"""``dprior deblur``: each image in turn, going on past those that fail."""
+"""A batch: each image in turn, going on past those that fail."""
 
 import contextlib
+import functools
 import json
 import shutil
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from napari_dprior import drafts
 from napari_dprior.arrays.stack import MIN_DEPTH, is_lazy
-from napari_dprior.cli import console, kernels, outputs, reruns, summary
-from napari_dprior.cli.clipping import in_dtype
-from napari_dprior.cli.processing import restore
-from napari_dprior.cli.sources import found_in, own_path
+from napari_dprior.batches import outputs, reruns, summary
+from napari_dprior.batches.clipping import in_dtype
+from napari_dprior.batches.listening import Listener
+from napari_dprior.batches.processing import restore
+from napari_dprior.batches.sources import found_in, own_path
 from napari_dprior.formats import imagej, reading, tiff_writing, zarr_writing
-from napari_dprior.formats.kernel_file import Kernel
 from napari_dprior.formats.picture import Picture
-from napari_dprior.options import Options
+from napari_dprior.formats.protocol import Protocol
 from napari_dprior.pipeline.jobs import check_options
+from napari_dprior.result import CancelledError
 
 Report = Callable[[float], None]
 
 
 @dataclass(frozen=True)
 class Batch:
-    """The settings of one command."""
+    """What the command and the Batch widget run."""
 
     folder: Path
-    options: Options
-    kernels: Sequence[Path]
-    """None of them, one, or one for each channel."""
-    kernel_axes: str | None
-    keep_dtype: bool
+    protocol: Protocol
     overwrite: bool
-    residual: bool
+    listener: Listener
 
-    def run(self, inputs: Sequence[Path]) -> int:
-        """Deblur every image under `inputs`, and return how many failed."""
-        check_options(self.options)
-        kernel, table = self._kernel(), summary.Summary(self.folder)
+    def run(self, inputs: Sequence[Path]) -> summary.Summary:
+        """Deblur every image under `inputs`. A cancelled run still sums up what it has done."""
+        check_options(self.protocol.options)
+        table = summary.Summary(self.folder, self.listener)
         sources = found_in(inputs, table)
         _check_writable(self.folder)
-        names, done = outputs.Names(self.folder, sources), set[Path]()
-        with console.progress_bar(len(sources)) as bar:
-            for number, (source, subfolder) in enumerate(sources.items()):
+        try:
+            self._run_each(sources, table)
+        except CancelledError:
+            table.write()
+            raise
+        self.listener.progress(len(sources), len(sources))
+        table.write()
+        return table
 
-                def report(fraction: float, number: int = number) -> None:
-                    bar.update(max(0, min(number + fraction, len(sources) - 1e-9) - bar.n))
+    def _run_each(self, sources: Mapping[Path, Path], table: summary.Summary) -> None:
+        listener = self.listener
+        names, done = outputs.Names(self.folder, sources, listener.say), set[Path]()
+        for number, (source, subfolder) in enumerate(sources.items()):
 
-                if source in done:
-                    console.say(f"{source}: part of a set of files that is read as one")
-                    continue
-                with console.notices(source), table.noting_errors(source, ""):
-                    for entry in reading.entries(source):
-                        done.update(map(own_path, entry.members))
-                        given = reruns.Inputs(entry, kernel)
-                        with (
-                            table.noting_errors(source, entry.place),
-                            names.claimed(
-                                source, subfolder, entry.place, given.has_same_data
-                            ) as job,
-                        ):
-                            table.add_result(job, self._process(job, given, report))
-                report(1)
-        console.say(f"dprior: {table} {table.write()}")
-        return table.inputs[summary.FAILED]
+            def report(fraction: float, number: int = number) -> None:
+                listener.check()
+                listener.progress(min(number + fraction, len(sources) - 1e-6), len(sources))
 
-    def _kernel(self) -> Kernel | None:
-        if not self.kernels:
-            if self.kernel_axes:
-                raise ValueError("--kernel-axes describes a kernel. Give one with --kernel.")
-            return None
-        if self.options.optics:
-            raise ValueError("The optics are for estimating a PSF. Leave them or --kernel out.")
-        return kernels.read(self.kernels, self.kernel_axes, self.options.z_axis is not None)
+            report(0)
+            if source in done:
+                listener.say(f"{source}: part of a set of files that is read as one")
+                continue
+            with listener.notices(source) as heard, table.noting_errors(source, ""):
+                for entry in reading.entries(source):
+                    done.update(map(own_path, entry.members))
+                    once = replace(entry, open=functools.cache(entry.open))
+                    given = reruns.Inputs(once, self.protocol.kernel)
+                    with (
+                        table.noting_errors(source, entry.place),
+                        names.claimed(source, subfolder, entry.place, given.has_same_data) as job,
+                    ):
+                        table.add_result(job, self._process(job, given, report, heard), once)
+                    heard.clear()
 
     def _process(
-        self, job: outputs.Outputs, inputs: reruns.Inputs, report: Report
+        self, job: outputs.Outputs, inputs: reruns.Inputs, report: Report, heard: list[str]
     ) -> dict[str, Any] | None:
-        """Write the results that are missing and return their record, or None if none is."""
-        kernel = inputs.kernel
-        parts = [*outputs.PARTS[: 1 if kernel else 3], *(["residual"] if self.residual else [])]
+        """Write the results that are missing and return their record, or None if none is.
+
+        The warnings that are `heard` meanwhile go into the record.
+        """
+        protocol = self.protocol
+        parts = [
+            *outputs.PARTS[: 1 if protocol.kernel else 3],
+            *(["residual"] if protocol.residual else []),
+        ]
         if foreign := job.foreign_files(parts):
             raise ValueError(
                 f"{foreign[0]} is in the way, and no record claims it as a result. "
                 "Move it, or choose another folder."
             )
-        asked = reruns.request(job.source, self.options, kernel, self.keep_dtype)
+        asked = reruns.request(job.source, protocol)
         owned = job.owned_parts()
         if owned and not self.overwrite and (difference := inputs.difference(job, asked)):
             raise ValueError(
                 f"Results named {job.stem.name} exist, from {difference}. "
                 "Add --overwrite, or choose another folder."
             )
-        given = set(map(outputs.real, self.kernels))
+        given = set(map(outputs.real, protocol.kernel_files))
         outdated = [part for part in owned if self.overwrite and job.path(part) not in given]
         missing = [part for part in parts if part in outdated or not job.path(part).exists()]
         if not missing:
             return None
         picture = inputs.entry.open()
         self._check_room(picture, missing)
-        if self.options.z_axis is None and picture.length("Z") >= MIN_DEPTH:
+        if not protocol.in_3d and picture.length("Z") >= MIN_DEPTH:
             hint = "a z-stack, restored plane by plane. Add --3d to put light back in its plane."
-            console.say(f"{summary.label(job.source, job.place)}: {hint}")
+            self.listener.say(f"{summary.label(job.source, job.place)}: {hint}")
         origin: dict[str, Any] = job.origin | {"request": asked, "inputs": inputs.fingerprint()}
         origin["parts"] = [
             p for p in outputs.PARTS if p in parts or (p in owned and p not in outdated)
         ]
-        if names := list(map(str, self.kernels)):
+        if names := [str(path.absolute()) for path in protocol.kernel_files]:
             origin["kernel"] = names if len(names) > 1 else names[0]
+        if protocol.kernel_axes:
+            origin["given_axes"] = protocol.kernel_axes
         share = 0.3 if is_lazy(picture.array) else 1
         results = restore(
-            picture, self.options, kernel, self.residual, origin, lambda done: report(share * done)
+            picture, protocol, origin, lambda done: report(share * done), self.listener.cancel
         )
 
         def report_writing(done: float) -> None:
             report(share + (1 - share) * done)
 
         with (
-            self._finished(results, picture, job, report_writing) as note,
+            self._finished(results, picture, job, report_writing) as more,
             drafts.drafted(job.record_path, *map(job.path, missing)) as (first, *others),
         ):
+            more = more | {"warnings": list(heard)}
+            note = {**(results["deblurred"].record or {}), **more}
             first.write_text(json.dumps(note, indent=2), "utf-8")
             for part, draft in zip(missing, others, strict=True):
-                writer = zarr_writing if results[part].flavour == "zarr" else tiff_writing
-                writer.write(draft, results[part], report_writing)
+                made = replace(results[part], record={**(results[part].record or {}), **more})
+                writer = zarr_writing if made.flavour == "zarr" else tiff_writing
+                writer.write(draft, made, report_writing)
             # They go first, so that an interruption never leaves old results with the new record.
             for part in outdated:
                 drafts.discard(job.path(part))
@@ -137,11 +146,11 @@ class Batch:
     def _finished(
         self, results: dict[str, Picture], source: Picture, job: outputs.Outputs, report: Report
     ) -> Iterator[dict[str, Any]]:
-        """Give the latent image the values that are written, and yield its record."""
+        """Give the latent image the values that are written, and yield what its record gains."""
         latent = results["deblurred"]
-        if not self.keep_dtype:
+        if not self.protocol.keep_dtype:
             results["deblurred"] = imagej.in_true_values(latent)
-            yield latent.record or {}
+            yield {}
             return
         dtype = source.array.dtype
         with in_dtype(latent, dtype, job.path("deblurred"), report) as (converted, clipped):
@@ -152,15 +161,12 @@ class Batch:
                     f"{dtype.name}. Leave the flag out to measure intensities.",
                     stacklevel=2,
                 )
-            for part, picture in (results | {"deblurred": converted}).items():
-                results[part] = replace(
-                    picture, record={**(picture.record or {}), "clipped": clipped}
-                )
-            yield results["deblurred"].record or {}
+            results["deblurred"] = converted
+            yield {"clipped": clipped}
 
     def _check_room(self, picture: Picture, parts: Sequence[str]) -> None:
         kept = picture.array.dtype.itemsize + (4 if is_lazy(picture.array) else 0)
-        sizes = {"deblurred": kept if self.keep_dtype else 4, "kernel": 0}
+        sizes = {"deblurred": kept if self.protocol.keep_dtype else 4, "kernel": 0}
         needed = int(picture.array.size) * sum(sizes.get(part, 4) for part in parts)
         if needed > (free := shutil.disk_usage(self.folder).free):
             raise ValueError(

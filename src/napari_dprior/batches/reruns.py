@@ -9,10 +9,11 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from napari_dprior.cli.outputs import Outputs
+from napari_dprior.batches.outputs import Outputs
 from napari_dprior.formats import reading, record
 from napari_dprior.formats.entry import Entry
 from napari_dprior.formats.kernel_file import Kernel
+from napari_dprior.formats.protocol import Protocol
 from napari_dprior.networks.weight_files import BUNDLED_CLASSIFIERS
 from napari_dprior.options import Options
 
@@ -28,13 +29,11 @@ _LATER_OPTIONS = (
 )
 
 
-def request(
-    source: Path, options: Options, kernel: Kernel | None, keep_dtype: bool
-) -> dict[str, Any]:
+def request(source: Path, protocol: Protocol) -> dict[str, Any]:
     """Return the settings that must be the same for earlier results to count as done."""
-    asked = asdict(options) | {
-        "keep_dtype": keep_dtype,
-        "kernel": kernel and _kernel_digest(kernel),
+    asked = asdict(protocol.options) | {
+        "keep_dtype": protocol.keep_dtype,
+        "kernel": protocol.kernel and protocol.kernel.digest,
         "bytes": source.stat().st_size if source.is_file() else None,
     }
     later = [name for name in _LATER_OPTIONS if asked[name] == getattr(Options, name)]
@@ -97,13 +96,6 @@ class Inputs:
             return True  # It is unfinished, or the user has edited it.
         pictures = made, self.entry.open()
         return len({math.prod(p.array.shape) // p.length("S") for p in pictures}) == 1
-
-
-def _kernel_digest(kernel: Kernel) -> str:
-    digest = hashlib.sha256(kernel.values.tobytes())
-    for plane, psfs in kernel.depths:
-        digest.update(repr(plane).encode() + psfs.tobytes())
-    return digest.hexdigest()
 
 
 def _files(members: tuple[Path, ...]) -> Iterator[Path]:

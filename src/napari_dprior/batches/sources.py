@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from napari_dprior.cli import outputs, summary
+from napari_dprior.batches import outputs, page, summary
+from napari_dprior.batches.table import NAME as TABLE_NAME
 from napari_dprior.formats import reading
 
 
@@ -16,7 +17,7 @@ def found_in(inputs: Sequence[Path], table: summary.Summary) -> dict[Path, Path]
                 table.add_other(own_path(path), "", summary.FAILED, obstacle)
             elif path == given:
                 found.setdefault(own_path(path), Path())
-            elif outputs.is_result(path) or path.name.startswith(summary.NAME):
+            elif outputs.is_result(path) or path.name.startswith((TABLE_NAME, page.NAME)):
                 continue
             elif reading.is_image(path):
                 found.setdefault(own_path(path), path.parent.relative_to(given))

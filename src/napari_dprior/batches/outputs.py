@@ -16,7 +16,6 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from napari_dprior import drafts
-from napari_dprior.cli import console
 from napari_dprior.formats import reading
 
 PARTS = ("deblurred", "kernel", "activation", "residual")
@@ -68,8 +67,8 @@ class Outputs:
 class Names:
     """Gives each image a name that no other has, now or from before, and no input has."""
 
-    def __init__(self, folder: Path, inputs: Iterable[Path]) -> None:
-        self._folder = real(folder)
+    def __init__(self, folder: Path, inputs: Iterable[Path], say: Callable[[str], None]) -> None:
+        self._folder, self._say = real(folder), say
         self._taken = {str(name).casefold() for path in inputs for name in (path, real(path))}
 
     @contextlib.contextmanager
@@ -91,7 +90,7 @@ class Names:
             if (names := {str(path).casefold() for path in paths}) & self._taken:
                 continue
             waiting = f"{source}: waiting for another run that writes {stem.name}"
-            with drafts.locked(outputs.record_path, functools.partial(console.say, waiting)):
+            with drafts.locked(outputs.record_path, functools.partial(self._say, waiting)):
                 earlier = outputs.earlier_record()
                 if earlier is None or _is_for(earlier, outputs, has_same_data):
                     self._taken |= names

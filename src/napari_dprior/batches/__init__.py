@@ -1,0 +1,1 @@
+"""Whole files and folders, for the command and the Batch widget alike."""

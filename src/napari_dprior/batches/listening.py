@@ -1,0 +1,70 @@
+"""How a batch tells a console or a widget what it does, and learns that it should stop."""
+
+import contextlib
+import logging
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from napari_dprior.result import CancelledError
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of one image."""
+
+    source: Path
+    place: str
+    verdict: str
+    """In a word or a few."""
+    details: str
+    result: Path | None = None
+
+
+class Listener:
+    """It ignores everything, until a subclass does otherwise."""
+
+    cancel: threading.Event | None = None
+
+    def say(self, line: str, *, error: bool = False) -> None:
+        """Take a line for the user."""
+
+    def progress(self, done: float, files: int) -> None:
+        """Learn how many files are done, with a fraction for the one under way."""
+
+    def concluded(self, outcome: Outcome) -> None:
+        """Learn what became of an image."""
+
+    def check(self) -> None:
+        if self.cancel is not None and self.cancel.is_set():
+            raise CancelledError("The run was cancelled.")
+
+    @contextlib.contextmanager
+    def notices(self, subject: object) -> Iterator[list[str]]:
+        """Say each warning once, under the name of what it is about, and yield a list of them."""
+        heard: list[str] = []
+
+        def notify(message: str) -> None:
+            if message not in heard:
+                heard.append(message)
+                self.say(f"{subject}: warning: {message}", error=True)
+
+        with _warnings_to(notify):
+            yield heard
+
+
+@contextlib.contextmanager
+def _warnings_to(notify: Callable[[str], None]) -> Iterator[None]:
+    """Pass on our warnings, and those that a library logs."""
+    handler = logging.Handler(logging.WARNING)
+    handler.emit = lambda entry: notify(entry.getMessage())  # type: ignore[method-assign,assignment]
+    logging.getLogger().addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("always", category=UserWarning)
+            warnings.showwarning = lambda message, *_: notify(str(message))  # type: ignore[assignment]
+            yield
+    finally:
+        logging.getLogger().removeHandler(handler)

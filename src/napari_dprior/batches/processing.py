@@ -1,0 +1,141 @@
+"""From one file's picture to the pictures of its results."""
+
+import math
+import threading
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_dprior import api
+from napari_dprior.batches.arrangement import Arranged
+from napari_dprior.formats import kernel_file, kernel_matching, known_optics, record
+from napari_dprior.formats.kernel_file import Kernel
+from napari_dprior.formats.picture import Channel, Picture
+from napari_dprior.formats.protocol import Protocol
+from napari_dprior.pipeline.jobs import KnownRun
+from napari_dprior.reports import gain_records
+from napari_dprior.result import DeblurResult
+
+_SAME_STEP = 0.05
+_OF_DECONVOLVE = (
+    "channel_axis",
+    "z_axis",
+    "smoothness",
+    "restoration",
+    "iterations",
+    "even_bleaching",
+    "gamma",
+    "device",
+)
+
+
+def restore(
+    picture: Picture,
+    protocol: Protocol,
+    origin: dict[str, Any],
+    report: Callable[[float], None],
+    cancel: threading.Event | None,
+) -> dict[str, Picture]:
+    """Return the results by name, with `origin` in their record."""
+    given = protocol.options
+    if protocol.in_3d:
+        arranged = Arranged.in_3d(picture)
+    else:
+        arranged = Arranged.of(picture, _shared_axis(picture, given.channel_axis))
+    if protocol.kernel is not None:
+        arranged, values = _fitted(protocol.kernel, arranged)
+    picture, optics = arranged.picture, optics_of(arranged, given.optics)
+    options = replace(given, channel_axis=arranged.channel_axis, optics=None)
+    watching = {"progress": lambda progress: report(progress.fraction), "cancel": cancel}
+    images: dict[str, Picture] = {}
+    run: KnownRun | DeblurResult
+    if protocol.kernel is not None:
+        run = api.known_run(arranged.array, values, options, protocol.residual, **watching)
+        used = {name: getattr(options, name) for name in _OF_DECONVOLVE}
+        note = record.record(options=used, **record.restoration_of(run))
+    else:
+        options = replace(options, optics=optics if given.optics or protocol.in_3d else None)
+        run = api.blind_run(arranged.array, options, **watching).result
+        note = record.deblur_record(run)
+        images["activation"] = picture.map_of(arranged.undone_grey(run.activation), arranged.shared)
+    images["deblurred"] = replace(picture, array=arranged.undone(run.latent))
+    if run.residual is not None:
+        images["residual"] = picture.map_of(arranged.undone(run.residual, alpha=0))
+    pair, axes = (arranged.array, run.latent), (options.channel_axis, options.z_axis)
+    gain = gain_records.measured(pair, axes, arranged.planes[0], optics, lambda: report(1))
+    note |= _description(arranged, optics) | {gain_records.KEY: gain} | origin
+    note["options"] = note["options"] | arranged.axes_in_picture
+    images = {name: replace(image, record=note) for name, image in images.items()}
+    if isinstance(run, DeblurResult):
+        planes = [picture.axes[n] for n in arranged.plane_axes]
+        own = arranged.own if run.poses is None else "GGYX"
+        kernels = kernel_file.picture_like(picture, planes, run.kernel, own)
+        images["kernel"] = kernel_file.labelled(*kernels, note, run.psf_by_depth)
+    return images
+
+
+def _description(arranged: Arranged, optics: Any) -> dict[str, Any]:
+    """Return the axes and the steps, for the record. Stated steps override the file's."""
+    picture, first = arranged.picture, np.ravel(optics)[0]
+    steps = {
+        "pixel_size": picture.pixel_size and math.prod(picture.pixel_size) ** 0.5,
+        "z_step": picture.axis("Z").microns,
+    }
+    for name, own in steps.items():
+        steps[name] = first.get(name, own)
+        if own and abs(first.get(name, own) / own - 1) > _SAME_STEP:
+            warnings.warn(
+                f"The file's own {name} is {own:.4g} µm, and the stated {first[name]:.4g} µm was "
+                "used. Leave the setting out if the file is right.",
+                stacklevel=2,
+            )
+    letters, planes = arranged.planes
+    return {"axes": picture.letters, "plane_axes": letters, "planes": planes} | steps
+
+
+def _shared_axis(picture: Picture, axis: int | None) -> int | None:
+    letters = picture.letters
+    if axis is None:
+        return letters.index("S") if "S" in letters else None
+    if not -len(letters) <= axis < len(letters) or letters[axis] in "YX":
+        raise ValueError(f"Its axes are {letters}. Give another --channel-axis.")
+    return axis % len(letters)
+
+
+def optics_of(arranged: Arranged, given: Any) -> Any:
+    """Return the flags' optics, completed by the file's, for each channel that has a kernel."""
+    picture, letters = arranged.picture, arranged.planes[0]
+    count = picture.length("C") if "C" in letters else 1
+    channels = picture.channels if len(picture.channels) == count else [Channel()] * count
+    steps = picture.pixel_size, picture.axis("Z").microns
+    known = [known_optics.of_channel(picture.lens, channel, *steps) for channel in channels]
+    optics = np.array(known_optics.overridden(known, given))
+    return (
+        optics[0]
+        if count == 1
+        else optics.reshape([count if x == "C" else 1 for x in letters]).tolist()
+    )
+
+
+def _fitted(kernel: Kernel, arranged: Arranged) -> tuple[Arranged, Any]:
+    """Return a kernel for each plane, at its scale. Channels with their own become planes."""
+    picture = arranged.picture
+    sizes = [size or (None, None) for size in (kernel.pixel_size, picture.pixel_size)]
+    if arranged.own == "ZYX":
+        steps = (kernel.z_step, *sizes[0]), (picture.axis("Z").microns, *sizes[1])
+        return arranged, kernel_matching.for_volumes(kernel, steps, *arranged.planes).whole
+    apart = Arranged.of(picture, None)
+    axes = kernel_matching.axes_for(kernel, *(arranged if kernel.ours else apart).planes)
+    lengths = dict(zip(axes, kernel.values.shape, strict=True))
+    if lengths.get("Z", 1) > 1:
+        raise ValueError(
+            "The kernel is a 3D PSF. Add --3d, or give its plane in focus, or, if it holds a "
+            "kernel for each plane or channel, --kernel-axes PYX or CYX."
+        )
+    if lengths.get("C", 1) > 1 and "C" not in arranged.planes[0]:
+        arranged = apart
+    values = kernel_matching.at_scale(kernel.values, *sizes)
+    return arranged, kernel_matching.by_plane(values, axes, *arranged.planes)

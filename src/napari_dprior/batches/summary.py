@@ -1,0 +1,94 @@
+"""What a batch did: each image's outcome as it comes, and at the end a table and a page."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from napari_dprior.batches import page, table
+from napari_dprior.batches.listening import Listener, Outcome
+from napari_dprior.batches.outputs import Outputs, real
+from napari_dprior.formats.entry import Entry, NoImageError, cause_of
+from napari_dprior.reports import gain_records
+from napari_dprior.result import CancelledError
+
+FAILED, SKIPPED = "failed", "skipped"
+
+
+def label(source: Path, place: str) -> str:
+    """Name an image for the console."""
+    return f"{source} ({place})" if place else str(source)
+
+
+class Summary:
+    """Tells the outcome of each image to the listener, and gathers them."""
+
+    def __init__(self, folder: Path, listener: Listener) -> None:
+        self._folder, self._listener = real(folder), listener
+        self._rows: list[table.Row] = []
+        self.inputs: Counter[str] = Counter()
+        self.page = page.Page(self._folder)
+
+    def add_result(self, job: Outputs, note: dict[str, Any] | None, entry: Entry) -> None:
+        """Note an image with its new record, or with None if it was done before."""
+        is_new, note = note is not None, note or job.earlier_record() or {}
+        self.inputs["done" if is_new else "already done"] += 1
+        self.page.add_pictures(job, note, entry)
+        cells = list(table.cells_of(note))
+        # A leading dot keeps a name such as 1E5 or =A1 from being read as a number or a formula.
+        result = f"./{job.path('deblurred').relative_to(self._folder).as_posix()}"
+        self._rows += [table.row_of(job.source, job.place, **one, result=result) for one in cells]
+        verdicts = Counter(one["verdict"] for one in cells)
+        verdict = _counts(verdicts) if len(cells) > 1 else cells[0]["verdict"]
+        lines = gain_records.lines(
+            note, [one["reason"] for one in cells], [one["plane"] for one in cells]
+        )
+        outcome = f"planes: {verdict}" if len(cells) > 1 else f"{verdict}."
+        outcome = ("\n  " if len(cells) > 1 else " ").join([outcome, *lines])
+        self._listener.say(
+            f"{label(job.source, job.place)}: {outcome if is_new else 'skipped, already done'}"
+        )
+        details = "\n".join([*lines, *note.get("warnings", ())])
+        self._listener.concluded(
+            Outcome(job.source, job.place, verdict, details, job.path("deblurred"))
+        )
+
+    def add_other(self, source: Path, place: str, state: str, reason: str) -> None:
+        """Note an input that failed, or was passed over."""
+        self._listener.say(f"{label(source, place)}: {state}. {reason}", error=True)
+        self._listener.concluded(Outcome(source, place, state, reason))
+        self.inputs[state] += 1
+        self._rows.append(table.row_of(source, place, verdict=state, reason=reason))
+
+    @contextlib.contextmanager
+    def noting_errors(self, source: Path, place: str) -> Iterator[None]:
+        """Let no error in one input stop the others."""
+        try:
+            yield
+        except CancelledError:
+            raise
+        except Exception as error:  # Lazy files can fail in any decoder, at any time.
+            state = SKIPPED if isinstance(error, NoImageError) else FAILED
+            self.add_other(source, place, state, cause_of(error))
+
+    def write(self) -> None:
+        """Write the table and the page, and say where."""
+        rows, where = table.write(self._folder, self._rows)
+        self._listener.say(f"dprior: {self} {where}")
+        try:
+            self.page.write(rows)
+            self._listener.say(f"dprior: The pictures and the methods are in {self.page.path}")
+        except OSError as error:
+            cause = f"The report cannot be written ({error.strerror})"
+            self._listener.say(f"dprior: {cause}. Run the same command again for it.", error=True)
+
+    def __str__(self) -> str:
+        planes = Counter(row["verdict"] for row in self._rows if "result" in row)
+        return f"Inputs: {_counts(self.inputs) or 'none'}." + f" Planes: {_counts(planes)}." * bool(
+            planes
+        )
+
+
+def _counts(counter: Counter[str]) -> str:
+    return ", ".join(f"{count} {word}" for word, count in counter.most_common())

@@ -1,0 +1,240 @@
+"""A protocol: the settings, the optics and any PSFs of a run, in one JSON file."""
+
+import base64
+import json
+import math
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import numpy as np
+
+from napari_dprior import drafts
+from napari_dprior.formats import edited_json, kernel_file, kernel_joining, known_optics, record
+from napari_dprior.formats.kernel_file import Kernel
+from napari_dprior.formats.picture import positive
+from napari_dprior.options import Options
+from napari_dprior.result import PsfByDepth
+
+FORMAT, FORMAT_VERSION = "napari-dprior protocol", 1
+IN_3D = -3
+"""The `z_axis` of a protocol's options in 3D. Each file says itself which of its axes that is."""
+
+_KEYS = ("format", "format_version", "version", "settings", "optics", "kernel_axes", "kernel")
+_OPTIONS = [f.name for f in fields(Options) if f.name not in ("z_axis", "optics")]
+_SETTINGS = ["3d", *_OPTIONS, "keep_dtype", "residual"]
+_SWITCHES = ("3d", "force", "shared_kernel", "even_bleaching", "keep_dtype", "residual")
+_KERNEL_KEYS = ("axes", "pixel_size", "z_step", "planes", "estimated", "shape", "float32_zlib")
+_MOST_VALUES = 2**26
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """What is done to each image of a batch."""
+
+    options: Options = field(default_factory=Options)
+    kernel: Kernel | None = None
+    """It is applied, and none is estimated."""
+    keep_dtype: bool = False
+    residual: bool = False
+    kernel_files: tuple[Path, ...] = ()
+    """Where the kernel was read from: a file, one for each channel, or a protocol."""
+    kernel_axes: str | None = None
+    """What the user said of their axes."""
+
+    @property
+    def in_3d(self) -> bool:
+        return self.options.z_axis is not None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """As the file has them."""
+        options = {name: getattr(self.options, name) for name in _OPTIONS}
+        return {
+            "3d": self.in_3d,
+            **options,
+            "keep_dtype": self.keep_dtype,
+            "residual": self.residual,
+        }
+
+    def with_kernels(self, paths: tuple[Path, ...], axes: str | None) -> "Protocol":
+        """Read one file of kernels, or one for each channel."""
+        kernel = kernel_joining.read(paths, axes, self.in_3d)
+        return replace(self, kernel=kernel, kernel_files=paths, kernel_axes=axes)
+
+    def overridden(self, settings: Mapping[str, Any], optics: Any) -> "Protocol":
+        """Change some settings and optics. Others that then have no meaning are dropped."""
+        kept, known = self.settings, self.options.optics
+        if settings.get("restoration") == "learned":
+            kept["iterations"] = None
+        if settings.get("3d") is False:
+            kept["even_bleaching"], known = False, None
+        if settings.get("method") == "default" and kept["method"] == "paper":
+            kept["model"] = Options.model if kept["model"] == "wide" else kept["model"]
+        if known and optics:
+            count = len(optics) if isinstance(optics, list) else 1
+            each = known_optics.overridden(
+                known if isinstance(known, list) else [known] * count, optics
+            )
+            optics = each if len(each) > 1 else each[0]
+        changed = of_settings({**kept, **settings}, optics or known)
+        return replace(
+            self, options=changed.options, keep_dtype=changed.keep_dtype, residual=changed.residual
+        )
+
+
+def of_settings(settings: Mapping[str, Any], optics: Any) -> Protocol:
+    """Check settings, named as in the file. Those that are left out have their defaults."""
+    for name in _SWITCHES:
+        if not isinstance(value := settings.get(name, False), bool):
+            raise ValueError(f"{name} is {value!r}. Give true or false, without quotes.")
+    given = {name: settings[name] for name in _OPTIONS if name in settings}
+    options = Options(**given, z_axis=IN_3D if settings.get("3d") else None, optics=optics or None)
+    return Protocol(
+        options, None, settings.get("keep_dtype", False), settings.get("residual", False)
+    )
+
+
+def save(path: Path, protocol: Protocol) -> None:
+    """Write a protocol, with its kernel inside it."""
+    content = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "version": record.VERSION,
+        "settings": protocol.settings,
+        "optics": protocol.options.optics,
+        "kernel": protocol.kernel and _encoded(protocol.kernel),
+    }
+    with drafts.drafted(path) as (draft,):
+        draft.write_text(json.dumps(content, indent=2) + "\n", "utf-8")
+
+
+def load(path: Path, *, with_kernel: bool = True) -> Protocol:
+    """Read a protocol, or the record of a run as one."""
+    try:
+        content = edited_json.read(path)
+        if isinstance(content, dict) and "options" in content:
+            return _of_record(content, path, with_kernel)
+        return _of_file(content, path, with_kernel)
+    except ValueError as error:
+        raise ValueError(f"The protocol {path} cannot be used. {error}") from error
+
+
+def _of_file(content: Any, path: Path, with_kernel: bool) -> Protocol:
+    if not isinstance(content, dict) or not {"settings", "optics", "kernel"} & set(content):
+        raise ValueError("It holds no settings. Give a saved protocol, or a NAME_deblurred.json.")
+    _check_version(content, FORMAT_VERSION)
+    edited_json.section(content, "It", _KEYS)
+    settings = edited_json.section(content.get("settings", {}), "settings", _SETTINGS)
+    if str(model := settings.get("model")).endswith(".safetensors"):
+        settings["model"] = _located(str(model), path)
+    protocol = of_settings(settings, content.get("optics"))
+    if not (with_kernel and (kernel := content.get("kernel"))):
+        return protocol
+    if isinstance(kernel, dict):
+        return replace(protocol, kernel=_decoded(kernel), kernel_files=(path,))
+    return protocol.with_kernels(_paths(kernel, path), _axes(content.get("kernel_axes")))
+
+
+def _of_record(note: dict[str, Any], path: Path, with_kernel: bool) -> Protocol:
+    """Take what was asked for, so that each file still completes the optics with its own."""
+    _check_version(note, record.FORMAT_VERSION)
+    asked = note.get("request", note["options"])
+    asked = edited_json.section(
+        asked, "request", [*asdict(Options()), "keep_dtype", "kernel", "bytes"]
+    )
+    parts = note.get("parts")
+    more = {
+        "3d": asked.get("z_axis") is not None,
+        "residual": isinstance(parts, list) and "residual" in parts,
+    }
+    protocol = of_settings(asked | more, asked.get("optics"))
+    if not (with_kernel and note.get("kernel")):
+        return protocol
+    paths = _paths(note["kernel"], path)
+    if paths[0].suffix.lower() == ".json":
+        held = _of_file(edited_json.read(paths[0]), paths[0], with_kernel=True)
+        protocol = replace(
+            held,
+            options=protocol.options,
+            keep_dtype=protocol.keep_dtype,
+            residual=protocol.residual,
+        )
+    else:
+        protocol = protocol.with_kernels(paths, _axes(note.get("given_axes")))
+    if not protocol.kernel or asked.get("kernel", protocol.kernel.digest) != protocol.kernel.digest:
+        raise ValueError(
+            f"Its kernel, {paths[0]}, has changed since. Name the one to use with --kernel."
+        )
+    return protocol
+
+
+def _check_version(content: dict[str, Any], latest: int) -> None:
+    if not isinstance(version := content.get("format_version", 1), int):
+        raise ValueError(f"format_version is {version!r}. Give {latest}.")
+    if version > latest:
+        raise ValueError("It was written by a later release. Upgrade napari-dprior.")
+
+
+def _axes(value: Any) -> str | None:
+    return None if value is None else str(value)
+
+
+def _paths(names: Any, protocol: Path) -> tuple[Path, ...]:
+    names = names if isinstance(names, list) else [names]
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError("kernel names no file. Give a path, a list of them, or null.")
+    return tuple(_located(name, protocol) for name in names)
+
+
+def _located(name: str, protocol: Path) -> Path:
+    """Look beside the protocol, in the working folder, and where a project may have been moved."""
+    folder, parts = protocol.parent, PureWindowsPath(name).parts
+    tails = [Path(*parts[start:]) for start in range(len(parts))]
+    places = [
+        folder / name,
+        Path(name),
+        *(base / tail for tail in tails for base in (folder, folder.parent)),
+    ]
+    return next((place for place in places if place.is_file()), places[0])
+
+
+def _encoded(kernel: Kernel) -> dict[str, Any]:
+    values = np.stack([kernel.values, *(psfs for _, psfs in kernel.depths)]).astype("<f4")
+    return {
+        "axes": kernel.axes,
+        "pixel_size": kernel.pixel_size,
+        "z_step": kernel.z_step,
+        "planes": [plane for plane, _ in kernel.depths],
+        "estimated": kernel.ours,
+        "shape": " ".join(map(str, kernel.values.shape)),
+        "float32_zlib": base64.b64encode(zlib.compress(values.tobytes())).decode(),
+    }
+
+
+def _decoded(entry: dict[str, Any]) -> Kernel:
+    edited_json.section(entry, "kernel", _KERNEL_KEYS)
+    try:
+        planes = entry["planes"]
+        shape = (1 + len(planes), *map(int, entry["shape"].split()))
+        size = 4 * min(math.prod(shape), _MOST_VALUES)
+        raw = zlib.decompressobj().decompress(base64.b64decode(entry["float32_zlib"]), size + 1)
+        values, *psfs = np.frombuffer(raw, "<f4").astype(np.float32).reshape(shape)
+        down, across = map(positive, entry["pixel_size"] or (None, None))
+        return Kernel(
+            values,
+            entry["axes"] and kernel_file.checked_axes(entry["axes"], values.shape),
+            (down, across) if down and across else None,
+            positive(entry["z_step"]),
+            bool(entry["estimated"]),
+            kernel_file.depths_of(
+                PsfByDepth(psfs=np.stack(psfs, -4), planes=planes) if psfs else None
+            ),
+        )
+    except (KeyError, TypeError, AttributeError, ValueError, zlib.error) as error:
+        raise ValueError(
+            f"Its kernel is damaged ({error}). Save the protocol again, or put the path of a "
+            "kernel's file in its place."
+        ) from error
