@@ -11,7 +11,8 @@ from napari_dprior import deblur, save_kernel
 from napari_dprior.estimation import description, nonuniform, verdict
 from napari_dprior.estimation.candidate import Source
 from napari_dprior.estimation.estimate import Estimate
-from napari_dprior.pipeline import jobs
+from napari_dprior.pipeline import preparing
+from napari_dprior.viewer import typed_optics
 
 HAS_SCREEN = sys.platform != "linux" or bool(
     os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
@@ -50,8 +51,8 @@ def estimate_stand_in(samples, conditions, networks, monitor):
 def stand_in(request, monkeypatch):
     """Replace the estimators, except in a test that is marked `real_estimator`."""
     if not request.node.get_closest_marker("real_estimator"):
-        for ndim in jobs.ESTIMATORS:
-            monkeypatch.setitem(jobs.ESTIMATORS, ndim, estimate_stand_in)
+        for ndim in preparing.ESTIMATORS:
+            monkeypatch.setitem(preparing.ESTIMATORS, ndim, estimate_stand_in)
 
 
 @pytest.fixture(scope="session")
@@ -61,8 +62,9 @@ def result():
 
 
 @pytest.fixture
-def viewer(request):
-    """A real viewer, on screen."""
+def viewer(request, monkeypatch, tmp_path):
+    """A real viewer, on screen, whose widgets remember nothing from another test."""
+    monkeypatch.setattr(typed_optics, "path", lambda: tmp_path / "settings" / "optics.json")
     if not HAS_SCREEN:
         pytest.skip("needs a screen; run the tests under xvfb-run")
     return request.getfixturevalue("make_napari_viewer")(show=True)

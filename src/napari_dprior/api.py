@@ -23,6 +23,8 @@ from napari_dprior.result import (
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from napari_dprior.array_types import Index
+    from napari_dprior.estimation.estimate import Estimate
     from napari_dprior.monitor import Monitor
     from napari_dprior.pipeline.jobs import BlindRun, KnownRun
 
@@ -162,20 +164,19 @@ def deblur(
 def blind_run(
     image: ArrayLike,
     options: Options,
-    earlier: "BlindRun | None" = None,
+    known: "Mapping[Index, Estimate] | None" = None,
     *,
     progress: Callable[[Progress], object] | None = None,
     cancel: threading.Event | None = None,
 ) -> "BlindRun":
-    """Run `deblur`, with the estimates of an `earlier` run on the same image if there is one.
+    """Run `deblur`, with any estimates that are `known` for the same image.
 
     For the widgets; it is not public.
     """
-    with _torch_loaded():
+    with torch_loaded():
         from napari_dprior.pipeline import jobs
 
-        known = None if earlier is None else earlier.estimates
-        return jobs.deblur(image, options, _monitor(progress, cancel), known)
+        return jobs.deblur(image, options, monitor_of(progress, cancel), known)
 
 
 def deconvolve(
@@ -252,10 +253,10 @@ def known_run(
     cancel: threading.Event | None = None,
 ) -> "KnownRun":
     """Run `deconvolve`, and keep what its record needs. It is not public."""
-    with _torch_loaded():
+    with torch_loaded():
         from napari_dprior.pipeline import jobs
 
-        return jobs.deconvolve(image, kernel, options, _monitor(progress, cancel), with_residual)
+        return jobs.deconvolve(image, kernel, options, monitor_of(progress, cancel), with_residual)
 
 
 def psf_from_optics(
@@ -298,7 +299,7 @@ def psf_from_optics(
     >>> psf_from_optics(optics, shape=(21, 33, 33)).shape
     (21, 33, 33)
     """
-    with _torch_loaded():
+    with torch_loaded():
         from napari_dprior.psf import theory
 
         return theory.theoretical_psfs(plain(optics), shape, depth)
@@ -343,10 +344,10 @@ def psf_from_beads(
         If no lone bead is found.
     """
     options = Options(z_axis=z_axis, optics=optics)
-    with _torch_loaded():
+    with torch_loaded():
         from napari_dprior.pipeline import jobs
 
-        return jobs.psf_from_beads(stack, options, diameter, _monitor(progress, cancel))
+        return jobs.psf_from_beads(stack, options, diameter, monitor_of(progress, cancel))
 
 
 def blur_map(
@@ -376,10 +377,10 @@ def blur_map(
     True
     """
     options = Options(channel_axis=channel_axis, model=model, device=device)  # type: ignore[arg-type]
-    with _torch_loaded():
+    with torch_loaded():
         from napari_dprior.pipeline import jobs
 
-        return jobs.blur_map(image, options, _monitor(progress, cancel))
+        return jobs.blur_map(image, options, monitor_of(progress, cancel))
 
 
 def require_torch() -> None:
@@ -395,7 +396,7 @@ def require_torch() -> None:
 
 
 @contextlib.contextmanager
-def _torch_loaded() -> Iterator[None]:
+def torch_loaded() -> Iterator[None]:
     """Modules that are imported inside this may make tensors, which must be float32."""
     require_torch()
     from napari_dprior.arrays import devices
@@ -404,9 +405,10 @@ def _torch_loaded() -> Iterator[None]:
         yield
 
 
-def _monitor(
+def monitor_of(
     progress: Callable[[Progress], object] | None, cancel: threading.Event | None
 ) -> "Monitor":
+    """Return the monitor that stands for the public functions' `progress` and `cancel`."""
     from napari_dprior.monitor import Monitor
 
     def check() -> None:

@@ -16,6 +16,12 @@ contributions:
     - id: napari-dprior.measure_psf
       title: Measure the PSF from a stack of beads
       python_name: napari_dprior.viewer.bead_widget:BeadWidget
+    - id: napari-dprior.sections
+      title: Compare a result with its source in sections and profiles
+      python_name: napari_dprior.viewer.sections_widget:SectionsWidget
+    - id: napari-dprior.batch
+      title: Deblur a folder with a protocol
+      python_name: napari_dprior.viewer.batch_widget:BatchWidget
     - id: napari-dprior.read
       title: Open an image with its calibration
       python_name: napari_dprior.viewer.reader:get_reader
@@ -64,6 +70,10 @@ contributions:
       display_name: Blur map
     - command: napari-dprior.measure_psf
       display_name: Measure PSF
+    - command: napari-dprior.sections
+      display_name: Sections
+    - command: napari-dprior.batch
+      display_name: Batch
   menus:
     napari/layers/filter:
       - command: napari-dprior.deblur
@@ -71,6 +81,7 @@ contributions:
     napari/layers/measure:
       - command: napari-dprior.blur_map
       - command: napari-dprior.measure_psf
+      - command: napari-dprior.sections
   sample_data:
     - command: napari-dprior.sample_fluorescence
       key: fluorescence

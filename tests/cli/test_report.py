@@ -29,7 +29,8 @@ def titles(page):
 def test_a_calibrated_stack_is_reported_in_microns(run, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", scenes.z_stack(side=64)[0], imagej=True, **STEPS)
     flags = "--3d --na 1.3 --wavelength 0.52 --restoration classic --iterations 12".split()  # noqa: SIM905
-    assert run(tmp_path / "a.tif", out := tmp_path / "out", *flags) == 0
+    out = tmp_path / "out"
+    assert run(tmp_path / "a.tif", out, *flags) == 0
     assert "0.24 µm (3.0 px) wide and 0.6 µm (3.0 planes) deep" in run.text
     assert "µm (n = " in run.text
     with (out / "dprior_summary.csv").open(encoding="utf-8-sig") as file:
@@ -58,7 +59,8 @@ def test_the_page_lists_trouble_first_and_names_stay_text(run, tmp_path):
     tifffile.imwrite(inputs / "a.ome.tif", np.float32([scenes.shaken(64)] * 2), metadata=described)
     tifffile.imwrite(inputs / "b&b.tif", np.zeros((32, 32), "u1"))
     (inputs / "c.tif").write_text("no image")
-    assert run(inputs, out := tmp_path / "out") == 1
+    out = tmp_path / "out"
+    assert run(inputs, out) == 1
     page = page_of(out)
     assert titles(page) == ["c.tif : failed", "b&b.tif : unreliable", "a.ome.tif : 2 deblurred"]
     assert page.find(".//h3").text == HOSTILE
@@ -70,7 +72,8 @@ def test_the_page_lists_trouble_first_and_names_stay_text(run, tmp_path):
 def test_later_runs_add_to_the_page_and_spare_anothers(run, identity, tmp_path, monkeypatch):
     for name in "ab":
         tifffile.imwrite(tmp_path / f"{name}.tif", np.float32(scenes.spots(96, 9)[0]))
-    assert run(tmp_path / "a.tif", out := tmp_path / "out", *identity) == 0
+    out = tmp_path / "out"
+    assert run(tmp_path / "a.tif", out, *identity) == 0
     assert run(tmp_path / "b.tif", out, *identity) == 0
     monkeypatch.setattr(thumbnails, "of_result", pytest.fail)
     assert run(tmp_path / "a.tif", out, *identity) == 0

@@ -85,7 +85,7 @@ def test_the_widget_shows_the_beads_the_widths_and_the_aberration(viewer, dock, 
     (note,) = psf.metadata["dprior"]["measured_psf"]
     assert note["aberrations"]["spherical"] == pytest.approx(0.6, abs=0.15)
     assert "nm in z" in widget.status.value
-    assert widget.preview.visible
+    assert widget.kernel_picture.visible
 
 
 @pytest.mark.parametrize("seed", range(4))

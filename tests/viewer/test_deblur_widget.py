@@ -13,7 +13,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 
 from napari_dprior import api, deblur
-from napari_dprior.pipeline import jobs
+from napari_dprior.pipeline import preparing
 from napari_dprior.pipeline.plans import RestorationPlan
 from napari_dprior.viewer import job
 
@@ -104,7 +104,7 @@ def test_a_composite_keeps_its_look_with_channels_replaced(
     press(widget)
     for number, source in enumerate(sources):
         expected = viewer.layers[f"{source.name} deblurred"] if number in chosen else source
-        assert shows(canvas(source)[..., number], expected.data)
+        assert shows(canvas(source)[..., number], expected.data / expected.contrast_limits[1])
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "r"), ""))
     widget.outcome.save_button.native.click()
     finish(widget)
@@ -135,7 +135,7 @@ def test_a_new_finish_updates_the_result_with_no_new_estimate(
     viewer.add_image(IMAGE, name="a")
     widget = dock()
     press(widget)
-    monkeypatch.setitem(jobs.ESTIMATORS, 2, None)
+    monkeypatch.setitem(preparing.ESTIMATORS, 2, None)
     latent = viewer.layers[1]
     widget.advanced.finishing.smoothness.value = 3
     qtbot.waitUntil(lambda: latent.metadata["dprior"]["options"]["smoothness"] == 3, timeout=30_000)
@@ -158,9 +158,11 @@ def test_an_edited_source_is_estimated_anew(viewer, dock, press):
     source = viewer.add_image(IMAGE.copy(), name="a")
     widget = dock()
     press(widget)
+    first = viewer.layers["a kernel"]
     source.data[:] = OTHER
     press(widget)
-    assert sum("kernel" in name for name in names(viewer)) == 2
+    assert viewer.layers["a kernel"] is not first
+    assert len(viewer.layers) == 4
 
 
 def test_planes_and_regions_are_found_among_layers_in_other_units(viewer, dock, press, qtbot):

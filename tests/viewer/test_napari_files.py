@@ -77,7 +77,7 @@ def test_float_rgb_saves_as_a_photograph(suffix, white, tmp_path):
     assert np.abs(iio.imread(tmp_path / f"a{suffix}") - 255 * values.clip(0, 1)).mean() < 1.5
 
 
-def test_a_calibrated_tiff_opens_with_its_channels_and_a_plain_one_is_left_to_napari(tmp_path):
+def test_a_calibrated_tiff_opens_with_its_channels_and_a_plain_one_opens_too(tmp_path):
     stack = np.arange(3 * 2 * 20 * 30, dtype=np.uint16).reshape(3, 2, 20, 30)
     metadata = {"axes": "ZCYX", "unit": "um", "spacing": 0.7}
     tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, resolution=(4, 5), metadata=metadata)
@@ -86,7 +86,18 @@ def test_a_calibrated_tiff_opens_with_its_channels_and_a_plain_one_is_left_to_na
     np.testing.assert_array_equal(np.stack([layer.data for layer in layers], 1), stack)
     np.testing.assert_allclose(layers[1].scale, (0.7, 0.2, 0.25))
     assert {str(unit) for unit in layers[1].units} == {"micrometer"}
-    assert get_reader(str(tmp_path / "plain.tif")) is get_reader(str(tmp_path)) is None
+    (plain,) = ViewerModel().open(tmp_path / "plain.tif", **PLUGIN)
+    np.testing.assert_array_equal(plain.data, stack[0, 0])
+    assert get_reader(str(tmp_path)) is None
+
+
+def test_several_files_open_as_a_stack(tmp_path):
+    planes = np.arange(3 * 20 * 30, dtype=np.uint16).reshape(3, 20, 30)
+    paths = [str(tmp_path / f"{number}.tif") for number in range(3)]
+    for path, plane in zip(paths, planes, strict=True):
+        tifffile.imwrite(path, plane)
+    (layer,) = ViewerModel().open(paths, stack=True, **PLUGIN)
+    np.testing.assert_array_equal(layer.data, planes)
 
 
 def test_the_writer_replaces_no_folder(tmp_path):

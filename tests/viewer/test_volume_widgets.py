@@ -36,7 +36,10 @@ def test_the_widget_offers_3d_with_the_layers_optics(viewer, dock, press, finish
     assert latent.metadata["dprior"]["options"]["optics"] == pytest.approx(scenes.OPTICS)
     assert "widefield PSF" in widget.status.value
     assert "planes) deep" in widget.status.value
-    assert widget.preview.native.pixmap().width() > 2 * widget.preview.native.pixmap().height()
+    assert (
+        widget.kernel_picture.native.pixmap().width()
+        > 2 * widget.kernel_picture.native.pixmap().height()
+    )
     assert psf.world_to_data(viewer.dims.point)[0] == pytest.approx(len(psf.data) // 2)
     assert viewer.dims.nsteps[0] == steps
     for _ in range(2):

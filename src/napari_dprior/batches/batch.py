@@ -21,7 +21,7 @@ from napari_dprior.batches.sources import found_in, own_path
 from napari_dprior.formats import imagej, reading, tiff_writing, zarr_writing
 from napari_dprior.formats.picture import Picture
 from napari_dprior.formats.protocol import Protocol
-from napari_dprior.pipeline.jobs import check_options
+from napari_dprior.pipeline.preparing import check_options
 from napari_dprior.result import CancelledError
 
 Report = Callable[[float], None]

@@ -1,13 +1,12 @@
 """How a batch tells a console or a widget what it does, and learns that it should stop."""
 
 import contextlib
-import logging
 import threading
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from napari_dprior.reports.notices import warnings_to
 from napari_dprior.result import CancelledError
 
 
@@ -37,6 +36,9 @@ class Listener:
     def concluded(self, outcome: Outcome) -> None:
         """Learn what became of an image."""
 
+    def reported(self, page: Path) -> None:
+        """Learn where the report was written."""
+
     def check(self) -> None:
         if self.cancel is not None and self.cancel.is_set():
             raise CancelledError("The run was cancelled.")
@@ -51,20 +53,5 @@ class Listener:
                 heard.append(message)
                 self.say(f"{subject}: warning: {message}", error=True)
 
-        with _warnings_to(notify):
+        with warnings_to(notify):
             yield heard
-
-
-@contextlib.contextmanager
-def _warnings_to(notify: Callable[[str], None]) -> Iterator[None]:
-    """Pass on our warnings, and those that a library logs."""
-    handler = logging.Handler(logging.WARNING)
-    handler.emit = lambda entry: notify(entry.getMessage())  # type: ignore[method-assign,assignment]
-    logging.getLogger().addHandler(handler)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("always", category=UserWarning)
-            warnings.showwarning = lambda message, *_: notify(str(message))  # type: ignore[assignment]
-            yield
-    finally:
-        logging.getLogger().removeHandler(handler)

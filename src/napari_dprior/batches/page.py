@@ -170,7 +170,7 @@ def _find_concerns(card: Card, note: Mapping[str, Any]) -> None:
         card.raise_concern(1, warning)
     if any("check " in row.get("reason", "") for row in card.rows):
         card.raise_concern(1, "The optics should be checked; see the reason below.")
-    widths = [gain["across"] for gain in np.ravel(note.get(gain_records.KEY)) if gain]
+    widths = [gain["across"] for gain in np.ravel(note.get(gain_records.KEY, [])) if gain]
     if not doubted and any(w and w["result"] > _NO_GAIN * w["source"] for w in widths):
         card.raise_concern(1, "The finest features are no narrower than before.")
 

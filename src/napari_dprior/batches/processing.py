@@ -49,7 +49,10 @@ def restore(
         arranged, values = _fitted(protocol.kernel, arranged)
     picture, optics = arranged.picture, optics_of(arranged, given.optics)
     options = replace(given, channel_axis=arranged.channel_axis, optics=None)
-    watching = {"progress": lambda progress: report(progress.fraction), "cancel": cancel}
+    watching: dict[str, Any] = {
+        "progress": lambda progress: report(progress.fraction),
+        "cancel": cancel,
+    }
     images: dict[str, Picture] = {}
     run: KnownRun | DeblurResult
     if protocol.kernel is not None:

@@ -78,6 +78,7 @@ class Summary:
         self._listener.say(f"dprior: {self} {where}")
         try:
             self.page.write(rows)
+            self._listener.reported(self.page.path)
             self._listener.say(f"dprior: The pictures and the methods are in {self.page.path}")
         except OSError as error:
             cause = f"The report cannot be written ({error.strerror})"

@@ -50,7 +50,7 @@ def cells_of(note: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     columns = {name: np.broadcast_to(np.array(given[name], object), shape) for name in names}
     psfs = np.broadcast_to(note.get("psf_widths", 0.0), (*shape, 3))
     for index in np.ndindex(shape):
-        cells = {name: values[index] for name, values in columns.items()}
+        cells: dict[str, Any] = {name: values[index] for name, values in columns.items()}
         gain, (deep, *wide) = cells.pop(gain_records.KEY) or {}, psfs[index].tolist()
         size = cells.setdefault("blur_size", (wide[0] * wide[1]) ** 0.5 or None)
         for key, way in _WIDTHS.items():

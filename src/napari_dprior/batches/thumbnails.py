@@ -51,10 +51,10 @@ def _thumbnails(source: Picture, result: Picture, kernel: Kernel | None) -> Iter
     for channel in range(min(count, _MOST_CHANNELS)):
         name = source.channels[channel].name if len(source.channels) == count else ""
         name = name or (f"channel {channel}" if count > 1 else "")
-        volumes = [
+        before, after = (
             _volume(one.array, one.letters, channel, one.samples.alpha) for one in (source, result)
-        ]
-        for caption, picture in _sections(*volumes, ratio):
+        )
+        for caption, picture in _sections(before, after, ratio):
             yield name, caption, picture
         if kernel is not None:
             letters = kernel.axes or ("Q" * kernel.values.ndim + "ZYX")[-kernel.values.ndim :]

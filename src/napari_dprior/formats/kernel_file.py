@@ -114,12 +114,19 @@ def save_kernel(
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
     axes = checked_axes(axes, values.shape) if axes else "YX" if values.ndim == 2 else None
-    steps = {"Y": pixel_size, "X": pixel_size, "Z": z_step}
-    letters = re.sub("[PG]", "Q", axes or "Q" * (values.ndim - 2) + "YX")
-    described = (Axis(x, float(step), "µm") if (step := steps.get(x)) else Axis(x) for x in letters)
+    steps = (pixel_size, pixel_size) if pixel_size else None
     with drafts.drafted(path) as (draft,):
-        picture = labelled(Picture(values, tuple(described)), axes, record.record(), by_depth)
-        tiff_writing.write(draft, picture)
+        held = Kernel(values, axes, steps, z_step, depths=depths_of(by_depth))
+        tiff_writing.write(draft, picture_of(held))
+
+
+def picture_of(kernel: Kernel) -> Picture:
+    """Return a kernel as its file has it."""
+    steps = dict(zip("ZYX", kernel.steps, strict=True))
+    letters = re.sub("[PG]", "Q", kernel.axes or "Q" * (kernel.values.ndim - 2) + "YX")
+    axes = (Axis(x, float(step), "µm") if (step := steps.get(x)) else Axis(x) for x in letters)
+    picture = Picture(kernel.values, tuple(axes))
+    return labelled(picture, kernel.axes, record.record(), kernel.by_depth)
 
 
 def load_kernel(path: str | os.PathLike[str], *, by_depth: bool = False) -> Any:

@@ -12,33 +12,24 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from napari_dprior.array_types import Index, Pixels, Window
-from napari_dprior.arrays import devices
+from napari_dprior.array_types import Index, Pixels
 from napari_dprior.arrays.blocks import fits_one_block, map_blocks
-from napari_dprior.arrays.sampling import Sample, Sampler, region_window, sides
+from napari_dprior.arrays.sampling import Sampler
 from napari_dprior.arrays.scheduling import Task, for_each
 from napari_dprior.arrays.stack import Stack
-from napari_dprior.estimation.estimate import Estimate, Estimator
-from napari_dprior.estimation.plane import estimate_kernel
-from napari_dprior.estimation.volumes.estimator import estimate_psf
+from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.monitor import Monitor
-from napari_dprior.networks.bundle import Networks
 from napari_dprior.optics import Optics, by_index
 from napari_dprior.options import Options
-from napari_dprior.parallel import width_for
 from napari_dprior.pipeline import assembly, sharing
-from napari_dprior.pipeline.analysis import Analysis, Assessment, Finding
+from napari_dprior.pipeline.analysis import Assessment, Finding
 from napari_dprior.pipeline.given_kernels import kernels_by_image
 from napari_dprior.pipeline.plans import RestorationPlan
+from napari_dprior.pipeline.preparing import estimation_area, estimation_sample, prepared
 from napari_dprior.psf import beads
 from napari_dprior.result import BlurMap, DeblurResult, MeasuredPsf
 from napari_dprior.sensor.calibration import Calibration
 
-ESTIMATORS: dict[int, Estimator] = {2: estimate_kernel, 3: estimate_psf}
-"""By the number of dimensions of an image."""
-
-MAX_NONUNIFORM_PIXELS = 2**24
-_LARGEST_KERNEL_SHARE = 0.75
 _LARGEST_BEAD = 1.0
 # Restoring this many pixels or voxels takes about as long as estimating a blur.
 _ELEMENTS_PER_ESTIMATE = 2e6
@@ -69,33 +60,21 @@ class KnownRun:
 def deblur(
     image: Any, options: Options, monitor: Monitor, known: Mapping[Index, Estimate] | None = None
 ) -> BlindRun:
-    """Estimate the blur of each image, unless an earlier run's are `known`, and remove it."""
-    stack, analysis, width = _prepare(image, options)
-    area, optics = _estimation_area(stack, options), by_index(options.optics, stack.counts)
-    shared, start = options.shared_kernel and bool(stack.counts), 0.0
-
-    def to_estimate_from(sampler: Sampler) -> Sample:
-        return sampler.whole() if options.mode == "nonuniform" else sampler.most_detailed(area)
-
+    """Estimate the blur of each image, unless it is `known` from a run or preview; remove it."""
+    stack, analysis, width = prepared(image, options)
+    area, optics = estimation_area(stack, options), by_index(options.optics, stack.counts)
+    shared, start, known = options.shared_kernel and bool(stack.counts), 0.0, dict(known or {})
     if shared and not known:
         start = 0.6 * min(1, sharing.pooled_count(stack) / math.prod(stack.counts))
-        known = sharing.shared_estimates(
-            stack,
-            analysis,
-            optics,
-            lambda index: to_estimate_from(Sampler(stack.array[index])),
-            monitor.span(0, start),
-        )
+        known = sharing.shared_estimates(stack, analysis, monitor.span(0, start))
 
     def task(index: Index) -> Task[Finding]:
         sampler = Sampler(stack.array[index])
         samples = [sampler.most_detailed()]
-        if not known and (options.region or options.mode == "nonuniform"):
-            other = to_estimate_from(sampler)
+        if index not in known and (options.region or options.mode == "nonuniform"):
+            other = estimation_sample(sampler, options, area)
             samples += [] if other.window == samples[0].window else [other]
-        return Task(
-            partial(analysis.deblur, optics[index], known[index] if known else None), samples
-        )
+        return Task(partial(analysis.deblur, optics[index], known.get(index)), samples)
 
     middle = start + (1 - start) * _share_of_samples(stack)
     found = for_each(stack, task, monitor.span(start, middle), width)
@@ -108,18 +87,18 @@ def deblur(
     blur_map = _blur_map(stack, {i: f.before for i, f in found.items()}, rest.span(0.9, 1), width)
     estimates = {index: finding.estimate for index, finding in found.items()}
     common = None
-    if shared and known:
+    if shared:
         common = sharing.common_estimate(stack, known, list(estimates.values()))
     images = stack.in_user_order(latent), stack.in_user_order(residual), blur_map
     result = assembly.deblur_result(stack, options, optics, list(found.values()), common, images)
-    return BlindRun(result, known or estimates)
+    return BlindRun(result, estimates | known)
 
 
 def deconvolve(
     image: Any, kernel: Any, options: Options, monitor: Monitor, with_residual: bool = False
 ) -> KnownRun:
     """Restore the image with a known kernel or PSF."""
-    stack, analysis, width = _prepare(image, options)
+    stack, analysis, width = prepared(image, options)
     kernels = kernels_by_image(kernel, stack)
 
     def task(index: Index) -> Task[RestorationPlan]:
@@ -140,7 +119,7 @@ def deconvolve(
 
 def blur_map(image: Any, options: Options, monitor: Monitor) -> BlurMap:
     """Ask the classifier about each plane."""
-    stack, analysis, width = _prepare(image, options)
+    stack, analysis, width = prepared(image, options)
 
     def task(index: Index) -> Task[Assessment]:
         return Task(analysis.assess, [Sampler(stack.array[index]).most_detailed()])
@@ -170,27 +149,6 @@ def psf_from_beads(image: Any, options: Options, diameter: float, monitor: Monit
         )
     optics = by_index(options.optics, ())[()] or Optics()
     return beads.measured(stack.array[0], optics, float(diameter), monitor)
-
-
-def check_options(options: Options) -> None:
-    """Refuse a device or a classifier that cannot be used, before any work."""
-    devices.resolve(options.device)
-    _ = Networks(devices.CPU, options.model).classifier
-
-
-def _prepare(image: Any, options: Options) -> tuple[Stack, Analysis, int]:
-    """Return the stack, what to do with its samples, and how many images to work on at once."""
-    stack = Stack.of(image, options.channel_axis, options.z_axis)
-    check_options(options)
-    analysis = Analysis(
-        options,
-        ESTIMATORS[stack.ndim],
-        stack.shape,
-        stack.has_alpha,
-        one_of_several=math.prod(stack.counts) > 1 and not options.shared_kernel,
-        keep_outputs=not stack.lazy and fits_one_block(stack.shape),
-    )
-    return stack, analysis, width_for(math.prod(stack.shape), devices.resolve(options.device))
 
 
 def _warn_of(plans: Mapping[Index, RestorationPlan]) -> None:
@@ -243,21 +201,3 @@ def _too_faint_to_rank(planes: list[Calibration], stack: Stack) -> Pixels:
         runner_up = np.sort(spread)[-2]  # One cosmic ray can make a plane the best.
         faint |= spread < _EMPTY_SHARE * runner_up
     return faint
-
-
-def _estimation_area(stack: Stack, options: Options) -> Window:
-    """Return the part of each image that the blur is estimated from, if the options fit it."""
-    if options.mode == "nonuniform" and math.prod(stack.shape) > MAX_NONUNIFORM_PIXELS:
-        raise ValueError(
-            f"The image, {stack.shape}, is too large for non-uniform mode, whose limit is "
-            f"{MAX_NONUNIFORM_PIXELS:,} px. Bin the image, or use mode 'uniform'."
-        )
-    area = region_window(options.region, stack.shape)
-    side = min(sides(area)[-2:])
-    most = int(_LARGEST_KERNEL_SHARE * side) - 1 | 1
-    if options.kernel_size != "auto" and options.kernel_size > most:
-        raise ValueError(
-            f"kernel_size {options.kernel_size} is too large for an image or region whose shorter "
-            f"side is {side} px. Use at most {most}, or 'auto'."
-        )
-    return area

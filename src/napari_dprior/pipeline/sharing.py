@@ -8,14 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from napari_dprior.array_types import Index, Pixels
-from napari_dprior.arrays.sampling import Sample
+from napari_dprior.arrays.sampling import Sample, Sampler
 from napari_dprior.arrays.scheduling import read
 from napari_dprior.arrays.stack import Stack
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.monitor import Monitor
-from napari_dprior.optics import Optics
+from napari_dprior.optics import Optics, by_index
 from napari_dprior.pipeline.analysis import Analysis, Assessment
 from napari_dprior.pipeline.averaging import mean_while_still
+from napari_dprior.pipeline.preparing import estimation_area, estimation_sample
 
 # A blur is estimated from so many planes at least and at most. Small ones fill these pixels.
 _POOLED_PLANES, _POOLED_PIXELS = (4, 16), 2**18
@@ -29,14 +30,14 @@ def pooled_count(stack: Stack) -> int:
     return int(np.clip(_POOLED_PIXELS // math.prod(stack.shape), *_POOLED_PLANES))
 
 
-def shared_estimates(
-    stack: Stack,
-    analysis: Analysis,
-    optics: Mapping[Index, Optics | None],
-    sample_of: Callable[[Index], Sample],
-    monitor: Monitor,
-) -> dict[Index, Estimate]:
+def shared_estimates(stack: Stack, analysis: Analysis, monitor: Monitor) -> dict[Index, Estimate]:
     """Return each image's estimate. Volumes have one for each channel and set of optics."""
+    options = analysis.options
+    area, optics = estimation_area(stack, options), by_index(options.optics, stack.counts)
+
+    def sample_of(index: Index) -> Sample:
+        return estimation_sample(Sampler(stack.array[index]), options, area)
+
     groups: dict[tuple[Optics | None, int], list[Index]] = defaultdict(list)
     for index in stack.indices():
         groups[optics[index], channel_of(stack, index)].append(index)

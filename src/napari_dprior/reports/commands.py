@@ -37,6 +37,10 @@ def python(calls: Sequence[tuple[str, Mapping[str, Any], str | None]]) -> str:
         name = f"result_{number}" if len(calls) > 1 else "result"
         function = "deconvolve" if kernel else "deblur"
         lines += [f"{name} = napari_dprior.{function}(", *(f"    {x}," for x in arguments), ")"]
+    if any(kernel for *_, kernel in calls):
+        lines.insert(
+            0, "# deconvolve does not resample: the kernel must have the image's voxel size."
+        )
     return "\n".join(["import napari_dprior", "", *lines, ""])
 
 

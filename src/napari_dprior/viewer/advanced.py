@@ -5,8 +5,8 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, FileEdit, FloatSpinBox, LineEdit, SpinBox
 
-from napari_dprior.options import DEFAULT_MODEL, MAX_ITERATIONS
-from napari_dprior.viewer.job import form
+from napari_dprior.options import DEFAULT_MODEL, MAX_ITERATIONS, Options
+from napari_dprior.viewer.panel import form
 
 
 class RestorationControls:
@@ -44,6 +44,13 @@ class RestorationControls:
             "even_bleaching": in_3d and self.even_bleaching.value,
         }
 
+    def take(self, options: Options) -> None:
+        self.restoration.value, self.iterations.value = options.restoration, options.iterations or 0
+        self.smoothness.value, self.even_bleaching.value = (
+            options.smoothness,
+            options.even_bleaching,
+        )
+
     def show_iterations(self) -> None:
         """Call it once the controls are in a form, which shows them all."""
         self.iterations.visible = self.restoration.value == "classic"
@@ -56,6 +63,12 @@ def gamma_choice() -> ComboBox:
         choices=[("Auto", "auto"), ("Linear (counts)", 1.0), ("Photograph (2.2)", 2.2)],
         tooltip="How the values stand for light. Auto takes only a JPEG for a photograph.",
     )
+
+
+def choose(menu: ComboBox, value: object) -> None:
+    """Choose a value, if the menu has it."""
+    if value in menu.choices:
+        menu.value = value
 
 
 def _pixels(control: LineEdit, automatic: str | None) -> int | str | None:
@@ -109,8 +122,8 @@ class Advanced:
             tooltip="Where to compute. 'auto' takes a graphics card if there is one.",
         )
         self.shared_kernel = CheckBox(
-            text="One kernel for all planes",
-            tooltip="Use it when the blur is the same throughout the stack.",
+            text="One kernel for all",
+            tooltip="For all planes or time points, if their blur is the same, as in a movie.",
         )
         self.force = CheckBox(
             text="Force",
@@ -149,6 +162,19 @@ class Advanced:
             "device": self.device.value,
             "gamma": self.gamma.value,
         }
+
+    def take(self, options: Options) -> None:
+        """Show as much of a protocol's options as the controls can."""
+        self.finishing.take(options)
+        self.kernel_size.value, self.region.value = str(options.kernel_size), ""
+        self.focal_length.value = str(round(options.focal_length or 0) or "auto")
+        self.prior_weight.value = min(options.prior_weight, self.prior_weight.max)
+        self.force.value, self.shared_kernel.value = options.force, options.shared_kernel
+        choose(self.gamma, options.gamma)
+        choose(self.device, options.device)
+        self.model.value = options.model if options.model in self.model.choices else ""
+        if not self.model.value:
+            self.weights.value = Path(options.model)
 
     def _show_weights(self) -> None:
         self.weights.visible = not self.model.value

@@ -1,5 +1,6 @@
 """The Measure PSF widget: from a stack of beads to a PSF for each channel."""
 
+import contextlib
 import html
 from collections.abc import Callable
 from typing import Any
@@ -13,9 +14,10 @@ from napari_dprior.reports import beads
 from napari_dprior.result import MeasuredPsf
 from napari_dprior.viewer import drawing, world
 from napari_dprior.viewer.channels import channels_of
-from napari_dprior.viewer.job import JobWidget, Work, form
+from napari_dprior.viewer.job import JobWidget, Work
+from napari_dprior.viewer.kernel_picture import KernelPicture
 from napari_dprior.viewer.optics_form import OpticsForm
-from napari_dprior.viewer.preview import KernelPreview
+from napari_dprior.viewer.panel import form
 from napari_dprior.viewer.sharing import Share
 from napari_dprior.viewer.source import Source
 
@@ -36,21 +38,23 @@ class BeadWidget(JobWidget):
             tooltip="Their diameter, which is taken out of the PSF. At 0 they count as points.",
         )
         self.optics = OpticsForm()
-        self.preview = KernelPreview(self.status.native.sizePolicy())
+        self.kernel_picture = KernelPicture(self.status.native.sizePolicy())
+        self.report_parts.append(self.kernel_picture)
         self.lay_out(
             *(form(self.layer, self.diameter), self.optics.form, self.run_button),
-            *(self.progress, self.cancel_button, self.preview, self.status),
+            *(self.progress, self.cancel_button, self.kernel_picture, self.status),
         )
         self.optics.form.visible = True
 
     def layer_changed(self) -> None:
-        if (layer := self.layer.value) is not None and layer in self._viewer.layers:
-            self.guarded(lambda: self.optics.fill(self._sources()))
+        if self.chosen() is not None:
+            with contextlib.suppress(ValueError):  # It is reported at the press.
+                self.optics.fill(self._sources())
 
     def _sources(self) -> list[Source]:
-        layer, layers = self.layer.value, self._viewer.layers
+        layer, layers = self.layer.value, self.viewer.layers
         channels = [layer] if layer is None else channels_of(layer, layers)
-        return [Source.of(channel, self._viewer.dims, "ZQC") for channel in channels]
+        return [Source.of(channel, self.viewer.dims, "ZQC", upright=True) for channel in channels]
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
         sources, diameter = self._sources(), self.diameter.value
@@ -69,14 +73,14 @@ class BeadWidget(JobWidget):
                 for number, (_, optics, psf) in enumerate(volumes):
                     name = f"{source.name}, channel {number}" if len(volumes) > 1 else source.name
                     text += [f"<b>{html.escape(name)}</b>", *beads.lines(psf, optics)]
-            self.preview.show_kernel(found[0][0][2].psf, in_3d=True)
+            self.kernel_picture.show_kernel(found[0][0][2].psf, in_3d=True)
             self.status.value = "<br>".join([*text, "Use it with Apply kernel, in 3D."])
-            self._viewer.fit_to_view()
-            if layer := self._showcase.find((source := sources[0]).identity):
+            self.viewer.fit_to_view()
+            if layer := self.showcase.find((source := sources[0]).identity):
                 # A mark shows only in its own plane, and the beads lie together on the coverslip.
                 plane = round(float(np.median(found[0][0][2].beads[:, 0])))
                 world.go_to(
-                    layer, {source.plane_axes[source.depth_axis()]: plane}, self._viewer.dims
+                    layer, {source.plane_axes[source.depth_axis()]: plane}, self.viewer.dims
                 )
 
         return work, finish
@@ -92,13 +96,13 @@ class BeadWidget(JobWidget):
             measured_psf=[beads.note(f, optics, diameter) for _, optics, f in volumes]
         )
         data, keywords, kind = drawing.psf_layer(source, psfs, depth, note, below)
-        self._showcase.show((data, keywords | {"name": f"{source.name} PSF"}, kind))
+        self.showcase.show((data, keywords | {"name": f"{source.name} PSF"}, kind))
         places, used = [], []
         for index, _, found in volumes:
             for z, y, x in (*found.beads, *found.rejected_beads):
                 places.append([*np.insert(np.array(index, float), depth, z), y, x])
             used += [True] * len(found.beads) + [False] * found.rejected
-        self._viewer.add_points(
+        self.viewer.add_points(
             np.array(places)[:, np.argsort([*source.plane_axes, *source.axes])],
             name=f"{source.name} beads",
             features={"used": used},

@@ -9,7 +9,8 @@ from magicgui.widgets import PushButton
 from napari_dprior.result import BlurMap
 from napari_dprior.viewer import layers, report, tables, world
 from napari_dprior.viewer.drawing import LayerData
-from napari_dprior.viewer.job import JobWidget, Work, form
+from napari_dprior.viewer.job import JobWidget, Work
+from napari_dprior.viewer.panel import form
 from napari_dprior.viewer.source import Source
 
 _MOST_NAMED = 6
@@ -28,6 +29,7 @@ class BlurMapWidget(JobWidget):
             visible=False,
             tooltip="Move through the focus, in the channel and at the time on screen.",
         )
+        self.report_parts += [self.scores, self.jump_button]
         self.lay_out(
             *(form(self.layer), self.run_button, self.progress, self.cancel_button),
             *(self.status, self.jump_button, self.scores),
@@ -35,10 +37,10 @@ class BlurMapWidget(JobWidget):
         self.jump_button.changed.connect(self._jump)
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
-        source = Source.of(self.layer.value, self._viewer.dims)
+        source = Source.of(self.layer.value, self.viewer.dims)
 
         def finish(outcome: tuple[LayerData, BlurMap]) -> None:
-            self._overlay = self._showcase.show(outcome[0])
+            self._overlay = self.showcase.show(outcome[0])
             self._source, found = source, outcome[1]
             self._score = found.score
             indices = list(np.ndindex(source.planes))
@@ -73,17 +75,17 @@ class BlurMapWidget(JobWidget):
         return f"The sharpest planes are {'; '.join(names)}." * (0 < len(names) <= _MOST_NAMED)
 
     def _layer(self) -> Any:
-        find = self._showcase.find
+        find = self.showcase.find
         return find(self._source.identity) or find(self._overlay.identity)
 
     def _go_to(self, row: int) -> None:
         if layer := self._layer():
             index = np.unravel_index(row, self._source.planes)
-            world.go_to(layer, self._source.in_layer([int(at) for at in index]), self._viewer.dims)
+            world.go_to(layer, self._source.in_layer([int(at) for at in index]), self.viewer.dims)
 
     def _jump(self) -> None:
         if layer := self._layer():
-            source, dims = self._source, self._viewer.dims
+            source, dims = self._source, self.viewer.dims
             position = world.to_data(layer, dims.point, dims)[source.plane_axes].round()
             here = position.clip(0, np.array(source.planes) - 1).astype(int).tolist()
             if best := self._sharpest(tuple(here)):

@@ -1,6 +1,6 @@
 """The Deblur widget."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,22 +8,34 @@ from magicgui.widgets import CheckBox, ComboBox
 from napari.layers import Shapes
 from qtpy.QtCore import QTimer
 
+from napari_dprior.formats import protocol as protocols
+from napari_dprior.formats.protocol import Protocol
 from napari_dprior.result import Progress
-from napari_dprior.viewer import deblurring, report, tables, world
+from napari_dprior.viewer import (
+    deblurring,
+    durations,
+    kernel_layers,
+    layers,
+    protocol_menu,
+    report,
+    tables,
+    world,
+)
 from napari_dprior.viewer.advanced import Advanced
 from napari_dprior.viewer.deblurring import Request, Run
 from napari_dprior.viewer.drawing import LayerData
-from napari_dprior.viewer.job import JobWidget, Work, form
+from napari_dprior.viewer.history import History
+from napari_dprior.viewer.job import SETTLING_MILLISECONDS, JobWidget, Work
+from napari_dprior.viewer.kernel_picture import KernelPicture
 from napari_dprior.viewer.optics_form import OpticsForm
 from napari_dprior.viewer.outcome import Outcome
-from napari_dprior.viewer.preview import KernelPreview
+from napari_dprior.viewer.panel import form
+from napari_dprior.viewer.preview import Preview
+from napari_dprior.viewer.previews import Task
 from napari_dprior.viewer.regions import region_of
 from napari_dprior.viewer.scope import Scope
-from napari_dprior.viewer.source import Source
+from napari_dprior.viewer.source import Source, letters_of
 from napari_dprior.viewer.theoretical_psf import TheoreticalPsf
-
-# A spin box reports each click, and only the last is wanted.
-_SETTLING_MILLISECONDS = 400
 
 
 class DeblurWidget(JobWidget):
@@ -33,123 +45,201 @@ class DeblurWidget(JobWidget):
         super().__init__(napari_viewer, "Deblur", "Estimate the blur and remove it.")
         self._runs: list[Run] = []
         self._request: Request | None = None
-        self.scope, self.optics = Scope(self._viewer), OpticsForm()
-        self.theory = TheoreticalPsf(self, self.scope, self.optics, self._showcase)
+        self._history, self._is_movie = History(self.showcase), False
+        self.scope, self.optics = Scope(self.viewer, whole_movies=True), OpticsForm()
+        self.theory = TheoreticalPsf(self, self.scope, self.optics, self.showcase)
         self.mode = ComboBox(
             name="mode",
             choices=[("Uniform", "uniform"), ("Non-uniform", "nonuniform")],
             tooltip="Uniform: the same blur everywhere. Non-uniform: a camera that turned.",
         )
-        self.preview = KernelPreview(self.status.native.sizePolicy())
+        self.kernel_picture = KernelPicture(self.status.native.sizePolicy())
         self.verdicts = tables.plane_table("verdicts", "Click a row to go there.", self._go_to)
-        self.outcome = Outcome(self, self._viewer, self._showcase)
+        self.outcome = Outcome(self, self.viewer, self.showcase)
         self.show_advanced = CheckBox(text="Advanced", name="show_advanced")
         tooltip = "Estimate the kernel inside a rectangle, polygon or ellipse of this Shapes layer."
         self.advanced = Advanced(self.layer_choice("region", Shapes, tooltip, "Whole image"))
+        self.preview = Preview(self, self.scope, self._tasks, self._estimate_count)
+        self.protocols = protocol_menu.ProtocolMenu(self, self)
+        self.protocols.add("Save with this PSF...", self._save_with_psf)
+        self.report_parts += [self.kernel_picture, self.verdicts]
+        self._settling = QTimer(self.native, singleShot=True, interval=SETTLING_MILLISECONDS)
         self.lay_out(
-            form(self.layer, self.mode, self.scope.planes, self.scope.times, self.scope.channels),
-            self.optics.form,
-            *(self.run_button, self.progress, self.cancel_button, self.preview, self.status),
-            *(self.verdicts, self.outcome.form, self.advanced.finish),
+            *(form(self.layer, self.mode, *self.scope.controls), self.optics.form),
+            *(self.preview.form, self.run_button, self.progress, self.cancel_button),
+            *(self.kernel_picture, self.status, self.verdicts, self.outcome.form),
+            *(self.advanced.finish, self.protocols.button),
             *(self.show_advanced, self.advanced.form, self.theory.form),
         )
-        self.show_advanced.changed.connect(self._toggle_advanced)
-        for choice in (self.scope.planes, self.scope.channels, self.advanced.use_optics):
+        for choice in (*self.scope.controls, self.advanced.use_optics, self.show_advanced):
             choice.changed.connect(self.layer_changed)
-        self._settling = QTimer(self.native, singleShot=True, interval=_SETTLING_MILLISECONDS)
         self._settling.timeout.connect(self._refinish)
         for control in self.advanced.finishing.all:
             control.changed.connect(lambda: self._settling.start())
+        estimating = [*self.scope.controls, *self.optics.controls.values(), *self.advanced.form]
+        self.preview.follow([self.mode, *estimating], self.advanced.finishing.all)
 
     def layer_changed(self) -> None:
-        self.scope.fit(layer := self.layer.value)
-        self.advanced.finishing.even_bleaching.visible = self.scope.in_3d
-        self.optics.form.visible = wanted = self.scope.in_3d or self.advanced.use_optics.value
-        self.theory.form.visible = self.show_advanced.value and self.scope.in_3d
-        if wanted and layer is not None and layer in self._viewer.layers:
-            self.optics.follow(self.scope, layer)
+        scope, advanced, layer = self.scope, self.advanced, self.chosen()
+        scope.fit(layer)
+        # The frames of a movie are one experiment, but planes at other depths have other blurs.
+        planes_too = not scope.in_3d and layer is not None and "Z" in letters_of(layer)
+        if (is_movie := scope.takes_a_movie and not planes_too) != self._is_movie:
+            self._is_movie = advanced.shared_kernel.value = is_movie
+        self.mode.visible = not self._uses_optics
+        self.optics.form.visible = self._uses_optics
+        if self._uses_optics and layer is not None:
+            self.optics.follow(scope, layer)
+        restored = any("deblurred" in run.shown for run in self._runs)
+        advanced.form.visible = more = self.show_advanced.value
+        advanced.finishing.even_bleaching.visible = scope.in_3d
+        self.preview.fit()
+        advanced.finish.visible = more or restored or not self.preview.form.native.isHidden()
+        self.protocols.button.visible = more or restored or scope.in_3d
+        self.theory.form.visible = more and scope.in_3d
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
-        layer, advanced = self.layer.value, self.advanced
-        sources, options = self.scope.sources(layer), advanced.options() | {"mode": self.mode.value}
-        if advanced.region.value != "":
-            options["region"] = region_of(advanced.region.value, layer, self._viewer.dims)
-        extras = advanced.residual.value, advanced.keep_levels.value
-        own: list[dict[str, Any]] = [{} for _ in sources]
-        if (in_3d := self.scope.in_3d) or advanced.use_optics.value:
-            pairs = zip(sources, self.optics.by_source(sources, in_3d), strict=True)
-            own = [{"optics": o, "z_axis": s.depth_axis() if in_3d else None} for s, o in pairs]
-        return self._job(sources, Request(options, advanced.finishing.options(in_3d), *extras, own))
+        advanced = self.advanced
+        request = Request(self._tasks(), advanced.residual.value, advanced.keep_levels.value)
+        self.preview.stop()
+        return self._job(request)
 
     def show_progress(self, report: Progress) -> None:
         super().show_progress(report)
         if report.kernel is not None:
-            self.preview.show_kernel(report.kernel, in_3d=report.kernel.ndim == 3)
+            self.kernel_picture.show_kernel(report.kernel, in_3d=report.kernel.ndim == 3)
 
-    def _job(self, sources: list[Source], request: Request) -> tuple[Work, Callable[[Any], None]]:
-        earlier = self._runs
+    def protocol(self, *, for_command: bool = False) -> Protocol:
+        sources = self.scope.sources(self.layer.value)
+        optics = self.optics.for_protocol(sources) if self._uses_optics else None
+        return protocols.of_settings(self._settings(sources), optics)
+
+    def take(self, protocol: Protocol, name: str) -> None:
+        if protocol.kernel:
+            other = self.open_other("Apply kernel")
+            other.layer.value = self.layer.value
+            other.take(protocol, name)
+            self.status.value = "That protocol has a PSF, so it is loaded in Apply kernel."
+            return
+        sources, options = self.scope.sources(self.layer.value), protocol.options
+        self.scope.take(protocol.in_3d)
+        self.advanced.use_optics.value = bool(options.optics) and not protocol.in_3d
+        self.advanced.take(options)
+        self.advanced.residual.value, self.mode.value = protocol.residual, options.mode
+        self.optics.take(options.optics)
+        self._settling.stop()
+        shown = protocols.of_settings(self._settings(sources), None).settings
+        self.status.value = protocol_menu.loaded(protocol.settings, shown)
+
+    def calls(self) -> list[tuple[Source, Mapping[str, Any], str | None]]:
+        return [
+            (task.source, layers.with_channels(task.source, task.options | task.finishing), None)
+            for task in self._tasks()
+        ]
+
+    @property
+    def _uses_optics(self) -> bool:
+        return self.scope.in_3d or self.advanced.use_optics.value
+
+    def _options(self, sources: list[Source]) -> dict[str, Any]:
+        """Return the options of the estimate that all the sources share."""
+        options = self.advanced.options()
+        options["mode"] = "uniform" if self._uses_optics else self.mode.value
+        if (shapes := self.advanced.region.value) != "":
+            axes, dims = sources[0].axes, self.viewer.dims
+            options["region"] = region_of(shapes, self.layer.value, axes, dims)
+        return options
+
+    def _settings(self, sources: list[Source]) -> dict[str, Any]:
+        more = {"3d": self.scope.in_3d, "residual": self.advanced.residual.value}
+        return self._options(sources) | self.advanced.finishing.options(self.scope.in_3d) | more
+
+    def _tasks(self) -> list[Task]:
+        sources, in_3d = self.scope.sources(self.layer.value), self.scope.in_3d
+        options, finishing = self._options(sources), self.advanced.finishing.options(in_3d)
+        if self._is_movie and options["shared_kernel"]:  # Its channels share no blur.
+            sources = [channel for source in sources for channel in source.by_channel()]
+        own: list[dict[str, Any]] = [{} for _ in sources]
+        if self._uses_optics:
+            pairs = zip(sources, self.optics.by_source(sources, in_3d), strict=True)
+            own = [{"optics": o, "z_axis": s.depth_axis() if in_3d else None} for s, o in pairs]
+        return [Task(s, options | o, finishing) for s, o in zip(sources, own, strict=True)]
+
+    def _estimate_count(self, sources: list[Source]) -> int:
+        counts = [durations.image_count(source, self.scope.in_3d) for source in sources]
+        needed = len(sources) if self.advanced.shared_kernel.value else sum(counts)
+        return needed - len(sources) * (self.preview.switch.value and bool(self.preview.latest))
+
+    def _job(self, request: Request) -> tuple[Work, Callable[[Any], None]]:
+        earlier, previewed = self._history.current(), self.preview.latest
         self._settling.stop()
 
         def finish(outcomes: list[tuple[Run, dict[str, LayerData]]]) -> None:
             self._request = request
             self._show(outcomes)
 
-        return lambda share: deblurring.run(sources, request, earlier, share), finish
+        return lambda share: deblurring.run(request, earlier, previewed, share), finish
 
     def _refinish(self) -> None:
         """Restore the last result again with the kernel that it has."""
-        request = self._request
-        in_3d = request is not None and request.own[0].get("z_axis") is not None
-        finishing = self.advanced.finishing.options(in_3d)
-        find = self._showcase.find
+        if (request := self._request) is None or self.preview.switch.value:
+            return
+        first, find = request.tasks[0], self.showcase.find
+        finishing = self.advanced.finishing.options(first.options.get("z_axis") is not None)
         results = [run.shown["deblurred"] for run in self._runs if "deblurred" in run.shown]
-        chosen = any(find(run.source.identity) is self.layer.value for run in self._runs)
-        there = chosen and any(find(result.identity) for result in results)
+        there = self._runs_of_layer() and any(find(result.identity) for result in results)
         if self.busy:
             self._settling.start()
-        elif there and request and finishing != request.finishing:
-            sources = [run.source for run in self._runs]
-            self.launch(*self._job(sources, replace(request, finishing=finishing)))
+        elif there and finishing != first.finishing:
+            tasks = [replace(task, finishing=finishing) for task in request.tasks]
+            self.launch(*self._job(replace(request, tasks=tasks)))
+
+    def _runs_of_layer(self) -> list[Run]:
+        """Return the last runs, if they were of the chosen layer."""
+        layers = [self.showcase.find(run.source.identity) for run in self._runs]
+        return self._runs if any(layer is self.layer.value for layer in layers) else []
+
+    def _save_with_psf(self) -> None:
+        runs = self._runs_of_layer()
+        if not runs or not all("kernel" in run.shown for run in runs):
+            raise ValueError("Not every channel has a PSF yet. Press Deblur first.")
+        held = [self.showcase.find(run.shown["kernel"].identity) for run in runs]
+        if None in held:
+            raise ValueError("The kernel's layer is gone. Press Deblur for a new one.")
+        in_3d = runs[0].result.optics is not None
+        kernel = kernel_layers.joined(held, in_3d)
+        settings = self.advanced.finishing.options(in_3d) | {"3d": in_3d}
+        settings |= {"gamma": self.advanced.gamma.value, "residual": self.advanced.residual.value}
+        optics = self.protocol().options.optics
+        self.protocols.save(replace(protocols.of_settings(settings, optics), kernel=kernel))
 
     def _show(self, outcomes: list[tuple[Run, dict[str, LayerData]]]) -> None:
-        chosen, self._runs = self.layer.value, []
-        for run, made in outcomes:
-            shown = {part: self._showcase.show(made[part], run.shown.get(part)) for part in made}
-            self._runs.append(replace(run, shown=run.shown | shown))
-        results = [
-            (run.source, run.shown["deblurred"]) for run in self._runs if "deblurred" in run.shown
-        ]
-        self.outcome.offer(results)
-        if chosen is not None and chosen in self._viewer.layers:
+        chosen = self.layer.value
+        self._runs = runs = [self._history.add(run, made) for run, made in outcomes]
+        results = [(run.source, run.shown["deblurred"]) for run in runs if "deblurred" in run.shown]
+        if chosen is not None and chosen in self.viewer.layers:
             own = [shown for source, shown in results if source.identity == str(chosen.unique_id)]
-            self._viewer.layers.selection.active = (
-                self._showcase.find(own[0].identity) if own else chosen
-            )
-            self.layer.value = chosen
+            active = self.showcase.find(own[0].identity) if own else chosen
+            self.viewer.layers.selection.active, self.layer.value = active, chosen
         if any("kernel" in made for _, made in outcomes):
-            self._viewer.fit_to_view()
-        runs = [(run.source, run.result) for run in self._runs]
+            self.viewer.fit_to_view()
+        self.outcome.offer(results)
         self._rows = report.rows(runs)
-        cells, tips = [row[2] for row in self._rows], [row[3] for row in self._rows]
+        cells = [[row.name, row.verdict, row.blur] for row in self._rows]
+        tips = [f"{row.reason} {row.gain}".strip() for row in self._rows]
         tables.fill(self.verdicts, ("verdict", "blur"), cells, tips)
         self.status.value = report.describe(runs)
-        first = next((result for _, result in runs if result.kernel.max() < 1), runs[0][1])
-        self.preview.show_kernel(first.kernel, in_3d=first.optics is not None)
-        self.preview.visible = bool(results)
-        self._toggle_advanced()
+        first = next((run for run in runs if run.result.kernel.max() < 1), runs[0]).result
+        self.kernel_picture.show_kernel(first.kernel, in_3d=first.optics is not None)
+        self.kernel_picture.visible = bool(results)
+        self.layer_changed()
 
-    def _go_to(self, row: int) -> None:
-        source, index, _, _ = self._rows[row]
-        if layer := self._showcase.find(source.identity):
-            world.go_to(layer, source.in_layer(index), self._viewer.dims)
+    def _go_to(self, number: int) -> None:
+        source, index = self._rows[number].source, self._rows[number].index
+        if layer := self.showcase.find(source.identity):
+            world.go_to(layer, source.in_layer(index), self.viewer.dims)
         result = next(run.result for run in self._runs if run.source is source)
         in_3d = result.optics is not None
         own = report.result_index(result, index)
         shared = result.kernel.ndim == 3 if in_3d else result.options["shared_kernel"]
-        self.preview.show_kernel(result.kernel[() if shared else own], in_3d=in_3d)
-
-    def _toggle_advanced(self) -> None:
-        self.advanced.form.visible = self.show_advanced.value
-        self.theory.form.visible = self.show_advanced.value and self.scope.in_3d
-        restored = any("deblurred" in run.shown for run in self._runs)
-        self.advanced.finish.visible = self.show_advanced.value or restored
+        self.kernel_picture.show_kernel(result.kernel[() if shared else own], in_3d=in_3d)

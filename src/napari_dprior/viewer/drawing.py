@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_dprior.formats import record
+from napari_dprior.formats.kernel_file import AXES_KEY
 from napari_dprior.viewer.sharing import Share
 
 if TYPE_CHECKING:
@@ -19,7 +20,10 @@ DEPTH_KEY = "depth_axis"
 """Where the record of a 3D PSF's layer names its axis of depth."""
 SOURCE_KEY = "dprior_source"
 """Where a new layer's metadata names the layer that it was made from, and its own part."""
+OWN_CONTRAST_KEY = "dprior_own_contrast"
+"""Where a result's metadata says whether its contrast limit is above its source's."""
 
+_BRIGHTER = 1.2
 SHARP_COLOUR, BLURRED_COLOUR = "#1f8fff", "#ff4a1f"
 _ACTIVATION = {
     "colormap": {
@@ -37,21 +41,40 @@ _ACTIVATION = {
 }
 
 
-def latent_layer(source: "Source", latent: Any, note: dict[str, Any], share: Share) -> LayerData:
+def latent_layer(
+    source: "Source", latent: Any, note: dict[str, Any], share: Share, part: str = "deblurred"
+) -> LayerData:
     """Return the sharp image, which looks as the source does."""
     data = _displayable(source, latent, share)
-    look = dict(source.look)
-    if is_3d(note):  # Light that returns to its plane is many times brighter there.
-        small = levels_of(data)[-1]
-        values = np.asarray(small[tuple(slice(None, None, 1 + n // 128) for n in small.shape)])
-        low, high = look["contrast_limits"]
-        look["contrast_limits"] = low, float(np.fmax(high, np.nanpercentile(values, 99.95)))
-    return _layer(source, "deblurred", data, note, rgb=source.rgb, **look)
+    layer = _layer(source, part, data, note, rgb=source.rgb, **source.look)
+    return with_room_for_peaks(layer, source.data)
 
 
-def is_3d(note: dict[str, Any]) -> bool:
-    """Tell whether a record is of a run in 3D."""
-    return note.get("options", {}).get("z_axis") is not None
+def with_room_for_peaks(layer: LayerData, source: Any) -> LayerData:
+    """Raise a result's contrast limit if its peaks are much brighter than the source's.
+
+    Sharpened spots that saturate on screen look as wide as they did before.
+    """
+    data, keywords, kind = layer
+    low, high = keywords["contrast_limits"]
+    # Reading a lazy source again would take long, so it is taken to fill its limits.
+    before = _peak(source) if isinstance(source, np.ndarray) else high
+    after = _peak(levels_of(data)[-1])
+    raised = not keywords["rgb"] and after > high and after - low > _BRIGHTER * (before - low) > 0
+    if raised:
+        high = min(after, low + (high - low) * (after - low) / (before - low))
+    metadata = keywords["metadata"] | {OWN_CONTRAST_KEY: raised}
+    return data, keywords | {"contrast_limits": (low, high), "metadata": metadata}, kind
+
+
+def _peak(image: Any) -> float:
+    values = np.asarray(image[tuple(slice(None, None, 1 + n // 256) for n in image.shape)], float)
+    return float(np.percentile(known, 99.95)) if (known := values[np.isfinite(values)]).size else 0
+
+
+def is_kernel(metadata: dict[str, Any]) -> bool:
+    """Tell whether a layer's metadata is that of a kernel that we made, or read from our file."""
+    return KERNEL_KEY in metadata or AXES_KEY in metadata.get(record.KEY, {})
 
 
 def in_source_dtype(layer: LayerData, source: "Source") -> LayerData:

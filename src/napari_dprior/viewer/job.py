@@ -1,27 +1,27 @@
 """Run one job at a time off the GUI thread, with a progress bar and Cancel."""
 
-import contextlib
 import html
 import queue
 import threading
 from collections.abc import Callable
 from typing import Any
 
-from magicgui.widgets import ComboBox, Container, Label, ProgressBar, PushButton
+from magicgui.widgets import ProgressBar, PushButton
 from napari.layers import Image
 from napari.qt.threading import create_worker
 from napari.utils.notifications import show_error
-from qtpy.QtCore import QCoreApplication, QEvent, QObject, Qt, QTimer
-from qtpy.QtWidgets import QScrollArea, QSizePolicy
+from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer
 
 from napari_dprior.result import CancelledError, Progress
+from napari_dprior.viewer.channels import channels_of
+from napari_dprior.viewer.drawing import SOURCE_KEY
+from napari_dprior.viewer.panel import Panel
 from napari_dprior.viewer.sharing import Share
-from napari_dprior.viewer.showcase import Showcase
 
 Work = Callable[[Share], Any]
+SETTLING_MILLISECONDS = 400
+"""A spin box reports each click, and only the last is wanted."""
 _POLL_MILLISECONDS = 50
-_LEAST_SIZE = (290, 190)
-_LIST_EVENTS = ("inserted", "removed", "reordered", "renamed")
 
 
 class _CloseWatch(QObject):  # type: ignore[misc]
@@ -45,80 +45,21 @@ class _CloseWatch(QObject):  # type: ignore[misc]
         self._cancel.set()
 
 
-class JobWidget(Container):  # type: ignore[type-arg]
-    """A widget with an image layer to work on, one main button, and a status line."""
+class JobPanel(Panel):
+    """A widget with one main button."""
 
     def __init__(self, viewer: Any, action: str, tooltip: str) -> None:
-        super().__init__(labels=False)
-        # A dock hands over a proxy, behind which no layer is itself.
-        self._viewer = viewer = getattr(viewer, "__wrapped__", viewer)
-        self._showcase = Showcase(viewer)
-        self._menus: list[ComboBox] = []
+        super().__init__(viewer)
         self._cancel: threading.Event | None = None
-        self.layer = self.layer_choice("layer", Image, "The image to work on. It is never changed.")
         self.run_button = PushButton(text=action, name="run_button", tooltip=tooltip)
         self.cancel_button = PushButton(text="Cancel", name="cancel_button", visible=False)
         self.progress = ProgressBar(max=100, name="progress", visible=False)
-        self.status = Label(name="status")
-        self.status.native.setWordWrap(True)
-        self.status.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-        self.status.native.setTextFormat(Qt.TextFormat.RichText)
         self.run_button.changed.connect(self.start)
-        self.cancel_button.changed.connect(self._request_cancel)
-
-    def lay_out(self, *widgets: Any) -> None:
-        """Show the controls, which scroll so that several docks fit any screen."""
-        self._body = form(*widgets, labels=False)
-        self._body.native.layout().addStretch()
-        area = QScrollArea(widgetResizable=True, frameShape=QScrollArea.Shape.NoFrame)
-        area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        area.setMinimumSize(*_LEAST_SIZE)
-        area.setWidget(self._body.native)
-        self.native.layout().addWidget(area)
-        layers = self._viewer.layers
-        links = [(layers.selection.events.active, self._follow_selection)]
-        links += [(getattr(layers.events, name), self.reset_choices) for name in _LIST_EVENTS]
-        for event, callback in links:
-            event.connect(callback)
-        self.native.destroyed.connect(lambda: _unlink(links))
-        self.layer.changed.connect(self.layer_changed)
-        self._follow_selection()
-
-    def reset_choices(self, *_: Any) -> None:
-        for menu in self._menus:
-            menu.reset_choices()
-        self.layer_changed()
-
-    def layer_changed(self) -> None:
-        """Show the controls that the chosen layer needs."""
-
-    def select(self, layer: Any) -> None:
-        """Work on a layer that the user has selected; one of our own stands for its source."""
-        self.layer.value = self._showcase.source_of(layer) or layer
-
-    def _follow_selection(self) -> None:
-        self.reset_choices()
-        if isinstance(layer := self._viewer.layers.selection.active, Image):
-            self.select(layer)
+        self.cancel_button.changed.connect(self.request_cancel)
 
     @property
     def busy(self) -> bool:
         return self._cancel is not None
-
-    def layer_choice(self, name: str, kind: type[Any], tooltip: str, nothing: str = "") -> ComboBox:
-        """Return a menu of the viewer's layers of one kind, led by `nothing` if that is given."""
-        layers = self._viewer.layers
-
-        def choices(_: Any) -> list[tuple[str, Any]]:
-            found = [(layer.name, layer) for layer in layers if isinstance(layer, kind)]
-            return [(nothing, "")] * bool(nothing) + found
-
-        box = ComboBox(name=name, choices=choices, tooltip=tooltip)
-        # A long name must not widen the dock.
-        policy = box.native.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
-        box.native.setSizeAdjustPolicy(policy)
-        self._menus.append(box)
-        return box
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
         """Read the controls. Return the work for the thread, and what to do with its outcome."""
@@ -139,16 +80,21 @@ class JobWidget(Container):  # type: ignore[type-arg]
                 message = "There is not enough memory. Close other programs, or crop the image."
             elif not isinstance(error, ValueError | ImportError | MemoryError | OSError):
                 message = f"Unexpected {type(error).__name__}: {error}"
-            self.status.value = f"<b>Failed.</b> {html.escape(message)}"
-            show_error(message)
+            self.fail(message)
+
+    def fail(self, message: str) -> None:
+        self.status.value = f"<b>Failed.</b> {html.escape(message)}"
+        show_error(message)
 
     def start(self) -> None:
         """Do what the main button does."""
         if not self.busy:
             self.guarded(lambda: self.launch(*self.prepare()))
 
-    def launch(self, work: Work, finish: Callable[[Any], None]) -> None:
-        """Do `work` in a thread, and then `finish` here with its outcome."""
+    def launch(
+        self, work: Work, finish: Callable[[Any], None], end: Callable[[], None] = lambda: None
+    ) -> None:
+        """Do `work` in a thread. Then call `end` here, and `finish` if there is an outcome."""
         cancel = self._cancel = threading.Event()
         messages: queue.SimpleQueue[Progress | tuple[Any, Exception | None]] = queue.SimpleQueue()
 
@@ -171,6 +117,7 @@ class JobWidget(Container):  # type: ignore[type-arg]
                     continue
                 timer.stop()
                 self._set_busy(None)
+                end()
                 self.guarded(lambda last=message: conclude(*last))  # type: ignore[misc]
                 watch.deleteLater()
 
@@ -182,7 +129,7 @@ class JobWidget(Container):  # type: ignore[type-arg]
         self._set_busy(cancel)
         create_worker(run, _start_thread=True)
 
-    def _request_cancel(self) -> None:
+    def request_cancel(self) -> None:
         if self._cancel is not None:
             self._cancel.set()
             self.status.value = "Cancelling..."
@@ -195,17 +142,62 @@ class JobWidget(Container):  # type: ignore[type-arg]
         self.status.value = "Working..." if self.busy else ""
 
 
-def _unlink(links: list[tuple[Any, Callable[..., None]]]) -> None:
-    # A viewer that is collected with the widget may have been taken apart first.
-    with contextlib.suppress(AttributeError):
-        for event, callback in links:
-            event.disconnect(callback)
+class JobWidget(JobPanel):
+    """It works on one image layer, and shows its report only while that layer is chosen."""
 
+    def __init__(self, viewer: Any, action: str, tooltip: str) -> None:
+        super().__init__(viewer, action, tooltip)
+        self.layer = self.layer_choice("layer", Image, "The image to work on. It is never changed.")
+        self.report_parts: list[Any] = []
+        """The controls that belong to the report, besides the status."""
+        self._announced = ""
+        self._subject: set[str] = set()
+        self._put_away: tuple[str, list[Any]] | None = None
+        self.layer.changed.connect(self._follow_subject)
+        self.layer.changed.connect(self.layer_changed)
 
-def form(*widgets: Any, visible: bool = True, labels: bool = True) -> Container:  # type: ignore[type-arg]
-    """Return rows with no margin of their own."""
-    rows: Any = Container(widgets=list(widgets), labels=labels)
-    rows.margins = (0, 0, 0, 0)
-    if not visible:
-        rows.hide()
-    return rows
+    def select(self, layer: Any) -> None:
+        """One of our own layers stands for its source."""
+        self.layer.value = self.showcase.source_of(layer) or layer
+
+    def chosen(self) -> Any:
+        """Return the chosen layer, or None if there is none or it is being removed."""
+        layer = self.layer.value
+        return layer if layer is not None and layer in self.viewer.layers else None
+
+    def start(self) -> None:
+        if not self.busy:
+            self._take_subject()
+        super().start()
+
+    def launch(
+        self, work: Work, finish: Callable[[Any], None], end: Callable[[], None] = lambda: None
+    ) -> None:
+        self._take_subject()
+        super().launch(work, finish, end)
+
+    def announce(self, text: str) -> None:
+        """Put a line above the report, in place of an earlier such line."""
+        report = self.status.value.removeprefix(self._announced)
+        self._announced = f"<i>{html.escape(text)}</i><br>"
+        self.status.value = self._announced + report
+
+    def _take_subject(self) -> None:
+        channels = [] if self.chosen() is None else channels_of(self.chosen(), self.viewer.layers)
+        self._subject, self._put_away = {str(one.unique_id) for one in channels}, None
+
+    def _follow_subject(self) -> None:
+        if self.busy:
+            return
+        layer, own = self.chosen(), set()
+        if layer is not None:
+            own = {str(layer.unique_id), layer.metadata.get(SOURCE_KEY, ("",))[0]}
+        if own & self._subject and self._put_away:
+            (self.status.value, parts), self._put_away = self._put_away, None
+            for part in parts:
+                part.visible = True
+        elif not own & self._subject and not self._put_away:
+            parts = [part for part in self.report_parts if not part.native.isHidden()]
+            self._put_away, self.status.value = (self.status.value, parts), ""
+            for part in parts:
+                part.visible = False

@@ -1,14 +1,15 @@
 """The kernel that a layer holds, fitted to the layer that it is applied to."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from napari_dprior.formats import kernel_matching, record
+from napari_dprior.formats import kernel_joining, kernel_matching, record
 from napari_dprior.formats.kernel_file import Kernel, plane_role
 from napari_dprior.viewer import drawing
-from napari_dprior.viewer.source import Source
+from napari_dprior.viewer.source import Source, finest, letters_of
 
 
 def kernel_in(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:
@@ -23,6 +24,36 @@ def kernel_in(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:
     return replace(
         kernel, depths=tuple((at, _shown(v, letters, metadata).values) for at, v in depths)
     )
+
+
+def joined(layers: Sequence[Any], in_3d: bool) -> Kernel:
+    """Return the kernel of one layer, or of one for each channel, with its voxel size."""
+    named = []
+    for layer in layers:
+        kernel = kernel_in(finest(layer), letters_of(layer), layer.metadata)
+        holder, roles = Source.of(layer, upright=True), kernel.axes or "YX"
+        down, across = map(holder.microns, holder.axes)
+        z_step = holder.microns(holder.plane_axes[roles.index("Z")]) if "Z" in roles else None
+        kernel = replace(
+            kernel, pixel_size=(down, across) if down and across else None, z_step=z_step
+        )
+        named.append((f"'{layer.name}'", _without_repeats(kernel)))
+    return kernel_joining.joined(named, in_3d)
+
+
+def _without_repeats(kernel: Kernel) -> Kernel:
+    """Drop the axes along which a layer only repeats its kernel, and put any z just before y."""
+    roles, values = kernel.axes or "YX", kernel.values
+    dropped = [
+        axis
+        for axis, role in enumerate(roles)
+        if role in "PTC" and (values == values.take([0], axis)).all()
+    ]
+    place = tuple(0 if axis in dropped else slice(None) for axis in range(len(roles)))
+    roles = "".join(np.delete(list(roles), dropped))
+    order = sorted(range(len(roles)), key=lambda axis: "ZGYX".find(roles[axis]))
+    kernel = kernel.mapped(lambda values: np.ascontiguousarray(values[place].transpose(order)))
+    return replace(kernel, axes="".join(roles[axis] for axis in order))
 
 
 def _shown(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:

@@ -1,50 +1,41 @@
 """The Apply kernel widget: reuse an estimated kernel, or a measured PSF."""
 
-import html
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 from magicgui.widgets import CheckBox, PushButton
 from napari.layers import Image
 
-from napari_dprior.viewer import drawing, kernel_layers, layers, world
-from napari_dprior.viewer.advanced import RestorationControls, gamma_choice
-from napari_dprior.viewer.job import JobWidget, Work, form
+from napari_dprior.formats import protocol as protocols
+from napari_dprior.formats import record
+from napari_dprior.formats.protocol import Protocol
+from napari_dprior.reports.notices import warnings_to
+from napari_dprior.viewer import (
+    drawing,
+    gains,
+    kernel_layers,
+    layers,
+    protocol_menu,
+    reader,
+    report,
+)
+from napari_dprior.viewer.advanced import RestorationControls, choose, gamma_choice
+from napari_dprior.viewer.held_kernel import HeldKernel
+from napari_dprior.viewer.job import JobWidget, Work
 from napari_dprior.viewer.optics_form import OpticsForm
 from napari_dprior.viewer.outcome import Outcome, ask_for_path
+from napari_dprior.viewer.panel import form
+from napari_dprior.viewer.preview import Preview
+from napari_dprior.viewer.previews import Task
 from napari_dprior.viewer.scope import Scope
 from napari_dprior.viewer.sharing import Share
 from napari_dprior.viewer.showcase import Shown
-from napari_dprior.viewer.source import Source, digest, finest, letters_of
+from napari_dprior.viewer.source import Source
 from napari_dprior.viewer.theoretical_psf import TheoreticalPsf
 
 _MOST_CHANNELS = 8
-
-
-class _HeldKernel:
-    """A snapshot of a kernel's layer, for use off the GUI thread."""
-
-    def __init__(self, layer: Any, sources: list[Source], dims: Any) -> None:
-        if str(layer.unique_id) in (source.identity for source in sources):
-            raise ValueError(f"'{layer.name}' cannot be its own kernel. Choose another layer.")
-        if layer.rgb:
-            raise ValueError(f"'{layer.name}' is RGB. Choose a grey kernel, or split its channels.")
-        self.name, data = layer.name, finest(layer)
-        self._content = data, letters_of(layer), dict(layer.metadata)
-        self._holder = Source.of(layer, dims if drawing.KERNEL_KEY in layer.metadata else None)
-        position = world.to_data(layer, dims.point, dims).round().clip(0, np.array(data.shape) - 1)
-        self._shown = tuple(int(position[axis]) for axis in self._holder.plane_axes)
-
-    def fitted_to(self, source: Source, in_3d: bool) -> tuple[Any, object]:
-        """Return the kernel as `deconvolve` takes it, and a value that changes if it is edited."""
-        kernel = kernel_layers.kernel_in(*self._content)
-        if in_3d:
-            return kernel_layers.fitted_in_3d(kernel, self._holder, source), digest(kernel.values)
-        return kernel_layers.fitted(kernel, self._holder, self._shown, source), digest(
-            kernel.values
-        )
 
 
 class KernelWidget(JobWidget):
@@ -53,6 +44,7 @@ class KernelWidget(JobWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer, "Apply kernel", "Remove the blur that the kernel shows.")
         self._before: Any = None
+        self._files: dict[str, Path] = {}
         self._shown: dict[tuple[object, ...], Shown] = {}
         tooltip = "A kernel layer from Deblur, or a measured PSF."
         self.kernel = self.layer_choice("kernel", Image, tooltip, "Choose a layer")
@@ -65,36 +57,40 @@ class KernelWidget(JobWidget):
             text="Add residual",
             tooltip="Add a layer of where the result, blurred again, disagrees with the input.",
         )
-        self.scope = Scope(self._viewer)
+        self.scope = Scope(self.viewer)
         self.scope.channels.value = False  # Each channel has a PSF of its own.
         self.finishing, self.gamma = RestorationControls(), gamma_choice()
         self.from_optics = CheckBox(
             text="Make a PSF from the optics", tooltip="For a z-stack, if no bead was measured."
         )
         self.optics = OpticsForm("default")
-        self.theory = TheoreticalPsf(self, self.scope, self.optics, self._showcase, self.select)
-        self.outcome = Outcome(self, self._viewer, self._showcase)
+        self.theory = TheoreticalPsf(self, self.scope, self.optics, self.showcase, self.select)
+        self.outcome = Outcome(self, self.viewer, self.showcase)
         self.save_button = PushButton(
             text="Save kernel...", name="save_button", tooltip="Write the kernel as a float TIFF."
         )
-        chosen = self.layer, self.kernel, self.scope.planes, self.scope.times, self.scope.channels
+        self.preview = Preview(self, self.scope, lambda: [task for task, _ in self._tasks()])
+        self.protocols = protocol_menu.ProtocolMenu(self, self)
+        chosen = self.kernel, *self.scope.controls, *self.channel_kernels
         self.lay_out(
-            form(*chosen, *self.channel_kernels, *self.finishing.all, self.gamma, self.residual),
-            *(self.from_optics, self.optics.form, self.theory.form),
+            form(self.layer, *chosen, *self.finishing.all, self.gamma, self.residual),
+            *(self.from_optics, self.optics.form, self.theory.form, self.preview.form),
             *(self.run_button, self.progress, self.cancel_button, self.status),
-            *(self.outcome.form, self.save_button),
+            *(self.outcome.form, self.save_button, self.protocols.button),
         )
-        self.save_button.changed.connect(self._save)
+        self.save_button.changed.connect(
+            lambda: self.guarded(lambda: self._save(self._chosen_kernel()))
+        )
         self.finishing.show_iterations()
-        for choice in (self.scope.planes, self.scope.channels, self.from_optics):
+        for choice in (*self.scope.controls, self.from_optics):
             choice.changed.connect(self.layer_changed)
         self.kernel.changed.connect(self._kernel_chosen)
+        self.preview.follow((*chosen, self.gamma), self.finishing.all)
 
     def layer_changed(self) -> None:
-        self.scope.fit(layer := self.layer.value)
+        self.scope.fit(layer := self.chosen())
         self.from_optics.visible = self.finishing.even_bleaching.visible = self.scope.in_3d
-        there = layer is not None and layer in self._viewer.layers
-        channels = self.scope.layers(layer) if there else []
+        channels = [] if layer is None else self.scope.layers(layer)
         for number, menu in enumerate(self.channel_kernels):
             menu.visible = number < len(channels) > 1
             if number < len(channels):
@@ -103,9 +99,10 @@ class KernelWidget(JobWidget):
         self.optics.form.visible = self.theory.form.visible = wanted
         if wanted:
             self.optics.follow(self.scope, layer)
+        self.preview.fit()
 
     def select(self, layer: Any) -> None:
-        if drawing.KERNEL_KEY in layer.metadata:
+        if drawing.is_kernel(layer.metadata):
             self.kernel.value = layer
         elif layer is not self.kernel.value:
             earlier = self.layer.value
@@ -115,60 +112,125 @@ class KernelWidget(JobWidget):
 
     def _kernel_chosen(self) -> None:
         """Go back to the image that was chosen before, since opening a PSF selects it."""
-        if self.kernel.value is self.layer.value and (earlier := self._showcase.find(self._before)):
+        if self.kernel.value is self.layer.value and (earlier := self.showcase.find(self._before)):
             self.layer.value = earlier
+        if self.scope.in_3d and self.kernel.value != "" and _is_flat(self.kernel.value):
+            self.scope.planes.value = True
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
-        sources, in_3d = self.scope.sources(self.layer.value), self.scope.in_3d
-        menus = self.channel_kernels if len(sources) > 1 else []
-        own = [*(menu.value for menu in menus), *[""] * len(sources)][: len(sources)]
-        chosen = [self._kernel_layer() if layer == "" else layer for layer in own]
-        held = [_HeldKernel(layer, sources, self._viewer.dims) for layer in chosen]
-        options = self.finishing.options(in_3d) | {"gamma": self.gamma.value}
-        with_residual = self.residual.value
+        tasks, with_residual, kernels = self._tasks(), self.residual.value, self._kernel_layers()
+        self.preview.stop()
+        notices: list[str] = []
 
         def work(share: Share) -> Any:
             made = []
-            with warnings.catch_warnings(record=True) as notices:
-                warnings.simplefilter("always", UserWarning)
-                for number, (source, kernel) in enumerate(zip(sources, held, strict=True)):
-                    values, identity = kernel.fitted_to(source, in_3d)
-                    own = options | ({"z_axis": source.depth_axis()} if in_3d else {})
-                    part = share.part(number, len(sources))
+            with warnings_to(notices.append):
+                for number, (task, kernel) in enumerate(tasks):
+                    source, part = task.source, share.part(number, len(tasks))
+                    own = task.options | task.finishing
                     parts = layers.deconvolved(
-                        source, values, kernel.name, own, with_residual, part
+                        source, kernel.fitted(), kernel.name, own, with_residual, part
                     )
-                    basis = source.identity, source.origin, source.planes, source.axes, in_3d
-                    made.append((source, (*basis, identity), parts))
-            return made, dict.fromkeys(str(notice.message) for notice in notices)
+                    gains.add_to(parts["deblurred"], source, own, part.check)
+                    place = source.identity, source.origin, source.planes, source.axes
+                    made.append((source, (*place, own.get("z_axis"), kernel.digest()), parts))
+            return made
 
-        def finish(outcome: Any) -> None:
-            made, notices = outcome
-            for _, basis, parts in made:
+        def finish(made: Any) -> None:
+            results = []
+            for source, basis, parts in made:
                 for part, layer in parts.items():
-                    self._shown[basis, part] = self._showcase.show(
+                    self._shown[basis, part] = self.showcase.show(
                         layer, self._shown.get((basis, part))
                     )
-            self.outcome.offer(
-                [(source, self._shown[basis, "deblurred"]) for source, basis, _ in made]
-            )
-            lines = ["<b>Done.</b> The kernel was applied, with no verdict."]
-            self.status.value = "<br>".join(lines + [html.escape(x, quote=False) for x in notices])
+                results.append((source, shown := self._shown[basis, "deblurred"]))
+                self.showcase.uncover(self.showcase.find(shown.identity), kernels)
+            self.outcome.offer(results)
+            latents = [(source, parts["deblurred"]) for source, _, parts in made]
+            self.status.value = report.of_given_kernel(latents, dict.fromkeys(notices))
 
         return work, finish
 
-    def _kernel_layer(self) -> Any:
+    def protocol(self, *, for_command: bool = False) -> Protocol:
+        kernels = self._kernel_layers()
+        kernels = kernels[:1] if all(layer is kernels[0] for layer in kernels) else kernels
+        protocol = protocols.of_settings(self._settings(), None)
+        if for_command:
+            return replace(protocol, kernel_files=tuple(map(self._file_of, kernels)))
+        return replace(protocol, kernel=kernel_layers.joined(kernels, self.scope.in_3d))
+
+    def take(self, protocol: Protocol, name: str) -> None:
+        if not protocol.kernel:
+            raise ValueError("That protocol has no PSF, so it estimates one. Load it in Deblur.")
+        image = self.layer.value
+        made = reader.layers_of_kernel(protocol.kernel, f"{name} PSF")
+        added = [
+            self.viewer.add_image(data, **keywords, visible=False) for data, keywords, _ in made
+        ]
+        if image is not None:
+            self.viewer.layers.selection.active = self.layer.value = image
+        self.kernel.value = added[0]
+        for number, menu in enumerate(self.channel_kernels):
+            menu.value = added[number] if number < len(added) else ""
+        self.scope.take(protocol.in_3d)
+        self.scope.channels.value = len(added) > 1
+        self.finishing.take(protocol.options)
+        choose(self.gamma, protocol.options.gamma)
+        self.residual.value = protocol.residual
+        self.status.value = protocol_menu.loaded(protocol.settings, self._settings())
+
+    def calls(self) -> list[tuple[Source, Mapping[str, Any], str | None]]:
+        found = []
+        for (task, _), layer in zip(self._tasks(), self._kernel_layers(), strict=True):
+            options = layers.with_channels(task.source, task.options | task.finishing)
+            kernel = f"napari_dprior.load_kernel({str(self._file_of(layer))!r}, by_depth=True)"
+            found.append((task.source, options, kernel))
+        return list(found)
+
+    def _settings(self) -> dict[str, Any]:
+        more = {"3d": self.scope.in_3d, "gamma": self.gamma.value, "residual": self.residual.value}
+        return self.finishing.options(self.scope.in_3d) | more
+
+    def _tasks(self) -> list[tuple[Task, HeldKernel]]:
+        sources, in_3d, tasks = self.scope.sources(self.layer.value), self.scope.in_3d, []
+        for source, layer in zip(sources, self._kernel_layers(), strict=True):
+            if str(layer.unique_id) in (source.identity for source in sources):
+                raise ValueError(f"'{layer.name}' cannot be its own kernel. Choose another layer.")
+            held = HeldKernel(layer, source, in_3d, self.viewer.dims)
+            options = {"gamma": self.gamma.value} | (
+                {"z_axis": source.depth_axis()} if in_3d else {}
+            )
+            tasks.append((Task(source, options, self.finishing.options(in_3d), held.fitted), held))
+        return tasks
+
+    def _kernel_layers(self) -> list[Any]:
+        """Return the kernel's layer for each channel."""
+        count = len(self.scope.layers(self.layer.value))
+        own = [*(menu.value for menu in self.channel_kernels if count > 1), *[""] * count][:count]
+        return [self._chosen_kernel() if layer == "" else layer for layer in own]
+
+    def _chosen_kernel(self) -> Any:
         if self.kernel.value == "":
             raise ValueError("No kernel is chosen. Choose a kernel layer, or open a PSF first.")
         return self.kernel.value
 
-    def _save(self) -> None:
-        def ask_and_save() -> None:
-            from napari_dprior.viewer import writer
+    def _file_of(self, layer: Any) -> Path:
+        """Return the file that holds a kernel, and ask for one if there is none."""
+        if path := self._files.get(str(layer.unique_id)) or layer.source.path or self._save(layer):
+            return Path(path)
+        raise ValueError(f"Code needs '{layer.name}' in a file. Save it, or save a protocol.")
 
-            layer = self._kernel_layer()
-            if path := ask_for_path(self, "Save kernel", layer.name, {"TIFF (*.tif)": ".tif"}):
-                writer.write_kernel(path, layer.as_layer_data_tuple())
-                self.status.value = "The kernel is saved."
+    def _save(self, layer: Any) -> Path | None:
+        from napari_dprior.viewer import writer
 
-        self.guarded(ask_and_save)
+        if path := ask_for_path(self, "Save kernel", layer.name, {"TIFF (*.tif)": ".tif"}):
+            writer.write_kernel(path, layer.as_layer_data_tuple())
+            self._files[str(layer.unique_id)] = path
+            self.announce("The kernel is saved.")
+        return path
+
+
+def _is_flat(layer: Any) -> bool:
+    """Tell whether a kernel's layer is known to hold no 3D PSF."""
+    has_depth = drawing.DEPTH_KEY in layer.metadata.get(record.KEY, {})
+    return bool(layer.ndim == 2 or (drawing.KERNEL_KEY in layer.metadata and not has_depth))

@@ -3,13 +3,12 @@
 import contextlib
 from typing import Any
 
-import numpy as np
 from magicgui.widgets import ComboBox, LineEdit
 
 from napari_dprior import optics
-from napari_dprior.formats import known_optics, notes
-from napari_dprior.formats.picture import Channel, Lens
-from napari_dprior.viewer.job import form
+from napari_dprior.formats import known_optics
+from napari_dprior.viewer import layer_optics, typed_optics
+from napari_dprior.viewer.panel import form, link, text_label
 from napari_dprior.viewer.scope import Scope
 from napari_dprior.viewer.source import Source
 
@@ -24,6 +23,7 @@ _FIELDS = {
     "pixel_size": ("pixel, µm", "In the specimen."),
     "z_step": ("z step, µm", "Between planes."),
 }
+_STEPS = ("pixel_size", "z_step")
 _UNKNOWN = "?"
 
 
@@ -49,52 +49,99 @@ class OpticsForm:
         self.modality = ComboBox(
             name="modality", choices=choices, tooltip="The kind of microscope."
         )
-        self.form = form(self.modality, *self.fields.values(), visible=False)
+        self.controls: dict[str, Any] = {"modality": self.modality, **self.fields}
+        self.kept = text_label("kept")
+        self.kept.native.linkActivated.connect(lambda _: self.forget())
+        self.form = form(form(*self.controls.values()), self.kept, labels=False, visible=False)
+        self.kept.hide()
         self._filled_from: object = None
+        self._own, self._typed, self._filling = _texts([{}]), typed_optics.Typed(), False
         self.modality.changed.connect(self._show_fields)
+        for name, control in self.controls.items():
+            control.changed.connect(lambda _, name=name: self._remember(name))
         self._show_fields()
 
     def fill(self, sources: list[Source]) -> None:
-        """Show what the layers say. What the user typed stays until they say something else."""
-        known = [entry for source in sources for entry in _known(source)]
+        """Show what the layers say, and elsewhere what was last typed."""
+        known = [entry for source in sources for entry in layer_optics.known(source)]
         if (basis := ([source.identity for source in sources], known)) == self._filled_from:
             return
-        self._filled_from = basis
-        modalities = {entry.get("modality", "") for entry in known}
-        self.modality.value = modalities.pop() if len(modalities) == 1 else ""
-        for name, field in self.fields.items():
-            values = [
-                entry.get(name) for entry in known[: None if name in optics.BY_CHANNEL else 1]
-            ]
-            texts = [_UNKNOWN if value is None else f"{value:.4g}" for value in values]
-            field.value = "; ".join(texts) if any(values) else ""
+        self._filled_from, self._own = basis, _texts(known)
+        kept = {
+            name: text
+            for name, text in self._typed.applying_to(self._own).items()
+            if text.count(";") + 1 in (1, len(known))
+            and (name != "modality" or text in self.modality.choices)
+        }
+        self._show(self._own | kept)
+        names = [self.controls[name].label.split(",")[0] for name in kept]
+        self.kept.value = f"Kept from before: {', '.join(names)}. {link('Clear')}"
+        self.kept.visible = bool(kept)
+
+    def forget(self) -> None:
+        """Go back to what the layers say."""
+        self._typed.clear()
+        self._show(self._own)
+        self.kept.hide()
+
+    def take(self, given: Any) -> None:
+        """Show a protocol's optics over those of the layers, as if they were typed."""
+        self.forget()
+        for name, text in _texts(given if isinstance(given, list) else [given or {}]).items():
+            if text:
+                self.controls[name].value = text
 
     def follow(self, scope: Scope, layer: Any) -> None:
         """Fill in from a layer. One with no plane at the sliders is reported at the press."""
         with contextlib.suppress(ValueError):
-            self.fill(scope.sources(layer))
+            self.fill(scope.sources(layer, upright=True))
 
     def by_source(self, sources: list[Source], in_3d: bool) -> list[Any]:
         """Return the `optics` of `deblur` for each source."""
+        if not all(source.upright for source in sources):
+            raise ValueError(
+                "The optics describe planes of y and x, and the viewer shows another section. "
+                "Roll the axes back, or choose 3D."
+            )
+        entries = iter(self._by_channel(sources))
+        return [
+            layer_optics.arranged(
+                [next(entries) for _ in range(layer_optics.channel_count(source))], source, in_3d
+            )
+            for source in sources
+        ]
+
+    def for_protocol(self, sources: list[Source]) -> Any:
+        """Return the optics, less a voxel size that is the layer's: other files state their own."""
+        theirs = [name for name in _STEPS if self.fields[name].value == self._own[name]]
+        each = [
+            {name: value for name, value in entry.items() if name not in theirs}
+            for entry in self._by_channel(sources)
+        ]
+        return each[0] if each == each[:1] * len(each) else each
+
+    def _by_channel(self, sources: list[Source]) -> list[dict[str, Any]]:
         typed = {
             name: _numbers(field) for name, field in self.fields.items() if self._applies(name)
         }
         given = {name: values if len(values) > 1 else values[0] for name, values in typed.items()}
         plain = optics.plain(given | {"modality": self.modality.value or None})
-        counts = [_channels(source) for source in sources]
-        known = [entry for source in sources for entry in _known(source)]
+        known = [entry for source in sources for entry in layer_optics.known(source)]
         # The form has one modality, so channels that differ keep their own until one is chosen.
         differ = not self.modality.value and len({entry.get("modality") for entry in known}) > 1
         kept = ("modality", *optics.ONLY_FOR) if differ else ()
         own = [{name: entry[name] for name in kept if name in entry} for entry in known]
-        entries = iter(known_optics.overridden(own, plain))
-        found = []
-        for source, count in zip(sources, counts, strict=True):
-            each = np.array([next(entries) for _ in range(count)])
-            shape = [count if letter == "C" else 1 for letter in source.letters]
-            shape = np.delete(shape, source.depth_axis()).tolist() if in_3d else shape
-            found.append(each.reshape(shape).tolist() if count > 1 else each[0])
-        return found
+        return known_optics.overridden(own, plain)
+
+    def _show(self, texts: dict[str, str]) -> None:
+        self._filling = True
+        for name, control in self.controls.items():
+            control.value = texts[name]
+        self._filling = False
+
+    def _remember(self, name: str) -> None:
+        if not self._filling:
+            self._typed.note(name, self.controls[name].value, self._own[name])
 
     def _applies(self, name: str) -> bool:
         return name not in optics.ONLY_FOR or self.modality.value in optics.ONLY_FOR[name]
@@ -104,20 +151,15 @@ class OpticsForm:
             self.fields[name].visible = self._applies(name)
 
 
-def _channels(source: Source) -> int:
-    return source.planes[source.letters.index("C")] if "C" in source.letters else 1
-
-
-def _known(source: Source) -> list[dict[str, Any]]:
-    described, depth = source.metadata.get(notes.KEY) or {}, source.focus_axis
-    channels = [notes.channel_of(fields) for fields in described.get("channels", ())]
-    first = (
-        source.origin[source.plane_axes[source.letters.index("C")]] if "C" in source.letters else 0
-    )
-    channels = [*channels[first:], *[Channel()] * _channels(source)][: _channels(source)]
-    z_step = None if depth is None else source.microns(source.plane_axes[depth])
-    lens, pixel_size = Lens(**described.get("lens", {})), list(map(source.microns, source.axes))
-    return [known_optics.of_channel(lens, channel, pixel_size, z_step) for channel in channels]
+def _texts(each: list[dict[str, Any]]) -> dict[str, str]:
+    """Return what the controls show for the optics of some channels."""
+    modalities = {entry.get("modality", "") for entry in each}
+    texts = {"modality": modalities.pop() if len(modalities) == 1 else ""}
+    for name in _FIELDS:
+        values = [entry.get(name) for entry in each[: None if name in optics.BY_CHANNEL else 1]]
+        words = [_UNKNOWN if value is None else f"{value:.4g}" for value in values]
+        texts[name] = "; ".join(words) if any(values) else ""
+    return texts
 
 
 def _numbers(field: LineEdit) -> list[float | None]:

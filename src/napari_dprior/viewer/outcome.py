@@ -7,7 +7,8 @@ from typing import Any
 from magicgui.widgets import CheckBox, PushButton
 from qtpy.QtWidgets import QFileDialog
 
-from napari_dprior.viewer.job import JobWidget, form
+from napari_dprior.viewer.job import JobWidget
+from napari_dprior.viewer.panel import form
 from napari_dprior.viewer.showcase import Showcase, Shown
 from napari_dprior.viewer.source import Source
 
@@ -28,7 +29,7 @@ class Outcome:
         self.compare_button = PushButton(
             text="Show before",
             name="compare_button",
-            tooltip="Switch between the original and the result, at the same contrast.",
+            tooltip="Switch between the original and the result, usually at one contrast.",
         )
         self.side_by_side = CheckBox(
             text="Side by side", tooltip="Show the original to the left of the result."
@@ -38,8 +39,15 @@ class Outcome:
             name="save_result_button",
             tooltip="Write the result with its scale, units and record; channels go in one file.",
         )
-        controls = self.compare_button, self.side_by_side, self.save_button
+        self.sections_button = PushButton(
+            text="Sections",
+            name="sections_button",
+            tooltip="Compare the original and the result in xy, xz and yz, and along a line.",
+        )
+        self.sections_button.changed.connect(lambda: widget.open_other("Sections"))
+        controls = self.compare_button, self.side_by_side, self.sections_button, self.save_button
         self.form = form(*controls, labels=False, visible=False)
+        widget.report_parts.append(self.form)
         self.compare_button.changed.connect(self._compare)
         self.side_by_side.changed.connect(self._arrange)
         self.save_button.changed.connect(self._save)
@@ -103,6 +111,7 @@ def _saving(widget: JobWidget, path: Path, results: list[Any]) -> tuple[Any, Cal
     layers, report = [layer.as_layer_data_tuple() for layer in results], widget.status.value
 
     def finish(_: object) -> None:
-        widget.status.value = f"<b>Saved.</b><br>{report.removeprefix('<b>Saved.</b><br>')}"
+        widget.status.value = report
+        widget.announce("The result is saved.")
 
     return lambda share: writer.write(path, layers, share.report), finish

@@ -1,14 +1,15 @@
-"""napari's reader for what its own opens without calibration, or not at all."""
+"""napari's reader for images with their calibration, which its own drops."""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_dprior.formats import imagej, kernel_file, notes, reading, record, units, vendors
+from napari_dprior.formats import imagej, kernel_file, notes, reading, record, units
 from napari_dprior.formats.picture import Axis, Channel, Picture
 from napari_dprior.viewer import drawing
 from napari_dprior.viewer.drawing import LayerData
@@ -26,44 +27,39 @@ _NAMED = {
 
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
-    """Claim a file only if it says more about its pixels than napari's reader would keep."""
-    if not isinstance(path, str | Path) or not Path(path).exists():
+    """Claim every image. napari offers this reader by the suffix, and fails if it then declines."""
+    paths = [path] if isinstance(path, str | Path) else path
+    if not all(Path(one).exists() and reading.is_image(Path(one)) for one in paths):
         return None
-    return read if _says_more(Path(path)) else None
+    return read if isinstance(path, str | Path) else _read_as_stack
 
 
-def _says_more(path: Path) -> bool:
-    if path.is_dir():
-        if not reading.is_zarr(path):
-            return False
-        import zarr
-
-        node = zarr.open(path, mode="r")
-        keys = {"ome", "multiscales", "plate", "well", "bioformats2raw.layout", notes.KEY}
-        return bool(keys & set(node.attrs))
-    if path.suffix.lower() in vendors.FORMATS:
-        return True
-    import tifffile
-
-    try:
-        with tifffile.TiffFile(path) as file:
-            metadata = file.imagej_metadata or (file.shaped_metadata or [{}])[0]
-            told = {"unit", "spacing", "channels", "cf", record.KEY, notes.KEY} & set(metadata)
-            makers = file.is_ome or file.is_lsm or file.is_stk or file.is_svs or file.is_fei
-            makers = (
-                makers or file.is_metaseries or file.is_micromanager or file.series[0].is_pyramidal
-            )
-            return bool(makers or told or notes.parsed(metadata.get("Info")))
-    except Exception:  # Whatever is wrong with it, napari's own reader will say.
-        return False
+def _read_as_stack(paths: list[str]) -> list[LayerData]:
+    """Join files along a new first axis, for napari's Open Files as Stack."""
+    first, *others = each = [read(path) for path in paths]
+    if not others:
+        return first
+    shapes = [[drawing.levels_of(data)[0].shape for data, *_ in layers] for layers in each]
+    if shapes != shapes[:1] * len(shapes):
+        raise ValueError("The files differ in shape or channels, so they are no stack. Open each.")
+    stacked = []
+    for number, (_, keywords, kind) in enumerate(first):
+        data = np.stack([drawing.levels_of(layers[number][0])[0] for layers in each])
+        new = {"scale": 1.0, "translate": 0.0, "units": "pixel", "axis_labels": "file"}
+        kept = {k: v for k, v in keywords.items() if k not in ("rotate", "shear", "affine")}
+        kept |= {key: [value, *keywords[key]] for key, value in new.items()}
+        stacked.append((data, kept | {"multiscale": False}, kind))
+    return stacked
 
 
-def read(path: str | Path) -> list[LayerData]:
-    """Return a layer for each channel of each image in a file or a store."""
+def read(path: str | Path, place: str | None = None) -> list[LayerData]:
+    """Return a layer for each channel of each image in a file or a store, or of the one `place`."""
     path, layers = Path(path), []
     failures: list[tuple[str, ValueError]] = []
     stem = reading.name_of(path)
     for entry in reading.entries(path):
+        if place not in (None, entry.place):
+            continue
         try:
             picture = imagej.in_true_values(entry.open())
         except ValueError as error:
@@ -73,9 +69,24 @@ def read(path: str | Path) -> list[LayerData]:
         layers += _layers(picture, name)
     if failures and not layers:
         raise failures[0][1]
-    for place, failure in failures:
-        warnings.warn(f"{path.name} ({place}) is skipped. {failure}", stacklevel=2)
+    for where, failure in failures:
+        warnings.warn(f"{path.name} ({where}) is skipped. {failure}", stacklevel=2)
     return layers
+
+
+def layers_of_kernel(kernel: kernel_file.Kernel, name: str) -> list[LayerData]:
+    """Return a kernel as its file would open, but with a layer for each channel."""
+    axes = kernel.axes or ""
+    if "C" not in axes:
+        return [_kernel_layer(kernel_file.picture_of(kernel), name)]
+    axis, rest = axes.index("C"), replace(kernel, axes=axes.replace("C", ""))
+    return [
+        layer
+        for number in range(kernel.values.shape[axis])
+        for layer in layers_of_kernel(
+            rest.mapped(partial(np.take, indices=number, axis=axis)), f"{name} {number}"
+        )
+    ]
 
 
 def _layers(picture: Picture, name: str) -> list[LayerData]:

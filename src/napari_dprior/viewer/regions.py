@@ -14,7 +14,7 @@ _AREAS = ("rectangle", "polygon", "ellipse")
 _CELLS = 96
 
 
-def region_of(shapes: Any, layer: Any, dims: Any) -> Region:
+def region_of(shapes: Any, layer: Any, axes: tuple[int, int], dims: Any) -> Region:
     """Return the largest upright rectangle in the selected, or else the last, closed shape."""
     closed = [n for n, kind in enumerate(shapes.shape_type) if kind in _AREAS]
     if not closed:
@@ -22,7 +22,7 @@ def region_of(shapes: Any, layer: Any, dims: Any) -> Region:
             f"'{shapes.name}' holds no rectangle, polygon or ellipse. Draw one around clear detail."
         )
     chosen = ([n for n in closed if n in shapes.selected_data] or closed)[-1]
-    before, axes = dims.point[: dims.ndim - shapes.ndim], world.displayed_axes(layer, dims)
+    before = dims.point[: dims.ndim - shapes.ndim]
     points = ([*before, *world.to_viewer(shapes, corner, dims)] for corner in shapes.data[chosen])
     outline = np.array([world.to_data(layer, point, dims) for point in points])[:, axes]
     if shapes.shape_type[chosen] == "ellipse":  # napari keeps the corners of its box.

@@ -1,71 +1,140 @@
 """Results in a microscopist's words, for the widgets."""
 
 import html
-import math
-import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from napari_dprior.formats import record
+from napari_dprior.reports import gain_records, lengths
+from napari_dprior.reports.gain import Gain
 from napari_dprior.result import DeblurResult
-from napari_dprior.viewer.drawing import BLURRED_COLOUR, SHARP_COLOUR
+from napari_dprior.viewer import advice
+from napari_dprior.viewer.deblurring import Run
+from napari_dprior.viewer.drawing import BLURRED_COLOUR, OWN_CONTRAST_KEY, SHARP_COLOUR, LayerData
 from napari_dprior.viewer.source import Source
 
 LEGEND = (
     f'<span style="color:{SHARP_COLOUR}">■</span>&nbsp;sharp, '
     f'<span style="color:{BLURRED_COLOUR}">■</span>&nbsp;blurred, and clear where nothing shows'
 )
-_NEXT = {
-    "deblurred": "Check it with Show before. If it is noisy or rings, raise the smoothness.",
-    "already sharp": "It is left as it is. To go beyond the optics, apply a measured PSF.",
-    "unreliable": (
-        "It is left as it is. Try a region with clear detail, one kernel for all planes, or a "
-        "measured PSF. Force, under Advanced, applies the best guess."
-    ),
+_MOST_TOLD = 6
+_OWN_CONTRAST = "The result's peaks are brighter, so it is shown at a contrast of its own."
+_IN_WIDGET = {
+    "shared_kernel=True, or --shared-kernel": "tick One kernel for all, under Advanced",
+    "pixel_size, na and wavelength": "the pixel, the NA and the emission",
+    "z_step": "the z step",
+    "refractive_index": "the immersion index",
 }
-_FORCED = "You forced this result, so check it with Show before."
-Run = tuple[Source, DeblurResult]
+
+
+@dataclass(frozen=True)
+class Row:
+    """What became of one plane or volume."""
+
+    source: Source
+    index: tuple[int, ...]
+    name: str
+    verdict: str
+    blur: str
+    reason: str
+    gain: str
+    """Empty if it was not measured."""
+
+
+def rows(runs: Sequence[Run]) -> list[Row]:
+    """Return a row for each plane or volume. Frames that share a kernel and a verdict have one."""
+    return [row for run in runs for row in _rows_of(run, named=len(runs) > 1)]
 
 
 def describe(runs: Sequence[Run]) -> str:
-    """Return the verdict, the blur, and what to try next, as rich text."""
-    verdicts = Counter(label for _, result in runs for label in np.ravel(result.verdict).tolist())
-    source, result = runs[0]
-    if verdicts.total() == 1:
-        reason = html.escape(np.ravel(result.reason)[0], quote=False)
-        lines = [f"<b>{next(iter(verdicts)).capitalize()}.</b> {_with_lengths(reason, source)}"]
-    else:
-        counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())
-        lines = [f"<b>{counts.capitalize()}.</b> Click a row to go to its plane."]
-    if (gamma := max(np.max(result.gamma) for _, result in runs)) != 1:
+    """Return the verdicts with their reasons and gains, and what to do next, as rich text."""
+    found = rows(runs)
+    verdicts = Counter(row.verdict for row in found)
+    counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())
+    head = f"<b>{(counts if len(verdicts) > 1 else found[0].verdict).capitalize()}.</b>"
+    told = found if len(found) <= _MOST_TOLD else _examples(found)
+    lines = _under(head, [(row.name, f"{row.reason} {row.gain}") for row in told], len(found) > 1)
+    if (gamma := max(np.max(run.result.gamma) for run in runs)) != 1:
         lines.append(f"It was restored as a photograph with gamma {gamma:g}, and coded again.")
-    best = next(verdict for verdict in _NEXT if verdict in verdicts)
-    lines.append(_FORCED if result.options["force"] and best != "deblurred" else _NEXT[best])
-    if best == "deblurred" and "Z" in source.letters and result.optics is None:
-        lines.append("Most blur in a z-stack is light from other planes: try 3D.")
+    if any(run.own_contrast for run in runs):
+        lines.append(_OWN_CONTRAST)
+    lines += dict.fromkeys(_escaped(_in_widget(notice)) for run in runs for notice in run.notices)
+    lines += advice.of_runs([(run.source, run.result) for run in runs])
     lines.append(f"The activation layer shows the <i>input</i>: {LEGEND}.")
     return "<br>".join(lines)
 
 
-def rows(runs: Sequence[Run]) -> list[tuple[Source, tuple[int, ...], list[str], str]]:
-    """Return each plane with its source and index, its cells in the table, and its reason."""
-    found = []
-    for source, result in runs:
-        depth = result.options["z_axis"]
-        for index in np.ndindex(source.planes):
-            if depth is not None and index[depth] != source.planes[depth] // 2:
-                continue
-            verdict, kind, size, reason = (
-                np.asarray(values)[result_index(result, index)].item()
-                for values in (result.verdict, result.blur_kind, result.blur_size, result.reason)
-            )
-            blur = "" if kind == "none" else f"{kind}, {length(size, source) or f'{size:.1f} px'}"
-            name = " ".join(
-                [source.name] * (len(runs) > 1) + [plane_name(source, index, depth)]
-            ).strip()
-            found.append((source, index, [name, verdict, blur], _with_lengths(reason, source)))
+def of_given_kernel(results: Sequence[tuple[Source, LayerData]], notices: Iterable[str]) -> str:
+    """Return the gains of results that were restored with a given kernel, and any notices."""
+    told = []
+    for source, (_, keywords, _) in results:
+        note = keywords["metadata"][record.KEY]
+        gains: Any = np.array(note[gain_records.KEY], object)
+        depth = note["options"].get("z_axis")
+        for index in filter(gains.__getitem__, np.ndindex(gains.shape)):
+            place = index if depth is None else (*index[:depth], 0, *index[depth:])
+            name = _name(source, place, depth, len(results) > 1)
+            told.append((name, str(Gain.of(gains[index]))))
+    head = "<b>Done.</b> The kernel was applied, with no verdict."
+    lines = _under(head, told[:_MOST_TOLD], len(told) > 1)
+    if any(keywords["metadata"][OWN_CONTRAST_KEY] for _, (_, keywords, _) in results):
+        lines.append(_OWN_CONTRAST)
+    return "<br>".join([*lines, *map(_escaped, notices)])
+
+
+def of_preview(sources: Sequence[Source], reasons: Sequence[str], button: str) -> str:
+    """Return what a preview found in each source; with a given kernel, the reasons are empty."""
+    told = [(s.name, _reworded(x, s)) for s, x in zip(sources, reasons, strict=True) if x]
+    lines = _under("<b>Preview.</b>", told, len(sources) > 1)
+    return "<br>".join([*lines, f"Press {button} to restore all of it in the same way."])
+
+
+def _under(head: str, told: Sequence[tuple[str, str]], named: bool) -> list[str]:
+    if not named:
+        return [" ".join([head, *(_escaped(text) for _, text in told)])]
+    return [head, *(f"<b>{_escaped(name)}:</b> {_escaped(text)}" for name, text in told)]
+
+
+def _examples(found: Sequence[Row]) -> list[Row]:
+    """Return a row for each verdict of each source; the table has the others."""
+    ordered = sorted(found, key=lambda row: bool(row.gain))
+    chosen = {(row.source.name, row.verdict): row for row in ordered}.values()
+    return [row for row in found if any(row is one for one in chosen)]
+
+
+def _rows_of(run: Run, named: bool) -> list[Row]:
+    source, result, found = run.source, run.result, []
+    depth, gains = result.options["z_axis"], np.array(run.gain, object)
+    for index in np.ndindex(source.planes):
+        if depth is not None and index[depth] != source.planes[depth] // 2:
+            continue
+        own = result_index(result, index)
+        verdict, kind, size, reason = (
+            np.asarray(values)[own].item()
+            for values in (result.verdict, result.blur_kind, result.blur_size, result.reason)
+        )
+        pixel, gain = source.voxel_size[0], ""
+        length = lengths.in_words(size * pixel) if pixel else f"{size:.1f} px"
+        if kind != "none" and (fields := gains[own]):
+            said = "undersampled" in reason
+            gain = str(Gain.of(fields | {"undersampling": None} if said else fields))
+        blur, name = f"{kind}, {length}" * (kind != "none"), _name(source, index, depth, named)
+        found.append(Row(source, index, name, verdict, blur, _reworded(reason, source), gain))
+    if result.options["shared_kernel"] and len({row.reason for row in found}) == 1 < len(found):
+        row = found[len(found) // 2]
+        reason = f"{row.reason} All {len(found)} share one kernel."
+        return [
+            replace(row, name=row.name if "C" in source.letters else source.name, reason=reason)
+        ]
     return found
+
+
+def _name(source: Source, index: Sequence[int], depth: int | None, named: bool) -> str:
+    return f"{source.name * named} {plane_name(source, index, depth)}".strip()
 
 
 def result_index(result: DeblurResult, index: tuple[int, ...]) -> tuple[int, ...]:
@@ -80,20 +149,16 @@ def plane_name(source: Source, index: Sequence[int], depth: int | None = None) -
     return ", ".join(f"{at}" if x == "Q" else f"{x.lower()} {at}" for x, at in kept)
 
 
-def length(pixels: float, source: Source, axes: Sequence[int] = ()) -> str | None:
-    """Return a length across the image or along `axes`, or None if the layer has no scale."""
-    steps = [source.microns(axis) or 0 for axis in axes or source.axes]
-    if not (microns := pixels * math.prod(steps) ** (1 / len(steps))):
-        return None
-    unit, size = ("nm", 1e-3) if microns < 0.1 else ("µm", 1) if microns < 1000 else ("mm", 1e3)
-    digits = np.format_float_positional(microns / size, 2, unique=False, fractional=False, trim="-")
-    return f"{digits} {unit}"
+def _reworded(reason: str, source: Source) -> str:
+    return _in_widget(lengths.with_lengths(reason, *source.voxel_size))
 
 
-def _with_lengths(reason: str, source: Source) -> str:
-    def both(match: re.Match[str]) -> str:
-        depth = source.focus_axis if match[2] == "planes" else None
-        true = length(float(match[1]), source, [] if depth is None else [source.plane_axes[depth]])
-        return f"{true} ({match[0]})" if true else match[0]
+def _in_widget(text: str) -> str:
+    """Name settings as the controls do, and not as the functions do."""
+    for keyword, label in _IN_WIDGET.items():
+        text = text.replace(keyword, label)
+    return text
 
-    return re.sub(r"([\d.]+) (px|planes)", both, reason)
+
+def _escaped(text: str) -> str:
+    return html.escape(text.strip(), quote=False)

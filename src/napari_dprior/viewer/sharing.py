@@ -27,9 +27,12 @@ class Share:
         """Return `progress` and `cancel` for one of the public functions."""
         return {"progress": self._forward, "cancel": self.cancel}
 
-    def report(self, fraction: float) -> None:
+    def check(self) -> None:
         if self.cancel is not None and self.cancel.is_set():
             raise CancelledError("The run was cancelled.")
+
+    def report(self, fraction: float) -> None:
+        self.check()
         self._forward(Progress(fraction=fraction))
 
     def _forward(self, report: Progress) -> None:

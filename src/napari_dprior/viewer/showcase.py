@@ -1,9 +1,10 @@
 """Put results into the viewer so that they stand in for their sources, and compare the two."""
 
+import contextlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from napari_dprior.formats import record
 from napari_dprior.viewer import drawing, world
 from napari_dprior.viewer.drawing import SOURCE_KEY, LayerData
 from napari_dprior.viewer.source import Source, digest, finest, look_of
@@ -42,8 +43,7 @@ class Showcase:
     def show(self, made: LayerData, earlier: Shown | None = None) -> Shown:
         """Add a layer, or update an `earlier` one that the user has neither renamed nor edited."""
         data, keywords, _ = made
-        layer = earlier and self.find(earlier.identity)
-        if layer and self._as_it_is(layer) == earlier:
+        if layer := self.untouched(earlier):
             layer.data = data
             layer.metadata.update(keywords["metadata"])
         else:
@@ -53,14 +53,54 @@ class Showcase:
                 layer.colorbar.visible = True
         if keywords["metadata"][SOURCE_KEY][1] == "deblurred":
             self._stand_in(layer)
-        return self._as_it_is(layer)
+        return self.as_it_is(layer)
+
+    def untouched(self, shown: Shown | None) -> Any:
+        """Return one of our layers, unless the user has removed, renamed or edited it."""
+        layer = shown and self.find(shown.identity)
+        return layer if layer and self.as_it_is(layer) == shown else None
+
+    def discard(self, shown: Shown) -> None:
+        """Remove one of our layers, unless the user has renamed or edited it."""
+        if layer := self.untouched(shown):
+            self._viewer.layers.remove(layer)
+
+    def show_in_place_of(self, made: Sequence[LayerData], earlier: Sequence[Shown]) -> list[Shown]:
+        """Move `earlier` layers to new data, so that they keep their look; or else replace them."""
+        layers = list(filter(None, map(self.untouched, earlier)))
+        origins = [keywords["metadata"][SOURCE_KEY] for _, keywords, _ in made]
+        if [layer.metadata[SOURCE_KEY] for layer in layers] != origins:
+            for shown in earlier:
+                self.discard(shown)
+            return list(map(self.show, made))
+        for layer, (data, keywords, _) in zip(layers, made, strict=True):
+            layer.data, layer.translate = data, keywords["translate"]
+            layer.metadata.update(keywords["metadata"])
+        return list(map(self.as_it_is, layers))
+
+    @contextlib.contextmanager
+    def keeping_selection(self) -> Iterator[None]:
+        """Napari selects each layer that is added, and the neighbour of one that is removed."""
+        selection = self._viewer.layers.selection
+        selected = selection.active
+        yield
+        if selected is not None and selected in self._viewer.layers:
+            selection.active = selected
+
+    def uncover(self, result: Any, kernels: Sequence[Any] = ()) -> None:
+        """Switch off these `kernels`, and any of ours, if they lie on top of a result."""
+        layers = self._viewer.layers
+        for layer in layers[layers.index(result) + 1 :]:
+            is_kernel = layer in kernels or drawing.is_kernel(layer.metadata)
+            if is_kernel and world.overlap(layer, result, self._viewer.dims):
+                layer.visible = False
 
     def compare(self, results: list[Any], *, before: bool) -> None:
-        """Show the sources, or the results at the same contrast, unless they are 3D."""
+        """Show the sources, or the results at the same contrast, unless theirs was raised."""
         for result in results:
             source = self.source_of(result)
             # Only the result takes on the other's look: the user's layer keeps its settings.
-            limits = ["contrast_limits"] * (not drawing.is_3d(result.metadata.get(record.KEY, {})))
+            limits = ["contrast_limits"] * (not result.metadata.get(drawing.OWN_CONTRAST_KEY))
             for name in (*limits, "gamma", *["colormap"] * (not result.rgb)):
                 setattr(result, name, getattr(source, name))
             for other in self._rivals(result):
@@ -74,13 +114,11 @@ class Showcase:
         """Show these sources to the left of their results, in place of any shown so before."""
         for layer in self._made("before"):
             self._viewer.layers.remove(layer)
-        selected = self._viewer.layers.selection.active
-        for source in sources:
-            data, keywords, kind = drawing.before_layer(source)
-            layer = self.find(source.identity)
-            self.show((data, keywords | (look_of(layer) if layer else {}), kind))
-        if selected in self._viewer.layers:
-            self._viewer.layers.selection.active = selected
+        with self.keeping_selection():
+            for source in sources:
+                data, keywords, kind = drawing.before_layer(source)
+                layer = self.find(source.identity)
+                self.show((data, keywords | (look_of(layer) if layer else {}), kind))
 
     def settle(self) -> None:
         """Switch a source off wherever its result would be added to it, and on again elsewhere."""
@@ -108,6 +146,7 @@ class Showcase:
             if layers.index(result) > place:
                 layers.move(layers.index(result), place)
         result.visible = True
+        self.uncover(result)
         result.events.visible.connect(self.settle)
         self.settle()
 
@@ -137,7 +176,8 @@ class Showcase:
         return all(0 <= round(position[axis]) < shape[axis] for axis in sliders if axis >= 0)
 
     @staticmethod
-    def _as_it_is(layer: Any) -> Shown:
+    def as_it_is(layer: Any) -> Shown:
+        """Return what tells later whether the user has changed a layer."""
         data = layer.data[0] if layer.multiscale else layer.data
         return Shown(str(layer.unique_id), layer.name, (id(data), digest(data)))
 

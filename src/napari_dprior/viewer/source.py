@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,8 @@ class Source:
     multiscale: bool
     axes: tuple[int, int]
     """The layer's axes that form the image."""
+    upright: bool
+    """Whether those are y and x, and not a section along another axis."""
     origin: tuple[int, ...]
     """Where the data starts in the layer: not zero if it is one plane of a stack."""
     whole: tuple[int, ...]
@@ -40,17 +42,21 @@ class Source:
     metadata: dict[str, Any]
 
     @classmethod
-    def of(cls, layer: Any, dims: Any = None, whole: str = "TCZQ") -> "Source":
+    def of(
+        cls, layer: Any, dims: Any = None, whole: str = "TCZQ", upright: bool = False
+    ) -> "Source":
         """Take the current plane, and all of the axes whose letters are in `whole`.
 
-        With no `dims`, the last axes are shown.
+        The image is the two axes on screen, or y and x if `upright`. With no `dims`, the last
+        two are on screen.
         """
         from napari.layers import Image
 
         if not isinstance(layer, Image):
             raise ValueError("There is no image layer to work on. Open an image, and choose it.")
         data = finest(layer)
-        axes, origin, shape = world.displayed_axes(layer, dims), [0] * layer.ndim, data.shape
+        axes = world.upright_axes(layer) if upright else world.displayed_axes(layer, dims)
+        origin, shape = [0] * layer.ndim, data.shape
         for axis, letter in enumerate(letters_of(layer)):
             if axis not in axes and letter not in whole:
                 origin[axis] = round(world.to_data(layer, dims.point, dims)[axis])
@@ -69,6 +75,7 @@ class Source:
             layer.rgb,
             layer.multiscale,
             axes,
+            axes == world.upright_axes(layer),
             tuple(origin),
             tuple(shape[: layer.ndim]),
             geometry,
@@ -103,6 +110,8 @@ class Source:
     @property
     def focus_axis(self) -> int | None:
         """Which of the axes that count planes runs through the focus, if any may."""
+        if not self.upright:
+            return None
         labels = [self.geometry["axis_labels"][axis] for axis in self.plane_axes]
         long = [n for n, length in enumerate(self.planes) if length > 1 and self.letters[n] != "C"]
         long = [n for n in long if not meaning_of(labels[n])]
@@ -117,9 +126,42 @@ class Source:
         """Return the `focus_axis`, for 3D."""
         if (axis := self.focus_axis) is None or self.letters[axis] == "T":
             raise ValueError(
-                f"'{self.name}' has no axis of depth. Label one z, or choose Whole stack."
+                f"'{self.name}' has no axis of depth. Label one z, or choose Each plane."
             )
         return axis
+
+    def cropped(self, window: Sequence[slice]) -> "Source":
+        """Return a part, given as a slice for each of the data's axes but RGB."""
+        origin = list(self.origin)
+        for axis, side in zip((*self.plane_axes, *self.axes), window, strict=True):
+            origin[axis] += side.start
+        return replace(self, data=self.data[tuple(window)], origin=tuple(origin))
+
+    def by_channel(self) -> list["Source"]:
+        """Return a source for each index along an axis of channels."""
+        if "C" not in self.letters:
+            return [self]
+        axis, window = self.letters.index("C"), [slice(0, n) for n in (*self.planes, *self.shape)]
+        return [
+            self.cropped([*window[:axis], slice(at, at + 1), *window[axis + 1 :]])
+            for at in range(self.planes[axis])
+        ]
+
+    def basis(self, options: Mapping[str, Any]) -> tuple[object, ...]:
+        """Return all that an estimate with these options depends on. It reads data in memory."""
+        place = self.identity, self.axes, self.origin, self.planes
+        return *place, self.array_id, digest(self.data), dict(options)
+
+    def covers(self, other: "Source") -> bool:
+        """Tell whether this holds every pixel of another snapshot."""
+        mine, theirs = self._bounds(), other._bounds()
+        if self.identity != other.identity or mine.shape != theirs.shape:
+            return False
+        return bool((mine[0] <= theirs[0]).all() and (theirs[1] <= mine[1]).all())
+
+    def _bounds(self) -> Any:
+        sides = np.take((*self.planes, *self.shape), np.argsort([*self.plane_axes, *self.axes]))
+        return np.array([self.origin, self.origin + sides])
 
     def in_layer(self, index: Sequence[int]) -> dict[int, int]:
         """Return a plane's index along each of the layer's axes that count planes."""
@@ -153,6 +195,14 @@ class Source:
     def microns(self, axis: int) -> float | None:
         """Return the step along one of the layer's axes, if it is a length."""
         return units.convert(*self.steps()[axis], "µm")
+
+    @property
+    def voxel_size(self) -> tuple[float | None, float | None]:
+        """The pixel's side and the step between planes in µm, where they are known."""
+        down, across = (self.microns(axis) or 0 for axis in self.axes)
+        depth = self.focus_axis
+        z_step = None if depth is None else self.microns(self.plane_axes[depth])
+        return (down * across) ** 0.5 or None, z_step
 
     def _to_physical(self) -> Any:
         from napari.utils.transforms import CompositeAffine

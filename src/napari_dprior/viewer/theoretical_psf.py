@@ -8,8 +8,9 @@ from magicgui.widgets import FloatSpinBox, PushButton
 from napari_dprior import api
 from napari_dprior.formats import record
 from napari_dprior.viewer import drawing
-from napari_dprior.viewer.job import JobWidget, form
+from napari_dprior.viewer.job import JobWidget
 from napari_dprior.viewer.optics_form import OpticsForm
+from napari_dprior.viewer.panel import form
 from napari_dprior.viewer.scope import Scope
 from napari_dprior.viewer.showcase import Showcase
 

@@ -40,6 +40,22 @@ def displayed_axes(layer: Any, dims: Any) -> tuple[int, int]:
     return shown[0], shown[1]
 
 
+def upright_axes(layer: Any) -> tuple[int, int]:
+    """Return the axes of a layer that are y and x, however the viewer is turned."""
+    labels = [label.strip().lower() for label in layer.axis_labels]
+    named = [axis for axis, label in enumerate(labels) if label in ("y", "x")]
+    letters = map(letter_of, labels, layer.units)
+    unnamed = [axis for axis, letter in enumerate(letters) if letter == "Q"]
+    axes = next(some for some in (named, unnamed, range(layer.ndim)) if len(some) >= 2)
+    return axes[-2], axes[-1]
+
+
+def overlap(first: Any, second: Any, dims: Any) -> bool:
+    """Tell whether two layers share a place along the viewer's last two axes."""
+    one, other = ((x.extent.world * _factors(x, dims))[:, -2:] for x in (first, second))
+    return bool((one[0] <= other[1]).all() and (other[0] <= one[1]).all())
+
+
 def letter_of(label: str, unit: Any = "") -> str:
     """Return T, C or Z for an axis whose label or unit says so, and else Q."""
     named = (letter for letter, words in _LETTERS.items() if label.strip().lower() in words)

@@ -1,0 +1,52 @@
+"""What to do next, in the words of the Deblur widget's controls."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from napari_dprior.result import DeblurResult
+from napari_dprior.viewer.source import Source
+
+_NEEDED = ("na", "wavelength", "pixel_size")
+_FORCE = "Force, under Advanced, applies the best guess."
+
+
+def of_runs(runs: Sequence[tuple[Source, DeblurResult]]) -> list[str]:
+    """Return each sentence that applies to any of the runs, once."""
+    return list(dict.fromkeys(line for run in runs for line in _of_run(*run)))
+
+
+def _of_run(source: Source, result: DeblurResult) -> Iterator[str]:
+    verdicts, in_3d = set(np.ravel(result.verdict)), result.optics is not None
+    if "deblurred" in verdicts:
+        yield "Check it with Show before. If it is noisy or rings, raise the smoothness."
+    if not source.upright:
+        yield "These are the sections on screen, and not planes of y and x."
+    if "Z" in source.letters and not in_3d:
+        yield "Most blur in a z-stack is light from other planes: try 3D."
+    pairs = zip(np.ravel(result.verdict), np.ravel(result.reason), strict=True)
+    for verdict, reason in pairs:
+        if verdict != "deblurred" and "blank" not in reason:
+            yield _remedy(source, result, verdict, reason)
+
+
+def _remedy(source: Source, result: DeblurResult, verdict: str, reason: str) -> str:
+    options, in_3d = result.options, result.optics is not None
+    if options["force"]:
+        return "You forced this result, so check it with Show before."
+    has_optics = all(one and all(map(one.get, _NEEDED)) for one in np.ravel(options["optics"]))
+    if verdict == "already sharp":
+        if in_3d or has_optics:
+            return "What is already sharp is left as it is."
+        return "To sharpen even a plane in focus, tick Use the optics on planes, under Advanced."
+    if "noise" in reason or (np.size(result.verdict) > 1 and "T" in source.letters):
+        if np.size(result.verdict) > 1 and not options["shared_kernel"]:
+            return "To pool the evidence of all frames, tick One kernel for all, under Advanced."
+        if "noise" in reason:
+            return "With so little signal, use Apply kernel with a measured or theoretical PSF."
+    if in_3d and has_optics:
+        return f"Correct the optics above, or use Apply kernel with a measured PSF. {_FORCE}"
+    if in_3d:
+        return f"Fill in the NA, the emission, the pixel and the z step above. {_FORCE}"
+    also = "" if has_optics else ", or Use the optics on planes"
+    return f"Under Advanced, try a region with clear detail{also}. {_FORCE}"
