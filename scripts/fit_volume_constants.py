@@ -2,7 +2,6 @@
 
 ``weights`` runs the whole search, and fits the score's weights to the quality of every trial.
 ``steps`` refines the right kind of candidate alone, and compares settings such as ``step=2``.
-``refits`` runs the whole search, and compares sharpenings of the free-form refit, such as ``0.3``.
 The quality is that of the trial's restoration, in decibels of the specimen's variance.
 """
 
@@ -36,7 +35,6 @@ from napari_dprior.training.labels import unexplained
 NETWORKS = Networks(torch.device("cpu"))
 # Of the weights towards 0. It was the best of 0.02, 0.1 and 0.3 in a cross-validation.
 SHRINKAGE = 0.3
-MOST_REFITS = 6
 INNER = np.s_[4:-4, 6:-6, 6:-6]
 
 
@@ -124,40 +122,19 @@ def compare_steps(all_cases: Iterator[Case], settings: list[str]) -> None:
         print(f"{name:40} {mean:.2f}")
 
 
-def compare_refits(all_cases: Iterator[Case], sharpenings: list[float]) -> None:
-    """Print the gain in quality after each refit, for each sharpening."""
-    table = []
-    for case in all_cases:
-        plain = search.Search(case.observed, NETWORKS, 1)
-        start = plain.best(plain.screened(case.candidates, Monitor()), Monitor())
-        rows = []
-        for sharpening in sharpenings:
-            once = replace(plain, constants=Constants(sharpening=sharpening, refits=1))
-            trials = [start]
-            for _ in range(MOST_REFITS):
-                trials.append(once.refitted(trials[-1], Monitor()))
-            rows.append([case.quality(trial) for trial in trials[2::2]])
-        table.append(np.subtract(rows, case.quality(start)))
-        print(f"{case.name:24} {start.candidate.name:32}", table[-1].round(1).tolist(), flush=True)
-    print(f"A row for each sharpening, and a column for 2, 4, ... {MOST_REFITS} refits")
-    print("mean", np.mean(table, 0).round(2), "worst", np.min(table, 0).round(2), sep="\n")
-
-
 @torch.no_grad()
 def main() -> None:
     """Print what was fitted; copy it into estimation/volumes/constants.py."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["weights", "steps", "refits"])
+    parser.add_argument("what", choices=["weights", "steps"])
     parser.add_argument("folder", type=Path, help="from benchmarks/stacks.py")
-    parser.add_argument("settings", nargs="*", help="each like step=2,prior=0.004, or 0.3")
+    parser.add_argument("settings", nargs="*", help="for steps; each like step=2,prior=0.004")
     parser.add_argument("--cases", nargs=2, type=int, default=(0, None), metavar=("FIRST", "END"))
     given = parser.parse_args()
     torch.set_flush_denormal(True)
-    chosen = cases(given.folder, slice(*given.cases), blind=given.what != "steps")
+    chosen = cases(given.folder, slice(*given.cases), blind=given.what == "weights")
     if given.what == "steps":
         compare_steps(chosen, given.settings)
-    elif given.what == "refits":
-        compare_refits(chosen, [float(setting) for setting in given.settings])
     else:
         print("weights", fitted_weights([trials_of(case) for case in chosen]).round(2))
 

@@ -19,6 +19,11 @@ FOLDER = Path(__file__).parents[1] / "docs" / "images"
 def press(widget: Any) -> None:
     """Press a widget's main button, and wait until its layers are drawn."""
     widget.run_button.native.click()
+    wait_for(widget)
+
+
+def wait_for(widget: Any) -> None:
+    """Let the viewer run until a widget has been idle for a moment."""
     idle = 0
     while idle < 20:
         QApplication.processEvents()
@@ -26,17 +31,26 @@ def press(widget: Any) -> None:
         idle = 0 if widget.busy else idle + 1
 
 
-def screenshot() -> None:
-    """Show the viewer after one press of Deblur."""
+def screenshots() -> None:
+    """Show the viewer after one press of Deblur, and the sections of the z-stack sample."""
     viewer = open_viewer([])
-    viewer.window.resize(1280, 760)
-    press(viewer.window.dock_widgets[DOCK_NAME])
-    viewer.reset_view()
-    iio.imwrite(
-        FOLDER / "viewer.jpg",
-        viewer.screenshot(canvas_only=False, flash=False)[..., :3],
-        quality=90,
-    )
+    viewer.window.resize(1280, 860)
+
+    def save(name: str) -> None:
+        picture = viewer.screenshot(canvas_only=False, flash=False)
+        iio.imwrite(FOLDER / name, picture[..., :3], quality=90)
+
+    press(widget := viewer.window.dock_widgets[DOCK_NAME])
+    save("viewer.jpg")
+    viewer.layers.clear()
+    viewer.open_sample("napari-dprior", "stack")
+    press(widget)
+    sections = widget.open_other("Sections")
+    result, plane = viewer.layers["z-stack deblurred"], viewer.dims.current_step[0]
+    brightest = np.unravel_index(result.data[plane].argmax(), result.data.shape[1:])
+    viewer.cursor.position = result.data_to_world((plane, *brightest))
+    wait_for(sections)
+    save("sections.jpg")
     viewer.close()
 
 
@@ -82,4 +96,4 @@ if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
     gallery()
     sections()
-    screenshot()
+    screenshots()

@@ -62,7 +62,7 @@ def test_the_page_lists_trouble_first_and_names_stay_text(run, tmp_path):
     out = tmp_path / "out"
     assert run(inputs, out) == 1
     page = page_of(out)
-    assert titles(page) == ["c.tif : failed", "b&b.tif : unreliable", "a.ome.tif : 2 deblurred"]
+    assert titles(page) == ["c.tif: failed", "b&b.tif: unreliable", "a.ome.tif: 2 deblurred"]
     assert page.find(".//h3").text == HOSTILE
     links = [link for _, _, link, _ in page.iterlinks()]
     assert all(link.startswith(("data:image/", "#")) for link in links)

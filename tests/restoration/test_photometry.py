@@ -4,12 +4,14 @@ import dask.array as da
 import numpy as np
 import pytest
 import scenes
+from scipy import ndimage
 
 from napari_dprior import deblur, deconvolve
 from napari_dprior.arrays import blocks
 from napari_dprior.arrays.devices import CPU
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.sensor.calibration import ChannelCalibration
+from napari_dprior.simulation import detectors
 
 both = pytest.mark.parametrize("restoration", ["learned", "classic"])
 LENS = scenes.lens(0.35, 0.4)
@@ -111,3 +113,17 @@ def test_the_residual_follows_the_layout_and_is_zero_where_nothing_changed():
     assert eager.residual[..., 0].std() > 0.3
     np.testing.assert_array_equal(eager.residual[..., 1], 0)
     np.testing.assert_allclose(lazy.residual.compute(), eager.residual, atol=0.05)
+
+
+def test_faint_and_bright_spots_of_a_confocal_stack_keep_the_same_share():
+    rng, psf, points = np.random.default_rng(0), scenes.psf_3d("confocal"), np.zeros((24, 96, 96))
+    fluxes = np.where(np.indices((6, 6)).sum(0) % 2, 4e3, 2e5)
+    points[12, 8::16, 8::16] = fluxes
+    light = detectors.light_from(ndimage.gaussian_filter(points, 0.7), psf) + 5
+    latent = deconvolve(detectors.camera_counts(rng, light, gain=1), psf, z_axis=0)
+    cells = latent[8:17].sum(0, dtype=float).reshape(6, 16, 6, 16)
+    inner, outer = (cells[:, 8 - n : 9 + n, :, 8 - n : 9 + n].sum((1, 3)) for n in (3, 6))
+    shares = (inner - (outer - inner) * 7**2 / (13**2 - 7**2)) / fluxes
+    faint, bright = (np.median(shares[fluxes == flux]) for flux in (4e3, 2e5))
+    assert faint == pytest.approx(bright, rel=0.05)
+    assert bright == pytest.approx(1, rel=0.07)

@@ -93,7 +93,7 @@ def test_a_protocol_with_psfs_goes_to_apply_kernel_and_back(viewer, dock, press,
     first = choose(tuned, "Save with this PSF...")
     del viewer.layers[3:], viewer.layers[1]
     choose(tuned, "Load...")
-    widget = dock("Apply kernel")
+    widget = viewer.window.dock_widgets["Apply kernel (DPrior Deblur)"]
     press(widget)
     psf = scenes.psf_3d()
     expected = deconvolve(PAIR, psf, z_axis=0, restoration="classic", iterations=4)

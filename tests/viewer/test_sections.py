@@ -17,7 +17,7 @@ def sections(viewer, dock, press, qtbot):
     deblur = dock()
     press(deblur)
     deblur.outcome.sections_button.native.click()
-    widget = dock("Sections")
+    widget = viewer.window.dock_widgets["Sections (DPrior Deblur)"]
     widget.field.value = 16
     viewer.dims.set_point(0, 2.0)
     viewer.cursor.position = (2.0, 1.2, 1.8)

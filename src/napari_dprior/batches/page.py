@@ -173,6 +173,8 @@ def _find_concerns(card: Card, note: Mapping[str, Any]) -> None:
     widths = [gain["across"] for gain in np.ravel(note.get(gain_records.KEY, [])) if gain]
     if not doubted and any(w and w["result"] > _NO_GAIN * w["source"] for w in widths):
         card.raise_concern(1, "The finest features are no narrower than before.")
+    if not doubted and widths and not any(widths):
+        card.raise_concern(1, "It has no clear spots or filaments, so the gain is not known.")
 
 
 def _as_url(picture: Image.Image) -> str:

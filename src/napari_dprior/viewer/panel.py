@@ -6,11 +6,13 @@ from typing import Any
 
 from magicgui.widgets import ComboBox, Container, Label
 from napari.layers import Image
+from npe2 import PluginManager
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QScrollArea, QSizePolicy
 
 from napari_dprior.viewer.showcase import Showcase
 
+_PLUGIN, _PLUGIN_TITLE = "napari-dprior", "DPrior Deblur"
 _LEAST_SIZE = (290, 190)
 _LIST_EVENTS = ("inserted", "removed", "reordered", "renamed")
 
@@ -80,12 +82,18 @@ class Panel(Container):  # type: ignore[type-arg]
         return box
 
     def open_other(self, name: str) -> Any:
-        """Dock another of the plugin's widgets, and return it."""
-        frame, widget = self.viewer.window.add_plugin_dock_widget(
-            "napari-dprior", name, tabify=True
-        )
-        frame.show()
-        frame.raise_()
+        """Bring another of the plugin's widgets to the front, and return it."""
+        window = self.viewer.window
+        # The menu names a dock after the plugin's title, and a script after its package.
+        titles = [f"{name} ({plugin})" for plugin in (_PLUGIN_TITLE, _PLUGIN)]
+        widget = next((w for title, w in window.dock_widgets.items() if title in titles), None)
+        if widget is None:
+            offered = PluginManager.instance().get_manifest(_PLUGIN).contributions.widgets or ()
+            maker = next(one for one in offered if one.display_name == name).get_callable()
+            widget = maker(self.viewer)
+            window.add_dock_widget(widget, name=titles[0], tabify=True)
+        widget.native.parent().show()
+        widget.native.parent().raise_()
         return widget
 
 

@@ -1,15 +1,12 @@
 """A PSF that may have blurred a stack."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from napari_dprior.array_types import Index
-from napari_dprior.operators.volume import depth_shares
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.parameters import Parameter
 
@@ -37,9 +34,6 @@ class Candidate:
     blur: Model | Tensor
     spectral_cost: float
     """How many nats worse than the best its kind explains the spectrum."""
-    factors: Tensor | None = None
-    """What a free-form refit multiplied each voxel of the PSFs by, at each of the `offsets`."""
-    offsets: Sequence[float] = ()
 
     @property
     def varies_with_depth(self) -> bool:
@@ -47,21 +41,9 @@ class Candidate:
 
     def psfs(self, frame: Index, offsets: Sequence[float]) -> Tensor:
         """Return the PSFs at so many planes after the crop's middle. A free one keeps its frame."""
-        if isinstance(self.blur, Model):
-            psfs = torch.stack([self.blur.microscope.deeper(at).psf(frame) for at in offsets])
-        else:
-            psfs = self.blur.expand(len(offsets), -1, -1, -1)
-        if self.factors is None:
-            return psfs
-        shares = torch.from_numpy(depth_shares(self.offsets, np.array(offsets)))
-        psfs = psfs * torch.tensordot(shares.T, _framed(self.factors, psfs.shape[1:]), 1)
-        return psfs / psfs.sum((1, 2, 3), keepdim=True)
-
-    def corrected(self, factors: Tensor, offsets: Sequence[float]) -> "Candidate":
-        """Multiply the PSFs by further factors."""
-        if self.factors is not None:
-            factors = factors * _framed(self.factors, factors.shape[1:])
-        return replace(self, factors=factors, offsets=offsets)
+        if not isinstance(self.blur, Model):
+            return self.blur.expand(len(offsets), -1, -1, -1)
+        return torch.stack([self.blur.microscope.deeper(at).psf(frame) for at in offsets])
 
     def frame(self, stack: Index) -> Index:
         """Return the frame that holds the PSF in a stack of this shape."""
@@ -70,9 +52,3 @@ class Candidate:
             # A deeper PSF would lengthen the viewer's slider beyond the stack.
             return min(depth, stack[0] - 1 | 1), *across
         return tuple(self.blur.shape)
-
-
-def _framed(factors: Tensor, frame: Sequence[int]) -> Tensor:
-    """Crop each volume about its middle, or carry its rim outwards."""
-    margins = [(side - own) // 2 for side, own in zip(frame, factors.shape[1:], strict=True)]
-    return functional.pad(factors, np.repeat(margins[::-1], 2).tolist(), "replicate")

@@ -24,8 +24,4 @@ class Constants:
     """How much a long step costs, beside the priors."""
     tolerance: float = 0.3
     """By how much a step may lower the score."""
-    sharpening: float = 0.4
-    """The share of its local mean that a free-form refit takes from the restoration."""
-    refits: int = 4
-    """How many free-form refits the best candidate gets. More would cost some stacks 0.5 dB."""
     weights: tuple[float, ...] = (1.0, 0.1, 0.18, 0.28, 0.23, 0.11)

@@ -55,8 +55,8 @@ def estimate_psf(
         objection = findings.no_clear_blur(leaders, spectrum, optics)
     if objection and not options.force:
         return Estimate(objection)
-    best = search.refitted(search.best(leaders, monitor.span(0.4, 0.8)), monitor.span(0.8, 1))
-    estimate = _estimate(best.candidate, conditions, middle)
+    best = search.best(leaders, monitor.span(0.4, 1)).candidate
+    estimate = _estimate(best, conditions, middle)
     assert estimate.kernel is not None
     monitor.report(1, estimate.kernel)
     if objection := objection or findings.too_slight(estimate.kernel):

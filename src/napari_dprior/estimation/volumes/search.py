@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_dprior.estimation.volumes import free_form, refinement
+from napari_dprior.estimation.volumes import refinement
 from napari_dprior.estimation.volumes.candidate import Candidate, Model
 from napari_dprior.estimation.volumes.constants import Constants
 from napari_dprior.estimation.volumes.trial import Trial, tried
@@ -65,17 +65,6 @@ class Search:
                 leaders[number] = self.refined(trial, steps, monitor)
                 monitor.report((done := done + 1) / total)
         return leaders[0]
-
-    def refitted(self, trial: Trial, monitor: Monitor) -> Trial:
-        """Let the PSF leave its model, by a few steps too small to harm one that fits already."""
-        if not self.prior_weight:
-            return trial
-        restorer, constants = self.networks.volume_restorer, self.constants
-        for number in range(1, constants.refits + 1):
-            candidate = free_form.refitted(trial, restorer, constants.sharpening, monitor.check)
-            trial = tried(candidate, self.crop, None, monitor)
-            monitor.report(number / constants.refits)
-        return trial
 
     def score(self, trial: Trial) -> float:
         weighted = np.multiply(self.constants.weights, terms(trial))
