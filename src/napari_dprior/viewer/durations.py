@@ -17,7 +17,7 @@ class _Pace:
     blur_map: float
 
 
-_PACES = {False: _Pace(4, 1.9, 0.4), True: _Pace(18, 1.9, 0.4)}
+_PACES = {False: _Pace(4, 1.9, 0.4), True: _Pace(12, 1.9, 0.4)}
 """For planes, and in 3D."""
 
 
