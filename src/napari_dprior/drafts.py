@@ -56,7 +56,8 @@ def discard(path: Path) -> None:
 def discard_abandoned(path: Path) -> None:
     """Remove the drafts that a killed run left. The caller must hold the output's lock."""
     token = "[0-9a-f]" * 2 * _TOKEN_BYTES
-    for draft in path.parent.glob(f".{glob.escape(path.name)}.{token}.partial"):
+    name = f".{glob.escape(path.name)}.{token}.partial"
+    for draft in (*path.parent.glob(name), *path.parent.glob(f".{name}.lock")):
         discard(draft)
 
 

@@ -14,7 +14,7 @@ import scenes
 import tifffile
 
 from napari_dprior import deconvolve, drafts, save_kernel
-from napari_dprior.batches import batch
+from napari_dprior.batches import work
 from napari_dprior.cli.console import Console
 from napari_dprior.cli.main import main
 from napari_dprior.formats import arrays, tiff_writing
@@ -169,7 +169,7 @@ def test_an_error_without_words_gets_some(run, source, out, identity, monkeypatc
     def exhaust(*_):
         raise MemoryError
 
-    monkeypatch.setattr(batch, "restore", exhaust)
+    monkeypatch.setattr(work, "restore", exhaust)
     assert run(source, out, *identity) == 1
     assert "failed. There is not enough memory" in run.text
 
@@ -199,7 +199,7 @@ def test_a_project_that_has_moved_is_recognised(run, source, identity, tmp_path_
 
 
 def test_an_output_that_cannot_be_written_is_refused_before_any_work(run, source, monkeypatch):
-    monkeypatch.setattr(batch, "restore", pytest.fail)
+    monkeypatch.setattr(work, "restore", pytest.fail)
     assert run(source, source / "a.tif" / "out") == 2
     assert "Results cannot be written" in run.text
 

@@ -11,7 +11,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_dprior import deconvolve
-from napari_dprior.batches import batch
+from napari_dprior.batches import work
 from napari_dprior.cli.main import main
 
 pytestmark = pytest.mark.usefixtures("stand_in")
@@ -127,14 +127,14 @@ def test_copied_code_repeats_the_run(
 
 
 def test_a_cancelled_batch_keeps_what_is_done(dock, finish, folder, identity, monkeypatch, qtbot):
-    restore = batch.restore
+    restore = work.restore
 
     def held(picture, protocol, origin, report, cancel):
         if picture.array.max() > PAIR.max():
             assert cancel.wait(20)
         return restore(picture, protocol, origin, report, cancel)
 
-    monkeypatch.setattr(batch, "restore", held)
+    monkeypatch.setattr(work, "restore", held)
     (protocol := folder.parent / "p.json").write_text(json.dumps({"kernel": str(identity[1])}))
     widget = dock("Batch")
     widget.folder.value, widget.protocol.value = folder, protocol

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import dask.array as da
@@ -15,8 +16,16 @@ _BLOCKS_ON_A_CLUSTER = 32
 _COARSEST_SIDE = 1024
 
 
+Store = Callable[[Any, Any, Callable[[float], None]], None]
+WRITERS: ContextVar[Store | None] = ContextVar("writers", default=None)
+"""Lets other processes write the blocks. Else they come here, since the disk may be private."""
+
+
 def store(array: Any, target: Any, report: Callable[[float], None]) -> None:
     """Fill `target`. Between blocks `report` gets the fraction done, and may raise to stop."""
+    if writers := WRITERS.get():
+        writers(array, target, report)
+        return
     places = da.core.slices_from_chunks(array.chunks)
     keys = list(flatten(array.__dask_keys__()))
     # Asking dask for one block goes through the whole graph, so it is laid out once here.

@@ -30,6 +30,10 @@ class Listener:
     def say(self, line: str, *, error: bool = False) -> None:
         """Take a line for the user."""
 
+    def warn(self, subject: object, message: str) -> None:
+        """Take a warning about a file."""
+        self.say(f"{subject}: warning: {message}", error=True)
+
     def progress(self, done: float, files: int) -> None:
         """Learn how many files are done, with a fraction for the one under way."""
 
@@ -51,7 +55,7 @@ class Listener:
         def notify(message: str) -> None:
             if message not in heard:
                 heard.append(message)
-                self.say(f"{subject}: warning: {message}", error=True)
+                self.warn(subject, message)
 
         with warnings_to(notify):
             yield heard

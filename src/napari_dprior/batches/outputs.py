@@ -51,6 +51,11 @@ class Outputs:
     def earlier_record(self) -> dict[str, Any] | None:
         return _record_at(self.record_path)
 
+    def discard_abandoned(self) -> None:
+        """Remove the drafts that a killed run left. The name must be claimed."""
+        for path in (self.record_path, *map(self.path, PARTS)):
+            drafts.discard_abandoned(path)
+
     def owned_parts(self) -> list[str]:
         """Return the parts that the earlier record claims."""
         earlier = self.earlier_record()
@@ -94,8 +99,7 @@ class Names:
                 earlier = outputs.earlier_record()
                 if earlier is None or _is_for(earlier, outputs, has_same_data):
                     self._taken |= names
-                    for path in paths:
-                        drafts.discard_abandoned(path)
+                    outputs.discard_abandoned()
                     yield outputs
                     return
 

@@ -7,7 +7,7 @@ import itertools
 import re
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -68,6 +68,12 @@ class Card:
         self.concerns.append(text)
 
 
+def figures_of(job: Outputs, note: Mapping[str, Any], entry: Entry) -> list[Figure]:
+    """Draw the pictures of one input, while its entry can still be opened."""
+    made = thumbnails.of_result(job, note, entry)
+    return [(channel, caption, _as_url(picture)) for channel, caption, picture in made]
+
+
 class Page:
     """Gathers pictures during a run, and keeps those that an earlier run's page has."""
 
@@ -87,13 +93,16 @@ class Page:
     def _figures(self) -> dict[str, list[Figure]]:
         return _figures_in(self.path)
 
-    def add_pictures(self, job: Outputs, note: Mapping[str, Any], entry: Entry) -> None:
-        """Call it while the source's entry can still be opened."""
+    def has_pictures(self, job: Outputs) -> bool:
+        """Tell whether the page shows a result as it is now."""
+        return (path := job.path("deblurred")).exists() and self._stamp(path) in self._figures
+
+    def add_pictures(self, job: Outputs, draw: Callable[[], list[Figure]]) -> None:
+        """Draw a result's pictures, unless the page has them."""
         stamp = self._stamp(job.path("deblurred"))
         try:
             if stamp not in self._figures:
-                made = thumbnails.of_result(job, note, entry)
-                self._figures[stamp] = [(*names, _as_url(picture)) for *names, picture in made]  # type: ignore[misc]
+                self._figures[stamp] = draw()
         except Exception as error:  # The result may have been edited, and any decoder can fail.
             self._failures[stamp] = cause_of(error)
 

@@ -55,9 +55,11 @@ class Inputs:
     def difference(self, job: Outputs, asked: dict[str, Any]) -> str | None:
         """Return what has changed since the job's earlier record, in a word or two."""
         earlier = job.earlier_record() or {}
-        if {**earlier.get("request", {}), "bytes": None} != {**asked, "bytes": None}:
-            return "other options"
         own_weights = self.kernel is None and asked["model"] not in BUNDLED_CLASSIFIERS
+        # A user's weights are known by their digest, since their path may be written in any way.
+        ignored = dict.fromkeys(["bytes", "model"] if own_weights else ["bytes"])
+        if earlier.get("request", {}) | ignored != asked | ignored:
+            return "other options"
         if own_weights and earlier.get("model") != record.model_of(asked):
             return "other weights"
         if (seen := earlier.get("inputs")) is None:

@@ -2,14 +2,14 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from napari_dprior.batches import page, table
 from napari_dprior.batches.listening import Listener, Outcome
 from napari_dprior.batches.outputs import Outputs, real
-from napari_dprior.formats.entry import Entry, NoImageError, cause_of
+from napari_dprior.formats.entry import NoImageError, cause_of
 from napari_dprior.reports import gain_records
 from napari_dprior.result import CancelledError
 
@@ -30,11 +30,16 @@ class Summary:
         self.inputs: Counter[str] = Counter()
         self.page = page.Page(self._folder)
 
-    def add_result(self, job: Outputs, note: dict[str, Any] | None, entry: Entry) -> None:
+    def add_result(
+        self,
+        job: Outputs,
+        note: dict[str, Any] | None,
+        draw: Callable[[dict[str, Any]], list[page.Figure]],
+    ) -> None:
         """Note an image with its new record, or with None if it was done before."""
         is_new, note = note is not None, note or job.earlier_record() or {}
         self.inputs["done" if is_new else "already done"] += 1
-        self.page.add_pictures(job, note, entry)
+        self.page.add_pictures(job, lambda: draw(note))
         cells = list(table.cells_of(note))
         # A leading dot keeps a name such as 1E5 or =A1 from being read as a number or a formula.
         result = f"./{job.path('deblurred').relative_to(self._folder).as_posix()}"

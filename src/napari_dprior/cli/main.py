@@ -91,6 +91,7 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add("--residual", action=_SWITCH, help="also write where the result and the input disagree")
     add("--keep-dtype", action=_SWITCH, help="round and clip to the input's dtype")
     add("--overwrite", action="store_true", help="replace earlier results")
+    add("--scheduler", metavar="ADDRESS", help="of a dask cluster, whose workers do the work")
     _add_optics(parser, "In 3D they are held. The default is the file's own, or else estimated.")
     parser.set_defaults(run=_deblur)
 
@@ -196,7 +197,7 @@ def _deblur(arguments: argparse.Namespace) -> int:
     with contextlib.closing(Console()) as console:
         with console.notices(", ".join(map(str, arguments.kernel or [arguments.protocol]))):
             protocol = _protocol(arguments)
-        batch = Batch(arguments.output, protocol, arguments.overwrite, console)
+        batch = Batch(arguments.output, protocol, arguments.overwrite, console, arguments.scheduler)
         return int(batch.run(arguments.inputs).inputs[FAILED] > 0)
 
 

@@ -63,7 +63,7 @@ class MappedTarget:
     """Raw pixels in a file that is being written."""
 
     def __init__(self, path: Path, offset: int, shape: tuple[int, ...], dtype: Any) -> None:
-        self._arguments = path, dtype, "r+", offset, shape
+        self.path, self._arguments = path, (path, dtype, "r+", offset, shape)
 
     def __setitem__(self, place: Any, block: Any) -> None:
         np.memmap(*self._arguments)[place] = block  # type: ignore[call-overload]

@@ -1,0 +1,134 @@
+"""The work on one image of a batch: check what is there, restore, and write what is missing."""
+
+import contextlib
+import json
+import shutil
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from napari_dprior import drafts
+from napari_dprior.arrays.stack import MIN_DEPTH, is_lazy
+from napari_dprior.batches import outputs, reruns, summary
+from napari_dprior.batches.clipping import in_dtype
+from napari_dprior.batches.listening import Listener
+from napari_dprior.batches.processing import restore
+from napari_dprior.formats import imagej, tiff_writing, zarr_writing
+from napari_dprior.formats.picture import Picture
+from napari_dprior.formats.protocol import Protocol
+
+Report = Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class Work:
+    """It can be pickled, so that a cluster's worker can do it."""
+
+    folder: Path
+    protocol: Protocol
+    overwrite: bool
+
+    def written(
+        self,
+        job: outputs.Outputs,
+        inputs: reruns.Inputs,
+        listener: Listener,
+        report: Report,
+        heard: list[str],
+    ) -> dict[str, Any] | None:
+        """Write the results that are missing and return their record, or None if none is.
+
+        The warnings that are `heard` meanwhile go into the record.
+        """
+        protocol = self.protocol
+        parts = [
+            *outputs.PARTS[: 1 if protocol.kernel else 3],
+            *(["residual"] if protocol.residual else []),
+        ]
+        if foreign := job.foreign_files(parts):
+            raise ValueError(
+                f"{foreign[0]} is in the way, and no record claims it as a result. "
+                "Move it, or choose another folder."
+            )
+        asked = reruns.request(job.source, protocol)
+        owned = job.owned_parts()
+        if owned and not self.overwrite and (difference := inputs.difference(job, asked)):
+            raise ValueError(
+                f"Results named {job.stem.name} exist, from {difference}. "
+                "Add --overwrite, or choose another folder."
+            )
+        given = set(map(outputs.real, protocol.kernel_files))
+        outdated = [part for part in owned if self.overwrite and job.path(part) not in given]
+        missing = [part for part in parts if part in outdated or not job.path(part).exists()]
+        if not missing:
+            return None
+        picture = inputs.entry.open()
+        self._check_room(picture, missing)
+        if not protocol.in_3d and picture.length("Z") >= MIN_DEPTH:
+            hint = "a z-stack, restored plane by plane. Add --3d to put light back in its plane."
+            listener.say(f"{summary.label(job.source, job.place)}: {hint}")
+        origin: dict[str, Any] = job.origin | {"request": asked, "inputs": inputs.fingerprint()}
+        origin["parts"] = [
+            p for p in outputs.PARTS if p in parts or (p in owned and p not in outdated)
+        ]
+        if names := [str(path.absolute()) for path in protocol.kernel_files]:
+            origin["kernel"] = names if len(names) > 1 else names[0]
+        if protocol.kernel_axes:
+            origin["given_axes"] = protocol.kernel_axes
+        share = 0.3 if is_lazy(picture.array) else 1
+        results = restore(
+            picture, protocol, origin, lambda done: report(share * done), listener.cancel
+        )
+
+        def report_writing(done: float) -> None:
+            report(share + (1 - share) * done)
+
+        with (
+            self._finished(results, picture, job, report_writing) as more,
+            drafts.drafted(job.record_path, *map(job.path, missing)) as (first, *others),
+        ):
+            more = more | {"warnings": list(heard)}
+            note = {**(results["deblurred"].record or {}), **more}
+            first.write_text(json.dumps(note, indent=2), "utf-8")
+            for part, draft in zip(missing, others, strict=True):
+                made = replace(results[part], record={**(results[part].record or {}), **more})
+                writer = zarr_writing if made.flavour == "zarr" else tiff_writing
+                writer.write(draft, made, report_writing)
+            # They go first, so that an interruption never leaves old results with the new record.
+            for part in outdated:
+                drafts.discard(job.path(part))
+        return note
+
+    @contextlib.contextmanager
+    def _finished(
+        self, results: dict[str, Picture], source: Picture, job: outputs.Outputs, report: Report
+    ) -> Iterator[dict[str, Any]]:
+        """Give the latent image the values that are written, and yield what its record gains."""
+        latent = results["deblurred"]
+        if not self.protocol.keep_dtype:
+            results["deblurred"] = imagej.in_true_values(latent)
+            yield {}
+            return
+        dtype = source.array.dtype
+        with in_dtype(latent, dtype, job.path("deblurred"), report) as (converted, clipped):
+            if clipped["pixels"]:
+                warnings.warn(
+                    f"--keep-dtype clipped {100 * clipped['light']:.2g}% of the light of "
+                    f"{job.stem.name}, in {100 * clipped['pixels']:.2g}% of its pixels, to fit "
+                    f"{dtype.name}. Leave the flag out to measure intensities.",
+                    stacklevel=2,
+                )
+            results["deblurred"] = converted
+            yield {"clipped": clipped}
+
+    def _check_room(self, picture: Picture, parts: Sequence[str]) -> None:
+        kept = picture.array.dtype.itemsize + (4 if is_lazy(picture.array) else 0)
+        sizes = {"deblurred": kept if self.protocol.keep_dtype else 4, "kernel": 0}
+        needed = int(picture.array.size) * sum(sizes.get(part, 4) for part in parts)
+        if needed > (free := shutil.disk_usage(self.folder).free):
+            raise ValueError(
+                f"Its results need {needed / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB "
+                "free. Choose a folder on a larger disk."
+            )

@@ -1,0 +1,152 @@
+"""``--scheduler``, on a cluster of processes on this machine."""
+
+import json
+import sys
+import threading
+
+import dask
+import numpy as np
+import pytest
+import scenes
+import tifffile
+import zarr
+from distributed import LocalCluster
+
+from napari_dprior import CancelledError, save_kernel
+from napari_dprior.arrays import blocks
+from napari_dprior.batches import cluster, thumbnails, work
+from napari_dprior.batches.batch import Batch
+from napari_dprior.batches.listening import Listener
+from napari_dprior.formats import arrays
+from napari_dprior.formats.protocol import Protocol
+from napari_dprior.formats.reading import read
+
+pytestmark = pytest.mark.slow
+SMALL = np.uint16(3000 * scenes.shaken(96).clip(0) + 100)
+LARGE = np.tile(SMALL, (3, 5))
+BYTES, ELEMENTS = 2 * SMALL.nbytes, 60_000
+# Each worker takes LARGE for a file beyond its memory, signs for the blocks that it writes, and
+# dies at one if it finds a file that asks for that.
+PRELOAD = f"""
+import contextlib, os, pathlib
+from napari_dprior.arrays import blocks
+from napari_dprior.batches import remote_work
+from napari_dprior.formats import arrays
+
+arrays.MOST_BYTES_AT_ONCE, blocks.MOST_ELEMENTS[2] = {BYTES}, {ELEMENTS}
+folder = pathlib.Path(FOLDER)
+
+def watched(*arguments, write=arrays.MappedTarget.__setitem__):
+    role = "leader" if remote_work._ONE_IMAGE.locked() else "helper"
+    (folder / f"write-{{os.getpid()}}").touch()
+    with contextlib.suppress(FileNotFoundError):
+        (folder / f"die-{{role}}").unlink()
+        os._exit(1)
+    write(*arguments)
+
+arrays.MappedTarget.__setitem__ = watched
+"""
+
+
+@pytest.fixture(scope="module")
+def signs(tmp_path_factory):
+    return tmp_path_factory.mktemp("signs")
+
+
+@pytest.fixture(scope="module")
+def workers(signs):
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    preload = PRELOAD.replace("FOLDER", repr(str(signs)))
+    # On a busy machine, a killed worker needs longer to start again than the cluster would wait.
+    patience = dask.config.set({"distributed.deploy.lost-worker-timeout": "10min"})
+    with patience, LocalCluster(n_workers=2, preload=preload, **options) as workers:
+        yield workers
+
+
+@pytest.fixture
+def address(workers):
+    workers.wait_for_workers(2, 180)  # One may have been killed, and be starting again.
+    return workers.scheduler_address
+
+
+@pytest.fixture
+def scans(tmp_path, monkeypatch):
+    """Paths are relative, which the workers would read from another folder."""
+    monkeypatch.setattr(arrays, "MOST_BYTES_AT_ONCE", BYTES)
+    monkeypatch.setitem(blocks.MOST_ELEMENTS, 2, ELEMENTS)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "scans").mkdir()
+    tifffile.imwrite("scans/large.tif", LARGE)
+    save_kernel("psf.tif", scenes.shake())
+    return tmp_path / "scans"
+
+
+def assert_same_results(folder, other):
+    names = sorted(path.name for path in folder.iterdir())
+    assert names == sorted(path.name for path in other.iterdir())
+    for name in filter(lambda name: name.endswith((".tif", ".zarr")), names):
+        first, second = (np.asarray(read(f / name).array) for f in (folder, other))
+        np.testing.assert_allclose(first, second, rtol=0.01, atol=2)
+
+
+def test_a_folder_comes_out_as_on_one_machine(address, signs, scans, run, tmp_path, monkeypatch):
+    tifffile.imwrite(scans / "small.tif", np.uint8(SMALL // 12))
+    zarr.create_array(scans / "store.zarr", data=LARGE, chunks=(100, 100))
+    (scans / "broken.tif").write_bytes((scans / "large.tif").read_bytes()[:5000])
+    flags = "--kernel", "psf.tif", "--keep-dtype"
+    assert run("scans", "here", *flags) == 1
+    said = run.text
+    monkeypatch.setattr(work, "restore", pytest.fail)
+    monkeypatch.setattr(thumbnails, "of_result", pytest.fail)
+    monkeypatch.setattr(arrays.MappedTarget, "__setitem__", pytest.fail)
+    assert run("scans", "there", *flags, "--scheduler", address) == 1
+    assert "1 failed" in run.text
+    assert "It is incomplete" in said
+    assert run.text.count("It is incomplete") == 1
+    assert run.text.count("warning") == said.count("warning") > 0
+    assert_same_results(tmp_path / "there", tmp_path / "here")
+    assert len(list(signs.glob("write-*"))) == 2
+    record = json.loads((tmp_path / "there" / "large_deblurred.json").read_text())
+    assert record["kernel"] == str(tmp_path / "psf.tif")
+    pages = [(tmp_path / name / "dprior_report.html").read_text() for name in ("here", "there")]
+    assert pages[1].count("data:image/webp") == pages[0].count("data:image/webp") > 0
+    run("scans", "here", *flags, "--scheduler", address)
+    assert "3 already done" in run.text
+
+
+@pytest.mark.parametrize("role", ["helper", "leader"])
+def test_a_killed_worker_loses_nothing(address, signs, scans, run, tmp_path, role):
+    assert run("scans", "here", "--kernel", "psf.tif") == 0
+    (signs / f"die-{role}").touch()
+    assert run("scans", "there", "--kernel", "psf.tif", "--scheduler", address) == 0, run.text
+    assert not (signs / f"die-{role}").exists()
+    assert_same_results(tmp_path / "there", tmp_path / "here")
+
+
+def test_progress_rises_and_a_cancel_leaves_no_part_behind(address, scans, tmp_path):
+    tifffile.imwrite(scans / "large.tif", np.tile(LARGE, (4, 2)))
+    heard = []
+
+    class Impatient(Listener):
+        cancel = threading.Event()
+
+        def progress(self, done, files):
+            heard.append(done)
+            if done > 0.32:  # Blocks are being written.
+                self.cancel.set()
+
+    protocol = Protocol().with_kernels((tmp_path / "psf.tif",), None)
+    with pytest.raises(CancelledError):
+        Batch(tmp_path / "out", protocol, False, Impatient(), address).run([scans])
+    assert heard == sorted(heard)
+    assert 0.32 < heard[-1] < 0.9
+    assert not list((tmp_path / "out").glob("*large*"))
+
+
+def test_what_is_missing_is_named(scans, run, monkeypatch):
+    assert run("scans", "out", "--scheduler", "scheduler.json") == 2
+    assert "No dask scheduler answers at scheduler.json" in run.text
+    monkeypatch.delitem(sys.modules, cluster.__name__)
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert run("scans", "out", "--scheduler", "scheduler.json") == 2
+    assert "pip install 'napari-dprior[cluster]'" in run.text
