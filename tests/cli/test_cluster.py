@@ -58,7 +58,7 @@ def workers(signs):
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     preload = PRELOAD.replace("FOLDER", repr(str(signs)))
     # On a busy machine, a killed worker needs longer to start again than the cluster would wait.
-    patience = dask.config.set({"distributed.deploy.lost-worker-timeout": "10min"})
+    patience = dask.config.set({"distributed.deploy.lost-worker-timeout": "10m"})
     with patience, LocalCluster(n_workers=2, preload=preload, **options) as workers:
         yield workers
 
