@@ -18,7 +18,18 @@ _COARSEST_SIDE = 1024
 
 Store = Callable[[Any, Any, Callable[[float], None]], None]
 WRITERS: ContextVar[Store | None] = ContextVar("writers", default=None)
-"""Lets other processes write the blocks. Else they come here, since the disk may be private."""
+"""If set, it replaces `store`, so that a cluster's workers write the blocks themselves.
+
+By default the blocks come back to this process, because the workers may not see its disk.
+"""
+
+
+def blocks_of(array: Any) -> tuple[list[Any], list[Any], dict[Any, Any]]:
+    """Return each block's place and key, and the graph of tasks that computes them."""
+    keys = list(flatten(array.__dask_keys__()))
+    # Asking dask for one block goes through the whole graph, so it is laid out once here.
+    graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
+    return da.core.slices_from_chunks(array.chunks), keys, graph
 
 
 def store(array: Any, target: Any, report: Callable[[float], None]) -> None:
@@ -26,10 +37,7 @@ def store(array: Any, target: Any, report: Callable[[float], None]) -> None:
     if writers := WRITERS.get():
         writers(array, target, report)
         return
-    places = da.core.slices_from_chunks(array.chunks)
-    keys = list(flatten(array.__dask_keys__()))
-    # Asking dask for one block goes through the whole graph, so it is laid out once here.
-    graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
+    places, keys, graph = blocks_of(array)
     # With no scheduler chosen, dask would only add threads to those of torch.
     scheduler = get_scheduler()
     at_once = 1 if scheduler is None else _BLOCKS_ON_A_CLUSTER

@@ -1,10 +1,9 @@
 """A batch: each image in turn, going on past those that fail."""
 
 import contextlib
-import functools
 import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from napari_dprior.batches import outputs, reruns, summary
@@ -76,8 +75,7 @@ class Batch:
             with listener.notices(source) as heard, table.noting_errors(source, ""):
                 for entry in reading.entries(source):
                     done.update(map(own_path, entry.members))
-                    once = replace(entry, open=functools.cache(entry.open))
-                    given = reruns.Inputs(once, self.protocol.kernel)
+                    given = reruns.Inputs.of(entry, self.protocol.kernel)
                     with table.noting_errors(source, entry.place), contextlib.ExitStack() as claim:
                         claimed = names.claimed(source, subfolder, entry.place, given.has_same_data)
                         runner.start(claim.enter_context(claimed), given, heard, claim)

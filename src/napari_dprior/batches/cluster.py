@@ -1,4 +1,4 @@
-"""Run a batch on a dask cluster. This side gives out names and images, and sums up."""
+"""Run a batch on a dask cluster. This is the client, which names the results and reports."""
 
 import queue
 import secrets

@@ -6,16 +6,14 @@ import secrets
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
-import dask.array as da
 import distributed
-from dask.core import flatten
 from dask.optimization import cull
 
 from napari_dprior import drafts
-from napari_dprior.arrays.block_writing import WRITERS
+from napari_dprior.arrays.block_writing import WRITERS, blocks_of
 from napari_dprior.batches import outputs, page
 from napari_dprior.batches.listening import Listener
 from napari_dprior.batches.reruns import Inputs
@@ -32,7 +30,7 @@ _ONE_IMAGE = threading.Lock()
 
 @dataclass
 class Done(Listener):
-    """What comes back of an image: its record, its words, and the report's small pictures."""
+    """What comes back of an image: its record, its messages, and the report's small pictures."""
 
     note: dict[str, Any] | None = None
     lines: list[str] = field(default_factory=list)
@@ -84,8 +82,7 @@ class Order:
         job.discard_abandoned()
         for entry in reading.entries(job.source):
             if entry.place == job.place:
-                once = replace(entry, open=functools.cache(entry.open))
-                inputs = Inputs(once, self.work.protocol.kernel)
+                inputs = Inputs.of(entry, self.work.protocol.kernel)
                 done.note = self.work.written(job, inputs, done, report, heard)
                 job.discard_abandoned()  # Blocks that a killed leader gave out may have come late.
                 if done.note or not self.drawn:
@@ -147,9 +144,7 @@ def _store_on_workers(array: Any, target: Any, report: Callable[[float], None]) 
     """Let each block be computed and written by the same worker, a few for each at a time."""
     if not isinstance(target, MappedTarget):
         array = array.rechunk(target.chunks)  # Two workers must never write one chunk of a store.
-    places = da.core.slices_from_chunks(array.chunks)
-    keys = list(flatten(array.__dask_keys__()))
-    graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
+    places, keys, graph = blocks_of(array)
     waiting, name = list(reversed(range(len(keys)))), f"write-{secrets.token_hex(8)}"
     running: list[Any] = []
     with distributed.worker_client() as client:

@@ -5,7 +5,7 @@ import hashlib
 import json
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +48,11 @@ class Inputs:
 
     entry: Entry
     kernel: Kernel | None
+
+    @classmethod
+    def of(cls, entry: Entry, kernel: Kernel | None) -> "Inputs":
+        """Return inputs whose image is read only once, however often it is opened."""
+        return cls(replace(entry, open=functools.cache(entry.open)), kernel)
 
     def fingerprint(self) -> dict[str, Any]:
         return {"stamp": self._stamp, "sha256": self._digest(), "kernel": self._kernel}
