@@ -114,6 +114,15 @@ def test_a_folder_comes_out_as_on_one_machine(address, signs, scans, run, tmp_pa
     assert "3 already done" in run.text
 
 
+def test_a_stack_is_deblurred_blindly_in_3d(address, scans, run, tmp_path):
+    stack = scenes.z_stack()[0]
+    tifffile.imwrite("stack.tif", np.uint16(stack), imagej=True, metadata={"axes": "ZYX"})
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in scenes.OPTICS.items()]
+    assert run("stack.tif", "there", "--3d", *flags, "--scheduler", address) == 0, run.text
+    latent = np.asarray(read(tmp_path / "there" / "stack_deblurred.tif").array)
+    assert scenes.volume_gain(latent) > 3
+
+
 @pytest.mark.parametrize("role", ["helper", "leader"])
 def test_a_killed_worker_loses_nothing(address, signs, scans, run, tmp_path, role):
     assert run("scans", "here", "--kernel", "psf.tif") == 0

@@ -85,6 +85,7 @@ def unlit_planes(cells: Pixels) -> NDArray[np.bool_]:
     values = cells[known][:, np.isfinite(cells[known]).all(0)]
     if len(known) < 3 or values.shape[1] < 4:
         return unlit
+    values = values / (np.abs(values).max() or 1)  # The squares of extreme units would overflow.
     spreads, count = values.std(1), len(known)
     falls = [n for n in range(1, count) if _is_cliff(values, n, n - 1, n - 2)]
     rises = [n for n in range(1, count) if _is_cliff(values, n - 1, n, n + 1)]
