@@ -3,20 +3,24 @@ site_description: Blind deblurring for napari
 theme: readthedocs
 nav:
   - index.md
-  - choosing.md
-  - viewer.md
-  - scripting.md
-  - stacks.md
-  - photographs.md
-  - batch.md
-  - files.md
-  - limits.md
-  - method.md
-  - model-card.md
-  - benchmarks.md
-  - api.md
-  - architecture.md
-  - contributing.md
+  - Using it:
+      - walkthrough.md
+      - choosing.md
+      - stacks.md
+      - photographs.md
+      - limits.md
+  - Reference:
+      - viewer.md
+      - batch.md
+      - files.md
+      - scripting.md
+      - api.md
+  - How it works:
+      - method.md
+      - model-card.md
+      - benchmarks.md
+      - architecture.md
+      - contributing.md
 validation:
   anchors: warn
 plugins:
