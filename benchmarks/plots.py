@@ -12,11 +12,9 @@ from metrics import grey, kernel_similarity
 
 from napari_dprior import blur_map
 from napari_dprior.arrays.devices import CPU
-from napari_dprior.estimation import pyramid
-from napari_dprior.estimation.grey import finest_level
-from napari_dprior.estimation.latent import Prior
+from napari_dprior.estimation.planes import pyramid
+from napari_dprior.estimation.planes.grey import finest_level
 from napari_dprior.networks import weight_files
-from napari_dprior.networks.bundle import Networks
 from napari_dprior.operators import kernels
 from napari_dprior.operators.fourier import gradient, squared_length
 from napari_dprior.operators.uniform import UniformModel
@@ -24,7 +22,6 @@ from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.simulation.patches import rescale
 
 SCALES = (1, 2, 4, 8, 16)
-PAPER_LAMBDA = 0.004
 
 
 def error_ratios(axes: plt.Axes, saved: Path) -> None:
@@ -61,21 +58,19 @@ def trace(case: cases.Case) -> list[tuple[float, float]]:
     """Return the energy for each pixel, and the kernel similarity, through one pyramid."""
     pixels = grey(case.blurred)[None]
     finest = finest_level(Calibration.measure(pixels, False, CPU), pixels, CPU)
-    prior = Prior(Networks(CPU), 1)
     model, steps = UniformModel(kernels.identity(3, CPU)), []
     for number in range(pyramid.coarsest_level(case.kernel_size, 3.5), -1, -1):
         level, start = (
             finest.coarser(number),
             model.finer(pyramid.size_at(case.kernel_size, number)),
         )
-        for model, latent in pyramid.alternate(level, start, prior, lambda: None):
+        for model, latent in pyramid.alternate(level, start, lambda: None):
             inner = (..., *[slice(model.size // 2, -(model.size // 2))] * 2)
             reblurred = model.operator(level.observed.shape).forward(latent)
             misfit = (reblurred - level.observed.values)[inner]
             # Splitting leaves flat gradients near zero, not at it.
             edges = squared_length(gradient(latent))[inner] > 1e-4
             rest = level.ridge * model.weights.square().sum()
-            rest = rest + PAPER_LAMBDA * prior.networks.classifier(latent)
             energy = (misfit.square().sum() + level.sparsity * edges.sum() + rest) / edges.numel()
             similarity = kernel_similarity(
                 model.weights.numpy(), case.kernel, pyramid.scale_of(number)

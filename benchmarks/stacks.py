@@ -19,7 +19,7 @@ LIT_SHARES = (0.002, 0.3)
 
 
 def stated_optics(rng: np.random.Generator, lens: Microscope) -> dict[str, object]:
-    """Return what a user would know of a microscope: its settings, and none of its flaws."""
+    """Return what a user would know of a microscope: its settings, and none of its aberrations."""
     wavelength = rng.uniform(0.45, 0.68)
     index = 1.0 if lens.index_ratio > 1.1 else 1.333 if lens.index_ratio > 1 else 1.515
     optics = {
@@ -36,7 +36,7 @@ def stated_optics(rng: np.random.Generator, lens: Microscope) -> dict[str, objec
 def case(number: int, volumes: list[np.ndarray]) -> tuple[dict[str, object], dict[str, np.ndarray]]:
     """Return the optics, and the blurred stack, the sharp one and the PSF of the middle depth."""
     rng = np.random.default_rng([4, number])
-    lens, shape = microscopes.with_flaws(rng, microscopes.ideal_microscope(rng)), SHAPE
+    lens, shape = microscopes.with_aberrations(rng, microscopes.ideal_microscope(rng)), SHAPE
     if rng.random() < DEEP_SHARE and lens.modality != "lightsheet":
         lens, shape = microscopes.in_another_medium(rng, lens), DEEP_SHAPE
         lens = lens.deeper(lens.direction * max(0, shape[0] / 2 - lens.depth))

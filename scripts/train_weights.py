@@ -31,7 +31,7 @@ def main() -> None:
         parser.error(f"{given.volumes} holds no .tif files. Give a folder of sharp z-stacks.")
     volumes = [tifffile.imread(path).astype(np.float32) for path in stacks]
     flat = sorted(given.volumes.glob("*.png"))
-    layers = [iio.imread(path).astype(np.float32) for path in flat]
+    layers = {path.name: iio.imread(path).astype(np.float32) for path in flat}
     material = Material(
         planes, hashes(planes, given.images), volumes, layers, hashes(stacks + flat, given.volumes)
     )

@@ -8,9 +8,9 @@ import torch
 from hypothesis import settings
 
 from napari_dprior import deblur, save_kernel
-from napari_dprior.estimation import description, nonuniform, verdict
-from napari_dprior.estimation.candidate import Source
+from napari_dprior.estimation import description, verdict
 from napari_dprior.estimation.estimate import Estimate
+from napari_dprior.estimation.planes import nonuniform
 from napari_dprior.pipeline import preparing
 from napari_dprior.viewer import typed_optics
 
@@ -34,7 +34,7 @@ def estimate_stand_in(samples, conditions, networks, monitor):
     """
     if len(conditions.shape) == 2:
         kernel = torch.tensor(scenes.shake())
-        blur = description.of_kernel(Source.FREE, kernel)
+        blur = description.of_kernel("irregular", kernel)
     elif conditions.optics and conditions.optics.sample_index:
         by_depth, blur = scenes.psfs_by_depth(), description.of_spots((3, 3, 3))
         return Estimate(

@@ -71,8 +71,8 @@ def deblur(
         "paper" runs the published algorithm alone, as a reference: the wide classifier, one
         pyramid, total variation in place of the learned restoration, and no check of the result.
     prior_weight : float
-        The weight of the networks that tell blurred from sharp, in the search for a kernel and
-        in the choice among kernels. 0 takes them out; in 3D the PSF's size is then not refined.
+        The weight of the classifier's opinion in the choice among kernels, the paper's λ.
+        0 takes the classifier out; in 3D the PSF's size is then not refined.
     channel_axis : int, optional
         The axis of channels that share a blur, such as RGB. If it is the last axis and has
         four entries, the fourth is alpha and passes through. In 3D, each channel has a PSF

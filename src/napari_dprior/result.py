@@ -105,12 +105,12 @@ class DeblurResult:
     reason : str
         The verdict's grounds, in a sentence.
     blur_kind : str
-        What was removed: "diffraction", "defocus", "aberration", "Gaussian", "drift",
-        "irregular" (a free shape, such as camera shake), "varying" (in non-uniform mode),
-        or "none".
+        What was removed: "diffraction", "defocus", "aberration", "Gaussian", "lens" (one of
+        those four, where the image does not tell which), "drift", "irregular" (a free shape,
+        such as camera shake), "varying" (in non-uniform mode), or "none".
     blur_size : float
-        In pixels. For a lens or a Gaussian, the width that holds half the light, which in
-        focus is the full width at half maximum. For a disc or a trail, the whole length.
+        In pixels. For a lens, a disc or a Gaussian, the width that holds half the light, which
+        in focus is the full width at half maximum. For a trail, the whole length.
     gamma : float
         The power that turned the values into light for the restoration; 1 if they were linear.
     poses : ndarray or None

@@ -152,6 +152,7 @@ def test_a_lazy_result_can_be_pickled(z_axis):
 @dataclass
 class LocalSum:
     halo: tuple
+    block_size: int
     outputs = (blocks.Output(1, np.float32), blocks.Output(1, np.float64))
 
     def apply(self, block, origin, monitor):
@@ -161,13 +162,13 @@ class LocalSum:
 
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize("shape", [(97, 130), (50, 61, 72)])
-def test_blocks_of_any_dimension_join_exactly_and_know_their_origin(shape, lazy, monkeypatch):
-    monkeypatch.setitem(blocks.MOST_ELEMENTS, len(shape), np.prod(shape) // 4)
+def test_blocks_of_any_dimension_join_exactly_and_know_their_origin(shape, lazy):
+    plan = LocalSum((2,) * len(shape), np.prod(shape) // 4)
     image = np.random.default_rng(0).random(shape, np.float32)
     stack = Stack.of(
         da.from_array(image, 20) if lazy else image, None, 0 if len(shape) == 3 else None
     )
-    means, places = blocks.map_blocks(stack, {(): LocalSum((2,) * len(shape))}, {}, Monitor(), 1)
+    means, places = blocks.map_blocks(stack, {(): plan}, {}, Monitor(), 1)
     np.testing.assert_allclose(means[0], ndimage.uniform_filter(image, 5), atol=1e-6)
     np.testing.assert_array_equal(places[0], np.indices(shape)[0])
     assert not lazy or means.npartitions > 3

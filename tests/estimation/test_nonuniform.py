@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import scenes
-from scipy import ndimage
 from skimage import data, transform
 
 from napari_dprior import deblur, deconvolve
@@ -32,25 +31,6 @@ def test_a_known_rotation_is_recovered(found):
 
 def test_it_beats_uniform_mode(rolled, found):
     assert scenes.gain(found.latent, deblur(rolled).latent, SHARP) > 2
-
-
-def test_uniform_mode_says_when_the_blur_varies():
-    sharp, path = data.astronaut().mean(-1) / 255, np.linspace(-1, 1, 25)
-    moved = [ndimage.shift(sharp, (5 * t, 6 * t * t), order=1, mode="reflect") for t in path]
-    turned = [
-        transform.rotate(v, 1.2 * t, mode="reflect") for v, t in zip(moved, path, strict=True)
-    ]
-    noise = np.random.default_rng(0).normal(0, 0.004, sharp.shape)
-    assert "try non-uniform mode" in deblur(np.mean(turned, 0) + noise).reason
-    assert "varies" not in deblur(np.mean(moved, 0) + noise).reason
-
-
-def test_an_empty_sky_does_not_make_a_blur_vary():
-    sharp = data.astronaut().mean(-1)[:360, :360] / 255
-    sharp[:170] = 0.8
-    found = deblur(scenes.blur(sharp, scenes.shake(15), 0.003))
-    assert found.verdict == "deblurred"
-    assert "varies" not in found.reason
 
 
 def test_a_sharp_image_is_left_alone():

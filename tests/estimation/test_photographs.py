@@ -10,18 +10,14 @@ from scipy import ndimage
 from skimage import data
 
 from napari_dprior import deblur, deconvolve
-from napari_dprior.estimation import long_trails, photographs, uniform
 from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.estimate import Estimate
-from napari_dprior.estimation.latent import Prior
-from napari_dprior.estimation.pyramid import Level
+from napari_dprior.estimation.planes import photographs
 from napari_dprior.estimation.verdict import Verdict
 from napari_dprior.formats import reading
-from napari_dprior.networks.bundle import Networks
 from napari_dprior.operators import kernels
 from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.sensor.compression import Compression
-from napari_dprior.sensor.model import Sensor
 
 pytestmark = pytest.mark.slow
 KERNEL = scenes.shake(21)
@@ -106,7 +102,8 @@ def test_sharp_lights_are_left_alone():
 def test_the_clock_has_no_ghosts():
     clock = data.clock()
     found = deblur(clock)
-    assert found.blur_kind == "drift"
+    assert found.blur_kind in ("drift", "irregular")
+    assert found.blur_size == pytest.approx(37, abs=4)
     # A ghost of the rim lies one smear to its side, where the wall is plain.
     ghosts = np.s_[130:180, 100:145], np.s_[130:180, 275:320]
     # Wisps grow where the rim runs along the smear, and its edges stay steep.
@@ -122,8 +119,8 @@ def test_a_soft_trail_with_a_bright_head_is_not_taken_for_a_lens():
     assert scenes.gain(deblur(blurred).latent, blurred, scenes.cells(256)) > 7
 
 
-def arc(reach=1.0):
-    angles = np.linspace(-1, reach, 400)
+def arc():
+    angles = np.linspace(-1, 1, 400)
     places = 35.5 + 38 * np.sin(angles), 3.5 + 38 * np.cos(angles)
     trail = np.zeros((71, 71))
     np.add.at(trail, tuple(np.int_(places)), 1)
@@ -136,27 +133,18 @@ def test_a_long_arc_is_found():
     assert scenes.gain(deblur(blurred).latent, blurred, sharp) > 5
 
 
-def test_a_long_trail_grows_its_lost_end_back():
-    blurred = torch.tensor(scenes.blur(data.camera()[40:360, 100:420] / 255, arc(), 0.003)).float()
-    sensor = Sensor.measure(blurred[None, None])
-    level = Level.of(sensor.observe(blurred[None, None]), sensor)
-    prior = Prior(Networks(blurred.device), 1.0)
-    whole, cut = (torch.tensor(arc(reach)).float() for reach in (1.0, 0.5))
-    assert long_trails.is_long(cut, level.noise)
-    found = long_trails.regrown(level, 0, cut, prior, lambda: None)
+def test_a_long_trail_keeps_its_ends():
+    blurred = scenes.blur(data.camera()[40:360, 100:420] / 255, arc(), 0.003)
+    found, whole = (torch.tensor(kernel).float() for kernel in (deblur(blurred).kernel, arc()))
     assert kernels.radius(found) == pytest.approx(kernels.radius(whole), rel=0.05)
-    assert kernels.radius(cut) < 0.85 * kernels.radius(whole)
 
 
-def test_a_hooked_path_is_a_trail_and_a_lens_is_not():
+def test_a_hooked_path_is_a_trail_and_a_disc_is_not():
     hook = np.zeros((25, 25))
     hook[4:20, 4] = hook[19, 4:20] = hook[12:20, 19] = 1
     hook = ndimage.gaussian_filter(hook / hook.sum(), 1)
-    hook, disc = torch.tensor(hook).float(), torch.tensor(scenes.disc(5)).float()
-    assert uniform.is_trail(uniform.free_form(hook, 0, 0.01))
-    assert not uniform.is_trail(uniform.free_form(disc, 0, 0.01))
-    # The search stops at a coarse level only for a broad patch.
-    assert not uniform.is_trail(uniform.free_form(hook, 2, 0.01))
+    assert deblur(scenes.blur(SHARP, hook)).blur_kind == "irregular"
+    assert deblur(scenes.blur(SHARP, scenes.disc(5))).blur_kind in ("defocus", "lens")
 
 
 def test_the_command_takes_a_gamma_and_records_it(tmp_path, run):

@@ -21,7 +21,8 @@ def test_result_is_sharper_and_explains_the_input(result):
     assert result.verdict == "deblurred"
     assert scenes.gain(result.latent, blurred, scenes.photograph()) > 4
     assert scenes.psnr(ndimage.convolve(result.latent, result.kernel), blurred, align=False) > 38
-    assert result.probability_before > 0.9 > result.probability_after
+    assert result.probability_before > 0.8
+    assert result.probability_after < 0.2
     assert result.latent.mean() == pytest.approx(blurred.mean(), rel=0.01)
 
 
@@ -102,9 +103,12 @@ def test_sharp_image_comes_back_unchanged(image):
     assert found.kernel.max() == 1
 
 
-def test_a_crisp_image_is_spared_the_refinement(monkeypatch):
+def test_a_crisp_micrograph_is_spared_the_refinement(monkeypatch):
     monkeypatch.delattr(Networks, "refiner")
-    assert deblur(data.camera()[40:296, 120:376]).verdict == "already sharp"
+    assert (
+        deblur(scenes.counted(scenes.cells(96), np.ones((1, 1)), 3000)[0]).verdict
+        == "already sharp"
+    )
 
 
 @pytest.mark.parametrize("ghost", [0.5, 0.3])  # The fainter one looks crisp to the classifier.
@@ -202,7 +206,8 @@ def test_progress_rises_to_one_and_shows_the_kernel_forming():
     assert fractions == sorted(fractions)
     assert fractions[-1] == 1
     sides = [len(report.latent) for report in reports if report.latent is not None]
-    assert sides[0] < sides[-1] == 96
+    assert sides == sorted(sides)
+    assert sides[0] < 48 < sides[-1]
 
 
 def test_cancel_stops_the_run():

@@ -5,7 +5,6 @@ import torch
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.networks.classifier import Classifier
-from napari_dprior.networks.refiner import CLUES
 
 
 def test_a_classifier_is_loaded_once_until_its_file_changes(tmp_path):
@@ -17,15 +16,6 @@ def test_a_classifier_is_loaded_once_until_its_file_changes(tmp_path):
     assert first.sharpen(torch.rand(1, 1, 16, 16), 0.05).isfinite().all()
     weight_files.save(Classifier(4), path)
     assert not Networks(cpu, str(path)).classifier.c9.weight.equal(first.c9.weight)
-
-
-def test_the_refiner_favours_no_direction():
-    refiner = Networks(torch.device("cpu")).refiner
-    clues = torch.rand(2, CLUES, 11, 11, generator=torch.Generator().manual_seed(0)) / 60
-    with torch.no_grad():
-        answer, turned = refiner.consensus(clues), refiner.consensus(clues.flip(-1).mT)
-    assert torch.allclose(answer.flip(-1).mT, turned, atol=1e-6)
-    assert not torch.allclose(answer[0], answer[1], atol=1e-4)
 
 
 def test_a_bundled_file_is_not_read_again_for_each_block(monkeypatch):

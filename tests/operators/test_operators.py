@@ -5,8 +5,8 @@ import torch
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from napari_dprior.estimation.kernel import normal_equations, solve
-from napari_dprior.estimation.latent import latent_step
+from napari_dprior.estimation.planes.kernel import normal_equations, solve
+from napari_dprior.estimation.planes.latent import latent_step
 from napari_dprior.operators import fourier, kernels
 from napari_dprior.operators.camera import Camera
 from napari_dprior.operators.fourier import gradient, gradient_adjoint
@@ -59,7 +59,7 @@ def test_tiles_in_batches_give_what_they_give_all_at_once(monkeypatch):
     def one_iteration(pixels_at_once):
         monkeypatch.setattr(fourier, "_CACHED_PIXELS", pixels_at_once)
         blur = model.operator(observed.shape)
-        latent = latent_step(observed, blur, first_guess(observed, blur), 0.01, 1e-3, None, bool)
+        latent = latent_step(observed, blur, first_guess(observed, blur), 1e-3, bool)
         energy, target = normal_equations(observed, blur, latent, observed.unsaturated)
         return latent, blur.adjoint(latent), solve(model, energy, target, blur.tile_shape)
 
@@ -133,11 +133,3 @@ def test_median_matches_scipy():
     image = noise((12, 13))
     expected = ndimage.median_filter(image[0, 0].numpy(), 3, mode="mirror")
     np.testing.assert_array_equal(filters.median(image)[0, 0], expected)
-
-
-def test_kernels_are_mixed_in_register():
-    hook = torch.tensor([[0, 0, 0], [3, 1, 0], [0, 2, 0]]) / 6
-    tailed = torch.zeros(9, 9)
-    tailed[:3, :3], tailed[2, 7] = 0.8 * hook, 0.2
-    mixed = kernels.mixed(hook, tailed, 0.25)
-    assert mixed[mixed > 0].tolist() == pytest.approx([0.475, 0.95 / 6, 0.95 / 3, 0.05])

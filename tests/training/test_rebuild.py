@@ -14,14 +14,14 @@ import torch
 from skimage import data
 
 from napari_dprior.networks import weight_files
-from napari_dprior.networks.refiner import Refiner
+from napari_dprior.networks.classifier import Classifier
 from napari_dprior.simulation import cell
 from napari_dprior.simulation.grid import Grid
-from napari_dprior.training import classifier, judge, loop, rebuild, restorer
+from napari_dprior.training import classifier, judge, loop, rebuild, refiner, restorer
 
 pytestmark = pytest.mark.slow
 SCRIPT = Path(__file__).parents[2] / "scripts" / "train_weights.py"
-TINY = {"steps": 2, "first_steps": 2, "cases": 2, "phantoms": 2, "specimens": 2, "unblurred": 2}
+TINY = {"steps": 2, "stop": 1, "cases": 2, "phantoms": 2, "specimens": 2, "unblurred": 2}
 TINY["rounds"] = [[2, 2], [2, 2]]
 
 
@@ -32,6 +32,7 @@ def command(tmp_path, monkeypatch):
     for module in (classifier, judge, restorer):
         monkeypatch.setattr(module, "_KERNELS", 200)
         monkeypatch.setattr(module, "_VALIDATION_BATCHES", 1)
+    monkeypatch.setattr(refiner, "_VALIDATION_RUNS", 1)
     monkeypatch.setattr(loop, "_CHECKPOINT_STEPS", 1)
     for folder in ("images", "volumes"):
         (tmp_path / folder).mkdir()
@@ -57,7 +58,6 @@ def test_one_command_makes_every_bundled_file_and_resumes_exactly(command, monke
     whole = command("whole")
     shipped = weight_files.classifier_path("narrow").parent
     assert set(whole) == {path.stem for path in shipped.iterdir()}
-    assert recipe_of(whole["refiner"])["narrow"] == rebuild.file_hash(whole["narrow"])
 
     checkpoint = loop._checkpoint
 
@@ -69,12 +69,12 @@ def test_one_command_makes_every_bundled_file_and_resumes_exactly(command, monke
     broken, stops = None, 0
     while broken is None:
         try:
-            broken = command("broken", "--only", "refiner")
+            broken = command("broken", "--only", "narrow")
         except KeyboardInterrupt:
             stops += 1
-    assert stops == 8
+    assert stops == 2
     torch.testing.assert_close(
-        *(weight_files.load(Refiner, files["refiner"]).state_dict() for files in (whole, broken))
+        *(weight_files.load(Classifier, files["narrow"]).state_dict() for files in (whole, broken))
     )
 
 
@@ -96,6 +96,7 @@ def test_a_shipped_network_has_the_recipe_and_the_listed_images(name):
     listed = {row["file"]: row["sha256"] for row in rows if row["folder"] == folder}
     shipped = weight_files.classifier_path("narrow").with_stem(name)
     recipe = {**rebuild.RECIPES[name], "images": rebuild.fingerprint(listed)}
-    if name == "refiner":
-        recipe |= {n: rebuild.file_hash(shipped.with_stem(n)) for n in ("narrow", "restorer")}
+    if recipe.get("with_layers"):
+        layers = [row for row in rows if row["folder"] == "volumes" and row["file"].endswith("png")]
+        recipe["layers"] = rebuild.fingerprint({row["file"]: row["sha256"] for row in layers})
     assert recipe_of(shipped) == recipe

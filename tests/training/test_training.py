@@ -11,11 +11,9 @@ from skimage import data
 
 from napari_dprior import blur_map
 from napari_dprior.cli.main import main
-from napari_dprior.estimation.latent import Prior
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.networks.classifier import Classifier
-from napari_dprior.networks.refiner import Refiner
 from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.simulation.kernels import random_kernel
 from napari_dprior.simulation.patches import PATCH
@@ -113,13 +111,14 @@ def test_the_judge_learns(corpus, tmp_path, monkeypatch):
     assert judge.train_judge(corpus, corpus, tmp_path / "judge", steps=80)["profile_nats"] > 0.1
 
 
-def test_the_refiner_learns(corpus, tmp_path):
-    prior, network = Prior(Networks(CPU), 1), Refiner(8)
-    case = refiner.solved_case(np.random.default_rng(1), corpus, prior)
-    case.add_round(Networks(CPU).refiner, prior)
-    first = refiner.train_refiner(network, [case], [case], tmp_path / "refiner", steps=1)
-    later = refiner.train_refiner(network, [case], [case], tmp_path / "refiner", steps=60)
-    assert later["round_1_gain"] > first["round_1_gain"]
+def test_the_refiner_learns(corpus, tmp_path, monkeypatch):
+    for name, value in {"_SIDES": (64,) * 4, "_VALIDATION_SIDE": 64, "_VALIDATION_RUNS": 8}.items():
+        monkeypatch.setattr(refiner, name, value)
+    monkeypatch.setattr(loop, "_WARM_UP_STEPS", 10)
+    first, later = (
+        refiner.train_refiner(corpus, corpus, tmp_path / "refiner", steps=n) for n in (1, 40)
+    )
+    assert later["error_db"] < first["error_db"]
 
 
 def test_random_kernels_are_centred_distributions():

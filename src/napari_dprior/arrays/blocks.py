@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import dask.array as da
 import numpy as np
+import torch
 
 from napari_dprior.array_types import Index, Pixels, Window
 from napari_dprior.arrays import devices
@@ -17,6 +18,9 @@ from napari_dprior.parallel import side_by_side
 
 MOST_ELEMENTS = {2: 1_400_000, 3: 14_000_000}
 """The size of a block with its halo, by its number of dimensions. This bounds the memory."""
+
+# A volume's restoration needs about half of this on the CPU. The rest is left to other programs.
+_GPU_BYTES_PER_VOXEL = 400
 
 # Blocks start on the networks' strides, so that every block sees the same grid of cells.
 _ALIGNMENT = 8
@@ -38,15 +42,25 @@ class Plan(Protocol):
         """How far beyond a block, along each axis, the work must look for no seam to show."""
 
     @property
+    def block_size(self) -> int:
+        """How many pixels or voxels a block may have, with its halo."""
+
+    @property
     def outputs(self) -> tuple[Output, ...]: ...
 
     def apply(self, block: Pixels, origin: Index, monitor: Monitor) -> list[Pixels]:
         """Return the outputs for a ``(channels, *sides)`` block that starts at `origin`."""
 
 
+def block_size(ndim: int, device: torch.device = devices.CPU) -> int:
+    """Return the largest block for a device. That of a plane fits any GPU."""
+    memory = devices.memory_of(device) if ndim == 3 else None
+    return memory // _GPU_BYTES_PER_VOXEL if memory else MOST_ELEMENTS[ndim]
+
+
 def fits_one_block(shape: Index) -> bool:
-    """Tell whether an image is small enough to be worked on whole."""
-    return math.prod(shape) <= MOST_ELEMENTS[len(shape)]
+    """Tell whether an image is small enough for the CPU to work on it whole."""
+    return math.prod(shape) <= block_size(len(shape))
 
 
 def map_blocks(
@@ -76,7 +90,7 @@ def map_blocks(
     arrays = [np.empty((*stack.counts, o.channels, *stack.shape), o.dtype) for o in outputs]
 
     def fill(index: Index, part: Monitor) -> None:
-        grid = _Grid.of(stack.shape, plans[index].halo)
+        grid = _Grid.of(stack.shape, plans[index].halo, plans[index].block_size)
         for number, place in enumerate(places := grid.places()):
             block = stack.array[index][:, *grid.with_halo(place)]
             span = part.span(number / len(places), (number + 1) / len(places))
@@ -101,7 +115,7 @@ class _Grid:
     halo: Index
 
     @classmethod
-    def of(cls, shape: Index, halo: Index) -> "_Grid":
+    def of(cls, shape: Index, halo: Index, size: int) -> "_Grid":
         """Cut where it costs least, which is along the axis that is the most halos long."""
         counts, axes = [1] * len(shape), range(len(shape))
         halo = tuple(_aligned(length) for length in halo)
@@ -109,7 +123,7 @@ class _Grid:
             sides = [math.ceil(shape[n] / counts[n]) for n in axes]
             padded = tuple(sides[n] + halo[n] * min(2, counts[n] - 1) for n in axes)
             axis = max(axes, key=lambda n: sides[n] / halo[n])
-            if fits_one_block(padded) or sides[axis] < 3 * halo[axis]:
+            if math.prod(padded) <= size or sides[axis] < 3 * halo[axis]:
                 return cls(tuple(map(_regular_edges, shape, counts, halo)), halo)
             counts[axis] += 1
 
@@ -147,7 +161,7 @@ def _regular_edges(length: int, count: int, halo: int) -> Index:
 def _lazily(stack: Stack, plans: Mapping[Index, Plan], outputs: Sequence[Output]) -> list[Any]:
     """Make one task for each block. It returns all the outputs, joined along the channels."""
     halo = tuple(map(max, zip(*(plan.halo for plan in plans.values()), strict=True)))
-    grid = _Grid.of(stack.shape, halo)
+    grid = _Grid.of(stack.shape, halo, min(plan.block_size for plan in plans.values()))
     images = [(1,) * count for count in stack.counts]
     sides = [tuple(np.diff(line).tolist()) for line in grid.edges]
     source = stack.array.rechunk((*images, -1, *sides))

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import psutil
 import torch
 
 Outcome = TypeVar("Outcome")
@@ -39,6 +40,17 @@ def _mps_works() -> bool:
     except _DEVICE_ERRORS:
         return False
     return back.allclose(image, atol=1e-3)
+
+
+def memory_of(device: torch.device) -> int | None:
+    """Return a GPU's bytes, but no more than the CPU has, which takes over if the GPU fails."""
+    if device.type == "cuda":
+        own = torch.cuda.get_device_properties(device).total_memory
+    elif device.type == "mps":
+        own = torch.mps.recommended_max_memory()
+    else:
+        return None
+    return int(min(own, psutil.virtual_memory().total))
 
 
 def turn() -> threading.Semaphore:

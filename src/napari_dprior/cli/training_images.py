@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_dprior.formats.reading import is_image, read, walk
 from napari_dprior.simulation.kernels import Array
+from napari_dprior.simulation.patches import at_unit_contrast
 
 _PLANES_PER_FILE = 8
 _LEAST_SIDE = 32
@@ -37,7 +38,5 @@ def _planes(path: Path) -> list[Array]:
         plane = np.asarray(array[index], np.float32)
         plane = plane[..., :3].mean(-1) if plane.ndim == 3 else plane
         if min(plane.shape) >= _LEAST_SIDE and np.isfinite(plane).all():
-            low, high = np.percentile(plane, [0.1, 99.9])
-            if high > low:
-                planes.append(((plane - low) / (high - low)).astype(np.float32))
+            planes += at_unit_contrast(plane)
     return planes

@@ -6,26 +6,22 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from napari_dprior.estimation.candidate import Source
 from napari_dprior.operators import kernels
 from napari_dprior.psf.microscope import Microscope
 
 _TAIL = 0.01
 # In radians: a Strehl ratio of about 0.9.
 _DIFFRACTION_LIMITED = 0.32
-_WORDS = {
-    Source.NONE: ("none", "no blur"),
-    Source.FOCUS: ("diffraction", "the diffraction of a lens in focus, {:.1f} px wide"),
-    Source.DEFOCUS: ("defocus", "the defocus of a lens, {:.1f} px wide"),
-    Source.ABERRATION: ("aberration", "the aberration of a lens, {:.1f} px wide"),
-    Source.DISC: ("defocus", "a disc of defocus, {:.1f} px across"),
-    Source.GAUSSIAN: ("Gaussian", "a Gaussian blur, {:.1f} px wide"),
-    Source.DRIFT: ("drift", "a straight drift, {:.0f} px long"),
-    Source.FREE: ("irregular", "an irregular blur, {:.0f} px long"),
-    Source.POINTS: ("irregular", "an irregular blur, {:.0f} px long, seen in its point sources"),
-    Source.STREAKS: ("irregular", "an irregular blur, {:.0f} px long, seen in its lights"),
+_PHRASES = {
+    "lens": "the blur of a lens, {:.1f} px wide",
+    "diffraction": "the diffraction of a lens in focus, {:.1f} px wide",
+    "defocus": "the defocus of a lens, {:.1f} px wide",
+    "aberration": "the aberration of a lens, {:.1f} px wide",
+    "Gaussian": "a Gaussian blur, {:.1f} px wide",
+    "drift": "a straight drift, {:.0f} px long",
+    "irregular": "an irregular blur, {:.0f} px long",
 }
-_ROUND = (Source.FOCUS, Source.DEFOCUS, Source.ABERRATION, Source.GAUSSIAN)
+MOTIONS = ("drift", "irregular")
 
 
 @dataclass(frozen=True)
@@ -38,17 +34,13 @@ class Description:
 
     @property
     def is_motion(self) -> bool:
-        return self.kind in ("drift", "irregular", "varying")
+        return self.kind in (*MOTIONS, "varying")
 
 
-def of_kernel(source: Source, kernel: Tensor) -> Description:
+def of_kernel(kind: str, kernel: Tensor) -> Description:
     """Describe a uniform blur."""
-    if source is Source.DISC:
-        size = 2 * (kernel.sum() / kernel.max() / torch.pi).sqrt().item()
-    else:
-        size = _width(kernel) if source in _ROUND else _length(kernel)
-    kind, phrase = _WORDS[source]
-    return Description(kind, size, phrase.format(size))
+    size = _length(kernel) if kind in MOTIONS else _width(kernel)
+    return Description(kind, size, _PHRASES[kind].format(size))
 
 
 def of_grid(grid: Tensor) -> Description:

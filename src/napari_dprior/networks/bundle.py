@@ -29,6 +29,13 @@ class Networks:
         return self._loaded(Classifier, weight_files.classifier_path(self.model, self.folder))
 
     @functools.cached_property
+    def ranking_classifier(self) -> Classifier:
+        """The classifier, or the default one if a file of version 1 cannot rank restorations."""
+        if self.classifier.e9 is not None:
+            return self.classifier
+        return Networks(self.device, folder=self.folder).classifier
+
+    @functools.cached_property
     def restorer(self) -> Restorer:
         return self._loaded(Restorer, self.folder / "restorer.safetensors")
 

@@ -20,7 +20,7 @@ PIXELS_AT_ONCE = 2**23
 PAPER_WIDTH = 64
 
 _TYPICAL_ERROR = 0.05
-# The contest's charges were set on this scale. It is somewhat too sure of borderline blurs.
+# The score's weights were fitted on this scale. It is somewhat too sure of borderline blurs.
 _WHOLE_IMAGE = 1.77
 # Differences between neighbours are a small part of unit contrast.
 _INPUT_GAIN = 10.0
@@ -69,10 +69,12 @@ class Classifier(nn.Module):
         """Return the C9 map: positive where the image looks blurred."""
         return self.c9(self.features(image))
 
-    def squared_errors(self, image: Tensor) -> Tensor:
-        """Return the E9 map: the mean squared error that each cell seems to have."""
+    def opinions(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the E9 map, the mean squared error that each cell seems to have, and C9's."""
         assert self.e9 is not None
-        return (_TYPICAL_ERROR * functional.softplus(self.e9(self.features(image)).float())) ** 2
+        features = self.features(image)
+        errors = (_TYPICAL_ERROR * functional.softplus(self.e9(features).float())) ** 2
+        return errors, self.c9(features).float()
 
     def logit(self, image: Tensor) -> Tensor:
         """Return G10, the mean of the C9 map, for each image of the batch."""

@@ -1,57 +1,130 @@
-"""The small network that knows what real kernels look like."""
+"""The two networks of one refinement step: a learned latent step, and a learned kernel step.
+
+They are trained together, through the least squares that join them, on the kernel's error.
+"""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-CLUES = 9
+LATENTS = 2
+"""How many sharp images the latent step draws. Each suggests a change to the kernel."""
+RESTORATIONS = 4
+"""It draws them from three Wiener restorations, and from one under the L0 term."""
+CHANGES = 2 * (LATENTS + 1)
+"""Each latent image, and the L0 one, gives a bold and a cautious change."""
+SETTINGS = 5
+_INPUT_GAIN = 8.0
+
+
+def _convolution(inputs: int, outputs: int, dilation: int = 1) -> nn.Conv2d:
+    return nn.Conv2d(inputs, outputs, 3, padding=dilation, dilation=dilation)
+
+
+class _LatentStep(nn.Module):
+    """A three-level U-Net at half the resolution."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.settings = nn.Sequential(nn.Linear(SETTINGS, 32), nn.Tanh(), nn.Linear(32, 3 * width))
+        self.edges = nn.Conv2d(RESTORATIONS, width, 4, stride=2, bias=False)
+        self.brightness = nn.Conv2d(1, width, 1, bias=False)
+        self.encode = _convolution(width, width)
+        self.down = nn.Conv2d(width, 2 * width, 2, stride=2)
+        self.middle_in = _convolution(2 * width, 2 * width)
+        self.deep = nn.Sequential(
+            _convolution(2 * width, 2 * width), nn.ReLU(), _convolution(2 * width, 2 * width)
+        )
+        self.middle_out = _convolution(2 * width, 2 * width)
+        self.up = nn.ConvTranspose2d(2 * width, width, 2, stride=2)
+        self.decode = _convolution(width, width)
+        self.out = _convolution(width, 8 * LATENTS)
+
+    def forward(self, restorations: Tensor, settings: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``(planes, LATENTS, h, w)`` images, and how far each pixel's edges count."""
+        gentle, middling, bold, cartoon = restorations.split(1, 1)
+        images = torch.cat(
+            [middling, 2 * (middling - gentle), bold - middling, cartoon - middling], 1
+        )
+        images = functional.pad(images, (1, 1, 1, 1), mode="circular")
+        filters = self.edges.weight - self.edges.weight.mean((2, 3), keepdim=True)
+        # Half precision would round away faint detail on a bright background.
+        with torch.autocast(images.device.type, enabled=False):
+            images = images.contiguous(memory_format=torch.channels_last)
+            x = functional.conv2d(images, _INPUT_GAIN * filters, stride=2)
+            fine, *coarse = self.settings(settings)[:, None, None].chunk(3)
+            level = functional.avg_pool2d(gentle, 2)
+            x = torch.addcmul(x + fine, level, self.brightness.weight[:, 0])
+        change = self.encode(x.relu())
+        x = change + x.to(change.dtype)
+        middle = self.down(x.relu()) + torch.cat(coarse).to(x.dtype)
+        middle = self.middle_in(middle.relu()) + middle
+        deep = self.deep(functional.avg_pool2d(middle, 2, ceil_mode=True).relu())
+        deep = functional.interpolate(deep, scale_factor=2.0)
+        middle = middle + deep[..., : middle.shape[-2], : middle.shape[-1]]
+        x = self.up(self.middle_out(middle.relu()).relu()) + x
+        x = self.decode(x.relu()) + x
+        changes, logits = functional.pixel_shuffle(self.out(x.relu()), 2).float().chunk(2, 1)
+        return torch.cat([middling, cartoon], 1) + changes / _INPUT_GAIN, logits.sigmoid()
 
 
 class _Block(nn.Module):
     def __init__(self, width: int, dilation: int) -> None:
         super().__init__()
-        self.wide = nn.Conv2d(width, width, 3, padding=dilation, dilation=dilation)
+        self.wide, self.near = _convolution(width, width, dilation), _convolution(width, width)
         self.context = nn.Linear(width, width)
-        self.near = nn.Conv2d(width, width, 3, padding=1)
 
     def forward(self, x: Tensor, kernel: Tensor) -> Tensor:
         # The mean under the kernel tells a thin trail from a broad disc.
-        context = self.context((x * kernel.to(x.dtype)).sum((2, 3)))[..., None, None]
-        change: Tensor = self.near((self.wide(x.relu()) + context).relu_())
+        context = self.context((x * kernel).sum((2, 3)))[..., None, None]
+        change: Tensor = self.near((self.wide(x.relu()) + context).relu())
         return x + change
 
 
-class Refiner(nn.Module):
-    """Turns a kernel, and several opinions on what is wrong with it, into a better kernel."""
+class _KernelStep(nn.Module):
+    """Guesses a kernel, sees what the data still ask of that guess, and guesses again."""
 
-    def __init__(self, width: int = 24) -> None:
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.settings = nn.Linear(SETTINGS, width)
+        self.inputs = nn.ModuleList(_convolution(n, width) for n in (CHANGES + 3, CHANGES + 1))
+        self.blocks = nn.ModuleList(
+            nn.ModuleList(_Block(width, dilation) for dilation in dilations)
+            for dilations in ((1, 3), (2, 4, 1))
+        )
+        self.outputs = nn.ModuleList(_convolution(width, 1) for _ in range(2))
+
+    def forward(
+        self,
+        kernel: Tensor,
+        hints: Tensor,
+        changes: Callable[[Tensor], Tensor],
+        settings: Tensor,
+    ) -> Tensor:
+        """Return a better ``(batch, 1, n, n)`` kernel.
+
+        `changes` gives the ``(batch, CHANGES, n, n)`` least-squares steps away from any guess, and
+        `hints` are two more steps away from `kernel`.
+        """
+        height = kernel.square().sum((2, 3), keepdim=True)
+        x, guess, more = self.settings(settings)[..., None, None], kernel, [hints]
+        for inputs, blocks, output in zip(self.inputs, self.blocks, self.outputs, strict=True):
+            seen = (torch.cat([guess, changes(guess), *more], 1) / height).asinh()
+            x, more = inputs(seen.contiguous(memory_format=torch.channels_last)) + x, []
+            for block in blocks.children():
+                x = block(x, kernel)
+            guess = guess + height * output(x)
+        # A smooth rectifier lets training raise a pixel that is wrongly empty.
+        better = functional.softplus(guess / height, beta=80) + 1e-6 * kernel
+        return better / better.sum((2, 3), keepdim=True)
+
+
+class Refiner(nn.Module):
+    """See `estimation.planes.refinement` for how the two steps are joined."""
+
+    def __init__(self, width: int = 32) -> None:
         super().__init__()
         self.width = width
-        self.inputs = nn.Conv2d(CLUES + 1, width, 3, padding=1)
-        self.blocks = nn.ModuleList(_Block(width, dilation) for dilation in (1, 2, 4, 2))
-        self.out = nn.Conv2d(width, 1, 3, padding=1)
-
-    def forward(self, clues: Tensor) -> Tensor:
-        """Map ``(batch, CLUES, n, n)`` to ``(batch, 1, n, n)`` kernels of sum 1.
-
-        The first clue is the kernel and the last a map of how noisy the others are.
-        """
-        kernel = clues[:, :1]
-        typical = kernel.square().sum((2, 3), keepdim=True)
-        breadth = (typical.log() / 1.5 + 2.5).expand_as(kernel)
-        x = self.inputs(torch.cat([clues[:, :-1] / typical, clues[:, -1:], breadth], 1))
-        for block in self.blocks:
-            x = block(x, kernel)
-        support = functional.max_pool2d(clues[:, :3].amax(1, keepdim=True), 5, 1, 2) > 0
-        refined = (kernel / typical + self.out(x).float()).relu() * support + 1e-6 * kernel
-        return refined / refined.sum((2, 3), keepdim=True)
-
-    def consensus(self, clues: Tensor) -> Tensor:
-        """Average the answers to ``(batch, CLUES, n, n)`` in all eight orientations.
-
-        A bias for one direction is small in one answer, but grows with every round.
-        """
-        views = [(turns, flips) for turns in range(4) for flips in ([], [-1])]
-        turned = torch.cat([clues.rot90(turns, (2, 3)).flip(flips) for turns, flips in views])
-        answers = zip(self(turned).split(len(clues)), views, strict=True)
-        return torch.stack([a.flip(f).rot90(-t, (2, 3)) for a, (t, f) in answers]).mean(0)
+        self.latent_step, self.kernel_step = _LatentStep(width), _KernelStep(width)

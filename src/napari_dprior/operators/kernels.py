@@ -61,13 +61,6 @@ def likeness(first: Tensor, second: Tensor) -> float:
     return irfft(one * other.conj(), shape).max().item()
 
 
-def mixed(first: Tensor, second: Tensor, share: float) -> Tensor:
-    """Blend a `share` of the second kernel into the first, at the best whole shift."""
-    size = len(first) + len(second) + 1
-    first, second = framed(first, size), framed(second, size)
-    return trimmed(first.lerp(aligned(second, first), share))
-
-
 def aligned(kernel: Tensor, target: Tensor) -> Tensor:
     """Roll a kernel to where it best matches another in a frame of the same size."""
     match = irfft(rfft(target) * rfft(kernel).conj(), shape_of(target))
@@ -83,6 +76,12 @@ def bounds(kernel: Tensor, tail: float) -> Tensor:
 def reach(kernel: Tensor, tail: float = 0.005) -> int:
     """Return how far from the middle the kernel has mass."""
     return int(bounds(kernel, tail).abs().max())
+
+
+def extent(kernel: Tensor, tail: float = 0.005) -> int:
+    """Return the longer side of the box that holds the kernel's mass."""
+    first, last = bounds(kernel, tail)
+    return int((last - first).max()) + 1
 
 
 def room_to_grow(reach: float) -> int:
@@ -151,11 +150,6 @@ def _peak(shape: tuple[int, int], device: torch.device) -> Tensor:
     peak = torch.zeros(shape, device=device)
     peak[shape[0] // 2, shape[1] // 2] = 1
     return peak
-
-
-def stray_share(kernel: Tensor) -> float:
-    """Return the share of the mass that lies off the largest island."""
-    return kernel[pruned(kernel, 0, 1) == 0].sum().item()
 
 
 def pruned(kernel: Tensor, faint: float = 0.04, speck: float = 0.015) -> Tensor:

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from napari_dprior.array_types import Index, Pixels
-from napari_dprior.arrays.blocks import fits_one_block
+from napari_dprior.arrays.blocks import block_size
 from napari_dprior.arrays.devices import run_on
 from napari_dprior.arrays.overview import Overview
 from napari_dprior.arrays.sampling import Sample
-from napari_dprior.estimation import photographs
 from napari_dprior.estimation.estimate import Estimate
+from napari_dprior.estimation.planes import photographs
 from napari_dprior.estimation.volumes.orientation import fits_better_mirrored
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
@@ -61,7 +61,7 @@ class Planner:
     def _plan(
         self, kernel: Pixels | PsfByDepth | None, estimate: Estimate | None
     ) -> RestorationPlan:
-        def make(device: torch.device) -> list[Deconvolver | None]:
+        def deconvolvers(device: torch.device) -> list[Deconvolver | None]:
             if kernel is None or self.calibration.blank:
                 return [None] * len(self.calibration.channels)
             if isinstance(kernel, PsfByDepth):
@@ -70,15 +70,18 @@ class Planner:
                 return self._for_volume(PsfByDepth(psfs=kernel[None], planes=[0]), estimate, device)
             return self._for_plane(torch.tensor(kernel), estimate, device)
 
-        deconvolvers = run_on(self.options.device, make)
-        return RestorationPlan(
-            self.calibration,
-            tuple(deconvolvers),
-            len(self.shape),
-            self.options.device,
-            with_residual=estimate is not None,
-            notices=_dropped_planes(self.calibration),
-        )
+        def make(device: torch.device) -> RestorationPlan:
+            return RestorationPlan(
+                self.calibration,
+                tuple(deconvolvers(device)),
+                len(self.shape),
+                self.options.device,
+                block_size(len(self.shape), device),
+                with_residual=estimate is not None,
+                notices=_dropped_planes(self.calibration),
+            )
+
+        return run_on(self.options.device, make)
 
     def _is_upside_down(self, kernel: Pixels | PsfByDepth) -> bool:
         (channel,), first = self.calibration.channels, self.sample.crop_origin[0]
@@ -130,7 +133,7 @@ class Planner:
         error = 0.0 if estimate is None else 1.0
         deconvolver = VolumeDeconvolver(channel, psf, self.options.smoothness, error)
         deconvolver = self._with_stop(deconvolver, 0, device)
-        if fits_one_block(self.shape):
+        if math.prod(self.shape) <= block_size(3, device):
             return [deconvolver]
         # All blocks take the gain of the binned volume, corrected by binning's error on the sample.
         origin = tuple(side.start for side in self.sample.window)

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from napari_dprior.array_types import Index, Pixels
-from napari_dprior.arrays.blocks import Output
+from napari_dprior.arrays.blocks import Output, block_size
 from napari_dprior.arrays.devices import run_on
 from napari_dprior.estimation.assess import activation_map, blur_scores
-from napari_dprior.estimation.grey import classifier_input
+from napari_dprior.estimation.planes.grey import classifier_input
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.restoration.protocol import Deconvolver
@@ -29,6 +29,7 @@ class RestorationPlan:
     """For each channel; None leaves it as it is."""
     ndim: int
     device: str
+    block_size: int
     with_residual: bool
     notices: tuple[str, ...] = ()
     """What the user should know. The process that made the plan may not be theirs."""
@@ -98,6 +99,10 @@ class BlurMapPlan:
     device: str
     halo: Index = (_CLASSIFIER_HALO,) * 2
     outputs: tuple[Output, ...] = (Output(1, np.float32),)
+
+    @property
+    def block_size(self) -> int:
+        return block_size(2)
 
     def apply(self, block: Pixels, origin: Index, monitor: Monitor) -> list[Pixels]:
         return [self.map_and_logit(block, monitor)[0]]

@@ -9,7 +9,7 @@ from napari_dprior.arrays.blocks import fits_one_block
 from napari_dprior.arrays.sampling import Sample, Sampler, region_window, sides
 from napari_dprior.arrays.stack import Stack
 from napari_dprior.estimation.estimate import Estimator
-from napari_dprior.estimation.plane import estimate_kernel
+from napari_dprior.estimation.planes.estimator import estimate_kernel
 from napari_dprior.estimation.volumes.estimator import estimate_psf
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.options import Options

@@ -1,7 +1,7 @@
 """Random blur kernels: camera shake, drift, defocus and Gaussian."""
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 Array = NDArray[np.float32]
@@ -34,20 +34,24 @@ def trajectory(rng: np.random.Generator, samples: int = 256) -> NDArray[np.float
     return np.stack([path.real, path.imag], 1)
 
 
-def motion_kernel(rng: np.random.Generator, size: int) -> Array:
-    """Return a trajectory that spans about `size` px, exposed at a varying speed."""
+def motion_kernel(rng: np.random.Generator, size: int, offset: ArrayLike = 0.0) -> Array:
+    """Return a trajectory that spans about `size` px, exposed at a varying speed.
+
+    Its centre of mass lies by `offset` from the middle.
+    """
     points = trajectory(rng)
     dwell = ndimage.gaussian_filter1d(rng.normal(size=len(points)), rng.uniform(4, 25))
     dwell = np.exp(dwell / dwell.std() * rng.uniform(0, 0.9))
     points -= np.average(points, 0, dwell)
     points *= (size - 2) / np.ptp(points, axis=0).max()
+    points += np.asarray(offset)
     half = int(np.abs(points).max()) + 2
     corner = np.floor(points + half).astype(int)
     fraction = points + half - corner
     kernel = np.zeros((2 * half + 1, 2 * half + 1))
-    for offset in ((0, 0), (0, 1), (1, 0), (1, 1)):
-        share = np.where(offset, fraction, 1 - fraction).prod(1)
-        np.add.at(kernel, tuple((corner + offset).T), dwell * share)
+    for step in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        share = np.where(step, fraction, 1 - fraction).prod(1)
+        np.add.at(kernel, tuple((corner + step).T), dwell * share)
     return _normalised(ndimage.gaussian_filter(kernel, rng.uniform(0, 0.7)))
 
 
@@ -57,6 +61,14 @@ def line_kernel(rng: np.random.Generator, size: int) -> Array:
     y, x = np.mgrid[-(size // 2) : size // 2 + 1, -(size // 2) : size // 2 + 1]
     turned = (x + 1j * y) * np.exp(1j * angle)
     return _normalised((1 - np.abs(turned.imag)).clip(0) * (np.abs(turned.real) <= size / 2))
+
+
+def stops_kernel(rng: np.random.Generator, size: int) -> Array:
+    """Return two or three stops with no trail between them, as in a doubled image."""
+    count, kernel = 2 + (rng.random() < 0.35), np.zeros((size + 6, size + 6))
+    places = 3 + rng.integers(size, size=(2, count))
+    np.add.at(kernel, tuple(places), [1, *rng.uniform(0.25, 1, count - 1)])
+    return _normalised(ndimage.gaussian_filter(kernel, max(0, rng.uniform(-0.6, 1.2))))
 
 
 def defocus_kernel(rng: np.random.Generator, size: int) -> Array:

@@ -20,6 +20,14 @@ def random_lens(rng: np.random.Generator) -> NDArray[np.float64]:
     return np.array([cutoff, *aberrations])
 
 
+def fault_of(lens: NDArray[np.float64]) -> str:
+    """Name the largest fault of a lens from `random_lens`."""
+    defocus, others = abs(lens[1]), float(np.linalg.norm(lens[2:]))
+    if max(defocus, others) < 0.25:
+        return "diffraction"
+    return "defocus" if defocus > 1.5 * others else "aberration"
+
+
 def lens_kernel(lens: NDArray[np.float64], size: int) -> Array:
     """Return the PSF of a lens from `random_lens`."""
     values = torch.from_numpy(lens).float()

@@ -20,7 +20,7 @@ _MODALITIES = {
 }
 # The sine and the index ratio: oil on water and on glycerol, air on water, and water on tissue.
 _MISMATCHES = ((0.92, 0.88), (0.92, 0.94), (0.8, 1.34), (0.9, 1.04))
-_FLAWS = [
+_ABERRATIONS = [
     *parameters.ABERRATIONS,
     parameters.APODISATION,
     *parameters.ASYMMETRIES,
@@ -42,11 +42,11 @@ def ideal_microscope(rng: Rng) -> Microscope:
     return microscope
 
 
-def with_flaws(rng: Rng, ideal: Microscope) -> Microscope:
+def with_aberrations(rng: Rng, ideal: Microscope) -> Microscope:
     """Add aberrations, softness and scattering. A quarter of the microscopes have hardly any."""
     size = 0.2 if rng.random() < 0.25 else rng.uniform(0.4, 1.1)
-    flaws = size * rng.standard_t(4, len(_FLAWS)).clip(-5, 5)
-    microscope = parameters.moved(ideal, _FLAWS, flaws.tolist())
+    amounts = size * rng.standard_t(4, len(_ABERRATIONS)).clip(-5, 5)
+    microscope = parameters.moved(ideal, _ABERRATIONS, amounts.tolist())
     microscope = parameters.moved(microscope, _BLURS, (size * rng.exponential(size=3)).tolist())
     if ideal.modality == "widefield" and rng.random() < 0.4:
         return replace(
@@ -72,7 +72,7 @@ def in_another_medium(rng: Rng, microscope: Microscope) -> Microscope:
 
 def random_microscope(rng: Rng) -> Microscope:
     """Return any microscope."""
-    microscope = with_flaws(rng, ideal_microscope(rng))
+    microscope = with_aberrations(rng, ideal_microscope(rng))
     return in_another_medium(rng, microscope) if rng.random() < 0.2 else microscope
 
 
@@ -80,7 +80,7 @@ def mistaken(rng: Rng, true: Microscope, error: float) -> Microscope:
     """Return a microscope with some parameters wrong, by about `error` spreads either way."""
     if true.modality == "widefield" and rng.random() < 0.4:
         true = replace(true, thickness=min(true.thickness, 20))
-    free = [parameters.CUTOFF, parameters.AXIAL, parameters.SINE, *_FLAWS, *_BLURS]
+    free = [parameters.CUTOFF, parameters.AXIAL, parameters.SINE, *_ABERRATIONS, *_BLURS]
     if true.modality in SCANNING or math.isfinite(true.thickness):
         free += parameters.of_sectioning(true.modality)
     free += [parameters.DEPTH] if true.varies_with_depth else []

@@ -13,6 +13,12 @@ PATCH = 64
 _FLAT = 0.03
 
 
+def at_unit_contrast(plane: Array) -> list[Array]:
+    """Return the plane scaled to about 0 to 1, or nothing if it is blank."""
+    low, high = np.percentile(plane, [0.1, 99.9])
+    return [((plane - low) / (high - low)).astype(np.float32)] if high > low else []
+
+
 def rescale(image: Array, scale: float) -> Array:
     """Shrink a plane with anti-aliasing."""
     size = [max(1, round(side * scale)) for side in image.shape]

@@ -31,6 +31,18 @@ def phantom(rng: Rng, grid: Grid = _PLANE) -> Array:
     return image.clip(0, 6).astype(np.float32)
 
 
+def colony(rng: Rng, grid: Grid = _PLANE) -> Array:
+    """Return many bodies of one width, whose spectrum has rings like those of a blur."""
+    radius, cover = log_uniform(rng, 1.8, 7), log_uniform(rng, 0.04, 0.8)
+    stretch, variety = rng.choice([1.1, log_uniform(rng, 1.5, 5)]), rng.uniform(0.03, 0.3)
+    depth, brightness = _capsules(rng, grid, radius, cover, stretch, (1 - variety, 1 + variety))
+    body = np.clip((depth + 0.5) / log_uniform(rng, 1, radius), 0, 1) ** 0.5
+    rim = np.exp(-0.5 * depth**2) * rng.uniform(0, 1) * (rng.random() < 0.3)
+    image = grid.smoothed((body + rim) * brightness * _texture(rng, grid), rng.uniform(0.4, 1))
+    haze = rng.uniform(0, 0.6) * grid.smoothed(image, log_uniform(rng, 2, 20))
+    return _unit(image + haze).astype(np.float32)
+
+
 def structure(rng: Rng, grid: Grid) -> Values:
     """Return one or two kinds of structure at about unit contrast, on black."""
     kinds = (_spots, _spots, _filaments, _filaments, _membranes, _network, _vesicles, _bodies)
@@ -118,7 +130,12 @@ def _bodies(rng: Rng, grid: Grid) -> Values:
 
 
 def _capsules(
-    rng: Rng, grid: Grid, radius: float, cover: float, stretch: float
+    rng: Rng,
+    grid: Grid,
+    radius: float,
+    cover: float,
+    stretch: float,
+    sizes: tuple[float, float] = (0.6, 1.3),
 ) -> tuple[Values, Values]:
     """Return how deep each position lies in the nearest capsule, and that capsule's brightness."""
     # In a volume the capsules fill a smaller share, since they overlap when seen from above.
@@ -131,7 +148,7 @@ def _capsules(
     spines += grid.random_points(rng, count)[:, None]
     tree = spatial.KDTree(spines.reshape(-1, grid.ndim))
     distance, nearest = tree.query(_warped_positions(rng, grid, 0.12 * radius, radius))
-    radii, brightness = radius * rng.uniform(0.6, 1.3, count), rng.uniform(0.3, 1, count)
+    radii, brightness = radius * rng.uniform(*sizes, count), rng.uniform(0.3, 1, count)
     capsule = nearest // _POINTS_PER_CAPSULE
     return radii[capsule] - distance, brightness[capsule]
 

@@ -50,13 +50,17 @@ def scenario(
     *,
     micrographs: float = 0.78,
     periodic: bool = False,
+    softness: float = 0.0,
 ) -> Scenario:
-    """Blur a square of a specimen or a picture, and expose it; `micrographs` is their share."""
+    """Blur a square of a specimen or a picture, and expose it; `micrographs` is their share.
+
+    A picture is first smoothed with the deviation `softness`, as its own lens would.
+    """
     whole = side if periodic else fast_size(side + len(kernel) - 1)
     inner = (slice((whole - side) // 2, (whole + side) // 2),) * 2
     microscope = rng.random() < micrographs
     sharp = (corpus.specimen if microscope else corpus.anything)(rng, whole).clip(0)
-    sharp = varied(rng, sharp) if microscope else sharp
+    sharp = varied(rng, sharp) if microscope else ndimage.gaussian_filter(sharp, softness)
     if jpeg := not microscope and rng.random() < 0.35:
         sharp = sharp**detectors.GAMMA
         sharp = with_lamps(rng, sharp * rng.uniform(0.2, 1)) if rng.random() < 0.3 else sharp

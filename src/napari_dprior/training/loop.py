@@ -36,20 +36,24 @@ def fit(
     rate: float,
     seed: int,
     resume: bool,
+    stop: int | None = None,
 ) -> Mapping[str, float]:
-    """Minimise `loss`, saving weights as it goes, and return the last validation figures."""
+    """Minimise `loss`, saving weights as it goes, and return the last validation figures.
+
+    The rate falls over all the `steps`, even if the run is to `stop` before their end.
+    """
     optimiser = Optimiser(network)
     recipe = {"steps": str(steps), "seed": str(seed), "width": str(network.width)}
     start = _restore(network, optimiser, output, recipe) if resume else 0
-    figures = validate()
-    with tqdm(range(start, steps), initial=start, total=steps, unit="step", mininterval=2) as bar:
+    figures, stop = validate(), stop or steps
+    with tqdm(range(start, stop), initial=start, total=stop, unit="step", mininterval=2) as bar:
         for step in bar:
             network.zero_grad()
             # A generator for each step makes a resumed run repeat an unbroken one.
             loss(np.random.default_rng([seed, step])).backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
             optimiser.step(rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - step / steps) / 0.7))
-            if (step + 1) % _CHECKPOINT_STEPS == 0 or step + 1 == steps:
+            if (step + 1) % _CHECKPOINT_STEPS == 0 or step + 1 == stop:
                 figures = validate()
                 bar.set_postfix(figures, refresh=False)
                 weight_files.save(network, output, {**recipe, "step": step + 1, **figures})

@@ -14,20 +14,18 @@ import torch
 from tqdm import trange
 
 from napari_dprior import drafts
-from napari_dprior.estimation.latent import Prior
 from napari_dprior.networks import weight_files
-from napari_dprior.networks.bundle import Networks
-from napari_dprior.networks.refiner import Refiner
 from napari_dprior.networks.volume_restorer import VolumeRestorer
 from napari_dprior.simulation import specimens, stacks
-from napari_dprior.simulation.corpus import Corpus
+from napari_dprior.simulation.corpus import MICROGRAPH_FOLDER, Corpus
 from napari_dprior.simulation.kernels import Array
+from napari_dprior.simulation.patches import at_unit_contrast
 from napari_dprior.simulation.split import Planes
 from napari_dprior.training import trials
 from napari_dprior.training.classifier import train_classifier
 from napari_dprior.training.judge import train_judge
 from napari_dprior.training.loop import checkpoint_path
-from napari_dprior.training.refiner import Case, solved_case, train_refiner
+from napari_dprior.training.refiner import train_refiner
 from napari_dprior.training.restorer import train_restorer
 from napari_dprior.training.volume_classifier import (
     judged_trials,
@@ -41,16 +39,17 @@ Recipe = Mapping[str, Any]
 RECIPES: dict[str, Recipe] = {
     "restorer": {"steps": 28000, "phantoms": 600},
     "judge": {"steps": 14000, "phantoms": 600},
-    "narrow": {"width": 16, "steps": 15000, "phantoms": 600},
+    "narrow": {"width": 16, "steps": 18000, "phantoms": 600, "with_layers": True},
     "wide": {"width": 64, "steps": 9000, "phantoms": 600},
-    "refiner": {"steps": 4500, "first_steps": 1500, "cases": 1660, "phantoms": 600},
+    "refiner": {"steps": 10000, "stop": 8000, "phantoms": 600, "with_layers": True},
     "volume-restorer": {"specimens": 700, "rounds": [[600, 4000], [1400, 12000], [900, 14000]]},
     "volume-classifier": {"specimens": 700, "cases": 3000, "unblurred": 400, "steps": 1000},
 }
-"""Each of the "rounds" adds so many cases, and then trains on for so many steps."""
+"""Each of the "rounds" adds so many cases, and then trains on for so many steps.
 
-# The refiner learns from the solver, which runs these networks.
-_NEEDS = {"refiner": ("restorer", "narrow")}
+A network for planes that is trained "with_layers" also sees the micrographs of the 3D networks.
+"""
+
 _HELD_OUT_EVERY = 20
 
 
@@ -61,7 +60,7 @@ class Material:
     planes: Planes
     plane_hashes: Mapping[str, str]
     volumes: Sequence[Array]
-    layers: Sequence[Array]
+    layers: Mapping[str, Array]
     """Fluorescence micrographs, which become thin 3D specimens."""
     volume_hashes: Mapping[str, str]
     """Of the volumes and the layers."""
@@ -83,9 +82,8 @@ def rebuild(name: str, material: Material, folder: Path) -> Mapping[str, str]:
     output = folder / f"{name}.safetensors"
     used = material.volume_hashes if name.startswith("volume") else material.plane_hashes
     recipe = {**RECIPES[name], "images": fingerprint(used)}
-    for other in _NEEDS.get(name, ()):
-        rebuild(other, material, folder)
-        recipe[other] = file_hash(folder / f"{other}.safetensors")
+    if recipe.get("with_layers"):
+        recipe["layers"] = fingerprint({n: material.volume_hashes[n] for n in material.layers})
     written = json.dumps(recipe, sort_keys=True)
     if not output.exists() or weight_files.header(output).get("recipe") != written:
         # Named by the recipe, so that a changed one never resumes from another's work.
@@ -112,11 +110,16 @@ class _Run:
 
     @cached_property
     def corpora(self) -> tuple[Corpus, Corpus]:
-        return Corpus.split(self.material.planes, self.recipe["phantoms"])
+        planes = dict(self.material.planes)
+        if self.recipe.get("with_layers"):
+            folder = Path(MICROGRAPH_FOLDER)
+            planes |= {folder / n: at_unit_contrast(v) for n, v in self.material.layers.items()}
+        return Corpus.split(planes, self.recipe["phantoms"])
 
     @cached_property
     def specimens(self) -> list[Array]:
-        volumes, layers, shape = self.material.volumes, self.material.layers, stacks.SPECIMEN_SHAPE
+        volumes, layers = self.material.volumes, list(self.material.layers.values())
+        shape = stacks.SPECIMEN_SHAPE
 
         def make(number: int) -> Array:
             return specimens.specimen(np.random.default_rng([2, number]), volumes, layers, shape)
@@ -126,8 +129,8 @@ class _Run:
     def trained(self, train: Callable[..., object], name: str = "steps", steps: int = 0) -> Path:
         """Call a training function, or go on with it, and return its weights."""
         output, steps = self.work / f"{name}.safetensors", steps or self.recipe[name]
-        resume = checkpoint_path(output).exists()
-        if not output.exists() or weight_files.header(output)["step"] != str(steps):
+        resume, last = checkpoint_path(output).exists(), self.recipe.get("stop", steps)
+        if not output.exists() or weight_files.header(output)["step"] != str(last):
             train(output, steps=steps, resume=resume)
         return output
 
@@ -186,29 +189,7 @@ def _volume_classifier(run: _Run) -> Path:
 
 
 def _refiner(run: _Run) -> Path:
-    """Train on the pyramid's kernels, then also on those that the refiner itself leads to."""
-    prior = Prior(Networks(torch.device("cpu"), folder=run.work.parent), 1.0)
-
-    def solved(number: int) -> Case:
-        corpus = run.corpora[number % _HELD_OUT_EVERY == 0]
-        return solved_case(np.random.default_rng([0, number]), corpus, prior)
-
-    cases = run.cases("solved", solved)
-    torch.manual_seed(0)
-    network = Refiner()
-    network.out.weight.data *= 0.1
-    network.get_parameter("out.bias").data.zero_()
-    first = run.trained(partial(train_refiner, network, *_split(cases)), "first_steps")
-    network = weight_files.load(Refiner, first)
-
-    def continued(number: int) -> Case:
-        cases[number].add_round(network, prior)
-        if number % 2 == 0:
-            cases[number].add_round(network, prior, handed_back=True)
-        return cases[number]
-
-    cases = run.cases("continued", continued)
-    return run.trained(partial(train_refiner, network, *_split(cases), seed=1))
+    return run.trained(partial(train_refiner, *run.corpora, stop=run.recipe["stop"]))
 
 
 def _split(cases: list[Any]) -> tuple[list[Any], list[Any]]:

@@ -1,153 +1,178 @@
-"""Train the refiner on the mistakes that the solver really makes."""
+"""Train the refiner on the pyramid's kernels, and on those that it leads to itself.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+The latent step learns from new images only. The kernel step is cheap, so it also goes over the
+equations of recent steps again.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import torch
-from scipy import ndimage, signal
 from torch import Tensor
-from torch.nn import functional
 
-from napari_dprior.estimation.latent import Prior
-from napari_dprior.estimation.pyramid import Level, scale_of
-from napari_dprior.estimation.refine import alternated, clues, decided
-from napari_dprior.estimation.search import search
-from napari_dprior.monitor import Monitor
+from napari_dprior.estimation.planes.pyramid import Level, alternate, scale_of, size_at
+from napari_dprior.estimation.planes.reduction import resampled
+from napari_dprior.estimation.planes.refinement import KernelEquations, kernel_equations, with_room
 from napari_dprior.networks.refiner import Refiner
 from napari_dprior.operators import kernels
-from napari_dprior.operators.fourier import gradient, irfft, laplacian, power, transfer
+from napari_dprior.operators.uniform import UniformModel
+from napari_dprior.psf import shapes
 from napari_dprior.sensor.model import Sensor, contrast_range
-from napari_dprior.simulation import detectors
 from napari_dprior.simulation.corpus import Corpus
-from napari_dprior.simulation.kernels import Array, drift_kernel, random_kernel
-from napari_dprior.simulation.lenses import lens_kernel, lens_size, random_lens
-from napari_dprior.simulation.mistakes import aligned
-from napari_dprior.simulation.scenarios import Scenario, scenario
+from napari_dprior.simulation.mistakes import mistaken_pair
+from napari_dprior.simulation.planes import Problem, problem
+from napari_dprior.training.kernel_error import Errors, Truth, edge_error
 from napari_dprior.training.loop import fit
 
-_GRID = 80
-_SHAPE = (_GRID, _GRID)
-_BATCH = 12
-_PICTURES = 0.6
+Batch = TypeVar("Batch", KernelEquations, Truth)
+
+_SIDES, _SHARES = (128, 176, 240, 384), (0.42, 0.36, 0.19, 0.03)
+_NEW_STEPS, _RUNS = 3, 12
+_REMEMBERED, _REPLAYS, _MOST_REPLAYED, _REPLAYED_PIXELS = 4000, 2, 10, 9000
+_VALIDATION_RUNS, _VALIDATION_SIDE = 30, 208
+_LOST = 0.55
+_LATENT_WEIGHT = 1.0
 
 
-@dataclass
-class Case:
-    """A synthetic blur, and the clues that each round of the solver gathered about it."""
-
-    level: Level
-    otf: Tensor
-    scene_power: Tensor
-    rounds: list[Tensor]
-
-    @torch.no_grad()
-    def add_round(self, network: Refiner, prior: Prior, handed_back: bool = False) -> None:
-        """Refine the last round's kernel, and gather the clues about the result."""
-        kernel = decided(network, self.rounds[-1])
-        if handed_back:
-            kernel = alternated(self.level, kernels.trimmed(kernel), prior, lambda: None)
-        self.rounds.append(clues(self.level, kernel, prior, lambda: None))
+@dataclass(frozen=True)
+class _Step:
+    equations: KernelEquations
+    truth: Truth
+    errors: Errors
+    latent_error: Tensor
 
 
-@torch.no_grad()
-def solved_case(rng: np.random.Generator, corpus: Corpus, prior: Prior) -> Case:
-    """Simulate a blurred image, and run the pyramid on it."""
-    true, size, simulated = (_picture if rng.random() < _PICTURES else _micrograph)(rng, corpus)
-    blurred = torch.from_numpy(simulated.seen).float()[None, None]
-    low, high = contrast_range(blurred)
-    blurred = (blurred - low) / (high - low + 1e-9)
-    sensor = Sensor.measure(blurred)
-    level = Level.of(sensor.observe(blurred), sensor)
-    sharp = simulated.sharp * level.contrast / (high - low + 1e-9)
-    kernel, number = search(level, int(size * rng.uniform(1.15, 1.6) + 4) | 1, prior, Monitor())
-    kernel = kernels.at_full_scale(kernel, scale_of(number))
-    edges = gradient(torch.from_numpy(sharp).float())[:, :-1, :-1]
-    spectrum = torch.fft.fftshift(power(torch.fft.fft2(edges, norm="ortho")).sum(0))
-    spectrum = torch.fft.ifftshift(functional.adaptive_avg_pool2d(spectrum[None], _GRID)[0])
-    scene_power = spectrum[:, : _GRID // 2 + 1] / (laplacian(_SHAPE, edges.device) + 3e-3)
-    otf = transfer(torch.from_numpy(true), _SHAPE)
-    return Case(level, otf, scene_power, [clues(level, kernel, prior, lambda: None)])
+def _run(rng: np.random.Generator, corpus: Corpus, network: Refiner, side: int) -> Iterator[_Step]:
+    """Take the estimator's steps on one simulated image."""
+    drawn = problem(rng, corpus, side)
+    true, seen = torch.from_numpy(drawn.kernel), torch.from_numpy(drawn.image.seen)[None, None]
+    low, high = contrast_range(seen)
+    seen = (seen - low) / (high - low + 1e-9)
+    sensor = Sensor.measure(seen)
+    finest = Level.of(sensor.observe(seen), sensor)
+    sharp = torch.from_numpy(drawn.image.sharp)[None, None] * finest.contrast / (high - low + 1e-9)
+    max_size = side // 4 | 1
+    first, kernel = _start(rng, drawn, finest, max_size)
+    for number in range(first, -1, -1):
+        level, scale = finest.coarser(number), scale_of(number)
+        target = resampled(sharp, scale) if number else sharp
+        for _ in range(int(rng.integers(1, 3) if number else rng.integers(3, 8))):
+            kernel = with_room(kernel, size_at(max_size, number) + 4)
+            equations, latent = kernel_equations(level, kernel, network, lambda: None)
+            truth = Truth.of(true, scale, target, level.noise, equations.energy.shape[-2])
+            guess = equations.solved(network)
+            errors, kernel = truth.errors(guess), guess[0, 0].detach()
+            shift = errors.shift[0].detach()
+            yield _Step(equations, truth, errors, edge_error(latent, target, shift))
+        kernel = kernels.at_full_scale(kernel, scale_of(1))
 
 
-def _picture(rng: np.random.Generator, corpus: Corpus) -> tuple[Array, int, Scenario]:
-    """Return a kernel, its size, and a well lit image blurred by it."""
-    size = int(rng.uniform(5, 29) if rng.random() < 0.9 else rng.uniform(29, 47)) | 1
-    true = random_kernel(rng, size) if rng.random() < 0.97 else np.ones((1, 1), np.float32)
-    source = corpus.drawings if rng.random() < 0.09 else corpus.pictures
-    sharp = source.crop(rng, int(rng.random() < 0.1), 168 + 2 * size + len(true) - 1)
-    if rng.random() < 0.4:  # Optics leave every real image a little soft.
-        sharp = ndimage.gaussian_filter(sharp, rng.uniform(0.4, 0.9))
-    clean = signal.fftconvolve(sharp, true, "valid")
-    clean, sharp = ((plane - clean.min()) / (np.ptp(clean) + 1e-6) for plane in (clean, sharp))
-    seen = detectors.bright(rng, clean)
-    return true, size, Scenario(seen.values, sharp, clean, seen.read**0.5)
+def _start(
+    rng: np.random.Generator, drawn: Problem, finest: Level, max_size: int
+) -> tuple[int, Tensor]:
+    """Return a level, and a kernel for it as one of the proposers might offer."""
+    true, draw = torch.from_numpy(drawn.kernel), rng.random()
+
+    def mistaken(scale: float) -> Tensor:
+        guess = torch.from_numpy(mistaken_pair(rng, drawn.kernel, rng.uniform(0.5, 2))[1])
+        return kernels.magnified(guess, scale, int(scale * len(guess)) + 2 | 1)
+
+    if drawn.kind in ("lens", "disc", "Gaussian") and draw < 0.65:
+        if draw < 0.2:
+            width = (kernels.area(true) / (4 * math.pi)) ** 0.5 * rng.uniform(0.6, 1.2)
+            return 0, shapes.gaussians(torch.tensor([width]), torch.zeros(1, 2), len(true))[0]
+        guess = mistaken(rng.uniform(0.7, 1.2))
+        return 0, torch.stack([guess.rot90(turns) for turns in range(4)]).mean(0)
+    if draw > 0.85:  # The spectrum cannot tell a kernel from its half turn.
+        guess = mistaken(1)
+        return 0, guess.lerp(guess.flip(0, 1), 0.5 * (draw > 0.93))
+    last = int(rng.integers(2)) + max(0, round(math.log(len(true) / 25, kernels.LEVEL_RATIO)))
+    top = max(last + 2, round(math.log(len(true) / rng.uniform(3, 7), kernels.LEVEL_RATIO)))
+    model = UniformModel(shapes.gaussians(torch.tensor([0.65]), torch.zeros(1, 2), 5)[0])
+    for number in range(top, last - 1, -1):
+        model = model if number == top else model.finer(size_at(max_size, number))
+        *_, (model, _) = alternate(finest.coarser(number), model, lambda: None)
+    # Little can be learned from a wholly wrong kernel, so most of those are replaced.
+    shrunk = kernels.magnified(true, scale_of(last), size_at(len(true), last) + 2)
+    lost = kernels.likeness(model.weights, shrunk) ** 2 < _LOST and rng.random() < 0.6
+    return last, mistaken(scale_of(last)) if lost else model.weights
 
 
-def _micrograph(rng: np.random.Generator, corpus: Corpus) -> tuple[Array, int, Scenario]:
-    """Return a drift or a PSF, its size, and a specimen seen through it by any detector."""
-    if rng.random() < 0.65:
-        true = drift_kernel(rng)
-    else:
-        lens = random_lens(rng)
-        true = lens_kernel(lens, lens_size(lens, 47))
-    return true, min(len(true), 25), scenario(rng, corpus, true, 200)
-
-
-def restoration_errors(guesses: Tensor, cases: Sequence[Case]) -> Tensor:
-    """Return the expected squared error of a Wiener filter that uses each guess, in dB."""
-    true = torch.stack([case.otf for case in cases])[:, None]
-    scene = torch.stack([case.scene_power for case in cases])[:, None]
-    noise = torch.tensor([case.level.noise**2 for case in cases]).view(-1, 1, 1, 1)
-    smoothness = laplacian(_SHAPE, guesses.device)
-    guess = transfer(guesses, _SHAPE)
-    peaks = irfft(true * guess.detach().conj(), _SHAPE).flatten(1).argmax(1)
-    shifts = functional.one_hot(peaks, _GRID**2).view(-1, 1, *_SHAPE).float()
-    guess = aligned(guess * torch.fft.rfft2(shifts), true, _GRID)
-    detail = (scene * smoothness).mean((2, 3), keepdim=True)
-    wiener = guess.conj() / (power(guess) + (noise + 2e-5) * smoothness / (1.5 * detail + 1e-4))
-    error = (scene * power(1 - wiener * true) + noise * power(wiener)).mean((1, 2, 3))
-    # The filter is blind to fine detail of the kernel, which users also look at.
-    unlike = power(guess - true).sum((1, 2, 3)) / power(true).sum((1, 2, 3))
-    return 10 * (error + 2e-5).log10() + (unlike + 0.05).log()
+def _joined(parts: Sequence[Batch]) -> Batch:
+    names = [field.name for field in fields(parts[0])]
+    return type(parts[0])(*(torch.cat([getattr(p, n).detach() for p in parts]) for n in names))
 
 
 def train_refiner(
-    network: Refiner,
-    training: Sequence[Case],
-    validation: Sequence[Case],
+    training: Corpus,
+    validation: Corpus,
     output: Path,
     *,
     steps: int,
+    stop: int | None = None,
     seed: int = 0,
     resume: bool = False,
 ) -> Mapping[str, float]:
-    """Train on every round gathered so far, and return the validation gain of each."""
-    examples = [(found, case) for case in training for found in case.rounds]
-    examples = sorted((e for e in examples if e[0].shape[-1] < _GRID), key=lambda e: e[0].shape)
+    """Train from scratch, and return the errors that runs on held-out images end with.
+
+    A checkpoint holds no images, so a resumed run goes on with other ones than an unbroken run.
+    """
+    torch.manual_seed(seed)
+    network = Refiner()
+    for layer in (network.latent_step.out, *network.kernel_step.outputs):
+        for parameter in layer.parameters():
+            parameter.data *= 0.05
+    # Several runs are under way at once, so that a batch mixes images and levels.
+    runs: dict[int, Iterator[_Step]] = {}
+    remembered: deque[tuple[KernelEquations, Truth]] = deque(maxlen=_REMEMBERED)
+
+    def new_loss(slot: int, rng: np.random.Generator) -> Tensor:
+        while (step := next(runs.get(slot, iter(())), None)) is None:
+            side = int(rng.choice(_SIDES, p=_SHARES))
+            runs[slot] = _run(rng.spawn(1)[0], training, network, side)
+        remembered.append((_joined([step.equations]), step.truth))
+        return step.errors.loss[0] + _LATENT_WEIGHT * (step.latent_error + 2e-5).log()
+
+    def replayed_loss(rng: np.random.Generator) -> Tensor:
+        shape = remembered[int(rng.integers(len(remembered)))][0].kernel.shape
+        alike = [pair for pair in remembered if pair[0].kernel.shape == shape]
+        count = min(_MOST_REPLAYED, 1 + _REPLAYED_PIXELS // shape.numel())
+        equations, truths = zip(
+            *(alike[n] for n in rng.permutation(len(alike))[:count]), strict=True
+        )
+        guesses = _joined(equations).solved(network, int(rng.integers(4)), rng.random() < 0.5)
+        return _joined(truths).errors(guesses).loss.sum()
 
     def loss(rng: np.random.Generator) -> Tensor:
-        # Neighbours in size need little padding.
-        around = rng.integers(len(examples)) + rng.integers(-60, 60, _BATCH)
-        chosen = [examples[index] for index in around.clip(0, len(examples) - 1)]
-        size = max(found.shape[-1] for found, _ in chosen)
-        batch = torch.stack([kernels.framed(found, size) for found, _ in chosen])
-        turns, flips = int(rng.integers(4)), [-1] * int(rng.integers(2))
-        # No bfloat16 here: torch's gradient of a dilated convolution gives NaN with it.
-        guesses = network(batch.rot90(turns, (2, 3)).flip(flips))
-        guesses = guesses.flip(flips).rot90(-turns, (2, 3))
-        return restoration_errors(guesses, [case for _, case in chosen]).mean()
+        new = [new_loss(slot, rng) for slot in rng.choice(_RUNS, _NEW_STEPS, replace=False)]
+        return torch.stack([*new, *(replayed_loss(rng) for _ in range(_REPLAYS))]).sum()
 
     @torch.no_grad()
     def validate() -> dict[str, float]:
-        def error(kernel: Tensor, case: Case) -> float:
-            return restoration_errors(kernels.framed(kernel, _GRID - 1), [case]).item()
+        rngs = (np.random.default_rng([seed, 1, n]) for n in range(_VALIDATION_RUNS))
+        ends = [[*_run(rng, validation, network, _VALIDATION_SIDE)][-1].errors for rng in rngs]
+        return {
+            "error_db": torch.cat([end.decibels for end in ends]).mean().item(),
+            "kernel_error": torch.cat([end.unlike + 0.01 for end in ends])
+            .log()
+            .mean()
+            .exp()
+            .item(),
+        }
 
-        gains = [
-            [error(c.rounds[0][None, :1], c) - error(network(r[None]), c) for r in c.rounds]
-            for c in validation
-        ]
-        return {f"round_{n}_gain": float(gain) for n, gain in enumerate(np.mean(gains, 0), 1)}
-
-    return fit(network, loss, validate, output, steps=steps, rate=3e-3, seed=seed, resume=resume)
+    return fit(
+        network,
+        loss,
+        validate,
+        output,
+        steps=steps,
+        rate=1.5e-3,
+        seed=seed,
+        resume=resume,
+        stop=stop,
+    )

@@ -70,7 +70,7 @@ def slopes_at(trial: Trial, constants: Constants) -> Slopes:
 
     otf, sizes = slopes(model.free, middle).tensor_split([len(chosen)], 1)
     # Only the parameters of the depth itself act differently at each depth.
-    otf = otf[:, None].repeat(1, len(inverses), 1)
+    otf = torch.stack([otf] * len(inverses), 1)
     if rows := [n for n, parameter in enumerate(model.free) if parameter in parameters.OF_DEPTH]:
         for depth in set(range(len(inverses))) - {middle}:
             otf[rows, depth] = slopes([model.free[n] for n in rows], depth)[:, : len(chosen)]
@@ -124,7 +124,7 @@ def _spectral_equations(
     whole = parts.sum(0)
     # Turned by the specimen's phase, a real part changes the OTF's magnitude, and an imaginary
     # part its phase.
-    turn = whole.sgn().conj() / whole.norm().clamp(min=1e-20)
+    turn = whole.sgn().conj() / whole.abs().norm().clamp(min=1e-20)
     changes = (slopes.otf * parts).sum(1) * turn
     # The magnitude is biased alike in all directions, so it may decide only the asymmetries.
     changes.real[[parameter not in parameters.ASYMMETRIES for parameter in model.free]] = 0

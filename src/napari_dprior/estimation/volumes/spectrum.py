@@ -98,8 +98,9 @@ class VolumeSpectrum:
         rows = planes[:, None] * axial / (_TABLE.axial * (_TABLE_FRAME[0] // 2))
         columns = 4 * _TABLE.cutoff * self._beside.flatten() / cutoff - 1
         grid = torch.stack(torch.broadcast_tensors(columns, rows), -1).flatten(0, 1)[None]
-        table = _table(replace(kind, cutoff=_TABLE.cutoff, axial=_TABLE.axial), logs.device)
-        otfs = functional.grid_sample(table, grid, "bicubic", align_corners=True)
+        table = _table(replace(kind, cutoff=_TABLE.cutoff, axial=_TABLE.axial))
+        # Apple's MPS has no bicubic sampling, and the table is small.
+        otfs = functional.grid_sample(table, grid.cpu(), "bicubic", align_corners=True).to(logs)
         otfs = otfs.view(len(logs), len(planes), 2, -1) * torch.sinc(self._lateral)
         gains = self._leak @ power(torch.fft.fft(otfs, self._leak.shape[1], 1)).sum(2)
         return gains / gains.amax((1, 2), True)
@@ -137,9 +138,9 @@ class VolumeSpectrum:
 
 
 @functools.lru_cache(maxsize=32)
-def _table(kind: Microscope, device: torch.device) -> Tensor:
+def _table(kind: Microscope) -> Tensor:
     """Return ``(1, 1, planes, rings)``: the OTF of each plane of a finely sampled PSF."""
-    lines = kind.planes(_TABLE_FRAME).sum(1).to(device)
-    offsets = torch.arange(lines.shape[1], device=device) - lines.shape[1] // 2
-    waves = (offsets[:, None] * torch.linspace(0, torch.pi, _TABLE_RINGS, device=device)).cos()
+    lines = kind.planes(_TABLE_FRAME).sum(1)
+    offsets = torch.arange(lines.shape[1]) - lines.shape[1] // 2
+    waves = (offsets[:, None] * torch.linspace(0, torch.pi, _TABLE_RINGS)).cos()
     return (lines @ waves)[None, None]

@@ -1,0 +1,35 @@
+"""A kernel that may have blurred a plane."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+from torch import Tensor
+
+
+class Source(Enum):
+    """Where a kernel came from."""
+
+    NONE = "no blur"
+    FOCUS = "lens in focus"
+    DEFOCUS = "defocused lens"
+    ABERRATION = "aberrated lens"
+    DISC = "disc"
+    GAUSSIAN = "Gaussian"
+    DRIFT = "straight drift"
+    FREE = "free form"
+    POINTS = "point sources"
+    STREAKS = "streaks of lights"
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A square kernel with odd sides and sum 1."""
+
+    source: Source
+    kernel: Tensor
+    steps: int = 0
+    """How often it was refined."""
+    cutoff: float | None = None
+    """In cycles a pixel, if it started as the PSF of a lens."""
+    object_width: float = 1.0
+    """The deviation in pixels that the objects were taken to have, if it was cut from spots."""

@@ -1,0 +1,161 @@
+"""The `Estimator` for planes: propose, score, refine the best few, and decide once."""
+
+import statistics
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torch import Tensor
+
+from napari_dprior.estimation import description, verdict
+from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Estimate
+from napari_dprior.estimation.optics_prior import OpticsPrior
+from napari_dprior.estimation.planes import findings, nonuniform, paper, photographs
+from napari_dprior.estimation.planes.clues import Clues
+from napari_dprior.estimation.planes.grey import finest_level
+from napari_dprior.estimation.planes.proposers.streaks import Streaks
+from napari_dprior.estimation.planes.pyramid import Level
+from napari_dprior.estimation.planes.search import search
+from napari_dprior.monitor import Monitor
+from napari_dprior.networks.bundle import Networks
+from napari_dprior.operators import kernels
+
+MAX_AUTO_SIZE = 151
+_EXPENDABLE_TAIL = 0.004
+
+
+def estimate_kernel(
+    samples: Sequence[CalibratedSample],
+    conditions: Conditions,
+    networks: Networks,
+    monitor: Monitor,
+) -> Estimate:
+    """Find a kernel, or a grid of them, and the gamma that it should be removed at."""
+    options, sample = conditions.options, samples[0]
+    if (clues := clues_of(samples, conditions, networks)) is None:
+        return Estimate(verdict.BLANK)
+    objection = findings.objection(clues.level)
+    if objection and not options.force:
+        return Estimate(objection)
+    streaks, published = None, options.method == "paper"
+    if published:
+        found = _as_published(clues, conditions, monitor)
+    else:
+        if not conditions.optics:
+            streaks = photographs.streaks_in(sample.values, sample.calibration)
+        share = 0.3 if options.mode == "nonuniform" else 1.0
+        found = _uniform(clues, sample, streaks, conditions, monitor.span(0, share))
+        monitor.report(share, found.kernel)
+        if options.mode == "nonuniform":
+            focal_length = _focal_length(conditions)
+            found = nonuniform.if_better(found, clues, focal_length, monitor.span(share, 1))
+    judgement = objection or found.verdict
+    if judgement.label != verdict.DEBLURRED and not options.force:
+        return Estimate(judgement)
+    assert found.kernel is not None
+    kernel, gamma, lit = found.kernel.cpu(), options.gamma, streaks is not None
+    if gamma == "auto":
+        gamma = (
+            1.0
+            if published
+            else photographs.gamma_of(sample.values, sample.calibration, kernel, lit)
+        )
+    poses, weights = (None if t is None else t.cpu() for t in (found.poses, found.pose_weights))
+    return Estimate(judgement.forced(found.blur), kernel, found.blur, poses, weights, gamma)
+
+
+def clues_of(
+    samples: Sequence[CalibratedSample], conditions: Conditions, networks: Networks
+) -> Clues | None:
+    """Return what a search goes by, or None if all the samples are blank."""
+    options, optics = conditions.options, conditions.optics
+    levels = [finest_level(s.calibration, s.values, networks.device) for s in samples]
+    if not any(levels):
+        return None
+    level = Level.joined([level for level in levels if level])
+    largest = max(5, min(MAX_AUTO_SIZE, min(level.observed.shape) // 4) | 1)
+    return Clues(
+        level,
+        largest if options.kernel_size == "auto" else options.kernel_size,
+        networks,
+        options.prior_weight,
+        statistics.fmean(sample.blur_logit for sample in samples),
+        OpticsPrior.of(optics) if optics else None,
+    )
+
+
+def with_streaks(clues: Clues, sample: CalibratedSample, streaks: Streaks | None) -> Clues | None:
+    """Return clues that leave the lights out of the scene, if their streaks share one shape.
+
+    Every model of a sharp image would take the streaks for sharp lines.
+    """
+    if streaks is None or streaks.kernel is None or streaks.length > clues.max_size:
+        return None
+    device = clues.networks.device
+    scene = photographs.without_lights(sample.values, sample.calibration, streaks, device)
+    if scene is None:
+        return None
+    return replace(clues, level=scene, streak=streaks.kernel, blur_logit=max(0, clues.blur_logit))
+
+
+def _uniform(
+    clues: Clues,
+    sample: CalibratedSample,
+    streaks: Streaks | None,
+    conditions: Conditions,
+    monitor: Monitor,
+) -> Estimate:
+    def decided(clues: Clues, monitor: Monitor) -> Estimate:
+        ranking = search(clues, monitor)
+        kernel = ranking.kernel(ranking.gains(clues.level), clues.constants.sharpness)
+        kernel = _finished(kernel, conditions)
+        blur = findings.described(ranking, kernel, clues.constants)
+        return Estimate(findings.of_margin(ranking.margin, blur, clues.constants), kernel, blur)
+
+    unlit = with_streaks(clues, sample, streaks)
+    found = decided(unlit or clues, monitor)
+    if streaks is None or (
+        found.verdict.label == verdict.DEBLURRED and found.blur.size > streaks.length / 2
+    ):
+        return found
+    if sample.calibration.compression is not None:
+        return replace(
+            found, verdict=findings.of_streaks(streaks.length, streaks.kernel is not None)
+        )
+    # In a micrograph, the streaks may be the specimen.
+    return decided(clues, monitor.span(1, 1)) if unlit else found
+
+
+def _as_published(clues: Clues, conditions: Conditions, monitor: Monitor) -> Estimate:
+    """Run the paper's algorithm, which must be told the kernel's size and never refuses."""
+    size, rest = clues.max_size, monitor.span(0.2, 1)
+    if unknown := conditions.options.kernel_size == "auto":
+        size = paper.size_needed(clues, monitor.span(0, 0.2))
+    if conditions.options.mode == "uniform":
+        kernel = _finished(paper.uniform(clues, size, rest), conditions)
+        blur = description.of_kernel("irregular", kernel)
+        return Estimate(findings.unjudged(blur), kernel, blur)
+    size = min(clues.max_size, 2 * size + 1) if unknown else size
+    shake = paper.shake(clues, size, _focal_length(conditions), rest)
+    blur = description.of_grid(grid := shake.grid())
+    return Estimate(findings.unjudged(blur), grid, blur, *shake.weighted_poses())
+
+
+def _focal_length(conditions: Conditions) -> float:
+    return conditions.options.focal_length or float(max(conditions.shape))
+
+
+def _finished(kernel: Tensor, conditions: Conditions) -> Tensor:
+    """Centre the kernel, so that the image stays in place, and give it its final frame."""
+    kernel, size = kernels.trimmed(kernel), conditions.options.kernel_size
+    size = len(kernel) if size == "auto" else size
+    kernel = kernels.framed(kernel, 2 * len(kernel) + 1)
+    if conditions.one_of_several:
+        # Centring to a fraction of a pixel softens a kernel a little, but stops a movie's jitter.
+        # Cropping first keeps the frame from moving the centre again.
+        kernel = kernels.centred(kernels.framed(kernels.framed(kernel, size), size + 8))
+    else:
+        # A lopsided kernel in a tight frame keeps its tail rather than its centre.
+        first, last = kernels.bounds(kernel, _EXPENDABLE_TAIL)
+        spill = (-(size // 2) - first).clamp(min=0) - (last - size // 2).clamp(min=0)
+        kernel = kernels.moved(kernel, spill.float())
+    return kernels.normalised(kernels.framed(kernel, size))

@@ -1,0 +1,99 @@
+"""The algorithm of Li et al. (2018) alone: one pyramid, with the L0 term and the classifier.
+
+It has the steps that related codes add to their papers (Pan et al. 2014; Anger et al. 2019).
+"""
+
+from functools import partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from napari_dprior.estimation.planes.clues import Clues
+from napari_dprior.estimation.planes.kernel import normal_equations, solve
+from napari_dprior.estimation.planes.latent import Prior, latent_step
+from napari_dprior.estimation.planes.proposers import free_form
+from napari_dprior.estimation.planes.pyramid import Level, Model, coarsest_level, scale_of, size_at
+from napari_dprior.monitor import Monitor
+from napari_dprior.operators import kernels
+from napari_dprior.operators.camera import Camera
+from napari_dprior.operators.shake import ShakeModel
+from napari_dprior.operators.uniform import UniformModel
+
+# The paper's mu, gamma and iter_max.
+_SPARSITY, _RIDGE, _ITERATIONS = 0.004, 2.0, 5
+# Each iteration divides mu by the first of these, down to the second.
+_CONTINUATION, _LEAST_SPARSITY = 1.1, 1e-3
+# The paper's beta, at twice its lambda as such splittings start.
+_COUPLING = 0.008
+# How far the classifier moves the image, as a root mean square.
+_DISTANCE = 0.05
+# As in the pyramid of Pan et al. (2014), which the paper takes over.
+_FIRST_SIZE = 5
+# Values under this share of the peak are dropped, and then islands under this share of the mass.
+_FAINT, _SPECK = 0.05, 0.02
+
+
+class _PrunedModel(UniformModel):
+    def updated(self, weights: Tensor) -> Self:
+        return type(self)(kernels.pruned(weights, _FAINT, _SPECK))
+
+
+def size_needed(clues: Clues, monitor: Monitor) -> int:
+    """Return a side that holds the default method's free form."""
+    return min(clues.max_size, 2 * kernels.reach(free_form.grown(clues, monitor)) + 5)
+
+
+def uniform(clues: Clues, size: int, monitor: Monitor) -> Tensor:
+    """Return a kernel of the given side."""
+    top, kernel = coarsest_level(size, _FIRST_SIZE), _first_kernel(clues.networks.device)
+    for number in range(top, -1, -1):
+        factor = 1 if number == top else kernels.LEVEL_RATIO
+        model = _PrunedModel(kernels.magnified(kernel, factor, size_at(size, number)))
+        model, latent = _alternate(clues, clues.level.coarser(number), top, model, monitor)
+        kernel = kernels.balanced(model.weights)
+        monitor.report(0.5**number, kernel, latent)
+    return kernel
+
+
+def shake(clues: Clues, size: int, focal_length: float, monitor: Monitor) -> ShakeModel:
+    """Return the weights of poses whose local kernels have at most the given side."""
+    top, model = coarsest_level(size, _FIRST_SIZE), None
+    for number in range(top, -1, -1):
+        level = clues.level.coarser(number)
+        camera = Camera(level.observed.shape, focal_length * scale_of(number))
+        if model is None:
+            start = _first_kernel(clues.networks.device)
+            model = ShakeModel.from_kernel(start, camera, size_at(size, number))
+        else:
+            model = model.finer(camera, size_at(size, number))
+        model, latent = _alternate(clues, level, top, model, monitor)
+        monitor.report(0.5**number, model.grid(), latent)
+    assert model is not None
+    return model
+
+
+def _first_kernel(device: torch.device) -> Tensor:
+    return torch.tensor([[0, 0, 0], [0, 0.5, 0.5], [0, 0, 0]], device=device)
+
+
+def _alternate(
+    clues: Clues, level: Level, top: int, model: Model, monitor: Monitor
+) -> tuple[Model, Tensor]:
+    observed, (height, width) = level.observed.periodic(model.size), level.observed.shape
+    latent, prior = observed.values, None
+    if clues.prior_weight:
+        sharpened = partial(
+            clues.networks.classifier.sharpen, distance=_DISTANCE, check=monitor.check
+        )
+        prior = Prior(_COUPLING * clues.prior_weight, 2e-3 + 30 * level.noise**2, sharpened)
+    first = _ITERATIONS * (top - level.number)
+    for iteration in range(first, first + _ITERATIONS):
+        blur = model.operator(observed.shape)
+        sparsity = max(_LEAST_SPARSITY, _SPARSITY / _CONTINUATION**iteration)
+        latent = latent_step(observed, blur, latent, sparsity, monitor.check, prior)
+        latent = latent.clamp(*level.limits)
+        energy, target = normal_equations(observed, blur, latent, observed.measured)
+        energy += _RIDGE / energy.shape[:-2].numel()
+        model = model.updated(solve(model, energy, target, blur.tile_shape))
+    return model, latent[..., :height, :width]

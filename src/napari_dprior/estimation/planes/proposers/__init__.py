@@ -1,0 +1,1 @@
+"""Where the candidates come from. A proposer sees the image, and no other proposer."""

@@ -1,0 +1,61 @@
+"""The trials of a search with their scores, and the kernel that follows from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import special
+from torch import Tensor
+
+from napari_dprior.estimation.planes.pyramid import Level, scale_of
+from napari_dprior.estimation.planes.risk import cross_gains
+from napari_dprior.estimation.planes.score import Trial, levels_to_shrink
+from napari_dprior.operators import kernels
+
+_NEGLIGIBLE = 0.05
+# A kernel that is worth this many decibels less has 1/e of the share in the mean.
+_SLACK = 0.5
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The first trial is that of no blur."""
+
+    trials: Sequence[Trial]
+    scores: NDArray[np.float64]
+
+    @property
+    def best(self) -> Trial:
+        """The best trial but for no blur."""
+        return self.trials[1 + int(self.scores[1:].argmax())]
+
+    @property
+    def margin(self) -> float:
+        """By how much that leads no blur."""
+        return float(self.scores[1:].max() - self.scores[0])
+
+    def worths(self, gains: NDArray[np.float64], sharpness: float) -> NDArray[np.float64]:
+        """Return each kernel's mean gain, over all that may be true.
+
+        Too wide a kernel harms far more than too narrow a one, so this favours the narrower.
+        """
+        return np.asarray(special.softmax(sharpness * self.scores) @ gains)
+
+    def kernel(self, gains: NDArray[np.float64], sharpness: float) -> Tensor:
+        """Blend the kernels that are likely and worth much, so that a near tie is steady."""
+        logits = sharpness * self.scores + self.worths(gains, sharpness) / _SLACK
+        shares = special.softmax(logits[1:])
+        pairs = zip(self.trials[1:], shares.tolist(), strict=True)
+        chosen = [(t.candidate.kernel, s) for t, s in pairs if s > _NEGLIGIBLE * shares.max()]
+        best = self.trials[1 + int(shares.argmax())].candidate.kernel
+        size = len(best) + max(len(kernel) for kernel, _ in chosen) + 1
+        best = kernels.framed(best, size)
+        parts = [share * kernels.aligned(kernels.framed(k, size), best) for k, share in chosen]
+        return kernels.trimmed(kernels.normalised(torch.stack(parts).sum(0)))
+
+    def gains(self, level: Level) -> NDArray[np.float64]:
+        """Return what each kernel would win on a level if each were true."""
+        highest = 0.5 * scale_of(levels_to_shrink(self.best.candidate.kernel))
+        return cross_gains(level, [trial.candidate.kernel for trial in self.trials], highest)

@@ -1,0 +1,116 @@
+"""The one score that ranks kernels, and what the search spends its time on."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scenes
+import torch
+from scipy import ndimage
+from skimage import data
+
+from napari_dprior import deblur
+from napari_dprior.estimation.planes import search
+from napari_dprior.estimation.planes.candidate import Candidate, Source
+from napari_dprior.estimation.planes.clues import Clues
+from napari_dprior.estimation.planes.grey import finest_level
+from napari_dprior.estimation.planes.score import Scorer
+from napari_dprior.networks.bundle import Networks
+from napari_dprior.networks.classifier import Classifier
+from napari_dprior.sensor.calibration import Calibration
+from napari_dprior.simulation import phantoms
+
+pytestmark = pytest.mark.slow
+CPU = torch.device("cpu")
+
+
+@pytest.mark.parametrize(
+    "scene", [scenes.filaments(), scenes.photograph(192)], ids=["lines", "photo"]
+)
+@pytest.mark.parametrize("seed", [1, 3])
+@torch.no_grad()
+def test_the_classifier_tells_a_kernel_from_its_half_turn(scene, seed):
+    true = torch.tensor(scenes.shake(13, seed))
+    pixels = np.float32(scenes.counted(scene, true.numpy(), 300)[0])[None]
+    level = finest_level(Calibration.measure(pixels, False, CPU), pixels, CPU)
+    scorer = Scorer(Clues(level, 31, Networks(CPU)), 15, lambda: None)
+    right, turned = trials = scorer.tried(
+        [Candidate(Source.FREE, k) for k in (true, true.flip(0, 1))]
+    )
+    assert right.misfit == pytest.approx(turned.misfit, abs=0.1)
+    assert right.terms["seeming error"] < turned.terms["seeming error"]
+    assert scorer.scores(trials).argmax() == 0
+
+
+def test_without_its_weight_the_classifier_is_not_asked(monkeypatch):
+    monkeypatch.delattr(Classifier, "opinions")
+    assert deblur(scenes.shaken(96), prior_weight=0).verdict == "deblurred"
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_users_classifier_of_any_version_deblurs(version):
+    model = Path(__file__).parents[1] / "stored" / f"classifier_v{version}.safetensors"
+    found = deblur(scenes.shaken(), model=model, force=True)
+    assert scenes.gain(found.latent, scenes.shaken(), scenes.photograph()) > 2
+
+
+def test_a_soft_specimen_is_not_shrunk():
+    """The spectrum fits a wide blur as well as the true one, which alone is safe."""
+    for seed in range(3):
+        colony = phantoms.colony(np.random.default_rng(seed))[:192, :192]
+        counts, truth = scenes.counted(colony, scenes.lens(0.4), 500)
+        assert scenes.gain(deblur(counts).latent, counts, truth) > -0.5
+
+
+def test_a_very_wide_defocus_is_found():
+    sharp = data.astronaut()[:448, 32:480].mean(-1) / 255
+    blurred = scenes.blur(sharp, scenes.disc(20), 0.002)
+    assert scenes.gain(deblur(blurred).latent, blurred, sharp) > 2
+
+
+def test_no_free_form_is_sought_under_a_plain_lens(monkeypatch):
+    monkeypatch.setattr(search, "from_pyramids", pytest.fail)
+    assert (
+        deblur(scenes.counted(scenes.filaments(), scenes.lens(0.3), 200)[0]).verdict == "deblurred"
+    )
+
+
+def test_the_candidates_and_their_scores_are_logged(caplog):
+    with caplog.at_level(logging.DEBUG, "napari_dprior"):
+        deblur(scenes.shaken(96))
+    assert {"no blur", "free form"} <= {message.partition(":")[0] for message in caplog.messages}
+
+
+@pytest.mark.parametrize("kernel", [scenes.shake(15), scenes.lens(0.35, 1)], ids=["shake", "lens"])
+def test_a_flip_a_transpose_or_a_crop_hardly_changes_the_gain(kernel):
+    counts, truth = scenes.counted(scenes.cells(192), kernel, 1000)
+    views = np.asarray, np.fliplr, np.transpose, lambda image: image[1:, 1:]
+    gains = [scenes.gain(deblur(view(counts)).latent, view(counts), view(truth)) for view in views]
+    assert np.ptp(gains) < 1
+
+
+@pytest.mark.parametrize("lens", [(0.3,), (0.4, 1)], ids=["focus", "defocus"])
+def test_like_spots_are_deblurred_and_keep_their_light(lens):
+    counts, truth = scenes.counted(scenes.spots()[0], scenes.lens(*lens), 100_000, background=0.5)
+    found = deblur(counts)
+    assert scenes.gain(found.latent, counts, truth) > 5
+    assert found.latent.sum() == pytest.approx(counts.sum(), rel=0.01)
+
+
+def test_the_kernel_of_a_lens_with_coma_is_lopsided_the_same_way():
+    true = scenes.lens(0.4, 0, 0, 0, 0.7)
+    found = deblur(scenes.counted(scenes.filaments(256), true, 3000)[0]).kernel
+
+    def skew(kernel):
+        places = np.arange(len(kernel)) - ndimage.center_of_mass(kernel)[1]
+        core = kernel.sum(0) ** 2
+        return core @ places / core.sum()
+
+    assert skew(found) / skew(true) > 0.25
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_fault_is_named_in_a_dim_image_without_blur(seed):
+    counts = scenes.counted(scenes.filaments(seed=seed), np.ones((1, 1)), 15)[0]
+    assert deblur(counts, force=True).blur_kind in ("lens", "diffraction")
