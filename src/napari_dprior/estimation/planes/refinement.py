@@ -14,7 +14,7 @@ from torch import Tensor
 from napari_dprior.estimation.planes.kernel import normal_equations, solve
 from napari_dprior.estimation.planes.latent import latent_step
 from napari_dprior.estimation.planes.pyramid import Level, trusted_pixels
-from napari_dprior.estimation.planes.trial import filled_in
+from napari_dprior.estimation.planes.trial import SPREAD, filled_in
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.networks.refiner import Refiner
 from napari_dprior.operators import kernels
@@ -37,7 +37,6 @@ from napari_dprior.restoration.stages import first_guess
 from napari_dprior.sensor.noise import colour_spectrum
 from napari_dprior.sensor.observation import Observation
 
-_SPREAD = 0.25
 _DAMPINGS = (8.0, 1.0, 1 / 6)
 _RIDGES = (0.02, 0.3)
 _RINGS = 9
@@ -113,7 +112,7 @@ def kernel_equations(
     gain = _gain(level)
     smoothness = laplacian(observed.shape, kernel.device)
     noise = colour_spectrum(kernel.new_tensor(level.colour), observed.shape) * level.noise**2
-    damping = (1e-3 + 60 * gain**2 * noise) * smoothness
+    damping = _damping(gain, noise) * smoothness
     dampings = damping * damping.new_tensor(_DAMPINGS)[:, None, None] + 1e-9
     wiener = blur.correction(filled_in(observed, blur, damping), dampings)
     cartoon = latent_step(observed, blur, wiener[:, :1], level.sparsity, check)
@@ -123,10 +122,7 @@ def kernel_equations(
     spectral = _spectral_change(level.observed.values, blur, noise * smoothness, size)
     hints = torch.stack([spectral, kernels.normalised(fitted) - kernel])
     settings = _settings(level, blur, gain, trusted)
-    with half_precision(kernel.device):
-        latents, weights = refiner.latent_step(gain * torch.cat([wiener, cartoon], 1), settings)
-    latents = torch.cat([latents, gain * cartoon], 1)
-    weights = torch.cat([weights * trusted, trusted], 1)
+    latents, weights = _latents(refiner, gain * torch.cat([wiener, cartoon], 1), trusted, settings)
     energy, pull = _correlations(observed.scaled(gain), blur, latents, weights, size)
     parts = kernel[None], hints, energy, pull, settings
     return KernelEquations(*(part[None] for part in parts)), latents[:, :1, :height, :width] / gain
@@ -139,7 +135,7 @@ def local_equations(
     size, observed = model.size, level.observed.periodic(model.size)
     blur, trusted = model.operator(observed.shape), trusted_pixels(observed, size)
     local, gain, shape = model.spread(model.weights), _gain(level), blur.tile_shape
-    damping = (1e-3 + 60 * (gain * level.noise) ** 2) * laplacian(shape, trusted.device) + 1e-9
+    damping = _damping(gain, level.noise**2) * laplacian(shape, trusted.device) + 1e-9
     filled = blur.forward(first_guess(observed, blur))
     filled += observed.residual(filled)
     wiener = [blur.correction(filled, factor * damping) for factor in _DAMPINGS]
@@ -149,14 +145,11 @@ def local_equations(
     fitted = solve(model, energy + level.ridge / tiles, target, shape)
     change = (model.spread(fitted / fitted.sum().clamp(min=1e-9)) - local).view(tiles, size, size)
     settings = _settings(level, blur, gain, trusted * (4 / tiles))
-    with half_precision(trusted.device):
-        latents, weights = refiner.latent_step(gain * torch.cat([*wiener, cartoon], 1), settings)
-    latents = torch.cat([latents, gain * cartoon], 1).transpose(0, 1)
-    weights = torch.cat([weights * trusted, trusted], 1).transpose(0, 1)
-    products = []
-    for latent, weight in zip(latents[:, None], weights[:, None], strict=True):
+    latents, weights = _latents(refiner, gain * torch.cat([*wiener, cartoon], 1), trusted, settings)
+    scaled, products = observed.scaled(gain), []
+    for latent, weight in zip(latents.split(1, 1), weights.split(1, 1), strict=True):
         check()
-        misfit = gradient(observed.scaled(gain).residual(blur.forward(latent))).flatten(0, 1)
+        misfit = gradient(scaled.residual(blur.forward(latent))).flatten(0, 1)
         both = blur.correlations(gradient(latent).mul_(weight).flatten(0, 1), misfit)
         products.append(torch.stack([(part + 0j).reshape(tiles, shape[0], -1) for part in both]))
     energy, pull = _within_reach(torch.stack(products, 2), shape, size)
@@ -165,9 +158,23 @@ def local_equations(
     return KernelEquations(kernel, hints, energy, pull, settings.expand(tiles, -1))
 
 
+def _latents(
+    refiner: Refiner, restorations: Tensor, trusted: Tensor, settings: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the network's sharp images and then the L0 one, and the weights of their edges."""
+    with half_precision(trusted.device):
+        latents, weights = refiner.latent_step(restorations, settings)
+    return torch.cat([latents, restorations[:, -1:]], 1), torch.cat([weights * trusted, trusted], 1)
+
+
+def _damping(gain: float, variance: Tensor | float) -> Tensor | float:
+    """Return the weight of smoothness in the middle one of the Wiener filters."""
+    return 1e-3 + 60 * gain**2 * variance
+
+
 def _gain(level: Level) -> float:
     variance = level.observed.values.var((2, 3)).mean().item()
-    return _SPREAD / math.sqrt(max(variance - level.noise**2, 0.1 * level.noise**2, 1e-8))
+    return SPREAD / math.sqrt(max(variance - level.noise**2, 0.1 * level.noise**2, 1e-8))
 
 
 def _settings(level: Level, blur: PlaneOperator, gain: float, trusted: Tensor) -> Tensor:

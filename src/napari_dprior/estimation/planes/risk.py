@@ -8,15 +8,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from napari_dprior.estimation.planes.pyramid import Level
+from napari_dprior.estimation.planes.spectrum import edge_power
 from napari_dprior.operators import kernels as kernel_tools
 from napari_dprior.operators.fourier import (
     frequencies,
-    gradient,
     laplacian,
     power,
-    rfft,
     shape_of,
-    tukey,
 )
 from napari_dprior.sensor.noise import colour_spectrum
 
@@ -62,8 +60,7 @@ class _Risk:
         self, planes: Tensor, noise: float, colour: tuple[float, float], highest: float
     ) -> None:
         shape, device = shape_of(planes), planes.device
-        window = tukey(shape[0], device)[:, None] * tukey(shape[1], device)
-        seen = power(rfft(gradient(planes) * window).flatten(0, 2)).sum(0)
+        seen, window = edge_power(planes)
         seen = seen / (len(planes) * window.square().sum()) / (laplacian(shape, device) + 1e-4)
         grain = noise**2 * colour_spectrum(planes.new_tensor(colour), shape)
         radii, _ = _grid(device)

@@ -48,8 +48,7 @@ class Spectrum:
         """Divide the band into at most `bins` on each side of zero."""
         shape, device = shape_of(planes), planes.device
         highest = 0.5 - _FILTERED * max(0, max(colour) - 1)
-        window = tukey(shape[0], device)[:, None] * tukey(shape[1], device)
-        seen = power(rfft(gradient(planes) * window).flatten(0, 2)).sum(0) / planes.numel() + 1e-14
+        seen = edge_power(planes)[0] / planes.numel() + 1e-14
         noise = laplacian(shape, device) * colour_spectrum(planes.new_tensor(colour), shape)
         down, across = (axis.flatten() / (2 * torch.pi) for axis in frequencies(shape, device))
         # Cameras leave stripes, which lie on the axes.
@@ -161,6 +160,13 @@ class Spectrum:
         rows = torch.view_as_complex((kernels @ across).unflatten(-1, (-1, 2)))
         gains = power(rows.mT @ (places * self._down).exp())
         return (self._tents[1] @ (gains @ self._tents[0].T)).mT.flatten(1)
+
+
+def edge_power(planes: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the power spectrum of the windowed gradients, summed over planes, and the window."""
+    height, width = shape_of(planes)
+    window = tukey(height, planes.device)[:, None] * tukey(width, planes.device)
+    return power(rfft(gradient(planes) * window).flatten(0, 2)).sum(0), window
 
 
 def _tents(down: Tensor, across: Tensor, step: float, count: int) -> tuple[Tensor, Tensor]:
