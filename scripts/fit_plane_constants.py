@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import plane_cases
 import torch
-from plane_cases import FIRST_COLONY, FIRST_SOFT, Case
+from plane_cases import Case
 from scipy import optimize, special
 
 from napari_dprior.cli.training_images import training_planes
@@ -21,7 +21,6 @@ from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.constants import Constants
 from napari_dprior.estimation.planes.likelihood import USUAL_SIZE
 from napari_dprior.estimation.planes.ranking import Ranking
-from napari_dprior.estimation.planes.risk import cross_gains
 from napari_dprior.operators import kernels
 from napari_dprior.simulation.corpus import Corpus
 
@@ -54,8 +53,8 @@ class Scored:
         free = [c.kernel for c in case.candidates if c.source is Source.FREE][:1]
         size = max([USUAL_SIZE, *map(kernels.extent, free)])
         scorer = score.Scorer(clues, size, lambda: None, sum(map(score.levels_to_shrink, free)))
-        gains = cross_gains(clues.level, [one.kernel for one in case.candidates], 0.5)
-        return cls(case, clues, scorer.tried(case.candidates), gains)
+        trials = scorer.tried(case.candidates)
+        return cls(case, clues, trials, Ranking(trials, scorer.scores(trials)).gains(clues.level))
 
     @property
     def worths(self) -> np.ndarray:
@@ -70,12 +69,11 @@ class Scored:
         return Ranking(trials, score.scores(trials, constants, 1))
 
     def worth(self, constants: Constants, keep: np.ndarray | None = None) -> float:
-        """Return the worth of the blur that is chosen, from among all or those to `keep`."""
+        """Return the mean worth of the blurs in the blend, of all or of those to `keep`."""
         keep = np.arange(len(self.trials)) if keep is None else keep
-        expected = self.ranking(constants, keep).worths(
-            self.gains[np.ix_(keep, keep)], constants.sharpness
-        )
-        return self.worths[keep[1 + expected[1:].argmax()]]
+        gains = self.gains[np.ix_(keep, keep)]
+        shares = self.ranking(constants, keep).shares(gains, constants.temperature)
+        return shares @ self.worths[keep[1:]]
 
 
 def fitted_weights(cases: list[Scored], names: list[str]) -> dict[str, float]:
@@ -109,16 +107,16 @@ def logistic(signs: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return optimize.minimize(loss, start, method="L-BFGS-B").x.reshape(-1, signs.shape[1])
 
 
-def sharpness(cases: list[Scored], constants: Constants) -> float:
-    """Return the least factor that pays nearly as well as any, since a greater one risks more."""
+def temperature(cases: list[Scored], constants: Constants) -> float:
+    """Return the highest that pays nearly as well as any, since a lower one risks more."""
     blurred = [case for case in cases if case.ranking(constants).margin > 0]
     worths = {
-        factor: np.mean(
-            [_with_harm(c.worth(replace(constants, sharpness=factor))) for c in blurred]
+        tried: np.mean(
+            [_with_harm(c.worth(replace(constants, temperature=tried))) for c in blurred]
         )
-        for factor in (1.0, 1.25, 1.5, 2.0, 3.0)
+        for tried in (0.33, 0.4, 0.5, 0.67, 0.8, 1.0)
     }
-    return min(factor for factor, worth in worths.items() if worth > max(worths.values()) - CAUTION)
+    return max(tried for tried, worth in worths.items() if worth > max(worths.values()) - CAUTION)
 
 
 def _with_harm(gains: np.ndarray | float) -> np.ndarray:
@@ -171,7 +169,7 @@ def kinds(cases: list[Scored], constants: Constants) -> dict[str, object]:
     """Fit the naming of a blur, and the probability above which a name is mostly right."""
     rankings = {n: case.ranking(constants) for n, case in enumerate(cases)}
     rankings = {n: r for n, r in rankings.items() if r.margin > constants.blurred_margin}
-    chosen = {n: r.kernel(cases[n].gains, constants.sharpness) for n, r in rankings.items()}
+    chosen = {n: r.kernel(cases[n].gains, constants.temperature) for n, r in rankings.items()}
     signs = np.array([findings.signs(rankings[n], kernel) for n, kernel in chosen.items()])
     true = np.array([[cases[n].case.problem.name == k for k in findings.KINDS] for n in rankings])
     weights = logistic(signs, true.astype(float)).round(2)
@@ -193,7 +191,7 @@ def fitted(cases: list[Scored]) -> Constants:
     full = fitted_weights(cases, names)
     plain = fitted_weights(cases, [name for name in names if name not in score.OF_CLASSIFIER])
     constants = Constants(terms={name: (full[name], plain.get(name, 0.0)) for name in names})
-    constants = replace(constants, sharpness=sharpness(cases, constants))
+    constants = replace(constants, temperature=temperature(cases, constants))
     constants = replace(
         constants, **margins(cases, constants), free_form=free_form(cases, constants)
     )
@@ -206,16 +204,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", type=Path, help="sharp images, with micrographs in micro/")
     parser.add_argument("work", type=Path, help="a folder that keeps the cases")
-    parser.add_argument("--cases", type=int, default=900)
-    parser.add_argument("--colonies", type=int, default=160)
-    parser.add_argument("--soft", type=int, default=100)
+    parser.add_argument("--share", type=float, default=1.0, help="of the cases to use")
     parser.add_argument("--phantoms", type=int, default=200)
     given = parser.parse_args()
     torch.set_flush_denormal(True)
     corpus = Corpus.of(training_planes(given.images), 2, given.phantoms)
-    counts = {0: given.cases, FIRST_COLONY: given.colonies, FIRST_SOFT: given.soft}
-    numbers = [first + number for first, count in counts.items() for number in range(count)]
-    cases = plane_cases.cases(corpus, numbers, given.work)
+    cases = plane_cases.cases(corpus, given.share, given.work)
     print(fitted(list(map(Scored.of, cases))))
 
 

@@ -35,7 +35,7 @@ from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.simulation.mistakes import aligned
 
 NETWORKS = Networks(torch.device("cpu"))
-SIDE, JUDGED_SIDE = 240, 116
+SIDE, JUDGED_SHARE = 240, 116 / 240
 # As a microscopist meets them.
 KINDS = [
     "lens",
@@ -61,8 +61,16 @@ KINDS = [
     "soft trail",
     "line",
 ]
-FIRST_COLONY, FIRST_SOFT = 10_000, 20_000
-"""Cases from these numbers on show many like bodies, and soft specimens."""
+GROUP = 10_000
+GROUPS = {
+    "mixed": (None, SIDE, 900),
+    "colonies": (planes.colony, SIDE, 160),
+    "soft specimens": (planes.soft_specimen, SIDE, 100),
+    "large blurs": (planes.large_blur, 360, 60),
+    "clear shake": (planes.clear_shake, SIDE, 80),
+    "puncta": (planes.puncta, SIDE, 50),
+}
+"""Each group's problems, their side and their count. Its numbers start at a multiple of `GROUP`."""
 
 
 @dataclass(frozen=True)
@@ -77,11 +85,12 @@ class Case:
 
 def clues_of(problem: planes.Problem) -> tuple[Clues, Level]:
     """Return the clues that the estimator would search with, and the whole image's level."""
-    pixels, whole = np.float32(problem.image.seen)[None], (slice(0, SIDE),) * 2
+    pixels, shape = np.float32(problem.image.seen)[None], problem.image.seen.shape
+    whole = tuple(slice(0, side) for side in shape)
     calibration = Calibration.measure(pixels, False, NETWORKS.device)
     logit = BlurMapPlan(calibration, NETWORKS.model, "cpu").map_and_logit(pixels, Monitor())[1]
     sample = CalibratedSample(pixels, whole, (0, 0), calibration, logit)
-    clues = estimator.clues_of([sample], Conditions(Options(), (SIDE,) * 2, None, False), NETWORKS)
+    clues = estimator.clues_of([sample], Conditions(Options(), shape, None, False), NETWORKS)
     unlit = estimator.with_streaks(clues, sample, photographs.streaks_in(pixels, calibration))
     return unlit or clues, clues.level
 
@@ -89,9 +98,9 @@ def clues_of(problem: planes.Problem) -> tuple[Clues, Level]:
 def qualities(problem: planes.Problem, level: Level, guesses: list[Tensor]) -> np.ndarray:
     """Restore the most detailed part with each kernel, and return the decibels won."""
     image, true = problem.image, torch.from_numpy(problem.kernel)
-    margin = min(24, kernels.extent(true) // 2 + 2)
-    side = JUDGED_SIDE + margin
-    starts = np.linspace(0, SIDE - side, 3).astype(int)
+    margin = min(len(image.seen) // 10, kernels.extent(true) // 2 + 2)
+    side = round(JUDGED_SHARE * len(image.seen)) + margin
+    starts = np.linspace(0, len(image.seen) - side, 3).astype(int)
     parts = [np.s_[..., y : y + side, x : x + side] for y in starts for x in starts]
     part = max(parts, key=lambda part: np.var(image.sharp[part] - image.clean[part]))
     units = np.polyfit(image.seen.ravel(), level.observed.values.ravel() / level.contrast, 1)
@@ -144,9 +153,11 @@ def _in_place(kernel: Tensor, true: Tensor, largest: int) -> Tensor:
     return kernels.framed(moved, min(size, largest))
 
 
-def cases(corpus: Corpus, numbers: list[int], folder: Path) -> Iterator[Case]:
-    """Yield cases, and keep each in the folder, since they take long."""
+def cases(corpus: Corpus, share: float, folder: Path) -> Iterator[Case]:
+    """Yield a share of each group's cases, and keep each in the folder, since they take long."""
     folder.mkdir(parents=True, exist_ok=True)
+    counts = [round(share * count) for _, _, count in GROUPS.values()]
+    numbers = [GROUP * group + n for group, count in enumerate(counts) for n in range(count)]
     for number in tqdm(numbers, mininterval=10):
         if not (path := folder / f"{number}.pt").exists():
             torch.save(_case(np.random.default_rng([8, number]), corpus, number), path)
@@ -158,16 +169,14 @@ def _case(rng: np.random.Generator, corpus: Corpus, number: int) -> Case:
     if kind == "night" and number // len(KINDS) % 2:  # These take long, so there are fewer.
         kind = "shake"
     special = {"night": planes.night, "puncta": planes.puncta}
-    draw = special.get(kind, partial(planes.problem, kind=kind))
-    if number >= FIRST_COLONY:
-        draw = planes.colony if number < FIRST_SOFT else planes.soft_specimen
-    problem = draw(rng, corpus, SIDE)
+    draw, side, _ = list(GROUPS.values())[number // GROUP]
+    draw = draw or special.get(kind, partial(planes.problem, kind=kind))
+    problem = draw(rng, corpus, side)
     while np.std(problem.image.clean) < 0.3 * problem.image.noise + 1e-3:  # Nothing shows.
-        problem = draw(rng, corpus, SIDE)
+        problem = draw(rng, corpus, side)
     clues, level = clues_of(problem)
-    if (
-        kind == "none" and number < FIRST_COLONY and from_point_sources(clues, Monitor())
-    ):  # No lens shows spots unblurred.
+    # No lens shows spots unblurred.
+    if kind == "none" and number < GROUP and from_point_sources(clues, Monitor()):
         return _case(rng, corpus, number)
     # The free form is always sought, so that the fit can tell when it pays.
     always = (0.0,) * (len(Constants().free_form) - 1) + (1.0,)

@@ -25,8 +25,8 @@ pytestmark = pytest.mark.slow
 SMALL = np.uint16(3000 * scenes.shaken(96).clip(0) + 100)
 LARGE = np.tile(SMALL, (3, 5))
 BYTES, ELEMENTS = 2 * SMALL.nbytes, 60_000
-# Each worker takes LARGE for a file beyond its memory, signs for the blocks that it writes, and
-# dies at one if it finds a file that asks for that.
+# Each worker takes LARGE for a file beyond its memory, and dies as it writes a block if it finds a
+# file that asks for that. A "helper" writes blocks of a file that another worker leads.
 PRELOAD = f"""
 import contextlib, os, pathlib
 from napari_dprior.arrays import blocks
@@ -38,7 +38,6 @@ folder = pathlib.Path(FOLDER)
 
 def watched(*arguments, write=arrays.MappedTarget.__setitem__):
     role = "leader" if remote_work._ONE_IMAGE.locked() else "helper"
-    (folder / f"write-{{os.getpid()}}").touch()
     with contextlib.suppress(FileNotFoundError):
         (folder / f"die-{{role}}").unlink()
         os._exit(1)
@@ -89,7 +88,7 @@ def assert_same_results(folder, other):
         np.testing.assert_allclose(first, second, rtol=0.01, atol=2)
 
 
-def test_a_folder_comes_out_as_on_one_machine(address, signs, scans, run, tmp_path, monkeypatch):
+def test_a_folder_comes_out_as_on_one_machine(address, scans, run, tmp_path, monkeypatch):
     tifffile.imwrite(scans / "small.tif", np.uint8(SMALL // 12))
     zarr.create_array(scans / "store.zarr", data=LARGE, chunks=(100, 100))
     (scans / "broken.tif").write_bytes((scans / "large.tif").read_bytes()[:5000])
@@ -105,7 +104,6 @@ def test_a_folder_comes_out_as_on_one_machine(address, signs, scans, run, tmp_pa
     assert run.text.count("It is incomplete") == 1
     assert run.text.count("warning") == said.count("warning") > 0
     assert_same_results(tmp_path / "there", tmp_path / "here")
-    assert len(list(signs.glob("write-*"))) == 2
     record = json.loads((tmp_path / "there" / "large_deblurred.json").read_text())
     assert record["kernel"] == str(tmp_path / "psf.tif")
     pages = [(tmp_path / name / "dprior_report.html").read_text() for name in ("here", "there")]

@@ -83,6 +83,42 @@ def _of_scene(rng: np.random.Generator, scene: Array, side: int) -> Problem:
     return problem(rng, Corpus(images, images, images, images), side, kind)
 
 
+def clear_shake(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
+    """Return a well-exposed picture or page under an uneven trail, whose every pixel counts."""
+    name, kernel = _named_kernel(rng, "shake" if rng.random() < 0.85 else "drift", side // 4)
+    kernel = ndimage.gaussian_filter(np.pad(kernel, 2), rng.uniform(0, 0.6))
+    kernel *= np.exp(rng.uniform(0, 0.35) * rng.standard_normal(kernel.shape, np.float32))
+    kernel /= kernel.sum()
+    whole, first = side + len(kernel) - 1, len(kernel) // 2
+    if rng.random() < 0.45:
+        scene = corpus.drawings.crop(rng, rng.choice(3, p=(0.6, 0.25, 0.15)), whole)
+        # Screens and scanners give print harder edges than a lens does.
+        scene = (0.5 + (scene - 0.5) * log_uniform(rng, 1, 2.5)).clip(0, 1)
+        scene = 1 - scene if rng.random() < 0.25 else scene
+    else:
+        scene = corpus.pictures.crop(rng, rng.choice(2, p=(0.8, 0.2)), whole).clip(0)
+    clean = np.asarray(signal.fftconvolve(scene, kernel, "valid"), np.float32)
+    seen = np.asarray(detectors.bright(rng, clean).values, np.float32)
+    sharp = np.ascontiguousarray(scene[first:, first:][:side, :side], np.float32)
+    return Problem("shake", kernel, Scenario(seen, sharp, clean, float(np.std(seen - clean))), name)
+
+
+def large_blur(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
+    """Return an image that is far out of focus, or under a very long trail."""
+    size = int(rng.uniform(0.09, 0.23) * side) | 1
+    if rng.random() < 0.55:
+        kind, name, kernel = "disc", "defocus", kernels.defocus_kernel(rng, size)
+    else:
+        kind, name, kernel = "shake", "irregular", kernels.motion_kernel(rng, max(size, side // 6))
+    return Problem(kind, kernel, scenario(rng, corpus, kernel, side, micrographs=0.35), name)
+
+
+def demanding_problem(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
+    """Return any problem, but often one that needs an exact kernel, or that misleads."""
+    draws = problem, clear_shake, puncta, colony, soft_specimen
+    return draws[rng.choice(len(draws), p=(0.45, 0.43, 0.05, 0.03, 0.04))](rng, corpus, side)
+
+
 def night(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
     """Return a shaken photograph of a dark scene with several lamps, as a camera codes it."""
     name, kernel = _named_kernel(rng, "shake", side // 5)

@@ -15,6 +15,7 @@ from tqdm import trange
 
 from napari_dprior import drafts
 from napari_dprior.networks import weight_files
+from napari_dprior.networks.refiner import Refiner
 from napari_dprior.networks.volume_restorer import VolumeRestorer
 from napari_dprior.simulation import specimens, stacks
 from napari_dprior.simulation.corpus import MICROGRAPH_FOLDER, Corpus
@@ -41,7 +42,13 @@ RECIPES: dict[str, Recipe] = {
     "judge": {"steps": 14000, "phantoms": 600},
     "narrow": {"width": 16, "steps": 18000, "phantoms": 600, "with_layers": True},
     "wide": {"width": 64, "steps": 9000, "phantoms": 600},
-    "refiner": {"steps": 10000, "stop": 8000, "phantoms": 600, "with_layers": True},
+    "refiner": {
+        "steps": 10000,
+        "stop": 8000,
+        "further_steps": 6000,
+        "phantoms": 600,
+        "with_layers": True,
+    },
     "volume-restorer": {"specimens": 700, "rounds": [[600, 4000], [1400, 12000], [900, 14000]]},
     "volume-classifier": {"specimens": 700, "cases": 3000, "unblurred": 400, "steps": 1000},
 }
@@ -126,10 +133,12 @@ class _Run:
 
         return self.cases("specimens", make, self.recipe["specimens"])
 
-    def trained(self, train: Callable[..., object], name: str = "steps", steps: int = 0) -> Path:
+    def trained(
+        self, train: Callable[..., object], name: str = "steps", steps: int = 0, stop: int = 0
+    ) -> Path:
         """Call a training function, or go on with it, and return its weights."""
         output, steps = self.work / f"{name}.safetensors", steps or self.recipe[name]
-        resume, last = checkpoint_path(output).exists(), self.recipe.get("stop", steps)
+        resume, last = checkpoint_path(output).exists(), stop or steps
         if not output.exists() or weight_files.header(output)["step"] != str(last):
             train(output, steps=steps, resume=resume)
         return output
@@ -189,7 +198,9 @@ def _volume_classifier(run: _Run) -> Path:
 
 
 def _refiner(run: _Run) -> Path:
-    return run.trained(partial(train_refiner, *run.corpora, stop=run.recipe["stop"]))
+    train, stop = partial(train_refiner, *run.corpora), run.recipe["stop"]
+    earlier = weight_files.load(Refiner, run.trained(partial(train, stop=stop), stop=stop))
+    return run.trained(partial(train, earlier=earlier, seed=1), "further_steps")
 
 
 def _split(cases: list[Any]) -> tuple[list[Any], list[Any]]:

@@ -25,7 +25,7 @@ from napari_dprior.psf import shapes
 from napari_dprior.sensor.model import Sensor, contrast_range
 from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.simulation.mistakes import mistaken_pair
-from napari_dprior.simulation.planes import Problem, problem
+from napari_dprior.simulation.planes import Problem, demanding_problem, problem
 from napari_dprior.training.kernel_error import Errors, Truth, edge_error
 from napari_dprior.training.loop import fit
 
@@ -47,16 +47,15 @@ class _Step:
     latent_error: Tensor
 
 
-def _run(rng: np.random.Generator, corpus: Corpus, network: Refiner, side: int) -> Iterator[_Step]:
+def _run(rng: np.random.Generator, drawn: Problem, network: Refiner) -> Iterator[_Step]:
     """Take the estimator's steps on one simulated image."""
-    drawn = problem(rng, corpus, side)
     true, seen = torch.from_numpy(drawn.kernel), torch.from_numpy(drawn.image.seen)[None, None]
     low, high = contrast_range(seen)
     seen = (seen - low) / (high - low + 1e-9)
     sensor = Sensor.measure(seen)
     finest = Level.of(sensor.observe(seen), sensor)
     sharp = torch.from_numpy(drawn.image.sharp)[None, None] * finest.contrast / (high - low + 1e-9)
-    max_size = side // 4 | 1
+    max_size = seen.shape[-1] // 4 | 1
     first, kernel = _start(rng, drawn, finest, max_size)
     for number in range(first, -1, -1):
         level, scale = finest.coarser(number), scale_of(number)
@@ -108,6 +107,15 @@ def _joined(parts: Sequence[Batch]) -> Batch:
     return type(parts[0])(*(torch.cat([getattr(p, n).detach() for p in parts]) for n in names))
 
 
+def _untrained() -> Refiner:
+    """Return a network that hardly changes what it is given."""
+    network = Refiner()
+    for layer in (network.latent_step.out, *network.kernel_step.outputs):
+        for parameter in layer.parameters():
+            parameter.data *= 0.05
+    return network
+
+
 def train_refiner(
     training: Corpus,
     validation: Corpus,
@@ -115,26 +123,29 @@ def train_refiner(
     *,
     steps: int,
     stop: int | None = None,
+    earlier: Refiner | None = None,
     seed: int = 0,
     resume: bool = False,
 ) -> Mapping[str, float]:
-    """Train from scratch, and return the errors that runs on held-out images end with.
+    """Train, and return the errors that runs on held-out images end with.
 
+    An `earlier` network is trained on, more gently and on more demanding problems.
     A checkpoint holds no images, so a resumed run goes on with other ones than an unbroken run.
     """
     torch.manual_seed(seed)
-    network = Refiner()
-    for layer in (network.latent_step.out, *network.kernel_step.outputs):
-        for parameter in layer.parameters():
-            parameter.data *= 0.05
+    network = earlier.requires_grad_() if earlier else _untrained()
+    draw = demanding_problem if earlier else problem
     # Several runs are under way at once, so that a batch mixes images and levels.
     runs: dict[int, Iterator[_Step]] = {}
     remembered: deque[tuple[KernelEquations, Truth]] = deque(maxlen=_REMEMBERED)
 
+    def run(rng: np.random.Generator, corpus: Corpus, side: int) -> Iterator[_Step]:
+        return _run(rng, draw(rng, corpus, side), network)
+
     def new_loss(slot: int, rng: np.random.Generator) -> Tensor:
         while (step := next(runs.get(slot, iter(())), None)) is None:
             side = int(rng.choice(_SIDES, p=_SHARES))
-            runs[slot] = _run(rng.spawn(1)[0], training, network, side)
+            runs[slot] = run(rng.spawn(1)[0], training, side)
         remembered.append((_joined([step.equations]), step.truth))
         return step.errors.loss[0] + _LATENT_WEIGHT * (step.latent_error + 2e-5).log()
 
@@ -155,7 +166,7 @@ def train_refiner(
     @torch.no_grad()
     def validate() -> dict[str, float]:
         rngs = (np.random.default_rng([seed, 1, n]) for n in range(_VALIDATION_RUNS))
-        ends = [[*_run(rng, validation, network, _VALIDATION_SIDE)][-1].errors for rng in rngs]
+        ends = [[*run(rng, validation, _VALIDATION_SIDE)][-1].errors for rng in rngs]
         return {
             "error_db": torch.cat([end.decibels for end in ends]).mean().item(),
             "kernel_error": torch.cat([end.unlike + 0.01 for end in ends])
@@ -171,7 +182,7 @@ def train_refiner(
         validate,
         output,
         steps=steps,
-        rate=1.5e-3,
+        rate=1e-3 if earlier else 1.5e-3,
         seed=seed,
         resume=resume,
         stop=stop,

@@ -33,3 +33,5 @@ class Candidate:
     """In cycles a pixel, if it started as the PSF of a lens."""
     object_width: float = 1.0
     """The deviation in pixels that the objects were taken to have, if it was cut from spots."""
+    besides_spots: float = 1.0
+    """The share of the image's signal that copies of those spots leave unexplained."""

@@ -48,8 +48,8 @@ class Constants:
 
     terms: Mapping[str, tuple[float, float]] = field(default_factory=lambda: _TERMS)
     """Each term's weight with the classifier, and without it."""
-    sharpness: float = 1.5
-    """The factor that makes scores the log-probabilities of being the true kernel."""
+    temperature: float = 0.67
+    """Scores divided by this are the log-probabilities of being the true kernel."""
     sharp_margin: float = -2.25
     """Under this lead of the best blur over no blur, the image is already sharp."""
     blurred_margin: float = -0.1

@@ -106,7 +106,7 @@ def _uniform(
 ) -> Estimate:
     def decided(clues: Clues, monitor: Monitor) -> Estimate:
         ranking = search(clues, monitor)
-        kernel = ranking.kernel(ranking.gains(clues.level), clues.constants.sharpness)
+        kernel = ranking.kernel(ranking.gains(clues.level), clues.constants.temperature)
         kernel = _finished(kernel, conditions)
         blur = findings.described(ranking, kernel, clues.constants)
         return Estimate(findings.of_margin(ranking.margin, blur, clues.constants), kernel, blur)

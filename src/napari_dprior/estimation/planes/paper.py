@@ -21,22 +21,22 @@ from napari_dprior.operators.shake import ShakeModel
 from napari_dprior.operators.uniform import UniformModel
 
 # The paper's mu, gamma and iter_max.
-_SPARSITY, _RIDGE, _ITERATIONS = 0.004, 2.0, 5
+_SPARSITY, RIDGE, _ITERATIONS = 0.004, 2.0, 5
 # Each iteration divides mu by the first of these, down to the second.
 _CONTINUATION, _LEAST_SPARSITY = 1.1, 1e-3
 # The paper's beta, at twice its lambda as such splittings start.
-_COUPLING = 0.008
+COUPLING = 0.008
 # How far the classifier moves the image, as a root mean square.
-_DISTANCE = 0.05
+DISTANCE = 0.05
 # As in the pyramid of Pan et al. (2014), which the paper takes over.
-_FIRST_SIZE = 5
+FIRST_SIZE = 5
 # Values under this share of the peak are dropped, and then islands under this share of the mass.
 _FAINT, _SPECK = 0.05, 0.02
 
 
 class _PrunedModel(UniformModel):
     def updated(self, weights: Tensor) -> Self:
-        return type(self)(kernels.pruned(weights, _FAINT, _SPECK))
+        return type(self)(pruned(weights))
 
 
 def size_needed(clues: Clues, monitor: Monitor) -> int:
@@ -46,7 +46,7 @@ def size_needed(clues: Clues, monitor: Monitor) -> int:
 
 def uniform(clues: Clues, size: int, monitor: Monitor) -> Tensor:
     """Return a kernel of the given side."""
-    top, kernel = coarsest_level(size, _FIRST_SIZE), _first_kernel(clues.networks.device)
+    top, kernel = coarsest_level(size, FIRST_SIZE), first_kernel(clues.networks.device)
     for number in range(top, -1, -1):
         factor = 1 if number == top else kernels.LEVEL_RATIO
         model = _PrunedModel(kernels.magnified(kernel, factor, size_at(size, number)))
@@ -58,12 +58,12 @@ def uniform(clues: Clues, size: int, monitor: Monitor) -> Tensor:
 
 def shake(clues: Clues, size: int, focal_length: float, monitor: Monitor) -> ShakeModel:
     """Return the weights of poses whose local kernels have at most the given side."""
-    top, model = coarsest_level(size, _FIRST_SIZE), None
+    top, model = coarsest_level(size, FIRST_SIZE), None
     for number in range(top, -1, -1):
         level = clues.level.coarser(number)
         camera = Camera(level.observed.shape, focal_length * scale_of(number))
         if model is None:
-            start = _first_kernel(clues.networks.device)
+            start = first_kernel(clues.networks.device)
             model = ShakeModel.from_kernel(start, camera, size_at(size, number))
         else:
             model = model.finer(camera, size_at(size, number))
@@ -73,8 +73,25 @@ def shake(clues: Clues, size: int, focal_length: float, monitor: Monitor) -> Sha
     return model
 
 
-def _first_kernel(device: torch.device) -> Tensor:
+def first_kernel(device: torch.device) -> Tensor:
+    """Return the kernel that the pyramid starts from."""
     return torch.tensor([[0, 0, 0], [0, 0.5, 0.5], [0, 0, 0]], device=device)
+
+
+def pruned(kernel: Tensor) -> Tensor:
+    """Drop a kernel's faint values and its specks."""
+    return kernels.pruned(kernel, _FAINT, _SPECK)
+
+
+def sparsities(levels_done: int) -> list[float]:
+    """Return μ for each iteration at one level."""
+    iterations = range(_ITERATIONS * levels_done, _ITERATIONS * (levels_done + 1))
+    return [max(_LEAST_SPARSITY, _SPARSITY / _CONTINUATION**n) for n in iterations]
+
+
+def damping(level: Level) -> float:
+    """Return the weight of smoothness in the Wiener estimate that the classifier sharpens."""
+    return 2e-3 + 30 * level.noise**2
 
 
 def _alternate(
@@ -84,16 +101,14 @@ def _alternate(
     latent, prior = observed.values, None
     if clues.prior_weight:
         sharpened = partial(
-            clues.networks.classifier.sharpen, distance=_DISTANCE, check=monitor.check
+            clues.networks.classifier.sharpen, distance=DISTANCE, check=monitor.check
         )
-        prior = Prior(_COUPLING * clues.prior_weight, 2e-3 + 30 * level.noise**2, sharpened)
-    first = _ITERATIONS * (top - level.number)
-    for iteration in range(first, first + _ITERATIONS):
+        prior = Prior(COUPLING * clues.prior_weight, damping(level), sharpened)
+    for sparsity in sparsities(top - level.number):
         blur = model.operator(observed.shape)
-        sparsity = max(_LEAST_SPARSITY, _SPARSITY / _CONTINUATION**iteration)
         latent = latent_step(observed, blur, latent, sparsity, monitor.check, prior)
         latent = latent.clamp(*level.limits)
         energy, target = normal_equations(observed, blur, latent, observed.measured)
-        energy += _RIDGE / energy.shape[:-2].numel()
+        energy += RIDGE / energy.shape[:-2].numel()
         model = model.updated(solve(model, energy, target, blur.tile_shape))
     return model, latent[..., :height, :width]

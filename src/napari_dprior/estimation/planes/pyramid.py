@@ -13,6 +13,7 @@ from torch.nn import functional
 from napari_dprior.estimation.planes.kernel import normal_equations, solve
 from napari_dprior.estimation.planes.latent import latent_step
 from napari_dprior.estimation.planes.reduction import informative, share_of_edges_unclipped, shrunk
+from napari_dprior.operators import kernels
 from napari_dprior.operators.kernels import LEVEL_RATIO
 from napari_dprior.operators.protocol import BlurModel
 from napari_dprior.restoration.stages import first_guess
@@ -39,6 +40,8 @@ _FINE_LEVELS = 2
 _COARSE_SIZE = 21
 _OVERSHOOT = 0.15
 _COMPACTNESS = 0.015
+# A Gaussian has a fill of 1, and a curved trail one near 0.
+_BROAD_AREA, _BROAD_FILL = 100, 0.6
 
 
 @dataclass(frozen=True)
@@ -125,6 +128,13 @@ def size_at(size: int, number: int) -> int:
 def coarsest_level(size: int, least: float) -> int:
     """Return the last level at which a kernel is still `least` px wide."""
     return max(0, int(math.log(size / least, LEVEL_RATIO)))
+
+
+def levels_to_spare(kernel: Tensor) -> int:
+    """Return how many of the finest levels show nothing but noise under a broad, filled kernel."""
+    area, spread = kernels.area(kernel), kernels.covariance(kernel).det().sqrt().item()
+    filled = area > _BROAD_FILL * 4 * math.pi * spread
+    return max(0, math.ceil(math.log2(area / _BROAD_AREA))) if filled else 0
 
 
 def trusted_pixels(observed: Observation, kernel_size: int) -> Tensor:

@@ -15,7 +15,7 @@ from napari_dprior.estimation.planes.score import Trial, levels_to_shrink
 from napari_dprior.operators import kernels
 
 _NEGLIGIBLE = 0.05
-# A kernel that is worth this many decibels less has 1/e of the share in the mean.
+# A kernel that is expected to gain this many decibels less has 1/e of the share in the blend.
 _SLACK = 0.5
 
 
@@ -36,17 +36,21 @@ class Ranking:
         """By how much that leads no blur."""
         return float(self.scores[1:].max() - self.scores[0])
 
-    def worths(self, gains: NDArray[np.float64], sharpness: float) -> NDArray[np.float64]:
-        """Return each kernel's mean gain, over all that may be true.
+    def expected(self, gains: NDArray[np.float64], temperature: float) -> NDArray[np.float64]:
+        """Return each blur's expected gain, over all the blurs that may be true.
 
         Too wide a kernel harms far more than too narrow a one, so this favours the narrower.
         """
-        return np.asarray(special.softmax(sharpness * self.scores) @ gains)
+        return np.asarray(special.softmax(self.scores[1:] / temperature) @ gains[1:, 1:])
 
-    def kernel(self, gains: NDArray[np.float64], sharpness: float) -> Tensor:
-        """Blend the kernels that are likely and worth much, so that a near tie is steady."""
-        logits = sharpness * self.scores + self.worths(gains, sharpness) / _SLACK
-        shares = special.softmax(logits[1:])
+    def shares(self, gains: NDArray[np.float64], temperature: float) -> NDArray[np.float64]:
+        """Return each blur's share in the blend, by its probability and its expected gain."""
+        logits = self.scores[1:] / temperature + self.expected(gains, temperature) / _SLACK
+        return np.asarray(special.softmax(logits))
+
+    def kernel(self, gains: NDArray[np.float64], temperature: float) -> Tensor:
+        """Blend the kernels by their shares, so that a near tie is steady."""
+        shares = self.shares(gains, temperature)
         pairs = zip(self.trials[1:], shares.tolist(), strict=True)
         chosen = [(t.candidate.kernel, s) for t, s in pairs if s > _NEGLIGIBLE * shares.max()]
         best = self.trials[1 + int(shares.argmax())].candidate.kernel

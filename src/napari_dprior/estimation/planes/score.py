@@ -38,6 +38,8 @@ _KERNEL_ERROR = 0.03
 _FOCUS_AREA = 2.8
 _OPTICS_WEIGHT = 0.7
 _LEAST_UNIT = 10
+# The deviation in pixels of an unresolved object, and a small share of an image's signal.
+_POINT_WIDTH, _LITTLE_BESIDES = 0.7, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,7 @@ class Scorer:
     """Scores kernels of up to about `size` for one level, after shrinking both by `levels`."""
 
     def __init__(self, clues: Clues, size: int, check: Callable[[], None], levels: int = 0) -> None:
+        self._noise = clues.level.noise
         if levels:
             clues, size = replace(clues, level=clues.level.coarser(levels)), size_at(size, levels)
         self._clues, self._check, self._levels = clues, check, levels
@@ -116,7 +119,7 @@ class Scorer:
         shape: float,
     ) -> dict[str, float]:
         source = candidate.source
-        looks, noise = math.asinh(self._clues.blur_logit), math.log(self._clues.level.noise / 0.01)
+        looks, noise = math.asinh(self._clues.blur_logit), math.log(self._noise / 0.01)
         return {
             "seeming error": error,
             "logit restored": logit,
@@ -158,23 +161,33 @@ def terms(trials: Sequence[Trial]) -> list[dict[str, float]]:
     # No lens shows spots unblurred, so spots that explain the spectrum speak against "no blur".
     of_spots = (m for m, source in zip(misfits, sources, strict=True) if source is Source.POINTS)
     spots = math.exp(-min(of_spots, default=math.inf) / 2)
+    # If the image holds nothing else, they are far more likely to be pictures of the blur.
+    rest = min(trial.candidate.besides_spots for trial in trials)
+    only_spots = 3 * spots * math.exp(-rest / _LITTLE_BESIDES)
     # The classifier learned on full patches, and tells less of a few spots on an empty field.
     sparseness = -1 - min(trial.terms["spread of edges"] for trial in trials) / 4
     cleanest = min(trial.terms["seeming error"] for trial in trials)
     likeliest = max(trial.terms["judged profile"] for trial in trials)
-    return [
-        trial.terms
-        | {
+    rows = []
+    for trial, misfit, source in zip(trials, misfits, sources, strict=True):
+        own, width = trial.terms, trial.candidate.object_width
+        unlikely = math.log1p(likeliest - own["judged profile"])
+        as_points = only_spots * (source is Source.POINTS)
+        relative = {
             "misfit": math.log1p(misfit),
-            "judged profile": math.log1p(likeliest - trial.terms["judged profile"]),
-            "seeming error, over the least": math.log1p(trial.terms["seeming error"] - cleanest),
-            "seeming error, if sparse": sparseness * trial.terms["seeming error"],
+            "judged profile": unlikely,
+            "seeming error, over the least": math.log1p(own["seeming error"] - cleanest),
+            "seeming error, if sparse": sparseness * own["seeming error"],
             "spots, if no blur": spots * (source is Source.NONE),
             "unexplained, if free": math.log(unit / _LEAST_UNIT) * (source is Source.FREE),
-            "object width": 3 * math.log(trial.candidate.object_width) ** 2,
+            "object width": 3 * math.log(width) ** 2,
+            "log area, if only spots": only_spots * own["log area"],
+            "judged profile, if only spots": only_spots * unlikely,
+            "point sources, if only spots": as_points,
+            "object width, if only spots": as_points * 3 * math.log(width / _POINT_WIDTH) ** 2,
         }
-        for trial, misfit, source in zip(trials, misfits, sources, strict=True)
-    ]
+        rows.append(own | relative)
+    return rows
 
 
 def scores(

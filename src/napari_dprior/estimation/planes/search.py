@@ -15,6 +15,7 @@ from napari_dprior.estimation.planes.likelihood import USUAL_SIZE
 from napari_dprior.estimation.planes.proposers.families import from_families
 from napari_dprior.estimation.planes.proposers.free_form import from_pyramids
 from napari_dprior.estimation.planes.proposers.point_sources import from_point_sources
+from napari_dprior.estimation.planes.pyramid import levels_to_spare, scale_of, size_at
 from napari_dprior.estimation.planes.ranking import Ranking
 from napari_dprior.estimation.planes.score import Scorer, Trial, levels_to_shrink, misfit_unit
 from napari_dprior.monitor import Monitor
@@ -109,10 +110,15 @@ def _refined(scorer: Scorer, trials: list[Trial], clues: Clues, monitor: Monitor
 
 
 def _stepped(candidate: Candidate, clues: Clues, check: Callable[[], None]) -> Candidate:
-    kernel, done, frame = candidate.kernel, candidate.steps, clues.max_size + 4
+    kernel, done = candidate.kernel, candidate.steps
+    number = max(0, levels_to_spare(kernel) - 1)
+    level, frame = clues.level.coarser(number), size_at(clues.max_size, number) + 4
+    if number:
+        kernel = kernels.magnified(kernel, scale_of(number), size_at(len(kernel), number))
     for turn in range(done, done + _STEPS):
-        kernel = refinement.stepped(clues.level, kernel, turn, frame, clues.networks.refiner, check)
-    kernel = kernels.trimmed(refinement.with_room(kernel, frame))
+        kernel = refinement.stepped(level, kernel, turn, frame, clues.networks.refiner, check)
+    kernel = refinement.with_room(kernel, frame)
+    kernel = kernels.trimmed(kernels.at_full_scale(kernel, scale_of(number)) if number else kernel)
     return replace(candidate, kernel=kernel, steps=done + _STEPS)
 
 

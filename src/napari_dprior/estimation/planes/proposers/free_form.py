@@ -16,7 +16,14 @@ from napari_dprior.estimation.planes import refinement
 from napari_dprior.estimation.planes.candidate import Candidate, Source
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.proposers import families
-from napari_dprior.estimation.planes.pyramid import Level, alternate, coarsest_level, size_at
+from napari_dprior.estimation.planes.pyramid import (
+    Level,
+    alternate,
+    coarsest_level,
+    levels_to_spare,
+    scale_of,
+    size_at,
+)
 from napari_dprior.estimation.planes.score import Scorer
 from napari_dprior.monitor import Monitor
 from napari_dprior.operators import kernels
@@ -61,7 +68,10 @@ def grown(clues: Clues, monitor: Monitor) -> Tensor:
         growing = parallel.each(advanced, growing, level.observed.values, monitor.check)
         growing = _survivors(growing, replace(clues, level=level), monitor.check)
         monitor.report((1 - number / (top + 1)) ** 2, growing[0].kernel, growing[0].latent)
-    return kernels.trimmed(growing[0].kernel)
+        if levels_to_spare(growing[0].kernel):
+            break
+    kernel = growing[0].kernel
+    return kernels.trimmed(kernels.at_full_scale(kernel, scale_of(number)) if number else kernel)
 
 
 def _advanced(level: Level, clues: Clues, one: _Growing, check: Callable[[], None]) -> _Growing:

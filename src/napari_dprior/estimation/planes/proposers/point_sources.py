@@ -46,24 +46,44 @@ def from_point_sources(clues: Clues, monitor: Monitor) -> list[Candidate]:
     if likeness <= _LEAST_LIKENESS:
         return []
     pairs = zip(_without_sources(picture), _SOURCE_WIDTHS, strict=True)
-    return [Candidate(Source.POINTS, kernel, object_width=width) for kernel, width in pairs]
+    rest = _share_left(values, picture, noise)
+    return [Candidate(Source.POINTS, k, object_width=w, besides_spots=rest) for k, w in pairs]
 
 
 def _patches(observed: Observation, values: Tensor, picture: Tensor, noise: float) -> Tensor:
     """Cut out the best matches to the picture that are clear of noise, borders and clipping."""
     shape, half = shape_of(values), len(picture) // 2
     match = irfft(rfft(values) * transfer(picture / picture.norm(), shape).conj(), shape)
-    nearby = match
-    for _ in range(_SPACING):
-        nearby = filters.maximum(nearby)
-    peaks = (
-        (match == nearby) & (match > 5 * noise) & (filters.box_mean(observed.unsaturated, 1) > 0.8)
-    )
+    unclipped = filters.box_mean(observed.unsaturated, 1) > 0.8
+    peaks = _peaks(match, _SPACING, 5 * noise) & unclipped
     strengths = (match * peaks)[:, 0, half:-half, half:-half]
     order = strengths.flatten().topk(min(_MOST_SOURCES, int(strengths.count_nonzero()))).indices
     windows = observed.values[:, 0].unfold(1, len(picture), 1).unfold(2, len(picture), 1)
     patches = windows[torch.unravel_index(order, strengths.shape)]
     return patches - patches.flatten(1).quantile(0.4, 1)[:, None, None] if len(order) else patches
+
+
+def _peaks(match: Tensor, spacing: int, least: float) -> Tensor:
+    nearby = match
+    for _ in range(spacing):
+        nearby = filters.maximum(nearby)
+    return (match == nearby) & (match > least)
+
+
+def _share_left(values: Tensor, picture: Tensor, noise: float) -> float:
+    """Subtract the picture wherever it matches, and return the share of the signal that stays."""
+    shape, half = shape_of(values), len(picture) // 2
+    otf = transfer(picture, shape)
+    # The values have lost their local mean, so the copies must lose theirs.
+    copy = otf * (1 - transfer(torch.ones_like(picture) / picture.numel(), shape))
+    copy, spectrum = copy / irfft(copy, shape).norm(), rfft(values)
+    match = irfft(spectrum * copy.conj(), shape)
+    spots = match * _peaks(match, max(2, round(kernels.radius(picture))), 4 * noise)
+    both = torch.stack([spectrum, spectrum - rfft(spots) * copy])
+    smoothed = irfft(both * otf.conj(), shape)[..., half:-half, half:-half]
+    signals = smoothed.square().flatten(1).mean(1) - noise**2 / kernels.area(picture)
+    before, left = signals.clamp(min=1e-12).tolist()
+    return left / before
 
 
 def _mean_picture(patches: Tensor, picture: Tensor, noise: float) -> tuple[Tensor, float]:
