@@ -144,7 +144,7 @@ def margins(cases: list[Scored], constants: Constants) -> dict[str, float]:
     }
 
 
-def free_form(cases: list[Scored], constants: Constants) -> tuple[float, ...]:
+def free_form(cases: list[Scored], constants: Constants) -> dict[str, float]:
     """Fit the rule for when a free form is worth seeking."""
     signs, gains = [], []
     for case in cases:
@@ -155,14 +155,15 @@ def free_form(cases: list[Scored], constants: Constants) -> tuple[float, ...]:
         others = np.union1d(quick, np.flatnonzero((steps > 0) & (np.array(sources) != Source.FREE)))
         signs.append(search.signs_of_free_form(case.ranking(constants, quick), case.clues))
         gains.append(case.worth(constants) - case.worth(constants, others))
-    signs, gains = np.array(signs), np.array(gains).clip(0)
+    names, signs = list(signs[0]), np.array([list(row.values()) for row in signs])
+    gains = np.array(gains).clip(0)
     skip, seek = logistic(signs, np.stack([0.3 * (gains < 0.3), gains.clip(max=4)], 1))
     weights = seek - skip
     order = (signs @ weights).argsort()
     skipped = np.searchsorted(gains[order].cumsum(), HASTE * len(cases))
     weights[-1] -= signs[order[min(skipped, len(order) - 1)]] @ weights
     print(f"the free form is sought in {1 - skipped / len(cases):.0%}")
-    return tuple(weights.round(2).tolist())
+    return dict(zip(names, weights.round(2).tolist(), strict=True))
 
 
 def kinds(cases: list[Scored], constants: Constants) -> dict[str, object]:

@@ -179,8 +179,7 @@ def _case(rng: np.random.Generator, corpus: Corpus, number: int) -> Case:
     if kind == "none" and number < GROUP and from_point_sources(clues, Monitor()):
         return _case(rng, corpus, number)
     # The free form is always sought, so that the fit can tell when it pays.
-    always = (0.0,) * (len(Constants().free_form) - 1) + (1.0,)
-    ranking = search(replace(clues, constants=Constants(free_form=always)), Monitor())
+    ranking = search(replace(clues, constants=Constants(free_form={"constant": 1.0})), Monitor())
     candidates = [trial.candidate for trial in ranking.trials]
     guesses = [candidate.kernel for candidate in candidates]
     if problem.gamma != 1:

@@ -29,6 +29,8 @@ class Candidate:
     kernel: Tensor
     steps: int = 0
     """How often it was refined."""
+    l0_passes: int = 0
+    """How many of those steps followed a pass under the L0 term."""
     cutoff: float | None = None
     """In cycles a pixel, if it started as the PSF of a lens."""
     object_width: float = 1.0

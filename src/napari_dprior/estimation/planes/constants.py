@@ -12,6 +12,7 @@ _TERMS = {
     "log area squared": (0.029, -0.174),
     "refined, if free": (0.177, 0.314),
     "refined, if not": (-0.545, -0.331),
+    "L0 passes": (0.3, 0.3),
     "judged profile": (-0.772, -1.209),
     "judged shape": (0.182, 0.17),
     "noise, if no blur": (-1.022, -0.763),
@@ -31,6 +32,18 @@ _TERMS = {
     "point sources": (0.013, -0.163),
     "free form": (-1.432, -1.42),
     "streaks of lights": (2.958, 2.818),
+}
+_FREE_FORM = {
+    "elongation": -0.36,
+    "logit before": 0.25,
+    "least misfit": 1.03,
+    "misfit of drift": 0.14,
+    "score of drift": 0.79,
+    "margin": -0.08,
+    "noise": -0.07,
+    "log area": 0.25,
+    "need not be round": 0.49,
+    "constant": 0.21,
 }
 _KINDS = (
     (-0.67, 0.0, -0.43, 0.06, -0.15, -0.4, -0.11, -0.3, 0.61, -0.05, 0.09, -0.27, -0.21, 0.1),
@@ -54,7 +67,7 @@ class Constants:
     """Under this lead of the best blur over no blur, the image is already sharp."""
     blurred_margin: float = -0.1
     """Over this lead, the blur is removed."""
-    free_form: tuple[float, ...] = (-0.36, 0.25, 1.03, 0.14, 0.79, -0.08, -0.07, 0.25, 0.49, 0.21)
+    free_form: Mapping[str, float] = field(default_factory=lambda: _FREE_FORM)
     """The weights of `search.signs_of_free_form`. It is sought if their sum is positive."""
     kinds: tuple[tuple[float, ...], ...] = _KINDS
     """For each of `findings.KINDS`, the weights of `findings.signs`."""

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
@@ -51,13 +50,8 @@ class Ranking:
     def kernel(self, gains: NDArray[np.float64], temperature: float) -> Tensor:
         """Blend the kernels by their shares, so that a near tie is steady."""
         shares = self.shares(gains, temperature)
-        pairs = zip(self.trials[1:], shares.tolist(), strict=True)
-        chosen = [(t.candidate.kernel, s) for t, s in pairs if s > _NEGLIGIBLE * shares.max()]
-        best = self.trials[1 + int(shares.argmax())].candidate.kernel
-        size = len(best) + max(len(kernel) for kernel, _ in chosen) + 1
-        best = kernels.framed(best, size)
-        parts = [share * kernels.aligned(kernels.framed(k, size), best) for k, share in chosen]
-        return kernels.trimmed(kernels.normalised(torch.stack(parts).sum(0)))
+        order = [n for n in (-shares).argsort() if shares[n] > _NEGLIGIBLE * shares.max()]
+        return kernels.blended([(self.trials[1 + n].candidate.kernel, shares[n]) for n in order])
 
     def gains(self, level: Level) -> NDArray[np.float64]:
         """Return what each kernel would win on a level if each were true."""

@@ -129,6 +129,8 @@ class Scorer:
             "log area squared": math.log(area) ** 2 / 4,
             "refined, if free": math.log1p(candidate.steps) * (source is Source.FREE),
             "refined, if not": math.log1p(candidate.steps) * (source is not Source.FREE),
+            "L0 passes": math.log1p(candidate.l0_passes),
+            "L0 passes, by noise": math.log1p(candidate.l0_passes) * noise,
             "judged profile": profile,
             "judged shape": shape,
             "noise, if no blur": noise * (source is Source.NONE),

@@ -2,29 +2,34 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from napari_dprior import parallel
-from napari_dprior.estimation.planes import refinement
+from napari_dprior.estimation.planes import rounds
 from napari_dprior.estimation.planes.candidate import Candidate, Source
 from napari_dprior.estimation.planes.clues import Clues, Proposer
 from napari_dprior.estimation.planes.likelihood import USUAL_SIZE
 from napari_dprior.estimation.planes.proposers.families import from_families
 from napari_dprior.estimation.planes.proposers.free_form import from_pyramids
 from napari_dprior.estimation.planes.proposers.point_sources import from_point_sources
-from napari_dprior.estimation.planes.pyramid import levels_to_spare, scale_of, size_at
 from napari_dprior.estimation.planes.ranking import Ranking
 from napari_dprior.estimation.planes.score import Scorer, Trial, levels_to_shrink, misfit_unit
 from napari_dprior.monitor import Monitor
 from napari_dprior.operators import kernels
 
-_STEPS, _MOST_ROUNDS = 2, 6
+_MOST_ROUNDS = 6
 # A kernel is refined if it trails the best score by less than the first gap, and later the second.
 _GAPS = (4.0, 1.5)
 _LEAST_PROGRESS, _MOST_SETBACK = 0.1, 0.25
+
+
+class _Move(NamedTuple):
+    start: int
+    """The number of the trial that is refined."""
+    way: rounds.Round
 
 
 def from_streaks(clues: Clues, monitor: Monitor) -> list[Candidate]:
@@ -42,7 +47,8 @@ def search(clues: Clues, monitor: Monitor) -> Ranking:
     proposed = [one for propose in _QUICK for one in propose(clues, monitor.span(0, 0.15))]
     scorer = Scorer(clues, USUAL_SIZE, monitor.check)
     trials = scorer.tried([none, *(one for one in proposed if not _is_dot(one))])
-    if np.dot(clues.constants.free_form, signs_of_free_form(_ranked(scorer, trials), clues)) > 0:
+    signs = signs_of_free_form(_ranked(scorer, trials), clues)
+    if sum(weight * signs[name] for name, weight in clues.constants.free_form.items()) > 0:
         proposed = [
             one for one in from_pyramids(clues, monitor.span(0.15, 0.6)) if not _is_dot(one)
         ]
@@ -54,72 +60,64 @@ def search(clues: Clues, monitor: Monitor) -> Ranking:
     return _refined(scorer, trials, clues, monitor.span(0.6, 1))
 
 
-def signs_of_free_form(ranking: Ranking, clues: Clues) -> list[float]:
+def signs_of_free_form(ranking: Ranking, clues: Clues) -> dict[str, float]:
     """Describe how well the simple shapes did, and whether the blur seems to have a direction."""
     drifts = np.array([trial.candidate.source is Source.DRIFT for trial in ranking.trials])
     misfits, best = np.array([trial.misfit for trial in ranking.trials]), ranking.best
     short, long = torch.linalg.eigvalsh(kernels.covariance(best.candidate.kernel).cpu()).tolist()
-    return [
-        math.log((long + 0.3) / (short + 0.3)),
-        math.asinh(clues.blur_logit),
-        math.asinh(misfits.min() / 30),
-        math.asinh((misfits[drifts].min(initial=1e6) - misfits[~drifts].min()) / 10),
-        math.asinh(ranking.scores[drifts].max(initial=-1e6) - ranking.scores.max()),
-        math.asinh(ranking.margin),
-        math.log(clues.level.noise / 0.01),
-        best.terms["log area"] - 3,
-        float(best.candidate.source in (Source.ABERRATION, Source.GAUSSIAN)),
-        1.0,
-    ]
+    lead = misfits[drifts].min(initial=1e6) - misfits[~drifts].min()
+    return {
+        "elongation": math.log((long + 0.3) / (short + 0.3)),
+        "logit before": math.asinh(clues.blur_logit),
+        "least misfit": math.asinh(misfits.min() / 30),
+        "misfit of drift": math.asinh(lead / 10),
+        "score of drift": math.asinh(
+            ranking.scores[drifts].max(initial=-1e6) - ranking.scores.max()
+        ),
+        "margin": math.asinh(ranking.margin),
+        "noise": math.log(clues.level.noise / 0.01),
+        "log area": best.terms["log area"] - 3,
+        "need not be round": float(best.candidate.source in (Source.ABERRATION, Source.GAUSSIAN)),
+        "constant": 1.0,
+    }
 
 
 def _refined(scorer: Scorer, trials: list[Trial], clues: Clues, monitor: Monitor) -> Ranking:
-    """Refine the best free form and the best other, each for as long as it rises near the top."""
+    """Refine the best free form and the best other, each for as long as it rises near the top.
+
+    After its first round, the free form goes on in both ways.
+    """
     ranking = _ranked(scorer, trials)
     order = [index for index in ranking.scores.argsort().tolist() if index]
-    leaders = list(
-        {trials[index].candidate.source is Source.FREE: index for index in order}.values()
-    )
+    leaders = {trials[index].candidate.source is Source.FREE: index for index in order}
+    moves = [_Move(index, rounds.by_refiner) for index in leaders.values()]
 
-    def stepped(index: int, check: Callable[[], None]) -> Candidate:
-        return _stepped(trials[index].candidate, clues, check)
+    def made(move: _Move, check: Callable[[], None]) -> Candidate:
+        return move.way(trials[move.start].candidate, clues, check)
 
     for number in range(1, _MOST_ROUNDS + 1):
         gap = _GAPS[0] if number == 1 else _GAPS[1]
-        leaders = [index for index in leaders if ranking.scores[index] > ranking.scores.max() - gap]
-        if not leaders:
+        moves = [move for move in moves if ranking.scores[move.start] > ranking.scores.max() - gap]
+        if not moves:
             break
-        better = parallel.each(stepped, leaders, clues.level.observed.values, monitor.check)
-        moved = {i: one for i, one in zip(leaders, better, strict=True) if not _is_dot(one)}
+        better = parallel.each(made, moves, clues.level.observed.values, monitor.check)
+        moved = {move: one for move, one in zip(moves, better, strict=True) if not _is_dot(one)}
         # Later steps can drift towards what looks sharp, and away from what the spectrum shows.
         allowed = math.inf if number == 1 else _MOST_SETBACK * misfit_unit(trials)
-        steps = {
-            index: trial
-            for index, trial in zip(moved, scorer.tried(list(moved.values())), strict=True)
-            if trial.misfit < trials[index].misfit + allowed
+        kept = {
+            move: trial
+            for move, trial in zip(moved, scorer.tried(list(moved.values())), strict=True)
+            if trial.misfit < trials[move.start].misfit + allowed or move.way is rounds.with_l0_term
         }
-        first, trials = len(trials), [*trials, *steps.values()]
+        first, trials, moves = len(trials), [*trials, *kept.values()], []
         ranking = _ranked(scorer, trials)
-        leaders = [
-            later
-            for later, earlier in enumerate(steps, first)
-            if ranking.scores[later] > ranking.scores[earlier] + _LEAST_PROGRESS
-        ]
+        for index, move in enumerate(kept, first):
+            if ranking.scores[index] > ranking.scores[move.start] + _LEAST_PROGRESS:
+                moves.append(_Move(index, move.way))
+            if number == 1 and trials[index].candidate.source is Source.FREE:
+                moves.append(_Move(index, rounds.with_l0_term))
         monitor.report(1 - 0.5**number, ranking.best.candidate.kernel)
     return ranking
-
-
-def _stepped(candidate: Candidate, clues: Clues, check: Callable[[], None]) -> Candidate:
-    kernel, done = candidate.kernel, candidate.steps
-    number = max(0, levels_to_spare(kernel) - 1)
-    level, frame = clues.level.coarser(number), size_at(clues.max_size, number) + 4
-    if number:
-        kernel = kernels.magnified(kernel, scale_of(number), size_at(len(kernel), number))
-    for turn in range(done, done + _STEPS):
-        kernel = refinement.stepped(level, kernel, turn, frame, clues.networks.refiner, check)
-    kernel = refinement.with_room(kernel, frame)
-    kernel = kernels.trimmed(kernels.at_full_scale(kernel, scale_of(number)) if number else kernel)
-    return replace(candidate, kernel=kernel, steps=done + _STEPS)
 
 
 def _ranked(scorer: Scorer, trials: Sequence[Trial]) -> Ranking:

@@ -70,8 +70,7 @@ def grown(clues: Clues, monitor: Monitor) -> Tensor:
         monitor.report((1 - number / (top + 1)) ** 2, growing[0].kernel, growing[0].latent)
         if levels_to_spare(growing[0].kernel):
             break
-    kernel = growing[0].kernel
-    return kernels.trimmed(kernels.at_full_scale(kernel, scale_of(number)) if number else kernel)
+    return kernels.trimmed(kernels.at_full_scale(growing[0].kernel, scale_of(number)))
 
 
 def _advanced(level: Level, clues: Clues, one: _Growing, check: Callable[[], None]) -> _Growing:
