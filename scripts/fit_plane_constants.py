@@ -20,12 +20,12 @@ from napari_dprior.estimation.planes.candidate import Source
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.constants import Constants
 from napari_dprior.estimation.planes.likelihood import USUAL_SIZE
-from napari_dprior.estimation.planes.ranking import Ranking
+from napari_dprior.estimation.planes.ranking import Ranking, harm_weighted
 from napari_dprior.operators import kernels
 from napari_dprior.simulation.corpus import Corpus
 
-# A loss counts this many times as much as a gain. To claim a blur that is not there costs 1.5 dB.
-HARM, FALSE_CLAIM = 3.0, 1.5
+# The decibels that it costs to claim a blur that is not there.
+FALSE_CLAIM = 1.5
 # The mean decibels that may be lost by not always seeking a free form.
 HASTE = 0.025
 # And those that may be given up for a more cautious choice.
@@ -33,8 +33,6 @@ CAUTION = 0.1
 # The share of the kinds named, and of the verdicts "already sharp", that must be right.
 PRECISION = 0.92
 SHRINKAGE = 2e-3
-# A greater loss counts no more: only an image without noise has so many decibels to lose.
-WORST = 4.0
 
 
 @dataclass(frozen=True)
@@ -112,15 +110,11 @@ def temperature(cases: list[Scored], constants: Constants) -> float:
     blurred = [case for case in cases if case.ranking(constants).margin > 0]
     worths = {
         tried: np.mean(
-            [_with_harm(c.worth(replace(constants, temperature=tried))) for c in blurred]
+            [harm_weighted(c.worth(replace(constants, temperature=tried))) for c in blurred]
         )
         for tried in (0.33, 0.4, 0.5, 0.67, 0.8, 1.0)
     }
     return max(tried for tried, worth in worths.items() if worth > max(worths.values()) - CAUTION)
-
-
-def _with_harm(gains: np.ndarray | float) -> np.ndarray:
-    return np.minimum(gains, HARM * np.maximum(gains, -WORST)).clip(-HARM * WORST)
 
 
 def margins(cases: list[Scored], constants: Constants) -> dict[str, float]:
@@ -128,7 +122,7 @@ def margins(cases: list[Scored], constants: Constants) -> dict[str, float]:
     leads = np.array([case.ranking(constants).margin for case in cases])
     gains = np.array([case.worth(constants) for case in cases])
     tried = np.arange(-4, 4, 0.05)
-    worths = _with_harm(gains)
+    worths = harm_weighted(gains)
     # A soft threshold keeps single cases from deciding.
     blurred = tried[(special.expit((leads - tried[:, None]) / 0.15) @ worths).argmax()]
     sharp = [

@@ -131,7 +131,8 @@ def shake(size=11, seed=3):
 
 
 def disc(radius):
-    rows, columns = np.ogrid[-7:8, -7:8]
+    half = max(7, int(radius) + 1)
+    rows, columns = np.ogrid[-half : half + 1, -half : half + 1]
     kernel = np.clip(radius + 0.5 - np.hypot(rows, columns), 0, 1)
     return kernel / kernel.sum()
 

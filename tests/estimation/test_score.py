@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scenes
 import torch
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 from skimage import data
 
@@ -66,7 +67,7 @@ def test_a_soft_specimen_is_not_shrunk():
 def test_a_very_wide_defocus_is_found():
     sharp = data.astronaut()[:448, 32:480].mean(-1) / 255
     blurred = scenes.blur(sharp, scenes.disc(20), 0.002)
-    assert scenes.gain(deblur(blurred).latent, blurred, sharp) > 2
+    assert scenes.gain(deblur(blurred).latent, blurred, sharp) > 5
 
 
 def test_no_free_form_is_sought_under_a_plain_lens(monkeypatch):
@@ -96,6 +97,20 @@ def test_like_spots_are_deblurred_and_keep_their_light(lens):
     found = deblur(counts)
     assert scenes.gain(found.latent, counts, truth) > 5
     assert found.latent.sum() == pytest.approx(counts.sum(), rel=0.01)
+
+
+def test_a_field_of_nothing_but_spots_is_taken_for_pictures_of_the_blur():
+    counts, truth = scenes.counted(scenes.spots()[0], scenes.lens(0.25), 3000)
+    assert scenes.gain(deblur(counts).latent, counts, truth) > 5
+
+
+def test_small_print_needs_the_l0_term_as_well_as_the_refiner():
+    page = Image.new("1", (200, 160), 1)
+    lines = "Blind deblurring of small print,\nwith 3 jumpy words, quartz\n"
+    lines += "& vexing fog in Illinois\n"
+    ImageDraw.Draw(page).text((6, 4), 3 * lines, 0, ImageFont.load_default(13))
+    blurred = scenes.blur(sharp := np.float32(page), scenes.shake(17, 2), 0.002)
+    assert scenes.gain(deblur(blurred).latent, blurred, sharp) > 4
 
 
 def test_the_kernel_of_a_lens_with_coma_is_lopsided_the_same_way():

@@ -16,6 +16,13 @@ from napari_dprior.operators import kernels
 _NEGLIGIBLE = 0.05
 # A kernel that is expected to gain this many decibels less has 1/e of the share in the blend.
 _SLACK = 0.5
+# A loss counts this many times as much as a gain, up to a loss that already ruins the image.
+_HARM, _RUIN = 3.0, 4.0
+
+
+def harm_weighted(decibels: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Weight losses more than gains, since a wrong result hurts more than no result."""
+    return np.where(decibels < 0, _HARM * np.maximum(decibels, -_RUIN), decibels)
 
 
 @dataclass(frozen=True)
@@ -40,11 +47,12 @@ class Ranking:
 
         Too wide a kernel harms far more than too narrow a one, so this favours the narrower.
         """
-        return np.asarray(special.softmax(self.scores[1:] / temperature) @ gains[1:, 1:])
+        chances = special.softmax(self.scores[1:] / temperature)
+        return np.asarray(chances @ harm_weighted(gains[1:, 1:]))
 
     def shares(self, gains: NDArray[np.float64], temperature: float) -> NDArray[np.float64]:
-        """Return each blur's share in the blend, by its probability and its expected gain."""
-        logits = self.scores[1:] / temperature + self.expected(gains, temperature) / _SLACK
+        """Return each blur's share in the blend, by its score and its expected gain."""
+        logits = self.scores[1:] + self.expected(gains, temperature) / _SLACK
         return np.asarray(special.softmax(logits))
 
     def kernel(self, gains: NDArray[np.float64], temperature: float) -> Tensor:
