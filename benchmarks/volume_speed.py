@@ -5,7 +5,6 @@ Each job runs in a process of its own. Run nothing else meanwhile. Needs Linux.
 
 import argparse
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -59,7 +58,9 @@ def jobs_for(stack: np.ndarray, folder: Path) -> dict[str, Callable[[], object]]
         "fft": lambda: torch.fft.irfftn(torch.fft.rfftn(torch.from_numpy(np.float32(stack)))),
         "psf": lambda: deconvolve(stack, psf, z_axis=0),
         "classic": lambda: deconvolve(stack, psf, z_axis=0, restoration="classic"),
-        "depth": lambda: deconvolve(stack, napari_dprior.PsfByDepth(psfs, planes), z_axis=0),
+        "depth": lambda: deconvolve(
+            stack, napari_dprior.PsfByDepth(psfs=psfs, planes=planes), z_axis=0
+        ),
         "optics": lambda: deblur(stack, z_axis=0, optics=OPTICS),
         "nothing": lambda: deblur(stack, z_axis=0),
         "redlionfish": lambda: peers.redlionfish(stack, psf),
@@ -96,7 +97,8 @@ def timed(job: str, folder: Path) -> str:
         start = time.perf_counter()
         run()
         times.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    # getrusage would also count the peak of the process that started this one.
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     return f"{np.median(times):.3g} s, peak memory {peak:.1f} GB"
 
 
