@@ -1,7 +1,7 @@
 """The two ways to take a candidate one round further.
 
 The refiner alone suits dim and soft images. On hard edges it stalls short of the truth, and so
-does the L0 term alone. Their errors differ, so the mean of their turns is better than either.
+does the L0 term alone. Their errors differ, so the mean of their kernels is better than either.
 """
 
 from collections.abc import Callable
