@@ -106,7 +106,7 @@ class _KernelStep(nn.Module):
         """Return a better ``(batch, 1, n, n)`` kernel.
 
         `changes` gives the ``(batch, CHANGES, n, n)`` least-squares steps away from any guess, and
-        `hints` are two more steps away from `kernel`.
+        `hints` are two more maps in the frame of `kernel`.
         """
         height = kernel.square().sum((2, 3), keepdim=True)
         x, guess, more = self.settings(settings)[..., None, None], kernel, [hints]

@@ -36,13 +36,13 @@ def objection(level: Level) -> Verdict | None:
     return None
 
 
-def of_margin(margin: float, blur: Description, constants: Constants) -> Verdict:
-    """Judge a blur by how far its score leads that of no blur."""
-    if margin < constants.sharp_margin:
+def of_lead(lead: float, blur: Description, constants: Constants) -> Verdict:
+    """Judge a blur by its `Decision.lead`."""
+    if lead < constants.sharp_lead:
         return Verdict(
             SHARP, "The image is as sharp as its pixels allow: no blur explains it best."
         )
-    if margin < constants.blurred_margin:
+    if lead < constants.blurred_lead:
         return Verdict(
             UNRELIABLE,
             f"The image may have {blur.phrase}, but that cannot be told from a sharp image of "

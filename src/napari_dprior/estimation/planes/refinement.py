@@ -14,7 +14,7 @@ from torch import Tensor
 from napari_dprior.estimation.planes.kernel import normal_equations, solve
 from napari_dprior.estimation.planes.latent import latent_step
 from napari_dprior.estimation.planes.pyramid import Level, trusted_pixels
-from napari_dprior.estimation.planes.trial import SPREAD, filled_in
+from napari_dprior.estimation.planes.trial import filled_in, signal_gain
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.networks.refiner import Refiner
 from napari_dprior.operators import kernels
@@ -22,14 +22,11 @@ from napari_dprior.operators.fourier import (
     Shape,
     around_origin,
     fast_size,
-    frequencies,
     gradient,
     irfft,
     laplacian,
-    power,
     rfft,
     transfer,
-    tukey,
 )
 from napari_dprior.operators.protocol import BlurModel, PlaneOperator
 from napari_dprior.operators.uniform import UniformBlur, UniformModel
@@ -39,7 +36,6 @@ from napari_dprior.sensor.observation import Observation
 
 _DAMPINGS = (8.0, 1.0, 1 / 6)
 _RIDGES = (0.02, 0.3)
-_RINGS = 9
 _LEAST_ROOM, _ROOM = 4, 0.25
 
 
@@ -50,7 +46,7 @@ class KernelEquations:
     kernel: Tensor
     """``(batch, 1, n, n)``."""
     hints: Tensor
-    """``(batch, 2, n, n)``: the changes that the power spectrum and the paper's step ask for."""
+    """``(batch, 2, n, n)``: the scene's echoes of the kernel, and the paper's step."""
     energy: Tensor
     pull: Tensor
     """For each latent image, the spectra ``A`` and ``b`` of ``A change = b``."""
@@ -109,7 +105,7 @@ def kernel_equations(
     size, (height, width) = len(kernel), level.observed.shape
     observed = level.observed.periodic(size)
     blur, trusted = UniformModel(kernel).operator(observed.shape), trusted_pixels(observed, size)
-    gain = _gain(level)
+    gain = signal_gain(level.observed.values, level.noise)
     smoothness = laplacian(observed.shape, kernel.device)
     noise = colour_spectrum(kernel.new_tensor(level.colour), observed.shape) * level.noise**2
     damping = _damping(gain, noise) * smoothness
@@ -119,8 +115,7 @@ def kernel_equations(
     cartoon = cartoon.clamp(*level.limits)
     energy, target = normal_equations(observed, blur, cartoon, trusted)
     fitted = solve(UniformModel(kernel), energy + level.ridge, target, observed.shape)
-    spectral = _spectral_change(level.observed.values, blur, noise * smoothness, size)
-    hints = torch.stack([spectral, kernels.normalised(fitted) - kernel])
+    hints = torch.stack([_echoes(energy, blur, kernel), kernels.normalised(fitted) - kernel])
     settings = _settings(level, blur, gain, trusted)
     latents, weights = _latents(refiner, gain * torch.cat([wiener, cartoon], 1), trusted, settings)
     energy, pull = _correlations(observed.scaled(gain), blur, latents, weights, size)
@@ -131,10 +126,11 @@ def kernel_equations(
 def local_equations(
     level: Level, model: BlurModel, refiner: Refiner, check: Callable[[], None]
 ) -> KernelEquations:
-    """Return the same for each local kernel of a blur that varies. The spectrum gives no hint."""
+    """Return the same for each local kernel of a blur that varies."""
     size, observed = model.size, level.observed.periodic(model.size)
     blur, trusted = model.operator(observed.shape), trusted_pixels(observed, size)
-    local, gain, shape = model.spread(model.weights), _gain(level), blur.tile_shape
+    local, shape = model.spread(model.weights), blur.tile_shape
+    gain = signal_gain(level.observed.values, level.noise)
     damping = _damping(gain, level.noise**2) * laplacian(shape, trusted.device) + 1e-9
     filled = blur.forward(first_guess(observed, blur))
     filled += observed.residual(filled)
@@ -144,6 +140,7 @@ def local_equations(
     energy, target = normal_equations(observed, blur, cartoon, trusted)
     fitted = solve(model, energy + level.ridge / tiles, target, shape)
     change = (model.spread(fitted / fitted.sum().clamp(min=1e-9)) - local).view(tiles, size, size)
+    echoes = _echoes(energy, blur, local).view(tiles, size, size)
     settings = _settings(level, blur, gain, trusted * (4 / tiles))
     latents, weights = _latents(refiner, gain * torch.cat([*wiener, cartoon], 1), trusted, settings)
     scaled, products = observed.scaled(gain), []
@@ -153,8 +150,7 @@ def local_equations(
         both = blur.correlations(gradient(latent).mul_(weight).flatten(0, 1), misfit)
         products.append(torch.stack([(part + 0j).reshape(tiles, shape[0], -1) for part in both]))
     energy, pull = _within_reach(torch.stack(products, 2), shape, size)
-    hints = torch.stack([torch.zeros_like(change), change], 1)
-    kernel = local.view(tiles, 1, size, size)
+    kernel, hints = local.view(tiles, 1, size, size), torch.stack([echoes, change], 1)
     return KernelEquations(kernel, hints, energy, pull, settings.expand(tiles, -1))
 
 
@@ -170,11 +166,6 @@ def _latents(
 def _damping(gain: float, variance: Tensor | float) -> Tensor | float:
     """Return the weight of smoothness in the middle one of the Wiener filters."""
     return 1e-3 + 60 * gain**2 * variance
-
-
-def _gain(level: Level) -> float:
-    variance = level.observed.values.var((2, 3)).mean().item()
-    return SPREAD / math.sqrt(max(variance - level.noise**2, 0.1 * level.noise**2, 1e-8))
 
 
 def _settings(level: Level, blur: PlaneOperator, gain: float, trusted: Tensor) -> Tensor:
@@ -208,24 +199,12 @@ def _within_reach(products: Tensor, shape: Shape, size: int) -> tuple[Tensor, Te
     return transfer(energy * taper.outer(taper), grid).real, transfer(pull * flat.outer(flat), grid)
 
 
-def _spectral_change(planes: Tensor, blur: UniformBlur, noise: Tensor, size: int) -> Tensor:
-    """Return the change that would fit the kernel to the power spectrum of the edges alone.
+def _echoes(edge_power: Tensor, blur: PlaneOperator, kernel: Tensor) -> Tensor:
+    """Return where the scene's own repetitions would add false copies of the kernel.
 
-    The scene's own spectrum is taken to be smooth, and the same in every direction.
+    Blur along a straight edge changes nothing, so a fit is free to put mass there.
     """
-    shape, device = blur.tile_shape, planes.device
-    window = tukey(planes.shape[2] - 1, device).outer(tukey(planes.shape[3] - 1, device))
-    edges = torch.stack([planes.diff(dim=2)[..., 1:], planes.diff(dim=3)[..., 1:, :]])
-    seen = power(torch.fft.rfft2(edges * window, shape)).mean((1, 2)).sum(0).flatten()
-    seen = seen / (window.square().sum() + 1e-9)
-    radius = torch.hypot(*frequencies(shape, device)).flatten() / (2 * torch.pi)
-    ring = (radius.sqrt() * (_RINGS / 0.7) - 1).clamp(0, _RINGS - 1)
-    rings = (1 - (ring - torch.arange(_RINGS, device=device)[:, None]).abs()).clamp(min=0)
-    gains, noise = blur.power.flatten() + 1e-3, noise.flatten() + 1e-12
-    scene = (rings @ seen) / (rings @ gains + 1e-9) + 1e-12
-    for _ in range(3):
-        signal = gains * (scene.log() @ rings).exp()
-        share, ratio = signal / (signal + noise), (seen / (signal + noise)).clamp(max=4)
-        scene = scene * (rings @ (share * ratio) + 1e-3) / (rings @ share + 1e-3)
-    change = blur.otf * (share * (ratio - 1)).view_as(blur.power)
-    return around_origin(irfft(change, shape), size // 2)
+    smeared = irfft(edge_power * blur.otf.view_as(edge_power), blur.tile_shape)
+    smeared = around_origin(smeared, kernel.shape[-1] // 2).view_as(kernel)
+    own, shared = ((kernel * other).sum((-2, -1), keepdim=True) for other in (kernel, smeared))
+    return smeared * own / shared.clamp(min=1e-9) - kernel
