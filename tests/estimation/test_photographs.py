@@ -95,6 +95,23 @@ def test_streaks_of_lights_are_gathered_into_points():
     assert scenes.gain(found.latent / 255, photograph / 255, light.clip(0, 1) ** (1 / 2.2)) > 5
 
 
+def test_a_streak_with_a_bright_head_is_measured_by_its_whole_length():
+    times, trail = np.linspace(0, 1, 200) ** 2, np.zeros((45, 45))
+    np.add.at(trail, (np.int_(30 - 16 * np.sin(2 * times)), np.int_(5 + 34 * times)), 1)
+    trail[30, 5] += 160
+    photograph = jpeg(exposed(night(), ndimage.gaussian_filter(trail / trail.sum(), 0.8)))
+    assert deblur(photograph).verdict == "deblurred"
+
+
+def test_long_straight_edges_add_no_line_to_the_kernel():
+    rng = np.random.default_rng(0)
+    boards = np.repeat(rng.random(32), 8)[:, None]
+    facade = 0.7 * boards + 0.3 * SHARP
+    blurred = scenes.blur(facade, KERNEL, 0.003)
+    found, true = (torch.tensor(kernel).float() for kernel in (deblur(blurred).kernel, KERNEL))
+    assert kernels.radius(found) == pytest.approx(kernels.radius(true), rel=0.15)
+
+
 def test_sharp_lights_are_left_alone():
     assert deblur(jpeg(exposed(night(), scenes.disc(0.6)))).verdict == "already sharp"
 
