@@ -29,8 +29,9 @@ from napari_dprior.simulation.corpus import Corpus
 FALSE_CLAIM = 1.5
 # The mean decibels that may be lost by not always seeking a free form.
 HASTE = 0.025
-# And those that may be given up for a more cautious choice.
-CAUTION = 0.05
+# And those that may be given up for a more cautious choice. This is of the mean of a blend's parts,
+# which overstates what the blend itself loses.
+CAUTION = 0.2
 # The share of the kinds named, and of the verdicts "already sharp", that must be right.
 PRECISION = 0.92
 SHRINKAGE = 2e-3
@@ -124,7 +125,7 @@ def temperature(cases: list[Scored], constants: Constants) -> float:
         tried: np.mean(
             [harm_weighted(c.gain(replace(constants, temperature=tried))) for c in blurred]
         )
-        for tried in (0.33, 0.4, 0.5, 0.67, 0.8, 1.0)
+        for tried in (0.5, 0.67, 0.8, 0.9, 1.0, 1.1, 1.2, 1.4)
     }
     return max(tried for tried, mean in means.items() if mean > max(means.values()) - CAUTION)
 

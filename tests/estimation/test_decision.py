@@ -21,7 +21,7 @@ def decision(scores, gains):
     return Decision(Ranking(trials, np.float64(scores)), np.float64(gains), temperature=0.8)
 
 
-@pytest.mark.parametrize(("lead_of_wide", "chosen"), [(0.3, NARROW), (3, WIDE)])
+@pytest.mark.parametrize(("lead_of_wide", "chosen"), [(0.3, NARROW), (5, WIDE)])
 def test_the_kernel_that_risks_more_needs_a_clear_lead(lead_of_wide, chosen):
     found = decision([-5, 0, lead_of_wide], [[4, -6], [2, 5]])
     assert kernels.area(found.kernel) == pytest.approx(kernels.area(chosen), rel=0.1)

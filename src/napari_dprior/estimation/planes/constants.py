@@ -39,24 +39,24 @@ _TERMS = {
     "streaks of lights": (2.982, 2.666),
 }
 _FREE_FORM = {
-    "elongation": -0.16,
-    "logit before": 0.35,
-    "least misfit": 0.96,
-    "misfit of drift": 0.12,
-    "score of drift": 0.64,
-    "margin": -0.03,
-    "noise": -0.09,
-    "log area": 0.08,
-    "need not be round": 0.58,
-    "constant": 0.23,
+    "elongation": -0.08,
+    "logit before": 0.31,
+    "least misfit": 0.88,
+    "misfit of drift": 0.08,
+    "score of drift": 0.47,
+    "margin": 0.0,
+    "noise": -0.21,
+    "log area": 0.09,
+    "need not be round": 0.71,
+    "constant": 0.02,
 }
 _KINDS = (
-    (-0.68, 0.03, -0.43, 0.01, -0.12, -0.44, -0.07, -0.26, 0.64, 0.03, 0.08, -0.22, -0.23, 0.24),
-    (0.2, 0.04, -0.92, -0.09, -0.11, -0.01, 0.24, -0.03, 0.48, 0.38, 0.03, 0.32, 0.57, -0.3),
-    (-0.24, 0.04, -0.06, 0.07, -0.54, -0.29, 0.03, -0.14, 0.47, -0.12, -0.0, -0.16, 0.13, -0.11),
-    (0.22, 0.27, 0.49, -0.2, 0.22, -0.42, -0.96, -0.11, -0.25, -0.11, 0.14, -0.1, 0.07, -0.96),
-    (0.3, -0.46, 0.34, -0.01, 0.65, 0.7, 0.76, 0.55, -1.46, -0.13, -0.19, -0.09, -0.62, -0.04),
-    (0.2, 0.07, 0.59, 0.22, -0.11, 0.47, 0.01, -0.0, 0.13, -0.05, -0.06, 0.26, 0.08, 1.18),
+    (-0.71, -0.01, -0.41, 0.1, -0.12, -0.38, -0.1, -0.34, 0.61, -0.14, 0.07, -0.25, -0.18, -0.05),
+    (0.17, 0.09, -0.98, -0.03, -0.12, -0.04, 0.25, -0.1, 0.58, 0.39, 0.04, 0.38, 0.6, -0.31),
+    (-0.24, 0.01, -0.05, 0.08, -0.57, -0.24, 0.04, -0.08, 0.45, -0.18, -0.03, -0.26, 0.11, -0.0),
+    (0.27, 0.14, 0.48, -0.19, 0.16, -0.45, -0.93, -0.03, -0.32, 0.06, 0.13, -0.19, 0.05, -0.83),
+    (0.35, -0.33, 0.34, -0.15, 0.73, 0.69, 0.7, 0.57, -1.5, -0.07, -0.17, 0.05, -0.56, -0.06),
+    (0.15, 0.09, 0.62, 0.19, -0.09, 0.42, 0.03, -0.01, 0.18, -0.05, -0.04, 0.27, -0.01, 1.25),
 )
 
 
@@ -66,15 +66,15 @@ class Constants:
 
     terms: Mapping[str, tuple[float, float]] = field(default_factory=lambda: _TERMS)
     """Each term's weight with the classifier, and without it."""
-    temperature: float = 0.8
+    temperature: float = 1.2
     """Scores divided by this are the log-probabilities of being the true kernel."""
-    sharp_lead: float = -0.6
+    sharp_lead: float = -0.7
     """Under this `Decision.lead`, the image is already sharp."""
-    blurred_lead: float = 1.55
+    blurred_lead: float = 1.4
     """Over this lead, the blur is removed."""
     free_form: Mapping[str, float] = field(default_factory=lambda: _FREE_FORM)
     """The weights of `search.signs_of_free_form`. It is sought if their sum is positive."""
     kinds: tuple[tuple[float, ...], ...] = _KINDS
     """For each of `findings.KINDS`, the weights of `findings.signs`."""
-    sure_kind: float = 0.68
+    sure_kind: float = 0.67
     """The probability above which a kind is named."""

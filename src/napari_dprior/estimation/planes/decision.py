@@ -18,8 +18,9 @@ from napari_dprior.estimation.planes.score import levels_to_shrink
 from napari_dprior.operators import kernels
 
 _NEGLIGIBLE = 0.05
-# A kernel that is expected to lose this many decibels more has 1/e of the share in the blend.
-_SLACK = 0.3
+# A kernel has 1/e of the share in the blend if it scores this much less, or is expected to lose
+# this many decibels more. The errors of the parts partly cancel, so a broad blend costs nothing.
+_SCORE_SLACK, _REGRET_SLACK = 2.0, 0.6
 # In decibels. An image that loses this much, against the true kernel or against the input, is
 # already ruined, so more does not count.
 _MOST_REGRET, _MOST_LOSS = 8.0, 4.0
@@ -47,7 +48,7 @@ class Decision:
     def shares(self) -> NDArray[np.float64]:
         """Each blur's share in the blend, by its score and its expected loss."""
         regrets = (self.gains.diagonal()[:, None] - self.gains).clip(0, _MOST_REGRET)
-        logits = self.ranking.scores[1:] - self._chances @ regrets / _SLACK
+        logits = self.ranking.scores[1:] / _SCORE_SLACK - self._chances @ regrets / _REGRET_SLACK
         return np.asarray(special.softmax(logits))
 
     @property
