@@ -131,8 +131,9 @@ def temperature(cases: list[Scored], constants: Constants) -> float:
 
 
 def thresholds(cases: list[Scored], constants: Constants) -> dict[str, float]:
-    """Return the lead above which deblurring pays best, and below which the image is sharp."""
+    """Return the lead above which deblurring pays best, and the margin of a sharp image."""
     leads = np.array([case.decision(constants).lead for case in cases])
+    margins = np.array([case.ranking(constants).margin for case in cases])
     gains = np.array([case.gain(constants) for case in cases])
     tried = np.arange(-4, 6, 0.05)
     weighted = harm_weighted(gains)
@@ -141,12 +142,12 @@ def thresholds(cases: list[Scored], constants: Constants) -> dict[str, float]:
     sharp = [
         at
         for at in tried
-        if at < blurred and np.mean(gains[leads <= max(at, leads.min())] < 0.5) > PRECISION
+        if at < 0 and np.mean(gains[margins <= max(at, margins.min())] < 0.5) > PRECISION
     ]
     taken = leads > blurred
     print(f"mean gain {np.mean(gains * taken):.2f}, harmed {np.mean(taken & (gains < -0.5)):.1%}")
     return {
-        "sharp_lead": round(float(max(sharp, default=tried[0])), 2),
+        "sharp_margin": round(float(max(sharp, default=tried[0])), 2),
         "blurred_lead": round(float(blurred), 2),
     }
 

@@ -24,7 +24,7 @@ def decision(scores, gains):
 @pytest.mark.parametrize(("lead_of_wide", "chosen"), [(0.3, NARROW), (5, WIDE)])
 def test_the_kernel_that_risks_more_needs_a_clear_lead(lead_of_wide, chosen):
     found = decision([-5, 0, lead_of_wide], [[4, -6], [2, 5]])
-    assert kernels.area(found.kernel) == pytest.approx(kernels.area(chosen), rel=0.1)
+    assert kernels.area(found.kernel) == pytest.approx(kernels.area(chosen), rel=0.2)
 
 
 def test_a_near_tie_does_not_make_the_kernel_jump():

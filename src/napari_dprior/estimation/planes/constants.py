@@ -52,11 +52,11 @@ _FREE_FORM = {
 }
 _KINDS = (
     (-0.71, -0.01, -0.41, 0.1, -0.12, -0.38, -0.1, -0.34, 0.61, -0.14, 0.07, -0.25, -0.18, -0.05),
-    (0.17, 0.09, -0.98, -0.03, -0.12, -0.04, 0.25, -0.1, 0.58, 0.39, 0.04, 0.38, 0.6, -0.31),
-    (-0.24, 0.01, -0.05, 0.08, -0.57, -0.24, 0.04, -0.08, 0.45, -0.18, -0.03, -0.26, 0.11, -0.0),
-    (0.27, 0.14, 0.48, -0.19, 0.16, -0.45, -0.93, -0.03, -0.32, 0.06, 0.13, -0.19, 0.05, -0.83),
-    (0.35, -0.33, 0.34, -0.15, 0.73, 0.69, 0.7, 0.57, -1.5, -0.07, -0.17, 0.05, -0.56, -0.06),
-    (0.15, 0.09, 0.62, 0.19, -0.09, 0.42, 0.03, -0.01, 0.18, -0.05, -0.04, 0.27, -0.01, 1.25),
+    (0.17, 0.09, -0.98, -0.02, -0.12, -0.04, 0.26, -0.11, 0.58, 0.38, 0.04, 0.38, 0.6, -0.32),
+    (-0.24, 0.01, -0.05, 0.07, -0.57, -0.24, 0.04, -0.07, 0.45, -0.18, -0.03, -0.26, 0.11, 0.0),
+    (0.27, 0.14, 0.48, -0.18, 0.16, -0.45, -0.93, -0.03, -0.31, 0.06, 0.13, -0.19, 0.05, -0.83),
+    (0.35, -0.32, 0.34, -0.15, 0.73, 0.69, 0.7, 0.57, -1.5, -0.07, -0.17, 0.05, -0.56, -0.06),
+    (0.15, 0.09, 0.62, 0.19, -0.09, 0.42, 0.03, -0.01, 0.18, -0.05, -0.04, 0.28, -0.01, 1.26),
 )
 
 
@@ -68,10 +68,10 @@ class Constants:
     """Each term's weight with the classifier, and without it."""
     temperature: float = 1.2
     """Scores divided by this are the log-probabilities of being the true kernel."""
-    sharp_lead: float = -0.7
-    """Under this `Decision.lead`, the image is already sharp."""
+    sharp_margin: float = -2.1
+    """Under this margin of the best blur's score over that of no blur, the image is already sharp."""
     blurred_lead: float = 1.4
-    """Over this lead, the blur is removed."""
+    """Over this `Decision.lead`, the blur is removed."""
     free_form: Mapping[str, float] = field(default_factory=lambda: _FREE_FORM)
     """The weights of `search.signs_of_free_form`. It is sought if their sum is positive."""
     kinds: tuple[tuple[float, ...], ...] = _KINDS

@@ -109,7 +109,7 @@ def _uniform(
         decision = Decision.of(search(clues, monitor), clues.level, clues.constants.temperature)
         kernel = _finished(decision.kernel, conditions)
         blur = findings.described(decision.ranking, kernel, clues.constants)
-        return Estimate(findings.of_lead(decision.lead, blur, clues.constants), kernel, blur)
+        return Estimate(findings.of_decision(decision, blur, clues.constants), kernel, blur)
 
     unlit = with_streaks(clues, sample, streaks)
     found = decided(unlit or clues, monitor)

@@ -11,6 +11,7 @@ from napari_dprior.estimation import description, verdict
 from napari_dprior.estimation.description import MOTIONS, Description
 from napari_dprior.estimation.planes.candidate import Source
 from napari_dprior.estimation.planes.constants import Constants
+from napari_dprior.estimation.planes.decision import Decision
 from napari_dprior.estimation.planes.pyramid import Level
 from napari_dprior.estimation.planes.ranking import Ranking
 from napari_dprior.estimation.verdict import SHARP, UNRELIABLE, Verdict
@@ -36,13 +37,13 @@ def objection(level: Level) -> Verdict | None:
     return None
 
 
-def of_lead(lead: float, blur: Description, constants: Constants) -> Verdict:
-    """Judge a blur by its `Decision.lead`."""
-    if lead < constants.sharp_lead:
+def of_decision(decision: Decision, blur: Description, constants: Constants) -> Verdict:
+    """Say whether the image is sharp, is surely blurred, or leaves that open."""
+    if decision.ranking.margin < constants.sharp_margin:
         return Verdict(
             SHARP, "The image is as sharp as its pixels allow: no blur explains it best."
         )
-    if lead < constants.blurred_lead:
+    if decision.lead < constants.blurred_lead:
         return Verdict(
             UNRELIABLE,
             f"The image may have {blur.phrase}, but that cannot be told from a sharp image of "

@@ -53,13 +53,14 @@ def if_better(uniform: Estimate, clues: Clues, focal_length: float, monitor: Mon
     grid = shake.grid()
     places = _rankings_by_place(clues, [grid, uniform.kernel[None, None]], monitor.check)
     _, local, shared = np.mean([ranking.scores for _, ranking in places], 0)
-    leads = sorted(
-        Decision.of(ranking.among([0, 1]), level, clues.constants.temperature).lead
-        for level, ranking in places
-    )
+    temperature = clues.constants.temperature
+    decisions = [
+        Decision.of(ranking.among([0, 1]), level, temperature) for level, ranking in places
+    ]
+    decisions.sort(key=lambda decision: decision.lead)
     blur = description.of_grid(grid)
     # Such a blur is slight in some places, and others are empty, so two of them suffice.
-    judgement = findings.of_lead(leads[-2], blur, clues.constants)
+    judgement = findings.of_decision(decisions[-2], blur, clues.constants)
     accepted = [found.label == verdict.DEBLURRED for found in (judgement, uniform.verdict)]
     if (accepted[0], local) > (accepted[1], shared):
         return Estimate(
