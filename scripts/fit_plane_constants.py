@@ -31,7 +31,7 @@ FALSE_CLAIM = 1.5
 HASTE = 0.025
 # And those that may be given up for a more cautious choice. This is of the mean of a blend's parts,
 # which overstates what the blend itself loses.
-CAUTION = 0.2
+CAUTION = 0.16
 # The share of the kinds named, and of the verdicts "already sharp", that must be right.
 PRECISION = 0.92
 SHRINKAGE = 2e-3
@@ -86,6 +86,11 @@ class Scored:
         gains = self.gains if keep is None else self.gains[keep]
         return self.decision(constants, keep).shares @ gains[1:]
 
+    def gain_of_blend(self, constants: Constants) -> float:
+        """Restore with the blend itself, which is slower and exact."""
+        (gain,) = plane_cases.qualities(self.case.problem, [self.decision(constants).kernel])
+        return min(gain, 0) - FALSE_CLAIM if self.case.problem.kind == "none" else gain
+
 
 def fitted_weights(cases: list[Scored], names: list[str]) -> dict[str, float]:
     """Make the score's softmax favour the best restorations, and avoid the worst."""
@@ -134,7 +139,7 @@ def thresholds(cases: list[Scored], constants: Constants) -> dict[str, float]:
     """Return the lead above which deblurring pays best, and the margin of a sharp image."""
     leads = np.array([case.decision(constants).lead for case in cases])
     margins = np.array([case.ranking(constants).margin for case in cases])
-    gains = np.array([case.gain(constants) for case in cases])
+    gains = np.array([case.gain_of_blend(constants) for case in cases])
     tried = np.arange(-4, 6, 0.05)
     weighted = harm_weighted(gains)
     # A soft threshold keeps single cases from deciding.

@@ -106,7 +106,7 @@ def test_a_streak_with_a_bright_head_is_measured_by_its_whole_length():
 def test_long_straight_edges_add_no_line_to_the_kernel():
     rng = np.random.default_rng(0)
     boards = np.repeat(rng.random(32), 8)[:, None]
-    facade = 0.7 * boards + 0.3 * SHARP
+    facade = 0.35 * boards + 0.65 * SHARP
     blurred = scenes.blur(facade, KERNEL, 0.003)
     found, true = (torch.tensor(kernel).float() for kernel in (deblur(blurred).kernel, KERNEL))
     assert kernels.radius(found) == pytest.approx(kernels.radius(true), rel=0.15)

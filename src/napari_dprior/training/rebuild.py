@@ -45,7 +45,7 @@ RECIPES: dict[str, Recipe] = {
     "refiner": {
         "steps": 10000,
         "stop": 8000,
-        "further_steps": [6000, 4000],
+        "further_steps": [6000, 4000, 1500],
         "phantoms": 600,
         "with_layers": True,
     },

@@ -137,7 +137,7 @@ def train_refiner(
 ) -> Mapping[str, float]:
     """Train, and return the errors that runs on held-out images end with.
 
-    An `earlier` network is trained on, more gently and on more demanding problems.
+    An `earlier` network is trained on more demanding problems, the more gently the fewer the steps.
     A checkpoint holds no images, so a resumed run goes on with other ones than an unbroken run.
     """
     torch.manual_seed(seed)
@@ -190,7 +190,7 @@ def train_refiner(
         validate,
         output,
         steps=steps,
-        rate=1e-3 if earlier else 1.5e-3,
+        rate=1.5e-3 if not earlier else min(1e-3, 2.5e-7 * steps),
         seed=seed,
         resume=resume,
         stop=stop,

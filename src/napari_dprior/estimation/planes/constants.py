@@ -39,24 +39,24 @@ _TERMS = {
     "streaks of lights": (2.982, 2.666),
 }
 _FREE_FORM = {
-    "elongation": -0.08,
-    "logit before": 0.31,
-    "least misfit": 0.88,
-    "misfit of drift": 0.08,
-    "score of drift": 0.47,
+    "elongation": -0.11,
+    "logit before": 0.32,
+    "least misfit": 0.89,
+    "misfit of drift": 0.09,
+    "score of drift": 0.5,
     "margin": 0.0,
-    "noise": -0.21,
-    "log area": 0.09,
+    "noise": -0.19,
+    "log area": 0.08,
     "need not be round": 0.71,
-    "constant": 0.02,
+    "constant": 0.06,
 }
 _KINDS = (
-    (-0.71, -0.01, -0.41, 0.1, -0.12, -0.38, -0.1, -0.34, 0.61, -0.14, 0.07, -0.25, -0.18, -0.05),
-    (0.17, 0.09, -0.98, -0.02, -0.12, -0.04, 0.26, -0.11, 0.58, 0.38, 0.04, 0.38, 0.6, -0.32),
-    (-0.24, 0.01, -0.05, 0.07, -0.57, -0.24, 0.04, -0.07, 0.45, -0.18, -0.03, -0.26, 0.11, 0.0),
-    (0.27, 0.14, 0.48, -0.18, 0.16, -0.45, -0.93, -0.03, -0.31, 0.06, 0.13, -0.19, 0.05, -0.83),
-    (0.35, -0.32, 0.34, -0.15, 0.73, 0.69, 0.7, 0.57, -1.5, -0.07, -0.17, 0.05, -0.56, -0.06),
-    (0.15, 0.09, 0.62, 0.19, -0.09, 0.42, 0.03, -0.01, 0.18, -0.05, -0.04, 0.28, -0.01, 1.26),
+    (-0.69, -0.0, -0.41, 0.1, -0.12, -0.4, -0.1, -0.35, 0.6, -0.1, 0.07, -0.23, -0.18, -0.04),
+    (0.21, 0.07, -0.95, -0.06, -0.1, -0.05, 0.24, -0.09, 0.49, 0.41, 0.06, 0.38, 0.59, -0.31),
+    (-0.23, 0.02, -0.03, 0.07, -0.57, -0.26, 0.03, -0.09, 0.43, -0.14, -0.03, -0.26, 0.11, -0.01),
+    (0.27, 0.18, 0.49, -0.18, 0.17, -0.47, -0.95, -0.05, -0.3, 0.06, 0.12, -0.18, 0.05, -0.84),
+    (0.26, -0.34, 0.25, -0.13, 0.73, 0.75, 0.79, 0.56, -1.41, -0.2, -0.17, 0.02, -0.57, -0.07),
+    (0.18, 0.08, 0.64, 0.19, -0.1, 0.43, -0.01, 0.02, 0.18, -0.04, -0.05, 0.27, 0.0, 1.27),
 )
 
 
@@ -66,15 +66,15 @@ class Constants:
 
     terms: Mapping[str, tuple[float, float]] = field(default_factory=lambda: _TERMS)
     """Each term's weight with the classifier, and without it."""
-    temperature: float = 1.2
+    temperature: float = 1.1
     """Scores divided by this are the log-probabilities of being the true kernel."""
     sharp_margin: float = -2.1
-    """Under this margin of the best blur's score over that of no blur, the image is already sharp."""
-    blurred_lead: float = 1.4
+    """Under this `Ranking.margin`, the image is already sharp."""
+    blurred_lead: float = 1.35
     """Over this `Decision.lead`, the blur is removed."""
     free_form: Mapping[str, float] = field(default_factory=lambda: _FREE_FORM)
     """The weights of `search.signs_of_free_form`. It is sought if their sum is positive."""
     kinds: tuple[tuple[float, ...], ...] = _KINDS
     """For each of `findings.KINDS`, the weights of `findings.signs`."""
-    sure_kind: float = 0.67
+    sure_kind: float = 0.66
     """The probability above which a kind is named."""

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from napari_dprior.estimation.planes.hints import echoes, spectral_change
 from napari_dprior.estimation.planes.kernel import normal_equations, solve
 from napari_dprior.estimation.planes.latent import latent_step
 from napari_dprior.estimation.planes.pyramid import Level, trusted_pixels
@@ -46,7 +47,7 @@ class KernelEquations:
     kernel: Tensor
     """``(batch, 1, n, n)``."""
     hints: Tensor
-    """``(batch, 2, n, n)``: the scene's echoes of the kernel, and the paper's step."""
+    """``(batch, 3, n, n)``: the scene's echoes, the paper's step and the power spectrum's."""
     energy: Tensor
     pull: Tensor
     """For each latent image, the spectra ``A`` and ``b`` of ``A change = b``."""
@@ -115,7 +116,9 @@ def kernel_equations(
     cartoon = cartoon.clamp(*level.limits)
     energy, target = normal_equations(observed, blur, cartoon, trusted)
     fitted = solve(UniformModel(kernel), energy + level.ridge, target, observed.shape)
-    hints = torch.stack([_echoes(energy, blur, kernel), kernels.normalised(fitted) - kernel])
+    spectral = spectral_change(level.observed.values, blur, noise * smoothness, size)
+    change = kernels.normalised(fitted) - kernel
+    hints = torch.stack([echoes(energy, blur, kernel), change, spectral])
     settings = _settings(level, blur, gain, trusted)
     latents, weights = _latents(refiner, gain * torch.cat([wiener, cartoon], 1), trusted, settings)
     energy, pull = _correlations(observed.scaled(gain), blur, latents, weights, size)
@@ -126,7 +129,7 @@ def kernel_equations(
 def local_equations(
     level: Level, model: BlurModel, refiner: Refiner, check: Callable[[], None]
 ) -> KernelEquations:
-    """Return the same for each local kernel of a blur that varies."""
+    """Return the same for each local kernel of a blur that varies. The spectrum gives no hint."""
     size, observed = model.size, level.observed.periodic(model.size)
     blur, trusted = model.operator(observed.shape), trusted_pixels(observed, size)
     local, shape = model.spread(model.weights), blur.tile_shape
@@ -140,7 +143,7 @@ def local_equations(
     energy, target = normal_equations(observed, blur, cartoon, trusted)
     fitted = solve(model, energy + level.ridge / tiles, target, shape)
     change = (model.spread(fitted / fitted.sum().clamp(min=1e-9)) - local).view(tiles, size, size)
-    echoes = _echoes(energy, blur, local).view(tiles, size, size)
+    hints = [echoes(energy, blur, local).view(tiles, size, size), change, torch.zeros_like(change)]
     settings = _settings(level, blur, gain, trusted * (4 / tiles))
     latents, weights = _latents(refiner, gain * torch.cat([*wiener, cartoon], 1), trusted, settings)
     scaled, products = observed.scaled(gain), []
@@ -150,8 +153,8 @@ def local_equations(
         both = blur.correlations(gradient(latent).mul_(weight).flatten(0, 1), misfit)
         products.append(torch.stack([(part + 0j).reshape(tiles, shape[0], -1) for part in both]))
     energy, pull = _within_reach(torch.stack(products, 2), shape, size)
-    kernel, hints = local.view(tiles, 1, size, size), torch.stack([echoes, change], 1)
-    return KernelEquations(kernel, hints, energy, pull, settings.expand(tiles, -1))
+    kernel = local.view(tiles, 1, size, size)
+    return KernelEquations(kernel, torch.stack(hints, 1), energy, pull, settings.expand(tiles, -1))
 
 
 def _latents(
@@ -197,14 +200,3 @@ def _within_reach(products: Tensor, shape: Shape, size: int) -> tuple[Tensor, Te
     grid, taper = (fast_size(2 * size),) * 2, 1 - kernels.offsets(energy).abs() / size
     flat = (2 * taper).clamp(max=1)
     return transfer(energy * taper.outer(taper), grid).real, transfer(pull * flat.outer(flat), grid)
-
-
-def _echoes(edge_power: Tensor, blur: PlaneOperator, kernel: Tensor) -> Tensor:
-    """Return where the scene's own repetitions would add false copies of the kernel.
-
-    Blur along a straight edge changes nothing, so a fit is free to put mass there.
-    """
-    smeared = irfft(edge_power * blur.otf.view_as(edge_power), blur.tile_shape)
-    smeared = around_origin(smeared, kernel.shape[-1] // 2).view_as(kernel)
-    own, shared = ((kernel * other).sum((-2, -1), keepdim=True) for other in (kernel, smeared))
-    return smeared * own / shared.clamp(min=1e-9) - kernel

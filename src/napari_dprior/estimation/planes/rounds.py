@@ -24,7 +24,8 @@ from napari_dprior.operators.uniform import UniformModel
 
 Round = Callable[[Candidate, Clues, Callable[[], None]], Candidate]
 
-_STEPS = 2
+# On hard edges the L0 term needs several passes before the score shows any progress.
+_STEPS, _L0_PASSES = 2, 4
 
 
 def by_refiner(candidate: Candidate, clues: Clues, check: Callable[[], None]) -> Candidate:
@@ -40,11 +41,11 @@ def with_l0_term(candidate: Candidate, clues: Clues, check: Callable[[], None]) 
     """Run the pyramid's iterations before each of those steps, and average all the kernels."""
     work = _Work(candidate, clues, check)
     found = [work.shrunk(candidate.kernel)]
-    for turn in range(candidate.steps, candidate.steps + _STEPS):
+    for turn in range(candidate.steps, candidate.steps + _L0_PASSES):
         found.append(work.alternated(found[-1]))
         found.append(work.stepped(found[-1], turn))
     kernel = work.finished(kernels.blended([(kernel, 1.0) for kernel in found[:0:-1]]))
-    steps, passes = candidate.steps + _STEPS, candidate.l0_passes + _STEPS
+    steps, passes = candidate.steps + _L0_PASSES, candidate.l0_passes + _L0_PASSES
     return replace(candidate, kernel=kernel, steps=steps, l0_passes=passes)
 
 
