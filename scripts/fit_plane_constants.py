@@ -19,9 +19,8 @@ from napari_dprior.estimation.planes import findings, score, search
 from napari_dprior.estimation.planes.candidate import Source
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.constants import Constants
-from napari_dprior.estimation.planes.decision import Decision
 from napari_dprior.estimation.planes.likelihood import USUAL_SIZE
-from napari_dprior.estimation.planes.ranking import Ranking
+from napari_dprior.estimation.planes.ranking import Ranking, harm_weighted
 from napari_dprior.operators import kernels
 from napari_dprior.simulation.corpus import Corpus
 
@@ -29,19 +28,11 @@ from napari_dprior.simulation.corpus import Corpus
 FALSE_CLAIM = 1.5
 # The mean decibels that may be lost by not always seeking a free form.
 HASTE = 0.025
-# And those that may be given up for a more cautious choice. This is of the mean of a blend's parts,
-# which overstates what the blend itself loses.
-CAUTION = 0.16
+# And those that may be given up for a more cautious choice.
+CAUTION = 0.1
 # The share of the kinds named, and of the verdicts "already sharp", that must be right.
 PRECISION = 0.92
 SHRINKAGE = 2e-3
-# A loss counts this many times as much as a gain, up to a loss that already ruins the image.
-HARM, RUIN = 3.0, 4.0
-
-
-def harm_weighted(decibels: np.ndarray) -> np.ndarray:
-    """Weight losses more than gains, since a wrong result hurts more than no result."""
-    return np.where(decibels < 0, HARM * np.maximum(decibels, -RUIN), decibels)
 
 
 @dataclass(frozen=True)
@@ -51,8 +42,8 @@ class Scored:
     case: Case
     clues: Clues
     trials: list[score.Trial]
-    predicted: np.ndarray
-    """What each blur's kernel is expected to win if each is true."""
+    gains: np.ndarray
+    """What each candidate is expected to win if each is true."""
 
     @classmethod
     def of(cls, case: Case) -> "Scored":
@@ -61,12 +52,11 @@ class Scored:
         size = max([USUAL_SIZE, *map(kernels.extent, free)])
         scorer = score.Scorer(clues, size, lambda: None, sum(map(score.levels_to_shrink, free)))
         trials = scorer.tried(case.candidates)
-        decision = Decision.of(Ranking(trials, scorer.scores(trials)), clues.level, 1.0)
-        return cls(case, clues, trials, decision.gains)
+        return cls(case, clues, trials, Ranking(trials, scorer.scores(trials)).gains(clues.level))
 
     @property
-    def gains(self) -> np.ndarray:
-        """The decibels that each candidate wins, less the cost of a false claim."""
+    def worths(self) -> np.ndarray:
+        """What it is worth to choose each candidate, in decibels."""
         gains = self.case.qualities
         if self.case.problem.kind == "none":
             gains = np.minimum(gains, 0) - FALSE_CLAIM * (np.arange(len(gains)) > 0)
@@ -76,20 +66,12 @@ class Scored:
         trials = self.trials if keep is None else [self.trials[n] for n in keep]
         return Ranking(trials, score.scores(trials, constants, 1))
 
-    def decision(self, constants: Constants, keep: np.ndarray | None = None) -> Decision:
-        blurs = np.arange(len(self.predicted)) if keep is None else keep[1:] - 1
-        predicted = self.predicted[np.ix_(blurs, blurs)]
-        return Decision(self.ranking(constants, keep), predicted, constants.temperature)
-
-    def gain(self, constants: Constants, keep: np.ndarray | None = None) -> float:
-        """Return the mean gain of the blurs in the blend, of all or of those to `keep`."""
-        gains = self.gains if keep is None else self.gains[keep]
-        return self.decision(constants, keep).shares @ gains[1:]
-
-    def gain_of_blend(self, constants: Constants) -> float:
-        """Restore with the blend itself, which is slower and exact."""
-        (gain,) = plane_cases.qualities(self.case.problem, [self.decision(constants).kernel])
-        return min(gain, 0) - FALSE_CLAIM if self.case.problem.kind == "none" else gain
+    def worth(self, constants: Constants, keep: np.ndarray | None = None) -> float:
+        """Return the mean worth of the blurs in the blend, of all or of those to `keep`."""
+        keep = np.arange(len(self.trials)) if keep is None else keep
+        gains = self.gains[np.ix_(keep, keep)]
+        shares = self.ranking(constants, keep).shares(gains, constants.temperature)
+        return shares @ self.worths[keep[1:]]
 
 
 def fitted_weights(cases: list[Scored], names: list[str]) -> dict[str, float]:
@@ -97,7 +79,7 @@ def fitted_weights(cases: list[Scored], names: list[str]) -> dict[str, float]:
     tables = [[[row.get(n, 0) for n in names] for row in score.terms(c.trials)] for c in cases]
     pad = torch.nn.utils.rnn.pad_sequence
     terms = pad([torch.tensor(table).double() for table in tables], True)
-    regrets = pad([torch.tensor(c.gains.max() - c.gains) for c in cases], True, torch.inf)
+    regrets = pad([torch.tensor(c.worths.max() - c.worths) for c in cases], True, torch.inf)
     wanted, absent = (-2 * regrets).softmax(1), 1e4 * regrets.isinf()
 
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
@@ -126,34 +108,33 @@ def logistic(signs: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 def temperature(cases: list[Scored], constants: Constants) -> float:
     """Return the highest that pays nearly as well as any, since a lower one risks more."""
     blurred = [case for case in cases if case.ranking(constants).margin > 0]
-    means = {
+    worths = {
         tried: np.mean(
-            [harm_weighted(c.gain(replace(constants, temperature=tried))) for c in blurred]
+            [harm_weighted(c.worth(replace(constants, temperature=tried))) for c in blurred]
         )
-        for tried in (0.5, 0.67, 0.8, 0.9, 1.0, 1.1, 1.2, 1.4)
+        for tried in (0.33, 0.4, 0.5, 0.67, 0.8, 1.0)
     }
-    return max(tried for tried, mean in means.items() if mean > max(means.values()) - CAUTION)
+    return max(tried for tried, worth in worths.items() if worth > max(worths.values()) - CAUTION)
 
 
-def thresholds(cases: list[Scored], constants: Constants) -> dict[str, float]:
-    """Return the lead above which deblurring pays best, and the margin of a sharp image."""
-    leads = np.array([case.decision(constants).lead for case in cases])
-    margins = np.array([case.ranking(constants).margin for case in cases])
-    gains = np.array([case.gain_of_blend(constants) for case in cases])
-    tried = np.arange(-4, 6, 0.05)
-    weighted = harm_weighted(gains)
+def margins(cases: list[Scored], constants: Constants) -> dict[str, float]:
+    """Return the margin above which deblurring pays best, and below which the image is sharp."""
+    leads = np.array([case.ranking(constants).margin for case in cases])
+    gains = np.array([case.worth(constants) for case in cases])
+    tried = np.arange(-4, 4, 0.05)
+    worths = harm_weighted(gains)
     # A soft threshold keeps single cases from deciding.
-    blurred = tried[(special.expit((leads - tried[:, None]) / 0.25) @ weighted).argmax()]
+    blurred = tried[(special.expit((leads - tried[:, None]) / 0.15) @ worths).argmax()]
     sharp = [
         at
         for at in tried
-        if at < 0 and np.mean(gains[margins <= max(at, margins.min())] < 0.5) > PRECISION
+        if at < blurred and np.mean(gains[leads <= max(at, leads.min())] < 0.5) > PRECISION
     ]
     taken = leads > blurred
     print(f"mean gain {np.mean(gains * taken):.2f}, harmed {np.mean(taken & (gains < -0.5)):.1%}")
     return {
         "sharp_margin": round(float(max(sharp, default=tried[0])), 2),
-        "blurred_lead": round(float(blurred), 2),
+        "blurred_margin": round(float(blurred), 2),
     }
 
 
@@ -167,7 +148,7 @@ def free_form(cases: list[Scored], constants: Constants) -> dict[str, float]:
         quick = np.flatnonzero((np.arange(len(steps)) < first) & (steps == 0))
         others = np.union1d(quick, np.flatnonzero((steps > 0) & (np.array(sources) != Source.FREE)))
         signs.append(search.signs_of_free_form(case.ranking(constants, quick), case.clues))
-        gains.append(case.gain(constants) - case.gain(constants, others))
+        gains.append(case.worth(constants) - case.worth(constants, others))
     names, signs = list(signs[0]), np.array([list(row.values()) for row in signs])
     gains = np.array(gains).clip(0)
     skip, seek = logistic(signs, np.stack([0.3 * (gains < 0.3), gains.clip(max=4)], 1))
@@ -181,10 +162,11 @@ def free_form(cases: list[Scored], constants: Constants) -> dict[str, float]:
 
 def kinds(cases: list[Scored], constants: Constants) -> dict[str, object]:
     """Fit the naming of a blur, and the probability above which a name is mostly right."""
-    decided = [(case.case.problem.name, case.decision(constants)) for case in cases]
-    decided = [(name, d) for name, d in decided if d.lead > constants.blurred_lead]
-    signs = np.array([findings.signs(d.ranking, d.kernel) for _, d in decided])
-    true = np.array([[name == kind for kind in findings.KINDS] for name, _ in decided])
+    rankings = {n: case.ranking(constants) for n, case in enumerate(cases)}
+    rankings = {n: r for n, r in rankings.items() if r.margin > constants.blurred_margin}
+    chosen = {n: r.kernel(cases[n].gains, constants.temperature) for n, r in rankings.items()}
+    signs = np.array([findings.signs(rankings[n], kernel) for n, kernel in chosen.items()])
+    true = np.array([[cases[n].case.problem.name == k for k in findings.KINDS] for n in rankings])
     weights = logistic(signs, true.astype(float)).round(2)
     chances = special.softmax(signs @ weights.T, 1)
     order = (-chances.max(1)).argsort()
@@ -206,7 +188,7 @@ def fitted(cases: list[Scored]) -> Constants:
     constants = Constants(terms={name: (full[name], plain.get(name, 0.0)) for name in names})
     constants = replace(constants, temperature=temperature(cases, constants))
     constants = replace(
-        constants, **thresholds(cases, constants), free_form=free_form(cases, constants)
+        constants, **margins(cases, constants), free_form=free_form(cases, constants)
     )
     return replace(constants, **kinds(cases, constants))
 

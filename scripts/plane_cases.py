@@ -95,14 +95,7 @@ def clues_of(problem: planes.Problem) -> tuple[Clues, Level]:
     return unlit or clues, clues.level
 
 
-def qualities(problem: planes.Problem, guesses: list[Tensor]) -> np.ndarray:
-    """Return the decibels that each kernel wins."""
-    if problem.gamma != 1:
-        return qualities_at_night(problem, guesses)
-    return qualities_of_a_part(problem, clues_of(problem)[1], guesses)
-
-
-def qualities_of_a_part(problem: planes.Problem, level: Level, guesses: list[Tensor]) -> np.ndarray:
+def qualities(problem: planes.Problem, level: Level, guesses: list[Tensor]) -> np.ndarray:
     """Restore the most detailed part with each kernel, and return the decibels won."""
     image, true = problem.image, torch.from_numpy(problem.kernel)
     margin = min(len(image.seen) // 10, kernels.extent(true) // 2 + 2)
@@ -181,11 +174,14 @@ def _case(rng: np.random.Generator, corpus: Corpus, number: int) -> Case:
     problem = draw(rng, corpus, side)
     while np.std(problem.image.clean) < 0.3 * problem.image.noise + 1e-3:  # Nothing shows.
         problem = draw(rng, corpus, side)
-    clues, _ = clues_of(problem)
+    clues, level = clues_of(problem)
     # No lens shows spots unblurred.
     if kind == "none" and number < GROUP and from_point_sources(clues, Monitor()):
         return _case(rng, corpus, number)
     # The free form is always sought, so that the fit can tell when it pays.
     ranking = search(replace(clues, constants=Constants(free_form={"constant": 1.0})), Monitor())
     candidates = [trial.candidate for trial in ranking.trials]
-    return Case(problem, candidates, qualities(problem, [one.kernel for one in candidates]))
+    guesses = [candidate.kernel for candidate in candidates]
+    if problem.gamma != 1:
+        return Case(problem, candidates, qualities_at_night(problem, guesses))
+    return Case(problem, candidates, qualities(problem, level, guesses))

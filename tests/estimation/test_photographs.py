@@ -98,18 +98,11 @@ def test_streaks_of_lights_are_gathered_into_points():
 def test_a_streak_with_a_bright_head_is_measured_by_its_whole_length():
     times, trail = np.linspace(0, 1, 200) ** 2, np.zeros((45, 45))
     np.add.at(trail, (np.int_(30 - 16 * np.sin(2 * times)), np.int_(5 + 34 * times)), 1)
-    trail[30, 5] += 160
+    trail[30, 5] += 60
     photograph = jpeg(exposed(night(), ndimage.gaussian_filter(trail / trail.sum(), 0.8)))
-    assert deblur(photograph).verdict == "deblurred"
-
-
-def test_long_straight_edges_add_no_line_to_the_kernel():
-    rng = np.random.default_rng(0)
-    boards = np.repeat(rng.random(32), 8)[:, None]
-    facade = 0.35 * boards + 0.65 * SHARP
-    blurred = scenes.blur(facade, KERNEL, 0.003)
-    found, true = (torch.tensor(kernel).float() for kernel in (deblur(blurred).kernel, KERNEL))
-    assert kernels.radius(found) == pytest.approx(kernels.radius(true), rel=0.15)
+    found = deblur(photograph)
+    assert (found.verdict, found.blur_kind) == ("deblurred", "irregular")
+    assert found.blur_size == pytest.approx(36, abs=5)
 
 
 def test_sharp_lights_are_left_alone():

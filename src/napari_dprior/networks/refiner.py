@@ -15,7 +15,7 @@ RESTORATIONS = 4
 """It draws them from three Wiener restorations, and from one under the L0 term."""
 CHANGES = 2 * (LATENTS + 1)
 """Each latent image, and the L0 one, gives a bold and a cautious change."""
-HINTS, SETTINGS = 3, 5
+SETTINGS = 5
 _INPUT_GAIN = 8.0
 
 
@@ -89,9 +89,7 @@ class _KernelStep(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.settings = nn.Linear(SETTINGS, width)
-        self.inputs = nn.ModuleList(
-            _convolution(n, width) for n in (CHANGES + 1 + HINTS, CHANGES + 1)
-        )
+        self.inputs = nn.ModuleList(_convolution(n, width) for n in (CHANGES + 3, CHANGES + 1))
         self.blocks = nn.ModuleList(
             nn.ModuleList(_Block(width, dilation) for dilation in dilations)
             for dilations in ((1, 3), (2, 4, 1))
@@ -108,7 +106,7 @@ class _KernelStep(nn.Module):
         """Return a better ``(batch, 1, n, n)`` kernel.
 
         `changes` gives the ``(batch, CHANGES, n, n)`` least-squares steps away from any guess, and
-        `hints` are more maps in the frame of `kernel`.
+        `hints` are two more steps away from `kernel`.
         """
         height = kernel.square().sum((2, 3), keepdim=True)
         x, guess, more = self.settings(settings)[..., None, None], kernel, [hints]

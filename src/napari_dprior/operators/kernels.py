@@ -65,9 +65,6 @@ def likeness(first: Tensor, second: Tensor) -> float:
 def aligned(kernel: Tensor, target: Tensor) -> Tensor:
     """Roll a kernel to where it best matches another in a frame of the same size."""
     match = irfft(rfft(target) * rfft(kernel).conj(), shape_of(target))
-    # A small disc fits equally well anywhere in a large one, so a tie goes to the least shift.
-    shifts = torch.fft.ifftshift(offsets(target)).square()
-    match = match * (1 - 1e-5 * (shifts[:, None] + shifts))
     return kernel.roll(divmod(int(match.argmax()), len(target)), (0, 1))
 
 

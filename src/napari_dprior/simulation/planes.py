@@ -12,7 +12,7 @@ from napari_dprior.simulation.grid import Grid
 from napari_dprior.simulation.kernels import Array, log_uniform
 from napari_dprior.simulation.patches import SharpImages
 from napari_dprior.simulation.scenarios import Scenario, scenario
-from napari_dprior.simulation.variations import ruled, with_lamps
+from napari_dprior.simulation.variations import with_lamps
 
 # For each kind of blur: how often it is drawn, and the share of its scenes that are specimens.
 KINDS = {
@@ -77,17 +77,9 @@ def soft_specimen(rng: np.random.Generator, corpus: Corpus, side: int) -> Proble
     return _of_scene(rng, scene, side)
 
 
-def straight_edges(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
-    """Return a scene of long parallel edges, whose direction is easily taken for the blur's."""
-    scene = ruled(rng, corpus.pictures.crop(rng, int(rng.integers(2)), side * 4 // 3))
-    return _of_scene(
-        rng, scene, side, str(rng.choice(["shake", "drift", "disc"], p=(0.75, 0.15, 0.1)))
-    )
-
-
-def _of_scene(rng: np.random.Generator, scene: Array, side: int, kind: str = "") -> Problem:
+def _of_scene(rng: np.random.Generator, scene: Array, side: int) -> Problem:
     images = SharpImages([scene])
-    kind = kind or str(rng.choice(["lens", "drift", "none"], p=(0.7, 0.15, 0.15)))
+    kind = str(rng.choice(["lens", "drift", "none"], p=(0.7, 0.15, 0.15)))
     return problem(rng, Corpus(images, images, images, images), side, kind)
 
 
@@ -123,9 +115,8 @@ def large_blur(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
 
 def demanding_problem(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
     """Return any problem, but often one that needs an exact kernel, or that misleads."""
-    draws = problem, clear_shake, straight_edges, puncta, colony, soft_specimen
-    shares = 0.42, 0.29, 0.19, 0.04, 0.03, 0.03
-    return draws[rng.choice(len(draws), p=shares)](rng, corpus, side)
+    draws = problem, clear_shake, puncta, colony, soft_specimen
+    return draws[rng.choice(len(draws), p=(0.45, 0.43, 0.05, 0.03, 0.04))](rng, corpus, side)
 
 
 def night(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:

@@ -30,29 +30,6 @@ def with_lamps(rng: np.random.Generator, scene: Array) -> Array:
     return scene
 
 
-def ruled(rng: np.random.Generator, scene: Array) -> Array:
-    """Cover much of a square with long parallel edges, as of a façade, a fence or fibres."""
-    side = len(scene)
-    down, across = np.indices(scene.shape) - side / 2
-    direction = rng.uniform(0, np.pi) if rng.random() < 0.4 else rng.normal(0, 0.03)
-    direction += rng.integers(2) * np.pi / 2
-    for _ in range(rng.integers(1, 4)):
-        period = log_uniform(rng, 4, 40)
-        widths = period * np.exp(rng.uniform(0, 0.9) * rng.normal(size=side))
-        greys = rng.random(side) + rng.uniform(0, 2) * (np.arange(side) % 2)
-        profile = greys[
-            np.searchsorted(widths.cumsum(), np.arange(8 * side) / 4).clip(max=side - 1)
-        ]
-        profile = ndimage.gaussian_filter1d(profile / greys.max(), rng.uniform(1.2, 3))
-        places = down * np.cos(direction) + across * np.sin(direction)
-        bars = np.interp(4 * (places + side), np.arange(8 * side), profile)
-        border = rng.uniform(0, 2 * np.pi)
-        depth = down * np.cos(border) + across * np.sin(border) + rng.uniform(-0.2, 0.5) * side
-        scene = scene + (bars - scene) * depth.clip(0, 1) * rng.uniform(0.4, 0.95)
-        direction += rng.choice([0, np.pi / 2]) + rng.normal(0, 0.03)
-    return scene.astype(np.float32)
-
-
 def _packed(rng: np.random.Generator, scene: Array) -> Array:
     """Return a nearly periodic pattern, as of a colony, a muscle or an epithelium."""
     down, across = fft.fftfreq(len(scene))[:, None], fft.rfftfreq(scene.shape[1])

@@ -45,7 +45,7 @@ RECIPES: dict[str, Recipe] = {
     "refiner": {
         "steps": 10000,
         "stop": 8000,
-        "further_steps": [6000, 4000, 1500],
+        "further_steps": 6000,
         "phantoms": 600,
         "with_layers": True,
     },
@@ -199,11 +199,8 @@ def _volume_classifier(run: _Run) -> Path:
 
 def _refiner(run: _Run) -> Path:
     train, stop = partial(train_refiner, *run.corpora), run.recipe["stop"]
-    path = run.trained(partial(train, stop=stop), stop=stop)
-    for round_, steps in enumerate(run.recipe["further_steps"], 1):
-        further = partial(train, earlier=weight_files.load(Refiner, path), seed=round_)
-        path = run.trained(further, f"{round_}", steps)
-    return path
+    earlier = weight_files.load(Refiner, run.trained(partial(train, stop=stop), stop=stop))
+    return run.trained(partial(train, earlier=earlier, seed=1), "further_steps")
 
 
 def _split(cases: list[Any]) -> tuple[list[Any], list[Any]]:

@@ -15,13 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_dprior.estimation.planes.pyramid import (
-    Level,
-    alternate,
-    coarsest_level,
-    scale_of,
-    size_at,
-)
+from napari_dprior.estimation.planes.pyramid import Level, alternate, scale_of, size_at
 from napari_dprior.estimation.planes.reduction import resampled
 from napari_dprior.estimation.planes.refinement import KernelEquations, kernel_equations, with_room
 from napari_dprior.networks.refiner import Refiner
@@ -98,8 +92,6 @@ def _start(
         return 0, guess.lerp(guess.flip(0, 1), 0.5 * (draw > 0.93))
     last = int(rng.integers(2)) + max(0, round(math.log(len(true) / 25, kernels.LEVEL_RATIO)))
     top = max(last + 2, round(math.log(len(true) / rng.uniform(3, 7), kernels.LEVEL_RATIO)))
-    # A start that is too coarse takes up some of the scene, which must be removed again.
-    top = min(top + int(rng.integers(3)), max(top, coarsest_level(4 * max_size, 12)))
     model = UniformModel(shapes.gaussians(torch.tensor([0.65]), torch.zeros(1, 2), 5)[0])
     for number in range(top, last - 1, -1):
         model = model if number == top else model.finer(size_at(max_size, number))
@@ -137,7 +129,7 @@ def train_refiner(
 ) -> Mapping[str, float]:
     """Train, and return the errors that runs on held-out images end with.
 
-    An `earlier` network is trained on more demanding problems, the more gently the fewer the steps.
+    An `earlier` network is trained on, more gently and on more demanding problems.
     A checkpoint holds no images, so a resumed run goes on with other ones than an unbroken run.
     """
     torch.manual_seed(seed)
@@ -190,7 +182,7 @@ def train_refiner(
         validate,
         output,
         steps=steps,
-        rate=1.5e-3 if not earlier else min(1e-3, 2.5e-7 * steps),
+        rate=1e-3 if earlier else 1.5e-3,
         seed=seed,
         resume=resume,
         stop=stop,

@@ -3,10 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum
 
-import torch
 from torch import Tensor
-
-from napari_dprior.operators import kernels
 
 
 class Source(Enum):
@@ -40,8 +37,3 @@ class Candidate:
     """The deviation in pixels that the objects were taken to have, if it was cut from spots."""
     besides_spots: float = 1.0
     """The share of the image's signal that copies of those spots leave unexplained."""
-
-    @classmethod
-    def no_blur(cls, device: torch.device) -> "Candidate":
-        """Return the candidate that every other must beat."""
-        return cls(Source.NONE, kernels.identity(1, device))

@@ -39,42 +39,42 @@ _TERMS = {
     "streaks of lights": (2.982, 2.666),
 }
 _FREE_FORM = {
-    "elongation": -0.11,
-    "logit before": 0.32,
-    "least misfit": 0.89,
-    "misfit of drift": 0.09,
-    "score of drift": 0.5,
-    "margin": 0.0,
-    "noise": -0.19,
+    "elongation": -0.17,
+    "logit before": 0.4,
+    "least misfit": 1.03,
+    "misfit of drift": 0.12,
+    "score of drift": 0.65,
+    "margin": 0.01,
+    "noise": -0.02,
     "log area": 0.08,
-    "need not be round": 0.71,
-    "constant": 0.06,
+    "need not be round": 0.59,
+    "constant": -0.18,
 }
 _KINDS = (
-    (-0.69, -0.0, -0.41, 0.1, -0.12, -0.4, -0.1, -0.35, 0.6, -0.1, 0.07, -0.23, -0.18, -0.04),
-    (0.21, 0.07, -0.95, -0.06, -0.1, -0.05, 0.24, -0.09, 0.49, 0.41, 0.06, 0.38, 0.59, -0.31),
-    (-0.23, 0.02, -0.03, 0.07, -0.57, -0.26, 0.03, -0.09, 0.43, -0.14, -0.03, -0.26, 0.11, -0.01),
-    (0.27, 0.18, 0.49, -0.18, 0.17, -0.47, -0.95, -0.05, -0.3, 0.06, 0.12, -0.18, 0.05, -0.84),
-    (0.26, -0.34, 0.25, -0.13, 0.73, 0.75, 0.79, 0.56, -1.41, -0.2, -0.17, 0.02, -0.57, -0.07),
-    (0.18, 0.08, 0.64, 0.19, -0.1, 0.43, -0.01, 0.02, 0.18, -0.04, -0.05, 0.27, 0.0, 1.27),
+    (-0.64, -0.02, -0.45, -0.03, -0.14, -0.38, -0.07, -0.23, 0.65, -0.02, 0.07, -0.24, -0.24, 0.17),
+    (0.2, 0.07, -0.96, -0.1, -0.04, 0.06, 0.3, -0.12, 0.35, 0.4, 0.11, 0.3, 0.57, -0.25),
+    (-0.28, 0.03, -0.05, 0.08, -0.53, -0.28, 0.02, -0.11, 0.43, -0.12, 0.06, -0.26, 0.1, -0.09),
+    (0.19, 0.23, 0.44, -0.13, 0.17, -0.43, -0.94, -0.05, -0.17, -0.14, 0.13, -0.14, 0.09, -0.99),
+    (0.33, -0.34, 0.4, 0.06, 0.67, 0.5, 0.76, 0.39, -1.47, -0.03, -0.3, 0.09, -0.58, -0.08),
+    (0.2, 0.04, 0.63, 0.12, -0.13, 0.54, -0.06, 0.12, 0.21, -0.09, -0.07, 0.25, 0.06, 1.23),
 )
 
 
 @dataclass(frozen=True)
 class Constants:
-    """Everything that was fitted."""
+    """Margins are differences of scores."""
 
     terms: Mapping[str, tuple[float, float]] = field(default_factory=lambda: _TERMS)
     """Each term's weight with the classifier, and without it."""
-    temperature: float = 1.1
+    temperature: float = 0.67
     """Scores divided by this are the log-probabilities of being the true kernel."""
-    sharp_margin: float = -2.1
-    """Under this `Ranking.margin`, the image is already sharp."""
-    blurred_lead: float = 1.35
-    """Over this `Decision.lead`, the blur is removed."""
+    sharp_margin: float = -2.25
+    """Under this lead of the best blur over no blur, the image is already sharp."""
+    blurred_margin: float = -0.2
+    """Over this lead, the blur is removed."""
     free_form: Mapping[str, float] = field(default_factory=lambda: _FREE_FORM)
     """The weights of `search.signs_of_free_form`. It is sought if their sum is positive."""
     kinds: tuple[tuple[float, ...], ...] = _KINDS
     """For each of `findings.KINDS`, the weights of `findings.signs`."""
-    sure_kind: float = 0.66
+    sure_kind: float = 0.69
     """The probability above which a kind is named."""

@@ -11,7 +11,6 @@ from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Esti
 from napari_dprior.estimation.optics_prior import OpticsPrior
 from napari_dprior.estimation.planes import findings, nonuniform, paper, photographs
 from napari_dprior.estimation.planes.clues import Clues
-from napari_dprior.estimation.planes.decision import Decision
 from napari_dprior.estimation.planes.grey import finest_level
 from napari_dprior.estimation.planes.proposers.streaks import Streaks
 from napari_dprior.estimation.planes.pyramid import Level
@@ -106,10 +105,11 @@ def _uniform(
     monitor: Monitor,
 ) -> Estimate:
     def decided(clues: Clues, monitor: Monitor) -> Estimate:
-        decision = Decision.of(search(clues, monitor), clues.level, clues.constants.temperature)
-        kernel = _finished(decision.kernel, conditions)
-        blur = findings.described(decision.ranking, kernel, clues.constants)
-        return Estimate(findings.of_decision(decision, blur, clues.constants), kernel, blur)
+        ranking = search(clues, monitor)
+        kernel = ranking.kernel(ranking.gains(clues.level), clues.constants.temperature)
+        kernel = _finished(kernel, conditions)
+        blur = findings.described(ranking, kernel, clues.constants)
+        return Estimate(findings.of_margin(ranking.margin, blur, clues.constants), kernel, blur)
 
     unlit = with_streaks(clues, sample, streaks)
     found = decided(unlit or clues, monitor)

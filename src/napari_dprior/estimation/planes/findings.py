@@ -11,7 +11,6 @@ from napari_dprior.estimation import description, verdict
 from napari_dprior.estimation.description import MOTIONS, Description
 from napari_dprior.estimation.planes.candidate import Source
 from napari_dprior.estimation.planes.constants import Constants
-from napari_dprior.estimation.planes.decision import Decision
 from napari_dprior.estimation.planes.pyramid import Level
 from napari_dprior.estimation.planes.ranking import Ranking
 from napari_dprior.estimation.verdict import SHARP, UNRELIABLE, Verdict
@@ -23,7 +22,7 @@ KINDS = {
     "aberration": (Source.ABERRATION,),
     "Gaussian": (Source.GAUSSIAN,),
     "drift": (Source.DRIFT,),
-    "irregular": (Source.FREE,),
+    "irregular": (Source.FREE, Source.STREAKS),
 }
 """The proposers whose kernels stand for each kind of blur."""
 _SEEN_IN = {Source.POINTS: ", seen in its point sources", Source.STREAKS: ", seen in its lights"}
@@ -37,13 +36,13 @@ def objection(level: Level) -> Verdict | None:
     return None
 
 
-def of_decision(decision: Decision, blur: Description, constants: Constants) -> Verdict:
-    """Say whether the image is sharp, is surely blurred, or leaves that open."""
-    if decision.ranking.margin < constants.sharp_margin:
+def of_margin(margin: float, blur: Description, constants: Constants) -> Verdict:
+    """Judge a blur by how far its score leads that of no blur."""
+    if margin < constants.sharp_margin:
         return Verdict(
             SHARP, "The image is as sharp as its pixels allow: no blur explains it best."
         )
-    if decision.lead < constants.blurred_lead:
+    if margin < constants.blurred_margin:
         return Verdict(
             UNRELIABLE,
             f"The image may have {blur.phrase}, but that cannot be told from a sharp image of "

@@ -17,7 +17,6 @@ from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.estimation.planes import findings, refinement
 from napari_dprior.estimation.planes.candidate import Candidate, Source
 from napari_dprior.estimation.planes.clues import Clues
-from napari_dprior.estimation.planes.decision import Decision
 from napari_dprior.estimation.planes.kernel import solve
 from napari_dprior.estimation.planes.pyramid import (
     Level,
@@ -26,7 +25,6 @@ from napari_dprior.estimation.planes.pyramid import (
     scale_of,
     size_at,
 )
-from napari_dprior.estimation.planes.ranking import Ranking
 from napari_dprior.estimation.planes.score import Scorer
 from napari_dprior.monitor import Monitor
 from napari_dprior.operators import kernels
@@ -50,19 +48,14 @@ def if_better(uniform: Estimate, clues: Clues, focal_length: float, monitor: Mon
     """Return local kernels if they score higher than the uniform one, over the whole image."""
     assert uniform.kernel is not None
     shake = _estimate_shake(clues, uniform.kernel, focal_length, monitor)
-    grid = shake.grid()
-    places = _rankings_by_place(clues, [grid, uniform.kernel[None, None]], monitor.check)
-    _, local, shared = np.mean([ranking.scores for _, ranking in places], 0)
-    temperature = clues.constants.temperature
-    decisions = [
-        Decision.of(ranking.among([0, 1]), level, temperature) for level, ranking in places
-    ]
-    decisions.sort(key=lambda decision: decision.lead)
+    grid, none = shake.grid(), kernels.identity(1, uniform.kernel.device)
+    grids = [grid, uniform.kernel[None, None], none[None, None]]
+    local, shared, sharp = _scores_by_place(clues, grids, monitor.check).T
     blur = description.of_grid(grid)
     # Such a blur is slight in some places, and others are empty, so two of them suffice.
-    judgement = findings.of_decision(decisions[-2], blur, clues.constants)
+    judgement = findings.of_margin(float(np.sort(local - sharp)[-2]), blur, clues.constants)
     accepted = [found.label == verdict.DEBLURRED for found in (judgement, uniform.verdict)]
-    if (accepted[0], local) > (accepted[1], shared):
+    if (accepted[0], local.mean()) > (accepted[1], shared.mean()):
         return Estimate(
             judgement if accepted[0] else uniform.verdict, grid, blur, *shake.weighted_poses()
         )
@@ -105,8 +98,8 @@ def _estimate_shake(
         models = [model for model, _ in outcomes]
         if number == judged:
             grids = [model.grid() for model in models]
-            places = _rankings_by_place(replace(clues, level=level), grids, monitor.check)
-            models = [models[np.mean([ranking.scores[1:] for _, ranking in places], 0).argmax()]]
+            scores = _scores_by_place(replace(clues, level=level), grids, monitor.check)
+            models = [models[int(scores.mean(0).argmax())]]
         monitor.report(0.7 ** (number - last), models[-1].grid(), outcomes[-1][1])
     return models[0].thinned()
 
@@ -129,25 +122,24 @@ def _refined(clues: Clues, model: ShakeModel, check: Callable[[], None]) -> Shak
     return model.updated(solve(model, torch.ones_like(target).real, target, shape))
 
 
-def _rankings_by_place(
+def _scores_by_place(
     clues: Clues, grids: Sequence[Tensor], check: Callable[[], None]
-) -> list[tuple[Level, Ranking]]:
-    """Rank no blur and each grid's kernel in several parts of the image."""
+) -> np.ndarray:
+    """Return ``(places, grids)``: the score of each grid's kernel in several parts of the image."""
     size = max(grid.shape[-1] for grid in grids)
-    side, none = max(_LEAST_PLACE, 3 * size), Candidate.no_blur(grids[0].device)
+    side = max(_LEAST_PLACE, 3 * size)
 
-    def ranked(middle: tuple[float, float], check: Callable[[], None]) -> tuple[Level, Ranking]:
+    def scored(middle: tuple[float, float], check: Callable[[], None]) -> np.ndarray:
         there = [grid[int(middle[0] * len(grid)), int(middle[1] * grid.shape[1])] for grid in grids]
-        level = _around(clues.level, middle, side)
-        scorer = Scorer(replace(clues, level=level), size, check)
         # The kernels were not fitted to this place, so they have no more freedom than a drift.
-        trials = scorer.tried([none, *(Candidate(Source.DRIFT, kernel) for kernel in there)])
-        return level, Ranking(trials, scorer.scores(trials))
+        sources = [Source.DRIFT if len(kernel) > 1 else Source.NONE for kernel in there]
+        scorer = Scorer(replace(clues, level=_around(clues.level, middle, side)), size, check)
+        return scorer.scores(scorer.tried(list(map(Candidate, sources, there))))
 
     rims = [min(0.5, max(0.125, side / 2 / length)) for length in clues.level.observed.shape]
     down, across = ((rim, 0.5, 1 - rim) for rim in rims)
     middles = list(itertools.product(down, across))
-    return parallel.each(ranked, middles, grids[0], check)
+    return np.array(parallel.each(scored, middles, grids[0], check))
 
 
 def _around(level: Level, middle: tuple[float, float], side: int) -> Level:

@@ -11,11 +11,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from napari_dprior.estimation.planes.hints import echoes, spectral_change
 from napari_dprior.estimation.planes.kernel import normal_equations, solve
 from napari_dprior.estimation.planes.latent import latent_step
 from napari_dprior.estimation.planes.pyramid import Level, trusted_pixels
-from napari_dprior.estimation.planes.trial import filled_in, signal_gain
+from napari_dprior.estimation.planes.trial import SPREAD, filled_in
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.networks.refiner import Refiner
 from napari_dprior.operators import kernels
@@ -23,11 +22,14 @@ from napari_dprior.operators.fourier import (
     Shape,
     around_origin,
     fast_size,
+    frequencies,
     gradient,
     irfft,
     laplacian,
+    power,
     rfft,
     transfer,
+    tukey,
 )
 from napari_dprior.operators.protocol import BlurModel, PlaneOperator
 from napari_dprior.operators.uniform import UniformBlur, UniformModel
@@ -37,6 +39,7 @@ from napari_dprior.sensor.observation import Observation
 
 _DAMPINGS = (8.0, 1.0, 1 / 6)
 _RIDGES = (0.02, 0.3)
+_RINGS = 9
 _LEAST_ROOM, _ROOM = 4, 0.25
 
 
@@ -47,7 +50,7 @@ class KernelEquations:
     kernel: Tensor
     """``(batch, 1, n, n)``."""
     hints: Tensor
-    """``(batch, 3, n, n)``: the scene's echoes, the paper's step and the power spectrum's."""
+    """``(batch, 2, n, n)``: the changes that the power spectrum and the paper's step ask for."""
     energy: Tensor
     pull: Tensor
     """For each latent image, the spectra ``A`` and ``b`` of ``A change = b``."""
@@ -106,7 +109,7 @@ def kernel_equations(
     size, (height, width) = len(kernel), level.observed.shape
     observed = level.observed.periodic(size)
     blur, trusted = UniformModel(kernel).operator(observed.shape), trusted_pixels(observed, size)
-    gain = signal_gain(level.observed.values, level.noise)
+    gain = _gain(level)
     smoothness = laplacian(observed.shape, kernel.device)
     noise = colour_spectrum(kernel.new_tensor(level.colour), observed.shape) * level.noise**2
     damping = _damping(gain, noise) * smoothness
@@ -116,9 +119,8 @@ def kernel_equations(
     cartoon = cartoon.clamp(*level.limits)
     energy, target = normal_equations(observed, blur, cartoon, trusted)
     fitted = solve(UniformModel(kernel), energy + level.ridge, target, observed.shape)
-    spectral = spectral_change(level.observed.values, blur, noise * smoothness, size)
-    change = kernels.normalised(fitted) - kernel
-    hints = torch.stack([echoes(energy, blur, kernel), change, spectral])
+    spectral = _spectral_change(level.observed.values, blur, noise * smoothness, size)
+    hints = torch.stack([spectral, kernels.normalised(fitted) - kernel])
     settings = _settings(level, blur, gain, trusted)
     latents, weights = _latents(refiner, gain * torch.cat([wiener, cartoon], 1), trusted, settings)
     energy, pull = _correlations(observed.scaled(gain), blur, latents, weights, size)
@@ -132,8 +134,7 @@ def local_equations(
     """Return the same for each local kernel of a blur that varies. The spectrum gives no hint."""
     size, observed = model.size, level.observed.periodic(model.size)
     blur, trusted = model.operator(observed.shape), trusted_pixels(observed, size)
-    local, shape = model.spread(model.weights), blur.tile_shape
-    gain = signal_gain(level.observed.values, level.noise)
+    local, gain, shape = model.spread(model.weights), _gain(level), blur.tile_shape
     damping = _damping(gain, level.noise**2) * laplacian(shape, trusted.device) + 1e-9
     filled = blur.forward(first_guess(observed, blur))
     filled += observed.residual(filled)
@@ -143,7 +144,6 @@ def local_equations(
     energy, target = normal_equations(observed, blur, cartoon, trusted)
     fitted = solve(model, energy + level.ridge / tiles, target, shape)
     change = (model.spread(fitted / fitted.sum().clamp(min=1e-9)) - local).view(tiles, size, size)
-    hints = [echoes(energy, blur, local).view(tiles, size, size), change, torch.zeros_like(change)]
     settings = _settings(level, blur, gain, trusted * (4 / tiles))
     latents, weights = _latents(refiner, gain * torch.cat([*wiener, cartoon], 1), trusted, settings)
     scaled, products = observed.scaled(gain), []
@@ -153,8 +153,9 @@ def local_equations(
         both = blur.correlations(gradient(latent).mul_(weight).flatten(0, 1), misfit)
         products.append(torch.stack([(part + 0j).reshape(tiles, shape[0], -1) for part in both]))
     energy, pull = _within_reach(torch.stack(products, 2), shape, size)
+    hints = torch.stack([torch.zeros_like(change), change], 1)
     kernel = local.view(tiles, 1, size, size)
-    return KernelEquations(kernel, torch.stack(hints, 1), energy, pull, settings.expand(tiles, -1))
+    return KernelEquations(kernel, hints, energy, pull, settings.expand(tiles, -1))
 
 
 def _latents(
@@ -169,6 +170,11 @@ def _latents(
 def _damping(gain: float, variance: Tensor | float) -> Tensor | float:
     """Return the weight of smoothness in the middle one of the Wiener filters."""
     return 1e-3 + 60 * gain**2 * variance
+
+
+def _gain(level: Level) -> float:
+    variance = level.observed.values.var((2, 3)).mean().item()
+    return SPREAD / math.sqrt(max(variance - level.noise**2, 0.1 * level.noise**2, 1e-8))
 
 
 def _settings(level: Level, blur: PlaneOperator, gain: float, trusted: Tensor) -> Tensor:
@@ -200,3 +206,26 @@ def _within_reach(products: Tensor, shape: Shape, size: int) -> tuple[Tensor, Te
     grid, taper = (fast_size(2 * size),) * 2, 1 - kernels.offsets(energy).abs() / size
     flat = (2 * taper).clamp(max=1)
     return transfer(energy * taper.outer(taper), grid).real, transfer(pull * flat.outer(flat), grid)
+
+
+def _spectral_change(planes: Tensor, blur: UniformBlur, noise: Tensor, size: int) -> Tensor:
+    """Return the change that would fit the kernel to the power spectrum of the edges alone.
+
+    The scene's own spectrum is taken to be smooth, and the same in every direction.
+    """
+    shape, device = blur.tile_shape, planes.device
+    window = tukey(planes.shape[2] - 1, device).outer(tukey(planes.shape[3] - 1, device))
+    edges = torch.stack([planes.diff(dim=2)[..., 1:], planes.diff(dim=3)[..., 1:, :]])
+    seen = power(torch.fft.rfft2(edges * window, shape)).mean((1, 2)).sum(0).flatten()
+    seen = seen / (window.square().sum() + 1e-9)
+    radius = torch.hypot(*frequencies(shape, device)).flatten() / (2 * torch.pi)
+    ring = (radius.sqrt() * (_RINGS / 0.7) - 1).clamp(0, _RINGS - 1)
+    rings = (1 - (ring - torch.arange(_RINGS, device=device)[:, None]).abs()).clamp(min=0)
+    gains, noise = blur.power.flatten() + 1e-3, noise.flatten() + 1e-12
+    scene = (rings @ seen) / (rings @ gains + 1e-9) + 1e-12
+    for _ in range(3):
+        signal = gains * (scene.log() @ rings).exp()
+        share, ratio = signal / (signal + noise), (seen / (signal + noise)).clamp(max=4)
+        scene = scene * (rings @ (share * ratio) + 1e-3) / (rings @ share + 1e-3)
+    change = blur.otf * (share * (ratio - 1)).view_as(blur.power)
+    return around_origin(irfft(change, shape), size // 2)

@@ -12,20 +12,13 @@ from torch import Tensor
 from napari_dprior.estimation.planes import refinement
 from napari_dprior.estimation.planes.candidate import Candidate
 from napari_dprior.estimation.planes.clues import Clues
-from napari_dprior.estimation.planes.pyramid import (
-    alternate,
-    kernel_at,
-    levels_to_spare,
-    scale_of,
-    size_at,
-)
+from napari_dprior.estimation.planes.pyramid import alternate, levels_to_spare, scale_of, size_at
 from napari_dprior.operators import kernels
 from napari_dprior.operators.uniform import UniformModel
 
 Round = Callable[[Candidate, Clues, Callable[[], None]], Candidate]
 
-# On hard edges the L0 term needs several passes before the score shows any progress.
-_STEPS, _L0_PASSES = 2, 4
+_STEPS = 2
 
 
 def by_refiner(candidate: Candidate, clues: Clues, check: Callable[[], None]) -> Candidate:
@@ -41,11 +34,11 @@ def with_l0_term(candidate: Candidate, clues: Clues, check: Callable[[], None]) 
     """Run the pyramid's iterations before each of those steps, and average all the kernels."""
     work = _Work(candidate, clues, check)
     found = [work.shrunk(candidate.kernel)]
-    for turn in range(candidate.steps, candidate.steps + _L0_PASSES):
+    for turn in range(candidate.steps, candidate.steps + _STEPS):
         found.append(work.alternated(found[-1]))
         found.append(work.stepped(found[-1], turn))
     kernel = work.finished(kernels.blended([(kernel, 1.0) for kernel in found[:0:-1]]))
-    steps, passes = candidate.steps + _L0_PASSES, candidate.l0_passes + _L0_PASSES
+    steps, passes = candidate.steps + _STEPS, candidate.l0_passes + _STEPS
     return replace(candidate, kernel=kernel, steps=steps, l0_passes=passes)
 
 
@@ -58,7 +51,7 @@ class _Work:
         self._frame, self._check = size_at(clues.max_size, self._number) + 4, check
 
     def shrunk(self, kernel: Tensor) -> Tensor:
-        return kernel_at(kernel, self._number)
+        return kernels.magnified(kernel, scale_of(self._number), size_at(len(kernel), self._number))
 
     def stepped(self, kernel: Tensor, turn: int) -> Tensor:
         return refinement.stepped(

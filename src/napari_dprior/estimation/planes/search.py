@@ -43,7 +43,7 @@ _QUICK: tuple[Proposer, ...] = (from_families, from_point_sources, from_streaks)
 
 def search(clues: Clues, monitor: Monitor) -> Ranking:
     """Return every trial. The costly proposer runs only if the quick ones leave a need for it."""
-    none = Candidate.no_blur(clues.networks.device)
+    none = Candidate(Source.NONE, kernels.identity(1, clues.networks.device))
     proposed = [one for propose in _QUICK for one in propose(clues, monitor.span(0, 0.15))]
     scorer = Scorer(clues, USUAL_SIZE, monitor.check)
     trials = scorer.tried([none, *(one for one in proposed if not _is_dot(one))])

@@ -1,6 +1,5 @@
 """Trial restorations: a quick Wiener filter for each kernel, and how wrong each result looks."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -34,10 +33,9 @@ LEAST_ERROR = 1e-3 * SPREAD**2
 """No restoration gets its mean squared error under this."""
 
 
-def signal_gain(planes: Tensor, noise: float) -> float:
+def signal_gain(planes: Tensor, noise: float) -> Tensor:
     """Return the factor that gives the planes' signal a deviation of `SPREAD`."""
-    variance = planes.var((-2, -1)).mean().item()
-    return SPREAD / math.sqrt(max(variance - noise**2, 0.1 * noise**2 + 1e-8))
+    return SPREAD / (planes.var() - noise**2).clamp(min=0.1 * noise**2 + 1e-8).sqrt()
 
 
 def wiener(values: Tensor, blur: UniformBlur, noise: Tensor | float) -> Tensor:
@@ -60,7 +58,7 @@ class Trials:
 
     def __init__(self, level: Level, size: int) -> None:
         part = informative(level.observed, max(_SIDE, 4 * size))
-        gain = signal_gain(part.values, level.noise)
+        gain = signal_gain(part.values, level.noise).item()
         self._noise, self._observed = gain * level.noise, part.scaled(gain).periodic(size)
         # The longer a kernel, the more rounds it takes until the borders no longer ring.
         self._rounds = 2 + max(0, size - USUAL_SIZE) // 2

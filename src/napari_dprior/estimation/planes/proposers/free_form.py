@@ -24,7 +24,7 @@ from napari_dprior.estimation.planes.pyramid import (
     scale_of,
     size_at,
 )
-from napari_dprior.estimation.planes.score import Scorer, levels_to_shrink
+from napari_dprior.estimation.planes.score import Scorer
 from napari_dprior.monitor import Monitor
 from napari_dprior.operators import kernels
 from napari_dprior.operators.uniform import UniformModel
@@ -34,8 +34,6 @@ _LAST_START = 4
 _LEVELS_BEFORE_SCORING = 2
 # The L0 term prunes the faint ends of a longer kernel, so the refiner takes over from there.
 _LONGEST_FOR_L0 = 27
-# Shares of a kernel's mass: the largest island that may be clutter, and the least worth a trial.
-_ISLAND, _NOTICEABLE = 0.08, 0.015
 
 
 @dataclass(frozen=True)
@@ -94,19 +92,11 @@ def _dot(size: int, device: torch.device) -> Tensor:
 
 
 def _survivors(growing: list[_Growing], clues: Clues, check: Callable[[], None]) -> list[_Growing]:
-    """Keep the best of the kernels that have had time to form, and all the younger.
-
-    A pattern of the scene adds islands to a kernel, so each also competes without its own.
-    """
+    """Keep the best of the kernels that have had time to form, and all the younger."""
     formed = [one for one in growing if one.start - clues.level.number >= _LEVELS_BEFORE_SCORING]
-    younger = growing[len(formed) :]
     if len(formed) < 2:
         return growing
-    for one in list(formed):
-        cleared = kernels.pruned(one.kernel, speck=_ISLAND)
-        if one.kernel[cleared == 0].sum() > _NOTICEABLE:
-            formed.append(replace(one, kernel=cleared))
     candidates = [Candidate(Source.FREE, one.kernel) for one in formed]
-    levels = max(levels_to_shrink(one.kernel) for one in formed)
-    scorer = Scorer(clues, max(len(one.kernel) for one in formed), check, levels)
-    return [formed[int(scorer.scores(scorer.tried(candidates)).argmax())], *younger]
+    scorer = Scorer(clues, max(len(one.kernel) for one in formed), check)
+    best = int(scorer.scores(scorer.tried(candidates)).argmax())
+    return [formed[best], *growing[len(formed) :]]
