@@ -22,7 +22,7 @@ KINDS = {
     "aberration": (Source.ABERRATION,),
     "Gaussian": (Source.GAUSSIAN,),
     "drift": (Source.DRIFT,),
-    "irregular": (Source.FREE, Source.STREAKS),
+    "irregular": (Source.FREE,),
 }
 """The proposers whose kernels stand for each kind of blur."""
 _SEEN_IN = {Source.POINTS: ", seen in its point sources", Source.STREAKS: ", seen in its lights"}
@@ -90,5 +90,8 @@ def kind_of(signs: np.ndarray, constants: Constants) -> str:
 
 def described(ranking: Ranking, kernel: Tensor, constants: Constants) -> Description:
     """Describe the kernel that a ranking led to."""
-    blur = description.of_kernel(kind_of(signs(ranking, kernel), constants), kernel)
-    return replace(blur, phrase=blur.phrase + _SEEN_IN.get(ranking.best.candidate.source, ""))
+    source = ranking.best.candidate.source
+    # Only slender trails are proposed as streaks, so those need no guess.
+    kind = "irregular" if source is Source.STREAKS else kind_of(signs(ranking, kernel), constants)
+    blur = description.of_kernel(kind, kernel)
+    return replace(blur, phrase=blur.phrase + _SEEN_IN.get(source, ""))
