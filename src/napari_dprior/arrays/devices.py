@@ -11,6 +11,8 @@ from typing import TypeVar
 import psutil
 import torch
 
+from napari_dprior.operators.memory import keep_freed_memory
+
 Outcome = TypeVar("Outcome")
 CPU = torch.device("cpu")
 # A build without a device asserts or fails to import; a missing operator raises the others.
@@ -81,6 +83,7 @@ def single_precision() -> Iterator[None]:
 def run_on(name: str, work: Callable[[torch.device], Outcome]) -> Outcome:
     """Do `work` on the named device, or on the CPU if that fails."""
     device = resolve(name)
+    keep_freed_memory()
     with torch.inference_mode(False), torch.no_grad(), single_precision():
         if device.type != "cpu":
             try:

@@ -1,8 +1,13 @@
 """The U-Net that removes noise and remaining haze from the restoration of a stack."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+
+from napari_dprior.networks.execution import in_tiles
 
 TRAITS = 8
 """How many numbers describe the PSF and the noise of each plane."""
@@ -10,6 +15,7 @@ _STRIDES = (4, 8, 8)
 """Of its coarsest level. Blocks that start on multiples of them get the same result."""
 
 _FEATURES, _TERMS = 5, 4
+_TILE_VOXELS, _TILE_HALO = 2**19, 4
 
 
 class VolumeRestorer(nn.Module):
@@ -32,7 +38,9 @@ class VolumeRestorer(nn.Module):
             for parameter in self.leave.parameters():
                 parameter.mul_(0.05)
 
-    def forward(self, volumes: Tensor, traits: Tensor) -> Tensor:
+    def forward(
+        self, volumes: Tensor, traits: Tensor, check: Callable[[], None] = lambda: None
+    ) -> Tensor:
         """Return the specimen as ``(batch, z, y, x)``. It may dip under 0.
 
         `volumes` is ``(batch, 4, z, y, x)``: the iterates and then the stack, in units of the
@@ -44,39 +52,61 @@ class VolumeRestorer(nn.Module):
             volumes = functional.pad(volumes, (0, extra[2], 0, extra[1], 0, extra[0]), "replicate")
             traits = functional.pad(traits, (0, 0, 0, extra[0]))
             traits[:, shape[0] :] = traits[:, shape[0] - 1, None]
-        first, middle, last, seen = volumes.unbind(1)
-        soft = _smoothed(last)
-        level = (first + soft).mul_(0.5).add_(1)
-        early, later, latest = (volumes[:, :3] / level[:, None]).sqrt_().unbind(1)
-        features = [2 * latest - 2, 4 * (latest - later), 4 * (later - early)]
-        features += [level.log() / 2 - 1, (seen + 3).clamp_(min=1).log_() / 2 - 1]
-        weights = self._weights(torch.stack(features, -1).movedim(-1, 1), traits)
-        terms = last, last - middle, middle - first, soft
-        estimate = last.clone()
-        for weight, term in zip(weights, terms, strict=True):
-            estimate.addcmul_(weight.float(), term)
-        return estimate[:, : shape[0], : shape[1], : shape[2]]
-
-    def _weights(self, features: Tensor, traits: Tensor) -> Tensor:
         settings = self.traits(traits).mT[..., None, None].split([2 * n for n in self._widths], 1)
 
         def tuned(x: Tensor, level: int) -> Tensor:
             gain, bias = settings[level][:, :, :: 2**level].chunk(2, 1)
-            return torch.addcmul(bias, x, 1 + gain).relu_()
+            return x.mul_(1 + gain).add_(bias).relu_()
 
-        def refined(x: Tensor, *layers: int) -> Tensor:
-            for layer in layers:
-                x = x + self.inner[layer](x).relu_()
-            return x
+        def encoded(volumes: Tensor) -> Tensor:
+            check()
+            return tuned(self.enter(_features(volumes)), 0)
 
-        fine = tuned(self.enter(features), 0)
-        medium = refined(tuned(self.down[0](fine), 1), 0)
-        coarse = refined(tuned(self.down[1](medium), 2), 1, 2)
-        medium = refined(medium + self.up[0](coarse), 3, 4)
-        fine = refined((fine + self.up[1](medium)).relu_(), 5)
-        # Each cell has weights for its 2 by 2 voxels.
-        weights = self.leave(fine).unflatten(1, (_TERMS, 2, 2)).permute(1, 0, 4, 5, 2, 6, 3)
-        return weights.flatten(5).flatten(3, 4)
+        def decoded(volumes: Tensor, fine: Tensor, medium: Tensor) -> Tensor:
+            check()
+            fine = self._refined(self.up[1](medium).add_(fine).relu_(), 5)
+            return _blended(volumes, self.leave(fine))
+
+        fine = _in_small_parts(encoded, volumes)
+        medium = self._refined(tuned(self.down[0](fine), 1), 0)
+        coarse = self._refined(tuned(self.down[1](medium), 2), 1, 2)
+        medium = self._refined(self.up[0](coarse).add_(medium), 3, 4)
+        estimate = _in_small_parts(decoded, volumes, fine, medium)
+        return estimate[:, : shape[0], : shape[1], : shape[2]]
+
+    def _refined(self, x: Tensor, *layers: int) -> Tensor:
+        for layer in layers:
+            change = self.inner[layer](x).relu_()
+            x = x + change if torch.is_grad_enabled() else change.add_(x)
+        return x
+
+
+def _in_small_parts(work: Callable[..., Tensor], volumes: Tensor, *others: Tensor) -> Tensor:
+    """Run a step of the finest level, where a large volume would be limited by the memory."""
+    if not volumes.is_cpu or torch.is_grad_enabled():
+        return work(volumes, *others)
+    side = max(4, round(math.sqrt(_TILE_VOXELS / volumes.shape[2]) / 8)) * 8
+    return in_tiles(work, [volumes, *others], side, _TILE_HALO)
+
+
+def _features(volumes: Tensor) -> Tensor:
+    first, _, last, seen = volumes.unbind(1)
+    level = (first + _smoothed(last)).mul_(0.5).add_(1)
+    early, later, latest = (volumes[:, :3] / level[:, None]).sqrt_().unbind(1)
+    features = [2 * latest - 2, 4 * (latest - later), 4 * (later - early)]
+    features += [level.log() / 2 - 1, (seen + 3).clamp_(min=1).log_() / 2 - 1]
+    return torch.stack(features, -1).movedim(-1, 1)
+
+
+def _blended(volumes: Tensor, weights: Tensor) -> Tensor:
+    first, middle, last, _ = volumes.unbind(1)
+    # Each cell has weights for its 2 by 2 voxels.
+    weights = weights.unflatten(1, (_TERMS, 2, 2)).permute(1, 0, 4, 5, 2, 6, 3)
+    terms = last, last - middle, middle - first, _smoothed(last)
+    estimate = last.clone()
+    for weight, term in zip(weights.flatten(5).flatten(3, 4), terms, strict=True):
+        estimate.addcmul_(weight.float(), term)
+    return estimate
 
 
 def _smoothed(volume: Tensor) -> Tensor:

@@ -16,11 +16,11 @@ def shape_of(image: Tensor) -> Shape:
     return image.shape[-2], image.shape[-1]
 
 
-def fast_size(least: int) -> int:
-    """Return the next multiple of 4 whose prime factors are 2, 3 and 5."""
-    size = least + -least % 4
+def fast_size(least: int, multiple: int = 4) -> int:
+    """Return the next multiple of 4, or of 2, whose prime factors are 2, 3 and 5."""
+    size = least + -least % multiple
     while 30**20 % size:
-        size += 4
+        size += multiple
     return size
 
 

@@ -6,13 +6,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from napari_dprior.array_types import Index, Pixels
 from napari_dprior.operators.fourier import fast_size
+from napari_dprior.operators.memory import Recycler
 
 # In voxels. Light from further outside the stack is a smooth haze, which this margin can imitate.
-_AMPLE_MARGIN = (20, 32, 32)
+# With it, the usual sides, which are powers of two, still have small frames that transform fast.
+_AMPLE_MARGIN = (16, 28, 28)
 _ENCLOSED_LIGHT = 0.97
 # Of each half of a PSF.
 _FADING_SHARE = 0.25
@@ -52,7 +53,7 @@ class VolumeBlur:
 
         What does not fit the specimen's frame is cut off.
         """
-        self.shape = tuple(fast_size(n + more) for n, more in zip(stack, margin, strict=True))
+        self.shape = tuple(fast_size(n + more, 2) for n, more in zip(stack, margin, strict=True))
         self.inside = tuple(slice(n) for n in stack)
         self.stack = tuple(stack)
         # The far half of the margin wraps around, so it lies before the first plane.
@@ -67,12 +68,19 @@ class VolumeBlur:
         cuts = [max(0, (n - most + 1) // 2) for n, most in sides]
         psfs = psfs[:, *(slice(cut, n - cut) for cut, (n, _) in zip(cuts, sides, strict=True))]
         self.psfs = psfs / psfs.sum((1, 2, 3), keepdim=True)
-        self.otfs = [transfer(one, self.shape) for one in self.psfs]
-        self._buffer = torch.empty_like(self.otfs[0])
+        self.otfs = [self.transfer_of(one) for one in self.psfs]
+        self._buffer, self._memory = self.otfs[0].new_empty(self.otfs[0].shape), Recycler()
         # A GPU is fastest with one large slice.
         size = _CACHED_FREQUENCIES if psf.device.type == "cpu" else self._buffer.numel()
         self._slab = math.ceil(size / self._buffer[0].numel())
         self._rows = math.ceil(size / self._buffer[:, 0].numel())
+
+    def transfer_of(self, psf: Tensor) -> Tensor:
+        """Return a PSF's OTF in this frame.
+
+        It lies in memory as the transform along z returns its values, which speeds up products.
+        """
+        return transfer(psf, self.shape).movedim(0, -1).contiguous().movedim(-1, 0)
 
     def by_plane(self, values: Tensor) -> Tensor:
         """Interpolate ``(psfs, n)`` values, to one row for each plane of the stack."""
@@ -82,7 +90,7 @@ class VolumeBlur:
         def along_z(rows: Tensor, otfs: list[Tensor]) -> Tensor:
             if len(otfs) == 1:
                 return torch.fft.ifft(torch.fft.fft(rows, dim=0).mul_(otfs[0]), dim=0)
-            total = torch.zeros_like(rows)
+            total = torch.zeros_like(otfs[0])
             for share, otf in zip(self.shares, otfs, strict=True):
                 total.addcmul_(torch.fft.fft(rows * share, dim=0), otf)
             return torch.fft.ifft(total, dim=0)
@@ -99,7 +107,7 @@ class VolumeBlur:
             spectrum = torch.fft.fft(rows, dim=0)
             if len(gains) == 1:
                 return torch.fft.ifft(spectrum.mul_(gains[0]), dim=0)
-            total = torch.zeros_like(rows)
+            total = torch.zeros_like(spectrum)
             for share, gain in zip(self.shares, gains, strict=True):
                 total.addcmul_(torch.fft.ifft(spectrum * gain, dim=0), share)
             return total
@@ -122,7 +130,7 @@ class VolumeBlur:
         slices = (whole.split(self._rows, 1) for whole in (spectrum, *transfers))
         for rows, *gains in zip(*slices, strict=True):
             rows[:depth] = along_z(rows, gains)[:depth]
-        out = image.new_empty(shape)
+        out = self._memory.empty(image, shape)
         for planes, target in zip(
             spectrum[:depth].split(self._slab), out.split(self._slab), strict=True
         ):
@@ -146,8 +154,9 @@ def depth_shares(planes: Sequence[float], places: Pixels) -> Pixels:
 
 def transfer(psf: Tensor, shape: Index) -> Tensor:
     """Return the OTF of a PSF with odd sides, in a frame that is at least as large."""
-    pads = [p for n, side in zip(psf.shape, shape, strict=True) for p in (side - n, 0)]
-    centred = functional.pad(psf, pads[::-1]).roll([-(n // 2) for n in psf.shape], (0, 1, 2))
+    z, y, x = (torch.arange(-(n // 2), n // 2 + 1, device=psf.device) for n in psf.shape)
+    centred = psf.new_zeros(shape)
+    centred[z[:, None, None] % shape[0], y[:, None] % shape[1], x % shape[2]] = psf
     return torch.fft.rfftn(centred).contiguous()
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from napari_dprior.operators.memory import slabs
 from napari_dprior.operators.volume import VolumeBlur
 from napari_dprior.sensor.observation import Observation
 
@@ -45,12 +46,17 @@ def binned_blur(blur: VolumeBlur) -> VolumeBlur:
 
 def enlarged(specimen: Tensor, blur: VolumeBlur) -> Tensor:
     """Interpolate a binned specimen into the frame of the full blur."""
+    neighbours = {}
     for axis in (2, 1):
         side, cells = blur.shape[axis], specimen.shape[axis]
         # The far half of the margin wraps around, so it lies before the first row or column.
         before = (side - blur.stack[axis]) // 2
         places = (torch.arange(side, device=specimen.device) + before) % side - before
-        own, beside = places // 2, places // 2 + 2 * (places % 2) - 1
-        nearest, second = (specimen.index_select(axis, at % cells) for at in (own, beside))
-        specimen = nearest.lerp_(second, 0.25)
-    return specimen
+        neighbours[axis] = places // 2 % cells, (places // 2 + 2 * (places % 2) - 1) % cells
+    full = specimen.new_empty((len(specimen), *blur.shape[1:]))
+    for target, planes in slabs(full, specimen):
+        for axis, pair in neighbours.items():
+            nearest, second = ((planes[:, at] if axis == 1 else planes[..., at]) for at in pair)
+            planes = nearest.lerp_(second, 0.25)
+        target.copy_(planes)
+    return full

@@ -4,8 +4,10 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from napari_dprior.operators.memory import Recycler, slabs
 from napari_dprior.operators.protocol import Operator
 from napari_dprior.sensor.observation import Observation
 
@@ -56,7 +58,7 @@ class RichardsonLucy:
         self._back_project = back_projector or blur.adjoint
         if pedestal is None:
             pedestal = max(observed.background - observed.noise.black, _TINY)
-        self._pedestal = pedestal
+        self._pedestal, self._memory = pedestal, Recycler()
         self.sensitivity = blur.adjoint(observed.measured).clamp_(min=0.02)
         self._step = self.sensitivity.clamp(min=_LEAST_SENSITIVITY).reciprocal_()
         if back_projector is not None:
@@ -67,8 +69,10 @@ class RichardsonLucy:
     def update(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
         """Return the factor that one iteration multiplies an estimate by, and its blur."""
         reblurred = self._blur.forward(estimate).clamp_(min=0)
-        ratio = self._observed.residual(reblurred + self._observed.background)
-        ratio.div_(reblurred + self._pedestal).clamp_(min=-1)
+        total = torch.add(reblurred, self._observed.background, out=self._memory.empty(reblurred))
+        ratio = self._observed.residual(total, out=total)
+        total = torch.add(reblurred, self._pedestal, out=self._memory.empty(reblurred))
+        ratio.div_(total).clamp_(min=-1)
         return self._back_project(ratio).mul_(self._step).add_(1), reblurred
 
     def iterates(
@@ -92,13 +96,17 @@ class RichardsonLucy:
             factor, reblurred = self.update(ahead)
             if regulariser is not None:
                 factor += regulariser(ahead)
-            previous = estimate
-            estimate = ahead = factor.clamp_(*_UPDATE_LIMITS).mul_(ahead).clamp_(min=_TINY)
+            for part, before in slabs(factor, ahead):
+                part.clamp_(*_UPDATE_LIMITS).mul_(before).clamp_(min=_TINY)
+            previous, estimate, ahead = estimate, factor, factor
             yield Iterate(estimate, reblurred)
             if accelerated:
                 momentum = min(_MOST_MOMENTUM, iteration / (iteration + 3))
-                change = (estimate / previous).clamp_(*_EXTRAPOLATION_LIMITS)
-                ahead = change.log_().mul_(momentum).exp_().mul_(estimate)
+                ahead = self._memory.empty(estimate)
+                for change, now, before in slabs(ahead, estimate, previous):
+                    torch.div(now, before, out=change).clamp_(*_EXTRAPOLATION_LIMITS)
+                    change.log_().mul_(momentum).exp_().mul_(now)
+            del previous, reblurred
 
 
 def after(iterates: Iterator[Iterate], count: int, check: Callable[[], None]) -> Tensor:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from napari_dprior.operators.volume import VolumeBlur, faded, transfer
+from napari_dprior.operators.memory import Recycler
+from napari_dprior.operators.volume import VolumeBlur, faded
 from napari_dprior.restoration.richardson_lucy import Iterate, RichardsonLucy
 from napari_dprior.sensor.observation import Observation
 
@@ -36,11 +37,10 @@ def volume_solver(observed: Observation, blur: VolumeBlur, boost: Boost) -> Rich
     boosted = []
     for psf in blur.psfs:
         # A sudden end of the PSF, once amplified, would echo the stack's own ends as false planes.
-        otf = transfer(faded(psf), blur.shape)
-        weakness = (1 + boost.floor) / (otf.abs() + boost.floor)
-        boosted.append(
-            otf.conj() * (weakness**boost.power * weakness.amin(0) ** boost.lateral_power)
-        )
+        otf = blur.transfer_of(faded(psf))
+        weakness = otf.abs().add_(boost.floor).reciprocal_().mul_(1 + boost.floor)
+        lateral = weakness.amin(0) ** boost.lateral_power
+        boosted.append(otf.mul_(weakness.pow_(boost.power).mul_(lateral)).conj().resolve_conj())
     back_projector = functools.partial(blur.back_project, transfers=boosted)
     pedestal = max(observed.background - observed.noise.black, 0.02 * observed.noise.typical)
     return RichardsonLucy(observed, blur, pedestal=pedestal, back_projector=back_projector)
@@ -63,14 +63,14 @@ def volume_iterates(
 
 def roughness(noise: float) -> Callable[[Tensor], Tensor] | None:
     """Return the regulariser for this much noise over contrast."""
-    weight = min(_MOST_ROUGHNESS, _ROUGHNESS * noise)
-    return (lambda estimate: _curvature(estimate).mul_(weight)) if weight else None
+    weight, memory = min(_MOST_ROUGHNESS, _ROUGHNESS * noise), Recycler()
+    return (lambda estimate: _curvature(estimate, memory).mul_(weight)) if weight else None
 
 
-def _curvature(estimate: Tensor) -> Tensor:
+def _curvature(estimate: Tensor, memory: Recycler) -> Tensor:
     """Return ``∇²√x / √x``, minus the gradient of Good's roughness (Good and Gaskins 1971)."""
-    root = estimate.sqrt()
-    total = torch.zeros_like(root)
+    root = torch.sqrt(estimate, out=memory.empty(estimate))
+    total = memory.empty(root).zero_()
     for axis, weight in enumerate(_AXIS_WEIGHTS):
         sums, roots = total.movedim(axis, 0), root.movedim(axis, 0)
         sums[:-1].add_(roots[1:], alpha=weight)

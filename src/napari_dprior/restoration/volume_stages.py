@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from napari_dprior.monitor import Monitor
-from napari_dprior.networks.execution import in_strips
 from napari_dprior.networks.volume_restorer import VolumeRestorer
+from napari_dprior.operators.memory import slabs
 from napari_dprior.operators.volume import VolumeBlur
 from napari_dprior.psf.widths import widths
 from napari_dprior.restoration.binning import binned_blur, binned_observation, enlarged
@@ -33,7 +33,6 @@ _BINNED_RUNS, _FIRST_RUN, _SECOND_RUNS = (13, 15), 8, (4, 6)
 _BINNED_BOOST, _BOOST = Boost(0.15, 0.4, 0.05), Boost(0.35, 0.35, 0.03)
 _HEAD_START = 4
 _BINNED_SMOOTHNESS = 1.5
-_VALUES_AT_ONCE = 2**25
 # In units of the noise. A voxel that starts from 0 could never gain light.
 _LEAST_START = 0.02
 
@@ -72,7 +71,7 @@ class StagedRestoration:
         second = self.second_stage(start, monitor.span(0.55, 0.85))
         estimate = estimate_of(network, second, monitor.check)
         # The data decides how much light each neighbourhood has, and the network only shapes it.
-        wanted, got = (_local_mean(volume) + 1e-3 for volume in (second.volumes[2], estimate))
+        wanted, got = (_local_mean(volume).add_(1e-3) for volume in (second.volumes[2], estimate))
         second.specimen[self._blur.inside] = estimate.mul_(wanted.div_(got)).mul_(self._noise)
         monitor.report(1)
         return second.specimen
@@ -124,12 +123,7 @@ class StagedRestoration:
 
 def estimate_of(network: VolumeRestorer, stage: Stage, check: Callable[[], None]) -> Tensor:
     """Return what the network makes of a stage, in units of the noise."""
-
-    def of_strip(strip: Tensor) -> Tensor:
-        check()
-        return network(strip[None], stage.traits[None])[0]
-
-    return in_strips(of_strip, stage.volumes, _VALUES_AT_ONCE, NETWORK_HALO).clamp_(min=0)
+    return network(stage.volumes[None], stage.traits[None], check)[0].clamp_(min=0)
 
 
 def _psf_traits(psf: Tensor) -> list[float]:
@@ -141,8 +135,11 @@ def _psf_traits(psf: Tensor) -> list[float]:
 
 
 def _local_mean(volume: Tensor) -> Tensor:
-    for _ in range(2):
-        volume = filters.box_mean(volume[:, None], 5)[:, 0]
-        volume = functional.pad(volume[None, None], (0, 0, 0, 0, 3, 3), mode="replicate")[0, 0]
-        volume = volume.unfold(0, 7, 1).mean(-1)
-    return volume
+    means = torch.empty_like(volume)
+    for planes, target in slabs(volume, means):
+        target.copy_(filters.box_mean(filters.box_mean(planes[:, None], 5), 5)[:, 0])
+    for (rows,) in slabs(means.transpose(0, 1)):
+        for _ in range(2):
+            padded = functional.pad(rows[None], (0, 0, 3, 3), mode="replicate")[0]
+            rows.copy_(padded.unfold(1, 7, 1).mean(-1))
+    return means

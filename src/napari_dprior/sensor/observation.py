@@ -44,14 +44,13 @@ class Observation:
     def saturated(self) -> Tensor:
         return self.measured - self.unsaturated
 
-    def residual(self, expected: Tensor) -> Tensor:
+    def residual(self, expected: Tensor, out: Tensor | None = None) -> Tensor:
         """Return ``values - expected``, or 0 where the data does not contradict `expected`."""
-        misfit = self.values - expected
+        misfit = torch.sub(self.values, expected, out=out)
         if self.unsaturated is self.measured:
             return misfit.mul_(self.measured)
-        return torch.addcmul(
-            misfit.clamp(min=0) * self.measured, misfit.clamp(max=0), self.unsaturated
-        )
+        excess = misfit.clamp(max=0)
+        return misfit.clamp_(min=0).mul_(self.measured).addcmul_(excess, self.unsaturated)
 
     def weighted(self, weights: Tensor) -> "Observation":
         """Count each value's misfit by a weight from 0 to 1."""
