@@ -37,7 +37,8 @@ def in_tiles(work: Callable[..., Tensor], inputs: Sequence[Tensor], side: int, h
         return work(*inputs)
 
     def part(tensor: Tensor, scale: int, corner: Sequence[int], length: int) -> Tensor:
-        return tensor[..., *(slice(max(0, at) // scale, (at + length) // scale) for at in corner)]
+        rows, columns = (slice(max(0, at) // scale, (at + length) // scale) for at in corner)
+        return tensor[..., rows, columns]
 
     for corner in itertools.product(*(range(0, length, side) for length in field)):
         outer = [at - halo for at in corner]
