@@ -14,6 +14,7 @@ from napari_dprior.operators.fourier import frequencies, irfft, rfft, shape_of
 
 LEVEL_RATIO = math.sqrt(2)
 """Magnification from one level of the pyramid to the next."""
+_TELLING_FREQUENCY, _CENTRING_STEPS = 0.5, 60
 
 
 def identity(size: int, device: torch.device) -> Tensor:
@@ -119,14 +120,19 @@ def trimmed(kernel: Tensor) -> Tensor:
 def centred(kernel: Tensor) -> Tensor:
     """Put the centre of mass exactly in the middle, which needs a pixel or two of room."""
     kernel = moved(kernel, -centroid(kernel))
-    shape = shape_of(kernel)
+    shape, shift = shape_of(kernel), centroid(kernel)
     down, across = frequencies(shape, kernel.device)
-    shift = centroid(kernel)
-    # A sinc softens the kernel less than linear interpolation; its ripples are cut off.
-    shifted = irfft(rfft(kernel) * torch.exp(1j * (down * shift[0] + across * shift[1])), shape)
-    kernel = normalised(
-        shifted.clamp(min=0) * (functional.max_pool2d(kernel[None], 3, 1, 1)[0] > 0)
-    )
+    wanted = rfft(kernel) * torch.exp(1j * (down * shift[0] + across * shift[1]))
+    # An exact shift has negative ripples, and cutting them off would soften the kernel. So fit a
+    # non-negative one, most closely at the low frequencies, where images have their power.
+    weights = 1 / (1 + (down.square() + across.square()) / _TELLING_FREQUENCY**2)
+    support = functional.max_pool2d(kernel[None], 3, 1, 1)[0] > 0
+    kernel = ahead = irfft(wanted, shape).clamp(min=0)
+    for number in range(_CENTRING_STEPS):
+        previous, slope = kernel, irfft(weights * (rfft(ahead) - wanted), shape)
+        kernel = (ahead - slope).clamp(min=0) * support
+        ahead = previous.lerp(kernel, 1 + number / (number + 3))
+    kernel = normalised(kernel)
     for _ in range(3):
         tilt = torch.linalg.solve(covariance(kernel), -centroid(kernel))
         rows, columns = (tilt[:, None] * offsets(kernel)).clamp(-1, 1).exp()

@@ -147,17 +147,19 @@ def _focal_length(conditions: Conditions) -> float:
 
 
 def _finished(kernel: Tensor, conditions: Conditions) -> Tensor:
-    """Centre the kernel, so that the image stays in place, and give it its final frame."""
+    """Centre the kernel and give it its final frame.
+
+    Blur does not show where the sharp image lay. Centring to a fraction of a pixel keeps objects in
+    place, so that a movie does not jitter and a flipped image gives the flipped result.
+    """
     kernel, size = kernels.trimmed(kernel), conditions.options.kernel_size
     size = len(kernel) if size == "auto" else size
-    kernel = kernels.framed(kernel, 2 * len(kernel) + 1)
-    if conditions.one_of_several:
-        # Centring to a fraction of a pixel softens a kernel a little, but stops a movie's jitter.
-        # Cropping first keeps the frame from moving the centre again.
-        kernel = kernels.centred(kernels.framed(kernels.framed(kernel, size), size + 8))
-    else:
+    if conditions.one_of_several:  # Cropping first keeps the frame from moving the centre again.
+        kernel = kernels.framed(kernel, size)
+    kernel = kernels.centred(kernels.framed(kernel, len(kernel) + 8))
+    if not conditions.one_of_several:
         # A lopsided kernel in a tight frame keeps its tail rather than its centre.
         first, last = kernels.bounds(kernel, _EXPENDABLE_TAIL)
         spill = (-(size // 2) - first).clamp(min=0) - (last - size // 2).clamp(min=0)
-        kernel = kernels.moved(kernel, spill.float())
+        kernel = kernels.moved(kernels.framed(kernel, 2 * len(kernel) + 1), spill.float())
     return kernels.normalised(kernels.framed(kernel, size))
