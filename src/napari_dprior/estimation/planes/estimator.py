@@ -10,6 +10,7 @@ from napari_dprior.estimation import description, verdict
 from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Estimate
 from napari_dprior.estimation.optics_prior import OpticsPrior
 from napari_dprior.estimation.planes import findings, nonuniform, paper, photographs
+from napari_dprior.estimation.planes.candidate import Source
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.grey import finest_level
 from napari_dprior.estimation.planes.proposers.streaks import Streaks
@@ -107,7 +108,7 @@ def _uniform(
     def decided(clues: Clues, monitor: Monitor) -> Estimate:
         ranking = search(clues, monitor)
         kernel = ranking.kernel(ranking.gains(clues.level), clues.constants.temperature)
-        kernel = _finished(kernel, conditions)
+        kernel = _finished(kernel, conditions, ranking.best.candidate.source is Source.FREE)
         blur = findings.described(ranking, kernel, clues.constants)
         return Estimate(findings.of_margin(ranking.margin, blur, clues.constants), kernel, blur)
 
@@ -133,7 +134,7 @@ def _as_published(clues: Clues, conditions: Conditions, monitor: Monitor) -> Est
     if unknown := conditions.options.kernel_size == "auto":
         size = paper.size_needed(clues, monitor.span(0, 0.2))
     if conditions.options.mode == "uniform":
-        kernel = _finished(paper.uniform(clues, size, rest), conditions)
+        kernel = _finished(paper.uniform(clues, size, rest), conditions, free_form=True)
         blur = description.of_kernel("irregular", kernel)
         return Estimate(findings.unjudged(blur), kernel, blur)
     size = min(clues.max_size, 2 * size + 1) if unknown else size
@@ -146,20 +147,22 @@ def _focal_length(conditions: Conditions) -> float:
     return conditions.options.focal_length or float(max(conditions.shape))
 
 
-def _finished(kernel: Tensor, conditions: Conditions) -> Tensor:
-    """Centre the kernel and give it its final frame.
+def _finished(kernel: Tensor, conditions: Conditions, free_form: bool) -> Tensor:
+    """Centre the kernel, so that the image stays in place, and give it its final frame.
 
-    Blur does not show where the sharp image lay. Centring to a fraction of a pixel keeps objects in
-    place, so that a movie does not jitter and a flipped image gives the flipped result.
+    Blur does not show where the sharp image lay, so a free form drifts by a random fraction of a
+    pixel. The other kernels have an origin, and move by fractions only to stop a movie's jitter.
     """
     kernel, size = kernels.trimmed(kernel), conditions.options.kernel_size
     size = len(kernel) if size == "auto" else size
-    if conditions.one_of_several:  # Cropping first keeps the frame from moving the centre again.
-        kernel = kernels.framed(kernel, size)
-    kernel = kernels.centred(kernels.framed(kernel, len(kernel) + 8))
-    if not conditions.one_of_several:
+    if conditions.one_of_several:
+        # Cropping first keeps the frame from moving the centre again.
+        kernel = kernels.centred(kernels.framed(kernels.framed(kernel, size), size + 8))
+    else:
+        kernel = kernels.centred(kernels.framed(kernel, len(kernel) + 8)) if free_form else kernel
         # A lopsided kernel in a tight frame keeps its tail rather than its centre.
+        kernel = kernels.framed(kernel, 2 * len(kernel) + 1)
         first, last = kernels.bounds(kernel, _EXPENDABLE_TAIL)
         spill = (-(size // 2) - first).clamp(min=0) - (last - size // 2).clamp(min=0)
-        kernel = kernels.moved(kernels.framed(kernel, 2 * len(kernel) + 1), spill.float())
+        kernel = kernels.moved(kernel, spill.float())
     return kernels.normalised(kernels.framed(kernel, size))

@@ -41,7 +41,7 @@ class _PrunedModel(UniformModel):
 
 def size_needed(clues: Clues, monitor: Monitor) -> int:
     """Return a side that holds the default method's free form."""
-    return min(clues.max_size, 2 * kernels.reach(free_form.grown(clues, monitor)) + 5)
+    return min(clues.max_size, 2 * kernels.reach(free_form.grown(clues, monitor)[0]) + 5)
 
 
 def uniform(clues: Clues, size: int, monitor: Monitor) -> Tensor:

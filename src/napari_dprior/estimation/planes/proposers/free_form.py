@@ -1,7 +1,7 @@
 """Grow a kernel of any shape from a dot, coarse to fine.
 
 A start that is too fine misses a long blur, and one that is too coarse mistakes the scene for
-blur. So pyramids start at several levels, and the score says which goes on.
+blur. So pyramids start at several levels, and the score says which go on.
 """
 
 from collections.abc import Callable
@@ -32,6 +32,8 @@ from napari_dprior.operators.uniform import UniformModel
 _FIRST_SIZE, _LEAST_SIDE = 3.5, 12
 _LAST_START = 4
 _LEVELS_BEFORE_SCORING = 2
+# A second kernel is close if its score trails by less, and different if it correlates less.
+_CLOSE_SCORE, _ALIKE = 2.0, 0.9
 # The L0 term prunes the faint ends of a longer kernel, so the refiner takes over from there.
 _LONGEST_FOR_L0 = 27
 
@@ -44,13 +46,14 @@ class _Growing:
 
 
 def from_pyramids(clues: Clues, monitor: Monitor) -> list[Candidate]:
-    """Propose the best free form, and any simple shape that it resembles."""
-    kernel = grown(clues, monitor)
-    return [Candidate(Source.FREE, kernel), *families.resembling(kernel, clues, monitor)]
+    """Propose the best free forms, and any simple shape that the first resembles."""
+    found = grown(clues, monitor)
+    free = [Candidate(Source.FREE, kernel) for kernel in found]
+    return [*free, *families.resembling(found[0], clues, monitor)]
 
 
-def grown(clues: Clues, monitor: Monitor) -> Tensor:
-    """Return the best free form, at full scale."""
+def grown(clues: Clues, monitor: Monitor) -> list[Tensor]:
+    """Return the best free form at full scale, and after it any other that is nearly as good."""
     finest, max_size = clues.level, clues.max_size
     top = min(
         coarsest_level(max_size, _FIRST_SIZE),
@@ -70,7 +73,7 @@ def grown(clues: Clues, monitor: Monitor) -> Tensor:
         monitor.report((1 - number / (top + 1)) ** 2, growing[0].kernel, growing[0].latent)
         if levels_to_spare(growing[0].kernel):
             break
-    return kernels.trimmed(kernels.at_full_scale(growing[0].kernel, scale_of(number)))
+    return [kernels.trimmed(kernels.at_full_scale(g.kernel, scale_of(number))) for g in growing]
 
 
 def _advanced(level: Level, clues: Clues, one: _Growing, check: Callable[[], None]) -> _Growing:
@@ -92,11 +95,21 @@ def _dot(size: int, device: torch.device) -> Tensor:
 
 
 def _survivors(growing: list[_Growing], clues: Clues, check: Callable[[], None]) -> list[_Growing]:
-    """Keep the best of the kernels that have had time to form, and all the younger."""
+    """Keep the best of the kernels that have had time to form, and all the younger.
+
+    A coarse level often ranks two different shapes wrongly, so a close second goes on too.
+    """
     formed = [one for one in growing if one.start - clues.level.number >= _LEVELS_BEFORE_SCORING]
     if len(formed) < 2:
         return growing
     candidates = [Candidate(Source.FREE, one.kernel) for one in formed]
     scorer = Scorer(clues, max(len(one.kernel) for one in formed), check)
-    best = int(scorer.scores(scorer.tried(candidates)).argmax())
-    return [formed[best], *growing[len(formed) :]]
+    scores = scorer.scores(scorer.tried(candidates))
+    first, *others = (-scores).argsort().tolist()
+    close = [
+        formed[n]
+        for n in others
+        if scores[n] > scores[first] - _CLOSE_SCORE
+        and kernels.likeness(formed[n].kernel, formed[first].kernel) < _ALIKE
+    ]
+    return [formed[first], *close[:1], *growing[len(formed) :]]

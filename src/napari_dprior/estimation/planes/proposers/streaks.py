@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy import fft, ndimage
+from scipy import fft, ndimage, stats
 from torch import Tensor
 
 from napari_dprior.operators import kernels
@@ -33,7 +33,9 @@ _ALIKE = 0.85
 _LEAST_COPIES, _LEAST_SHARE = 2, 0.2
 # The slenderness of a short streak, of a long one, and of all the copies together.
 _SLENDER, _TRAIL, _ALL_COPIES = 1.9, 4.0, 12.0
-_LAMP_RADIUS = 5
+_LAMP_RADIUS, _FAINT_REACH = 5, 24
+# As a share of the kernel's peak.
+_FAINTEST = 0.01
 _ITERATIONS = 60
 
 
@@ -72,8 +74,10 @@ def find(codes: Array, gamma: float) -> Streaks | None:
         copies = copies[np.argsort(-likeness[typical, copies])][:_MOST_FITTED]
         excess = (codes**gamma).mean(0) - background**gamma
         layers = np.stack([excess, codes.max(0) > _CLIPPED, background**gamma])
-        kernel = _fitted(_aligned(layers, [lights[n] for n in copies], shifts[typical, copies]))
-        if slenderness(kernel.numpy()) > max(_SLENDER, _ALL_COPIES / len(copies)):
+        patches = _aligned(layers, [lights[n] for n in copies], shifts[typical, copies])
+        # Only the bright parts may tell, since round lamps on like posts also share faint ones.
+        if slenderness(_fitted(patches).numpy()) > max(_SLENDER, _ALL_COPIES / len(copies)):
+            kernel = _fitted(_with_faint_parts(patches))
             return Streaks(covered, 2 * kernels.reach(kernel, 0.02), kernel)
     trails = [
         max(light.picture.shape)
@@ -121,10 +125,10 @@ def _compared(lights: list[_Light]) -> tuple[Array, Array]:
     return np.array(likeness), (np.array(places) + half) % shape - half
 
 
-def _aligned(layers: Array, lights: list[_Light], shifts: Array) -> Tensor:
+def _aligned(layers: Array, lights: list[_Light], shifts: Array) -> Array:
     """Cut the layers around each light, in register, and add one that says what is its own."""
     extent = np.array(lights[0].picture.shape)
-    side = fast_size(int(extent.max() * 1.2) + 4 * _LAMP_RADIUS)
+    side = int(extent.max() * 1.2) + 2 * _FAINT_REACH
     padded = np.pad(layers, [(0, 0), (2 * side,) * 2, (2 * side,) * 2])
     patches = []
     for light, shift in zip(lights, shifts, strict=True):
@@ -136,12 +140,35 @@ def _aligned(layers: Array, lights: list[_Light], shifts: Array) -> Tensor:
         top, left = (first + 2 * side).clip(0, np.array(padded.shape[1:]) - side)
         patch = padded[:, top : top + side, left : left + side]
         patches.append([*patch, ndimage.maximum_filter(own, 3)])
-    return torch.from_numpy(np.array(patches, np.float32))
+    return np.array(patches, np.float32)
 
 
-def _fitted(patches: Tensor) -> Tensor:
+def _with_faint_parts(patches: Array) -> Array:
+    """Give each light what most of them share.
+
+    Where the camera moved fast, a trail is too faint to be seen in one light alone.
+    """
+    excess, own = patches[:, 0], patches[:, -1]
+    shared = np.quantile(excess / (excess * own).sum((1, 2), keepdims=True).clip(1e-6), 0.3, 0)
+    clutter = stats.median_abs_deviation(shared, None, scale="normal")
+    level = np.median(shared) + max(3.5 * clutter, _FAINTEST * shared.max())
+    labels, _ = ndimage.label(shared >= min(level, shared.max()), np.ones((3, 3)))
+    trail = ndimage.maximum_filter(labels == labels.flat[shared.argmax()], 3)
+    return np.concatenate([patches[:, :-1], np.maximum(own, trail)[:, None]], 1)
+
+
+def _cropped(patches: Array) -> Array:
+    """Leave only as much room around the lights as a lamp needs."""
+    (box,) = ndimage.find_objects(patches[:, -1].max(0).astype(int))
+    patches = patches[:, :, *box]
+    side = fast_size(max(patches.shape[2:]) + 4 * _LAMP_RADIUS)
+    pads = [(2 * _LAMP_RADIUS, side - n - 2 * _LAMP_RADIUS) for n in patches.shape[2:]]
+    return np.pad(patches, [(0, 0), (0, 0), *pads])
+
+
+def _fitted(patches: Array) -> Tensor:
     """Explain every streak as one kernel times a small lamp, by blind Richardson-Lucy."""
-    excess, clipped, background, own = patches.unbind(1)
+    excess, clipped, background, own = torch.from_numpy(_cropped(patches)).unbind(1)
     seen = excess.clamp(min=0) * own
     shape = seen.shape[-2], seen.shape[-1]
     pedestal = 0.01 * seen.amax((1, 2), keepdim=True) + 0.1 * background
@@ -165,7 +192,7 @@ def _fitted(patches: Tensor) -> Tensor:
         factors = solver(lamps / flux).update(flux * kernel)[0]
         # A streak that has merged with a neighbour must not count for more than its one vote.
         kernel = kernels.normalised(kernel * factors.clamp(0, 2).mean(0))
-    return kernels.trimmed(kernels.pruned(kernel[1:, 1:], 0.01, 0.01))
+    return kernels.trimmed(kernels.pruned(kernel[1:, 1:], _FAINTEST, 0.01))
 
 
 def slenderness(picture: Array) -> float:
