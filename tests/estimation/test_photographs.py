@@ -13,6 +13,7 @@ from napari_dprior import deblur, deconvolve
 from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.estimation.planes import photographs
+from napari_dprior.estimation.planes.proposers import streaks
 from napari_dprior.estimation.verdict import Verdict
 from napari_dprior.formats import reading
 from napari_dprior.operators import kernels
@@ -103,6 +104,14 @@ def test_a_streak_with_a_bright_head_is_measured_by_its_whole_length():
     found = deblur(photograph)
     assert (found.verdict, found.blur_kind) == ("deblurred", "irregular")
     assert found.blur_size == pytest.approx(36, abs=5)
+
+
+def test_a_streak_keeps_the_tail_that_is_too_faint_in_any_one_light():
+    trail = np.zeros((45, 45))
+    trail[22, 10:20], trail[2:22, 19] = 1, 0.07
+    trail = ndimage.gaussian_filter(trail / trail.sum(), 0.6)
+    found = streaks.find(scenes.blur(night(2), trail, 0.001)[None], 1)
+    assert kernels.extent(found.kernel) == pytest.approx(22, abs=3)
 
 
 def test_sharp_lights_are_left_alone():

@@ -16,6 +16,7 @@ from napari_dprior.estimation.planes import search
 from napari_dprior.estimation.planes.candidate import Candidate, Source
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.grey import finest_level
+from napari_dprior.estimation.planes.proposers import free_form
 from napari_dprior.estimation.planes.score import Scorer
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.networks.classifier import Classifier
@@ -75,6 +76,21 @@ def test_no_free_form_is_sought_under_a_plain_lens(monkeypatch):
     assert (
         deblur(scenes.counted(scenes.filaments(), scenes.lens(0.3), 200)[0]).verdict == "deblurred"
     )
+
+
+def test_a_free_form_leaves_the_image_in_place_to_a_fraction_of_a_pixel(result):
+    middle = np.array(result.kernel.shape) // 2
+    np.testing.assert_allclose(ndimage.center_of_mass(result.kernel), middle, atol=0.03)
+
+
+@pytest.mark.parametrize(("lag", "seed", "kept"), [(1, 1, 2), (3, 1, 1), (1, 3, 1)])
+def test_a_second_start_goes_on_if_it_is_close_and_of_another_shape(lag, seed, kept, monkeypatch):
+    monkeypatch.setattr(Scorer, "scores", lambda *_: np.array([-lag, 0.0]))
+    pixels = np.float32(scenes.shaken(96))[None]
+    level = finest_level(Calibration.measure(pixels, False, CPU), pixels, CPU)
+    second, best = (free_form._Growing(4, torch.tensor(scenes.shake(13, n))) for n in (seed, 3))
+    left = free_form._survivors([second, best], Clues(level, 31, Networks(CPU)), lambda: None)
+    assert list(map(id, left)) == [id(best), id(second)][:kept]
 
 
 def test_the_candidates_and_their_scores_are_logged(caplog):

@@ -121,6 +121,20 @@ def test_centred_kernel_keeps_its_shape():
     )
 
 
+def test_centring_does_not_soften_a_thin_trail():
+    trail = np.zeros((21, 21), np.float32)
+    trail[6:15, 10], trail[14, 10:15] = 1, 1
+    kernel = kernels.normalised(torch.tensor(ndimage.gaussian_filter(trail, 0.5, truncate=2)))
+
+    def variance(kernel):
+        places = np.indices(kernel.shape).reshape(2, -1)
+        return np.trace(np.cov(places, aweights=kernel.numpy().ravel(), ddof=0))
+
+    # Linear interpolation alone would add up to a quarter of a square pixel along each axis.
+    assert (kernels.centroid(kernel) % 1 - 0.5).abs().max() < 0.3
+    assert variance(kernels.centred(kernel)) - variance(kernel) < 0.2
+
+
 @pytest.mark.parametrize("shape", [(5, 5), (4, 4), (3, 6)])
 def test_a_kernel_of_any_shape_is_normalised_even_if_empty(shape):
     for kernel in (torch.ones(shape), torch.zeros(shape)):

@@ -11,10 +11,10 @@ from typing import TypeVar
 import psutil
 import torch
 
-from napari_dprior.operators.memory import keep_freed_memory
-
 Outcome = TypeVar("Outcome")
 CPU = torch.device("cpu")
+# Of the arrays that glibc can be taught to keep.
+_MOST_BYTES_KEPT = 2**25 - 2**16
 # A build without a device asserts or fails to import; a missing operator raises the others.
 _DEVICE_ERRORS = (AssertionError, ImportError, RuntimeError, TypeError)
 _LOCK = threading.Lock()
@@ -83,7 +83,7 @@ def single_precision() -> Iterator[None]:
 def run_on(name: str, work: Callable[[torch.device], Outcome]) -> Outcome:
     """Do `work` on the named device, or on the CPU if that fails."""
     device = resolve(name)
-    keep_freed_memory()
+    _keep_freed_memory()
     with torch.inference_mode(False), torch.no_grad(), single_precision():
         if device.type != "cpu":
             try:
@@ -105,3 +105,12 @@ def run_on(name: str, work: Callable[[torch.device], Outcome]) -> Outcome:
                     "it as a dask or zarr array so that it is done tile by tile."
                 ) from error
             raise
+
+
+def _keep_freed_memory() -> None:
+    """Stop Linux's allocator from returning every temporary array of some megabytes at once.
+
+    glibc raises its limits for that to the size of the largest array freed so far (see "dynamic
+    mmap threshold" in mallopt(3)). Until then, an inverse FFT can take three times as long.
+    """
+    torch.empty(_MOST_BYTES_KEPT, dtype=torch.uint8)

@@ -16,8 +16,6 @@ from torch import Tensor
 from napari_dprior.array_types import Index, Pixels
 
 _CACHED_VALUES = 2**19
-# Of the arrays that glibc can be taught to keep.
-_MOST_BYTES_KEPT = 2**25 - 2**16
 
 
 class Recycler:
@@ -45,12 +43,3 @@ def slabs(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     first = tensors[0]
     count = math.ceil(_CACHED_VALUES / first[0].numel()) if first.is_cpu else len(first)
     return zip(*(tensor.split(count) for tensor in tensors), strict=True)
-
-
-def keep_freed_memory() -> None:
-    """Stop Linux's allocator from returning every temporary array of some megabytes at once.
-
-    glibc raises its limits for that to the size of the largest array freed so far (see "dynamic
-    mmap threshold" in mallopt(3)). Until then, an inverse FFT can take three times as long.
-    """
-    torch.empty(_MOST_BYTES_KEPT, dtype=torch.uint8)

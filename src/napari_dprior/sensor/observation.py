@@ -49,8 +49,8 @@ class Observation:
         misfit = torch.sub(self.values, expected, out=out)
         if self.unsaturated is self.measured:
             return misfit.mul_(self.measured)
-        excess = misfit.clamp(max=0)
-        return misfit.clamp_(min=0).mul_(self.measured).addcmul_(excess, self.unsaturated)
+        excess, shortfall = misfit.clamp(max=0), misfit.clamp(min=0)
+        return torch.addcmul(shortfall.mul_(self.measured), excess, self.unsaturated, out=out)
 
     def weighted(self, weights: Tensor) -> "Observation":
         """Count each value's misfit by a weight from 0 to 1."""

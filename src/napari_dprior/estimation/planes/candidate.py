@@ -37,3 +37,8 @@ class Candidate:
     """The deviation in pixels that the objects were taken to have, if it was cut from spots."""
     besides_spots: float = 1.0
     """The share of the image's signal that copies of those spots leave unexplained."""
+
+    @property
+    def free_form(self) -> bool:
+        """Tell whether its pixels were solved for one by one, from the start or by refining."""
+        return self.source is Source.FREE or self.steps > 0

@@ -10,7 +10,6 @@ from napari_dprior.estimation import description, verdict
 from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Estimate
 from napari_dprior.estimation.optics_prior import OpticsPrior
 from napari_dprior.estimation.planes import findings, nonuniform, paper, photographs
-from napari_dprior.estimation.planes.candidate import Source
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.grey import finest_level
 from napari_dprior.estimation.planes.proposers.streaks import Streaks
@@ -108,7 +107,7 @@ def _uniform(
     def decided(clues: Clues, monitor: Monitor) -> Estimate:
         ranking = search(clues, monitor)
         kernel = ranking.kernel(ranking.gains(clues.level), clues.constants.temperature)
-        kernel = _finished(kernel, conditions, ranking.best.candidate.source is Source.FREE)
+        kernel = _finished(kernel, conditions, ranking.best.candidate.free_form)
         blur = findings.described(ranking, kernel, clues.constants)
         return Estimate(findings.of_margin(ranking.margin, blur, clues.constants), kernel, blur)
 

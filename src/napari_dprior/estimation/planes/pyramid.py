@@ -125,6 +125,13 @@ def size_at(size: int, number: int) -> int:
     return max(3, math.ceil(size * scale_of(number)) | 1)
 
 
+def kernel_at(kernel: Tensor, number: int) -> Tensor:
+    """Return a kernel of the finest level as it looks at another."""
+    if number == 0:
+        return kernel
+    return kernels.magnified(kernel, scale_of(number), size_at(len(kernel), number))
+
+
 def coarsest_level(size: int, least: float) -> int:
     """Return the last level at which a kernel is still `least` px wide."""
     return max(0, int(math.log(size / least, LEVEL_RATIO)))

@@ -12,7 +12,13 @@ from torch import Tensor
 from napari_dprior.estimation.planes import refinement
 from napari_dprior.estimation.planes.candidate import Candidate
 from napari_dprior.estimation.planes.clues import Clues
-from napari_dprior.estimation.planes.pyramid import alternate, levels_to_spare, scale_of, size_at
+from napari_dprior.estimation.planes.pyramid import (
+    alternate,
+    kernel_at,
+    levels_to_spare,
+    scale_of,
+    size_at,
+)
 from napari_dprior.operators import kernels
 from napari_dprior.operators.uniform import UniformModel
 
@@ -51,7 +57,7 @@ class _Work:
         self._frame, self._check = size_at(clues.max_size, self._number) + 4, check
 
     def shrunk(self, kernel: Tensor) -> Tensor:
-        return kernels.magnified(kernel, scale_of(self._number), size_at(len(kernel), self._number))
+        return kernel_at(kernel, self._number)
 
     def stepped(self, kernel: Tensor, turn: int) -> Tensor:
         return refinement.stepped(

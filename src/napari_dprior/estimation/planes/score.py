@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from napari_dprior.estimation.planes.candidate import Candidate, Source
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.constants import Constants
-from napari_dprior.estimation.planes.pyramid import scale_of, size_at
+from napari_dprior.estimation.planes.pyramid import kernel_at, size_at
 from napari_dprior.estimation.planes.trial import Trials, spread_of_edges
 from napari_dprior.operators import kernels
 
@@ -73,7 +73,7 @@ class Scorer:
         """Measure each candidate's terms."""
         if not candidates:
             return []
-        shapes = [self._shrunk(candidate.kernel) for candidate in candidates]
+        shapes = [kernel_at(candidate.kernel, self._levels) for candidate in candidates]
         stack = torch.stack([kernels.framed(shape, max(map(len, shapes))) for shape in shapes])
         spectrum = self._likelihood.spectrum
         misfits = spectrum.misfits(stack).minimum(spectrum.misfits(stack, _KERNEL_ERROR))
@@ -94,11 +94,6 @@ class Scorer:
         for trial, score in zip(trials, found, strict=True):
             _LOG.debug("%s: %.2f from %s", trial.candidate.source.value, score, trial.terms)
         return found
-
-    def _shrunk(self, kernel: torch.Tensor) -> torch.Tensor:
-        if not self._levels:
-            return kernel
-        return kernels.magnified(kernel, scale_of(self._levels), size_at(len(kernel), self._levels))
 
     def _seen(self, shapes: Sequence[torch.Tensor]) -> torch.Tensor:
         self._check()

@@ -75,10 +75,12 @@ def find(codes: Array, gamma: float) -> Streaks | None:
         excess = (codes**gamma).mean(0) - background**gamma
         layers = np.stack([excess, codes.max(0) > _CLIPPED, background**gamma])
         patches = _aligned(layers, [lights[n] for n in copies], shifts[typical, copies])
-        # Only the bright parts may tell, since round lamps on like posts also share faint ones.
-        if slenderness(_fitted(patches).numpy()) > max(_SLENDER, _ALL_COPIES / len(copies)):
+        # Only the bright parts count as proof of blur. The faint ones may be the scene, as where
+        # round lamps stand on like posts, so they serve only to propose a kernel.
+        bright = _fitted(patches)
+        if slenderness(bright.numpy()) > max(_SLENDER, _ALL_COPIES / len(copies)):
             kernel = _fitted(_with_faint_parts(patches))
-            return Streaks(covered, 2 * kernels.reach(kernel, 0.02), kernel)
+            return Streaks(covered, 2 * kernels.reach(bright, 0.02), kernel)
     trails = [
         max(light.picture.shape)
         for light in lights
