@@ -120,13 +120,24 @@ def test_a_field_of_nothing_but_spots_is_taken_for_pictures_of_the_blur():
     assert scenes.gain(deblur(counts).latent, counts, truth) > 5
 
 
-def test_small_print_needs_the_l0_term_as_well_as_the_refiner():
+def small_print():
     page = Image.new("1", (200, 160), 1)
     lines = "Blind deblurring of small print,\nwith 3 jumpy words, quartz\n"
     lines += "& vexing fog in Illinois\n"
     ImageDraw.Draw(page).text((6, 4), 3 * lines, 0, ImageFont.load_default(13))
-    blurred = scenes.blur(sharp := np.float32(page), scenes.shake(17, 2), 0.002)
+    return np.float32(page)
+
+
+def test_small_print_needs_the_l0_term_as_well_as_the_refiner():
+    blurred = scenes.blur(sharp := small_print(), scenes.shake(17, 2), 0.002)
     assert scenes.gain(deblur(blurred).latent, blurred, sharp) > 4
+
+
+def test_print_stays_on_its_pixels_though_the_kernel_is_off_centre():
+    kernel = np.zeros((11, 11))
+    kernel[2:10, 5], kernel[9, 2:6] = 1, 1
+    latent = deblur(scenes.blur(small_print(), kernel / kernel.sum(), 0.002)).latent
+    assert np.mean((latent > 0.25) & (latent < 0.75)) < 0.08  # Centred, 0.12 are grey.
 
 
 def test_the_kernel_of_a_lens_with_coma_is_lopsided_the_same_way():

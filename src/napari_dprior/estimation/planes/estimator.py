@@ -15,12 +15,15 @@ from napari_dprior.estimation.planes.grey import finest_level
 from napari_dprior.estimation.planes.proposers.streaks import Streaks
 from napari_dprior.estimation.planes.pyramid import Level
 from napari_dprior.estimation.planes.search import search
+from napari_dprior.estimation.planes.trial import Trials
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.operators import kernels
 
 MAX_AUTO_SIZE = 151
 _EXPENDABLE_TAIL = 0.004
+# Nineteen in twenty simulated photographs stay under this.
+_COST_OF_MOVING = 0.006
 
 
 def estimate_kernel(
@@ -107,7 +110,8 @@ def _uniform(
     def decided(clues: Clues, monitor: Monitor) -> Estimate:
         ranking = search(clues, monitor)
         kernel = ranking.kernel(ranking.gains(clues.level), clues.constants.temperature)
-        kernel = _finished(kernel, conditions, ranking.best.candidate.free_form)
+        adrift = ranking.best.candidate.free_form and not _tied_to_pixels(kernel, clues.level)
+        kernel = _finished(kernel, conditions, adrift)
         blur = findings.described(ranking, kernel, clues.constants)
         return Estimate(findings.of_margin(ranking.margin, blur, clues.constants), kernel, blur)
 
@@ -133,7 +137,8 @@ def _as_published(clues: Clues, conditions: Conditions, monitor: Monitor) -> Est
     if unknown := conditions.options.kernel_size == "auto":
         size = paper.size_needed(clues, monitor.span(0, 0.2))
     if conditions.options.mode == "uniform":
-        kernel = _finished(paper.uniform(clues, size, rest), conditions, free_form=True)
+        kernel = paper.uniform(clues, size, rest)
+        kernel = _finished(kernel, conditions, not _tied_to_pixels(kernel, clues.level))
         blur = description.of_kernel("irregular", kernel)
         return Estimate(findings.unjudged(blur), kernel, blur)
     size = min(clues.max_size, 2 * size + 1) if unknown else size
@@ -146,11 +151,16 @@ def _focal_length(conditions: Conditions) -> float:
     return conditions.options.focal_length or float(max(conditions.shape))
 
 
-def _finished(kernel: Tensor, conditions: Conditions, free_form: bool) -> Tensor:
+def _tied_to_pixels(kernel: Tensor, level: Level) -> bool:
+    """Tell a scene whose edges lie between pixels, as in print, and would blur if it moved."""
+    return Trials(level, kernels.extent(kernel)).cost_of_moving(kernel) > _COST_OF_MOVING
+
+
+def _finished(kernel: Tensor, conditions: Conditions, adrift: bool) -> Tensor:
     """Centre the kernel, so that the image stays in place, and give it its final frame.
 
-    Blur does not show where the sharp image lay, so a free form drifts by a random fraction of a
-    pixel. The other kernels have an origin, and move by fractions only to stop a movie's jitter.
+    Blur seldom shows where the sharp image lay, so a free form is `adrift` by a random fraction of
+    a pixel. The other kernels have an origin, and move by fractions only to stop a movie's jitter.
     """
     kernel, size = kernels.trimmed(kernel), conditions.options.kernel_size
     size = len(kernel) if size == "auto" else size
@@ -158,7 +168,7 @@ def _finished(kernel: Tensor, conditions: Conditions, free_form: bool) -> Tensor
         # Cropping first keeps the frame from moving the centre again.
         kernel = kernels.centred(kernels.framed(kernels.framed(kernel, size), size + 8))
     else:
-        kernel = kernels.centred(kernels.framed(kernel, len(kernel) + 8)) if free_form else kernel
+        kernel = kernels.centred(kernels.framed(kernel, len(kernel) + 8)) if adrift else kernel
         # A lopsided kernel in a tight frame keeps its tail rather than its centre.
         kernel = kernels.framed(kernel, 2 * len(kernel) + 1)
         first, last = kernels.bounds(kernel, _EXPENDABLE_TAIL)

@@ -127,7 +127,8 @@ def _scores_by_place(
 ) -> np.ndarray:
     """Return ``(places, grids)``: the score of each grid's kernel in several parts of the image."""
     size = max(grid.shape[-1] for grid in grids)
-    side = max(_LEAST_PLACE, 3 * size)
+    # The first grid sets the side. A uniform kernel that has gathered clutter is too large.
+    side = max(_LEAST_PLACE, 3 * grids[0].shape[-1], 3 * size // 2)
 
     def scored(middle: tuple[float, float], check: Callable[[], None]) -> np.ndarray:
         there = [grid[int(middle[0] * len(grid)), int(middle[1] * grid.shape[1])] for grid in grids]

@@ -12,6 +12,7 @@ from napari_dprior.estimation.planes.reduction import informative
 from napari_dprior.networks.classifier import STRIDE, Classifier
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.operators.fourier import (
+    frequencies,
     gradient,
     irfft,
     laplacian,
@@ -72,11 +73,22 @@ class Trials:
 
     def restored(self, kernels: Sequence[Tensor]) -> Tensor:
         """Return ``(kernels, planes, 1, h, w)`` restorations."""
+        return self._periodic(kernels)[self._inner]
+
+    def cost_of_moving(self, kernel: Tensor) -> float:
+        """Return how much the restored edges spread when they are moved by half a pixel."""
+        shape, restored = self._observed.shape, self._periodic([kernel])
+        down, across = frequencies(shape, restored.device)
+        moved = irfft(rfft(restored) * torch.exp(0.5j * (down + across)), shape)
+        here, there = spread_of_edges(torch.cat([restored, moved])[self._inner])
+        return float(there - here)
+
+    def _periodic(self, kernels: Sequence[Tensor]) -> Tensor:
         shape = self._observed.shape
         otfs = [transfer(framed(k, min(len(k), min(shape) - 1)), shape) for k in kernels]
         blur = UniformBlur(torch.stack(otfs)[:, None, None], shape)
         filled = filled_in(self._observed, blur, _damping(blur, self._noise), self._rounds)
-        return wiener(filled, blur, self._noise)[self._inner]
+        return wiener(filled, blur, self._noise)
 
     def opinions(self, restored: Tensor, classifier: Classifier) -> Tensor:
         """Return ``(kernels, 2)``: each one's apparent error in dB, and its logit of blur."""
