@@ -12,8 +12,9 @@ from napari_dprior.operators.fourier import fast_size
 from napari_dprior.operators.memory import Recycler
 
 # In voxels. Light from further outside the stack is a smooth haze, which this margin can imitate.
-# With it, the usual sides, which are powers of two, still have small frames that transform fast.
-_AMPLE_MARGIN = (16, 28, 28)
+# Dense widefield specimens lose detail with fewer planes. Across, it leaves the usual sides, which
+# are powers of two, in small frames that transform fast.
+_AMPLE_MARGIN = (20, 28, 28)
 _ENCLOSED_LIGHT = 0.97
 # Of each half of a PSF.
 _FADING_SHARE = 0.25
