@@ -13,7 +13,7 @@ import torch
 
 Outcome = TypeVar("Outcome")
 CPU = torch.device("cpu")
-# Of the arrays that glibc can be taught to keep.
+# Just under the largest array that glibc's allocator will keep for reuse.
 _MOST_BYTES_KEPT = 2**25 - 2**16
 # A build without a device asserts or fails to import; a missing operator raises the others.
 _DEVICE_ERRORS = (AssertionError, ImportError, RuntimeError, TypeError)

@@ -65,6 +65,12 @@ def frequencies(shape: Shape, device: torch.device) -> tuple[Tensor, Tensor]:
     return 2 * torch.pi * rows, 2 * torch.pi * torch.fft.rfftfreq(shape[1], device=device)
 
 
+def shifted_spectrum(image: Tensor, shift: Tensor) -> Tensor:
+    """Return the half spectrum of a periodic image that is moved down and across by `shift`."""
+    down, across = frequencies(shape_of(image), image.device)
+    return rfft(image) * torch.exp(-1j * (down * shift[0] + across * shift[1]))
+
+
 @functools.lru_cache(maxsize=32)
 def laplacian(shape: Shape, device: torch.device) -> Tensor:
     """Return the spectrum of ``gradient_adjoint(gradient(.))``."""

@@ -10,7 +10,7 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.operators.fourier import frequencies, irfft, rfft, shape_of
+from napari_dprior.operators.fourier import frequencies, irfft, rfft, shape_of, shifted_spectrum
 
 LEVEL_RATIO = math.sqrt(2)
 """Magnification from one level of the pyramid to the next."""
@@ -122,7 +122,7 @@ def centred(kernel: Tensor) -> Tensor:
     kernel = moved(kernel, -centroid(kernel))
     shape, shift = shape_of(kernel), centroid(kernel)
     down, across = frequencies(shape, kernel.device)
-    wanted = rfft(kernel) * torch.exp(1j * (down * shift[0] + across * shift[1]))
+    wanted = shifted_spectrum(kernel, -shift)
     # An exact shift has negative ripples, and cutting them off would soften the kernel. So fit a
     # non-negative one, most closely at the low frequencies, where images have their power.
     weights = 1 / (1 + (down.square() + across.square()) / _TELLING_FREQUENCY**2)

@@ -12,8 +12,8 @@ from napari_dprior.operators.fourier import fast_size
 from napari_dprior.operators.memory import Recycler
 
 # In voxels. Light from further outside the stack is a smooth haze, which this margin can imitate.
-# Dense widefield specimens lose detail with fewer planes. Across, it leaves the usual sides, which
-# are powers of two, in small frames that transform fast.
+# Dense widefield specimens lose detail with fewer planes. Along y and x, a power of two plus this
+# margin lies just under a size whose FFT is fast.
 _AMPLE_MARGIN = (20, 28, 28)
 _ENCLOSED_LIGHT = 0.97
 # Of each half of a PSF.

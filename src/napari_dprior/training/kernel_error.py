@@ -12,8 +12,8 @@ from napari_dprior.operators.fourier import (
     irfft,
     laplacian,
     power,
-    rfft,
     shape_of,
+    shifted_spectrum,
     transfer,
 )
 
@@ -102,8 +102,7 @@ class Truth:
 def edge_error(latent: Tensor, sharp: Tensor, shift: Tensor) -> Tensor:
     """Return the mean squared error of a latent image's edges, given its kernel's shift."""
     shape = shape_of(sharp)
-    down, across = frequencies(shape, sharp.device)
-    moved = irfft(rfft(sharp) * torch.exp(-1j * (down * shift[0] + across * shift[1])), shape)
+    moved = irfft(shifted_spectrum(sharp, shift), shape)
     rim = min(min(shape) // 3, 3 + int(shift.abs().max()))
     error = (latent - moved)[..., rim:-rim, rim:-rim]
     return error.diff(dim=2).square().mean() + error.diff(dim=3).square().mean()

@@ -22,7 +22,7 @@ from napari_dprior.operators import kernels
 
 MAX_AUTO_SIZE = 151
 _EXPENDABLE_TAIL = 0.004
-# Nineteen in twenty simulated photographs stay under this.
+# In simulation, about 95% of photographs stay under this.
 _COST_OF_MOVING = 0.006
 
 
@@ -110,8 +110,7 @@ def _uniform(
     def decided(clues: Clues, monitor: Monitor) -> Estimate:
         ranking = search(clues, monitor)
         kernel = ranking.kernel(ranking.gains(clues.level), clues.constants.temperature)
-        adrift = ranking.best.candidate.free_form and not _tied_to_pixels(kernel, clues.level)
-        kernel = _finished(kernel, conditions, adrift)
+        kernel = _finished(kernel, clues.level, conditions, ranking.best.candidate.free_form)
         blur = findings.described(ranking, kernel, clues.constants)
         return Estimate(findings.of_margin(ranking.margin, blur, clues.constants), kernel, blur)
 
@@ -138,7 +137,7 @@ def _as_published(clues: Clues, conditions: Conditions, monitor: Monitor) -> Est
         size = paper.size_needed(clues, monitor.span(0, 0.2))
     if conditions.options.mode == "uniform":
         kernel = paper.uniform(clues, size, rest)
-        kernel = _finished(kernel, conditions, not _tied_to_pixels(kernel, clues.level))
+        kernel = _finished(kernel, clues.level, conditions, free_form=True)
         blur = description.of_kernel("irregular", kernel)
         return Estimate(findings.unjudged(blur), kernel, blur)
     size = min(clues.max_size, 2 * size + 1) if unknown else size
@@ -152,23 +151,25 @@ def _focal_length(conditions: Conditions) -> float:
 
 
 def _tied_to_pixels(kernel: Tensor, level: Level) -> bool:
-    """Tell a scene whose edges lie between pixels, as in print, and would blur if it moved."""
+    """Tell a scene whose edges follow the pixel grid, as printed text does: a shift blurs them."""
     return Trials(level, kernels.extent(kernel)).cost_of_moving(kernel) > _COST_OF_MOVING
 
 
-def _finished(kernel: Tensor, conditions: Conditions, adrift: bool) -> Tensor:
+def _finished(kernel: Tensor, level: Level, conditions: Conditions, free_form: bool) -> Tensor:
     """Centre the kernel, so that the image stays in place, and give it its final frame.
 
-    Blur seldom shows where the sharp image lay, so a free form is `adrift` by a random fraction of
-    a pixel. The other kernels have an origin, and move by fractions only to stop a movie's jitter.
+    Blur seldom shows where the sharp image lay, so a free form drifts by a random fraction of a
+    pixel. The other kernels have an origin, and move by fractions only to stop a movie's jitter.
     """
-    kernel, size = kernels.trimmed(kernel), conditions.options.kernel_size
+    found, size = kernel, conditions.options.kernel_size
+    kernel = kernels.trimmed(found)
     size = len(kernel) if size == "auto" else size
     if conditions.one_of_several:
         # Cropping first keeps the frame from moving the centre again.
         kernel = kernels.centred(kernels.framed(kernels.framed(kernel, size), size + 8))
     else:
-        kernel = kernels.centred(kernels.framed(kernel, len(kernel) + 8)) if adrift else kernel
+        if free_form and not _tied_to_pixels(found, level):
+            kernel = kernels.centred(kernels.framed(kernel, len(kernel) + 8))
         # A lopsided kernel in a tight frame keeps its tail rather than its centre.
         kernel = kernels.framed(kernel, 2 * len(kernel) + 1)
         first, last = kernels.bounds(kernel, _EXPENDABLE_TAIL)

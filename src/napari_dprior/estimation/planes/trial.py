@@ -12,11 +12,11 @@ from napari_dprior.estimation.planes.reduction import informative
 from napari_dprior.networks.classifier import STRIDE, Classifier
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.operators.fourier import (
-    frequencies,
     gradient,
     irfft,
     laplacian,
     rfft,
+    shifted_spectrum,
     squared_length,
     transfer,
 )
@@ -78,8 +78,7 @@ class Trials:
     def cost_of_moving(self, kernel: Tensor) -> float:
         """Return how much the restored edges spread when they are moved by half a pixel."""
         shape, restored = self._observed.shape, self._periodic([kernel])
-        down, across = frequencies(shape, restored.device)
-        moved = irfft(rfft(restored) * torch.exp(0.5j * (down + across)), shape)
+        moved = irfft(shifted_spectrum(restored, restored.new_full((2,), -0.5)), shape)
         here, there = spread_of_edges(torch.cat([restored, moved])[self._inner])
         return float(there - here)
 
