@@ -9,10 +9,11 @@ import numpy as np
 from napari_dprior.simulation.drawings import drawing
 from napari_dprior.simulation.kernels import Array
 from napari_dprior.simulation.patches import SharpImages
-from napari_dprior.simulation.phantoms import phantom
+from napari_dprior.simulation.phantoms import colony, phantom
 from napari_dprior.simulation.split import held_out, weighted
 
 MICROGRAPH_FOLDER = "micro"
+_COLONIES = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Corpus:
         return cls(
             pictures,
             weighted(micrographs or planes, lambda path: path.stem.partition("_")[0]),
-            SharpImages([phantom(rng) for _ in range(drawn)]),
+            SharpImages([_phantom(seed, number) for number in range(drawn)]),
             SharpImages([drawing(rng) for _ in range(1 + drawn // 10)]),
         )
 
@@ -63,3 +64,8 @@ class Corpus:
             return self.phantoms.crop(rng, int(rng.random() < 0.15), side)
         source = self.micrographs if draw < 0.9 else self.pictures
         return source.crop(rng, rng.choice(3, p=(0.55, 0.3, 0.15)), side)
+
+
+def _phantom(seed: int, number: int) -> Array:
+    rng = np.random.default_rng([seed, number, 1])
+    return colony(rng) if rng.random() < _COLONIES else phantom(rng)
