@@ -22,6 +22,7 @@ from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.simulation.patches import rescale
 
 SCALES = (1, 2, 4, 8, 16)
+LEAST_SIDE = 16
 
 
 def error_ratios(axes: plt.Axes, saved: Path) -> None:
@@ -43,13 +44,14 @@ def accuracy(axes: plt.Axes, folder: Path) -> None:
         for case in cases.load(folder)
         for image, blurred in ((case.blurred, True), (case.sharp, False))
     ]
+    scales = [n for n in SCALES if min(min(x.shape) for x, _ in images) >= n * LEAST_SIDE]
     for model in weight_files.BUNDLED_CLASSIFIERS:
         shares = [
             np.mean([(blur_map(rescale(x, 1 / n), model=model).score > 0) == y for x, y in images])
-            for n in SCALES
+            for n in scales
         ]
-        print(model, *(f"1/{n}: {share:.1%}" for n, share in zip(SCALES, shares, strict=True)))
-        axes.plot([f"1/{n}" if n > 1 else "1" for n in SCALES], shares, "o-", label=model)
+        print(model, *(f"1/{n}: {share:.1%}" for n, share in zip(scales, shares, strict=True)))
+        axes.plot([f"1/{n}" if n > 1 else "1" for n in scales], shares, "o-", label=model)
     axes.set(xlabel="scale", ylabel="classifier accuracy", ylim=(0.45, 1.02))
     axes.legend()
 

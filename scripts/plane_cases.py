@@ -69,6 +69,8 @@ GROUPS = {
     "large blurs": (planes.large_blur, 360, 60),
     "clear shake": (planes.clear_shake, SIDE, 80),
     "puncta": (planes.puncta, SIDE, 50),
+    "faint cells": (planes.faint_cell, SIDE, 80),
+    "busy streets": (planes.busy_street, SIDE, 60),
 }
 """Each group's problems, their side and their count. Its numbers start at a multiple of `GROUP`."""
 

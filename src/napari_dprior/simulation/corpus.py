@@ -9,11 +9,10 @@ import numpy as np
 from napari_dprior.simulation.drawings import drawing
 from napari_dprior.simulation.kernels import Array
 from napari_dprior.simulation.patches import SharpImages
-from napari_dprior.simulation.phantoms import colony, phantom
+from napari_dprior.simulation.phantoms import colony, phantom, speckled_cell
 from napari_dprior.simulation.split import held_out, weighted
 
 MICROGRAPH_FOLDER = "micro"
-_COLONIES = 0.1
 
 
 @dataclass(frozen=True)
@@ -68,4 +67,5 @@ class Corpus:
 
 def _phantom(seed: int, number: int) -> Array:
     rng = np.random.default_rng([seed, number, 1])
-    return colony(rng) if rng.random() < _COLONIES else phantom(rng)
+    kinds = phantom, colony, speckled_cell
+    return kinds[rng.choice(len(kinds), p=(0.76, 0.1, 0.14))](rng)

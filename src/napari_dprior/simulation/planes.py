@@ -77,6 +77,18 @@ def soft_specimen(rng: np.random.Generator, corpus: Corpus, side: int) -> Proble
     return _of_scene(rng, scene, side)
 
 
+def faint_cell(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
+    """Return puncta in a cell's glow, at so few photons that they may not show the blur."""
+    kind = str(rng.choice(["lens", "drift", "none"], p=(0.55, 0.1, 0.35)))
+    name, kernel = _named_kernel(rng, kind, side // 4)
+    scene, inner = phantoms.speckled_cell(rng), np.s_[40 : 40 + side, 40 : 40 + side]
+    light = detectors.light_from(scene, kernel)
+    top = max(float(np.percentile(light[inner], 99.8)), 0.02)
+    sharp, clean = (np.asarray(plane[inner] / top, np.float32) for plane in (scene, light))
+    seen = detectors.counted(rng, clean, log_uniform(rng, 2, 60)).values
+    return Problem(kind, kernel, Scenario(seen, sharp, clean, float(np.std(seen - clean))), name)
+
+
 def _of_scene(rng: np.random.Generator, scene: Array, side: int) -> Problem:
     images = SharpImages([scene])
     kind = str(rng.choice(["lens", "drift", "none"], p=(0.7, 0.15, 0.15)))
@@ -125,6 +137,28 @@ def night(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
     light = corpus.anything(rng, side).clip(0) ** detectors.GAMMA * log_uniform(rng, 0.04, 0.5)
     for _ in range(rng.integers(2, 5)):
         light = with_lamps(rng, light)
+    return _photographed(rng, light, name, kernel)
+
+
+def busy_street(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
+    """Return a night whose distant lights show the shake, and whose scene hardly does.
+
+    The aperture is wide open, so most of the scene is soft, and parts of it move.
+    """
+    name, kernel = _named_kernel(rng, "shake", side // 6)
+    scene = ndimage.gaussian_filter(corpus.anything(rng, side).clip(0), rng.uniform(0.3, 2.2))
+    moved = ndimage.uniform_filter1d(scene, int(rng.integers(3, 16)), int(rng.integers(2)))
+    grid, count = Grid((side, side)), int(rng.integers(4, 14))
+    scene = np.where(grid.smooth_noise(rng, 25) > rng.uniform(0, 2), moved, scene)
+    lights = grid.dots(
+        grid.random_points(rng, count), rng.uniform(0.3, 1, count), rng.uniform(0.6, 1.2)
+    )
+    lights *= log_uniform(rng, 0.5, 3) / detectors.light_from(lights, kernel).max()
+    light = scene**detectors.GAMMA * log_uniform(rng, 0.02, 0.3) + lights
+    return _photographed(rng, np.asarray(light, np.float32), name, kernel)
+
+
+def _photographed(rng: np.random.Generator, light: Array, name: str, kernel: Array) -> Problem:
     clean = signal.fftconvolve(np.pad(light, len(kernel) // 2, "symmetric"), kernel, "valid")
     planes = detectors.photographed(rng, clean).values, light, clean
     seen, sharp, clean = (plane.clip(0, 1) ** (1 / detectors.GAMMA) for plane in planes)

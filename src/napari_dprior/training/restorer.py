@@ -115,7 +115,7 @@ class _Problems:
         kernels = _choose(rng, self._optics, side)
         clean = _blurred(sharp, kernels[0])
         top = max(clean.max(), 0.05) * log_uniform(rng, 0.5, 2)
-        photons = log_uniform(rng, 12, 8000) if rng.random() < 0.88 else log_uniform(rng, 1.5, 12)
+        photons = log_uniform(rng, 12, 8000) if rng.random() < 0.82 else log_uniform(rng, 1.5, 12)
         seen = detectors.counted(rng, clean / top, photons)
         # The solver's unit contrast runs between the extremes of the median-filtered image.
         darkest = max(0, clean.min()) / top * (1 if rng.random() < 0.5 else rng.random())
