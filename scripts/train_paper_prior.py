@@ -32,7 +32,7 @@ from napari_dprior.sensor.model import Sensor, contrast_range
 from napari_dprior.simulation import planes
 from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.training.kernel_error import Truth
-from napari_dprior.training.loop import fit, generators
+from napari_dprior.training.loop import fit
 
 SIDE, RUNS, BATCH, VALIDATION_RUNS = 112, 10, 3, 12
 
@@ -129,19 +129,7 @@ def main() -> None:
 
     print("before", validate(), flush=True)
     steps = given.steps
-    print(
-        fit(
-            network,
-            generators(0),
-            loss,
-            validate,
-            given.output,
-            steps=steps,
-            rate=1e-3,
-            seed=0,
-            resume=False,
-        )
-    )
+    print(fit(network, loss, validate, given.output, steps=steps, rate=1e-3, seed=0, resume=False))
 
 
 if __name__ == "__main__":

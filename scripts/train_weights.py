@@ -10,7 +10,6 @@ import tifffile
 import torch
 
 from napari_dprior.cli.training_images import training_planes
-from napari_dprior.training.feeding import Hardware
 from napari_dprior.training.rebuild import RECIPES, Material, file_hash, rebuild
 
 
@@ -26,8 +25,6 @@ def main() -> None:
     parser.add_argument("volumes", type=Path, help="sharp z-stacks as .tif, micrographs as .png")
     parser.add_argument("output", type=Path, help="a folder for the weights")
     parser.add_argument("--only", nargs="+", choices=RECIPES, default=RECIPES, help="networks")
-    parser.add_argument("--device", default="cpu", help="for the restorer, judge and classifiers")
-    parser.add_argument("--workers", type=int, default=0, help="processes that simulate for them")
     given = parser.parse_args()
     planes, stacks = training_planes(given.images), sorted(given.volumes.glob("*.tif"))
     if not stacks:
@@ -39,9 +36,8 @@ def main() -> None:
         planes, hashes(planes, given.images), volumes, layers, hashes(stacks + flat, given.volumes)
     )
     torch.set_flush_denormal(True)  # Dark voxels shrink towards 0, where arithmetic is slow.
-    hardware = Hardware(torch.device(given.device), given.workers)
     for name in given.only:
-        print(name, rebuild(name, material, given.output, hardware), flush=True)
+        print(name, rebuild(name, material, given.output), flush=True)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from napari_dprior.training import classifier, judge, loop, rebuild, refiner, re
 pytestmark = pytest.mark.slow
 SCRIPT = Path(__file__).parents[2] / "scripts" / "train_weights.py"
 TINY = {"steps": 2, "stop": 1, "cases": 2, "phantoms": 2, "specimens": 2, "unblurred": 2}
-TINY |= {"rounds": [[2, 2], [2, 2]], "further_steps": 1, "draws": 1, "views": 2}
+TINY |= {"rounds": [[2, 2], [2, 2]], "further_steps": 1}
 
 
 @pytest.fixture

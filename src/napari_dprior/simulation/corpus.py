@@ -9,7 +9,7 @@ import numpy as np
 from napari_dprior.simulation.drawings import drawing
 from napari_dprior.simulation.kernels import Array
 from napari_dprior.simulation.patches import SharpImages
-from napari_dprior.simulation.phantoms import colony, phantom, speckled_cell
+from napari_dprior.simulation.phantoms import phantom
 from napari_dprior.simulation.split import held_out, weighted
 
 MICROGRAPH_FOLDER = "micro"
@@ -39,7 +39,7 @@ class Corpus:
         return cls(
             pictures,
             weighted(micrographs or planes, lambda path: path.stem.partition("_")[0]),
-            SharpImages([_phantom(seed, number) for number in range(drawn)]),
+            SharpImages([phantom(rng) for _ in range(drawn)]),
             SharpImages([drawing(rng) for _ in range(1 + drawn // 10)]),
         )
 
@@ -63,9 +63,3 @@ class Corpus:
             return self.phantoms.crop(rng, int(rng.random() < 0.15), side)
         source = self.micrographs if draw < 0.9 else self.pictures
         return source.crop(rng, rng.choice(3, p=(0.55, 0.3, 0.15)), side)
-
-
-def _phantom(seed: int, number: int) -> Array:
-    rng = np.random.default_rng([seed, number, 1])
-    kinds = phantom, colony, speckled_cell
-    return kinds[rng.choice(len(kinds), p=(0.76, 0.1, 0.14))](rng)

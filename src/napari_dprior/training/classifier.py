@@ -1,9 +1,7 @@
 """Train the classifier: to tell blurred from sharp, and to rank trial restorations."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,8 +12,8 @@ from napari_dprior.estimation.assess import blur_scores
 from napari_dprior.estimation.planes.trial import LEAST_ERROR
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import STRIDE, Classifier
+from napari_dprior.networks.execution import half_precision
 from napari_dprior.simulation.corpus import Corpus
-from napari_dprior.training.feeding import ONE_CPU, SMALL_BATCHES, Batching, Hardware
 from napari_dprior.training.lessons import Lessons
 from napari_dprior.training.loop import checkpoint_version, fit
 from napari_dprior.training.rankings import Rankings
@@ -28,19 +26,6 @@ _RANKING_WEIGHT = 0.7
 _CELL_WEIGHT = 0.25
 
 
-class _Batch(NamedTuple):
-    """The three parts of `Lessons.images`, and the two of `Rankings.trials`."""
-
-    images: Tensor
-    labels: Tensor
-    cells: Tensor
-    restored: Tensor
-    errors: Tensor
-
-
-_Source = Callable[[np.random.Generator], _Batch]
-
-
 def train_classifier(
     training: Corpus,
     validation: Corpus,
@@ -51,8 +36,6 @@ def train_classifier(
     seed: int = 0,
     start_from: str | None = None,
     resume: bool = False,
-    batching: Batching = SMALL_BATCHES,
-    hardware: Hardware = ONE_CPU,
 ) -> Mapping[str, float]:
     """Train from scratch, or fine-tune `start_from`, and return the validation figures."""
     torch.manual_seed(seed)
@@ -64,42 +47,24 @@ def train_classifier(
         network = weight_files.load(Classifier, weight_files.classifier_path(start_from))
     if resume:
         network = Classifier(network.width, checkpoint_version(output))
-    network.to(hardware.device)
+    lessons, rankings = Lessons(training, seed, _KERNELS), Rankings(training, seed, _KERNELS)
+    held_out, rng = (validation, seed + 1, _KERNELS // 10), np.random.default_rng(seed)
+    images, trials = Lessons(*held_out).images, Rankings(*held_out).trials
+    checks = [(images(rng, _IMAGES), trials(rng, _RANKED)) for _ in range(_VALIDATION_BATCHES)]
 
-    def source(corpus: Corpus, part: int, kernels: int, draws: int) -> _Source:
-        lessons, rankings = (
-            hardware.drawn(draw, (seed, part, n), range(kernels))
-            for n, draw in enumerate((Lessons.kernel, Rankings.kernel), 1)
-        )
-        images, trials = Lessons(corpus, lessons).images, Rankings(corpus, rankings).trials
-        return lambda rng: _Batch(*images(rng, draws * _IMAGES), *trials(rng, draws * _RANKED))
-
-    batches = partial(hardware.drawn, source(training, 1, _KERNELS, batching.draws), (seed,))
-    held_out = source(validation, 2, _KERNELS // 10, 1)
-    checks = [
-        _Batch(*(part.to(hardware.device) for part in batch))
-        for batch in hardware.drawn(held_out, (seed, 3), range(_VALIDATION_BATCHES))
-    ]
-
-    def loss(batch: _Batch) -> Tensor:
-        images, labels, cells, restored, errors = (
-            (batching.turned if part.ndim > 1 else batching.repeated)(part.to(hardware.device))
-            for part in batch
-        )
-        with hardware.half_precision():
-            total = _classifying(network, images, labels, cells)
-            if network.e9 is None:
-                return total
-            return total + _RANKING_WEIGHT * _ranking(network, restored, errors)
+    def loss(rng: np.random.Generator) -> Tensor:
+        images = lessons.images(rng, _IMAGES)
+        trials = None if network.e9 is None else rankings.trials(rng, _RANKED)
+        with half_precision(torch.device("cpu")):
+            total = _classifying(network, *images)
+            return total + _RANKING_WEIGHT * _ranking(network, *trials) if trials else total
 
     def validate() -> dict[str, float]:
-        rows = [_figures(network, batch) for batch in checks]
+        rows = [_figures(network, *images[:2], *trials) for images, trials in checks]
         return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
 
     rate = 2e-3 if start_from is None else 3e-4
-    return fit(
-        network, batches, loss, validate, output, steps=steps, rate=rate, seed=seed, resume=resume
-    )
+    return fit(network, loss, validate, output, steps=steps, rate=rate, seed=seed, resume=resume)
 
 
 def _classifying(network: Classifier, images: Tensor, labels: Tensor, wanted: Tensor) -> Tensor:
@@ -128,8 +93,9 @@ def _ranking(network: Classifier, restored: Tensor, errors: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _figures(network: Classifier, batch: _Batch) -> dict[str, float]:
-    images, labels, _, restored, errors = batch
+def _figures(
+    network: Classifier, images: Tensor, labels: Tensor, restored: Tensor, errors: Tensor
+) -> dict[str, float]:
     right = network(images).round() == labels.round()
     figures = {"validation_accuracy": right[labels != 0.5].float()}
     if network.e9 is not None:

@@ -1,6 +1,5 @@
 """The classifier's first lesson: images as taken, sharp and blurred."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,16 +46,13 @@ def _visibility(seen: Scenario) -> Tensor:
 class Lessons:
     """Draws ``(..., 1, PATCH, PATCH)`` batches."""
 
-    def __init__(self, corpus: Corpus, kernels: Iterable[tuple[str, Array]]) -> None:
+    def __init__(self, corpus: Corpus, seed: int, kernels: int) -> None:
+        rng = np.random.default_rng(seed)
         self._corpus = corpus
-        blurs = [_Blur(kind, k, 1 / float((k * k).sum())) for kind, k in kernels if len(k) < 64]
+        drawn = (any_kernel(rng, shaken=0.2) for _ in range(kernels))
+        blurs = [_Blur(kind, k, 1 / float((k * k).sum())) for kind, k in drawn if len(k) < 64]
         self._sharp = [blur for blur in blurs if blur.blurriness < 0.5]
         self._blurred = [blur for blur in blurs if blur.blurriness >= 0.5]
-
-    @staticmethod
-    def kernel(rng: np.random.Generator) -> tuple[str, Array]:
-        """Draw one of the `kernels`, with its kind."""
-        return any_kernel(rng, shaken=0.2)
 
     def images(self, rng: np.random.Generator, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """Return images, their blurriness, and that of each cell, which is ½ if it is empty."""

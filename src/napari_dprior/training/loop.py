@@ -1,8 +1,7 @@
 """The training loop, with checkpoints that resume exactly."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 import torch
@@ -11,8 +10,6 @@ from tqdm import tqdm
 
 from napari_dprior.networks import weight_files
 from napari_dprior.training.optimiser import Optimiser
-
-Batch = TypeVar("Batch")
 
 _CHECKPOINT_FORMAT = "napari-dprior checkpoint"
 _CHECKPOINT_STEPS = 500
@@ -29,15 +26,9 @@ def checkpoint_version(output: Path) -> int:
     return int(_read_checkpoint(output)[1]["format_version"])
 
 
-def generators(seed: int) -> Callable[[range], Iterator[np.random.Generator]]:
-    """Return the batches of a loss that draws its own examples: a generator for each step."""
-    return lambda steps: (np.random.default_rng([seed, step]) for step in steps)
-
-
 def fit(
     network: weight_files.AnyNetwork,
-    batches: Callable[[range], Iterator[Batch]],
-    loss: Callable[[Batch], Tensor],
+    loss: Callable[[np.random.Generator], Tensor],
     validate: Callable[[], Mapping[str, float]],
     output: Path,
     *,
@@ -49,7 +40,6 @@ def fit(
 ) -> Mapping[str, float]:
     """Minimise `loss`, saving weights as it goes, and return the last validation figures.
 
-    If a batch depends on its step's number alone, a resumed run repeats an unbroken one.
     The rate falls over all the `steps`, even if the run is to `stop` before their end.
     """
     optimiser = Optimiser(network)
@@ -57,9 +47,10 @@ def fit(
     start = _restore(network, optimiser, output, recipe) if resume else 0
     figures, stop = validate(), stop or steps
     with tqdm(range(start, stop), initial=start, total=stop, unit="step", mininterval=2) as bar:
-        for step, batch in zip(bar, batches(range(start, stop)), strict=True):
+        for step in bar:
             network.zero_grad()
-            loss(batch).backward()
+            # A generator for each step makes a resumed run repeat an unbroken one.
+            loss(np.random.default_rng([seed, step])).backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
             optimiser.step(rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - step / steps) / 0.7))
             if (step + 1) % _CHECKPOINT_STEPS == 0 or step + 1 == stop:

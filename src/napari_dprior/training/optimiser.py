@@ -41,34 +41,20 @@ class _Muon(torch.optim.Optimizer):
 
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         (group,) = self.param_groups
-        # Matrices of one shape go together, since a GPU is slow at many small products.
-        for shape in dict.fromkeys(matrix.shape for matrix in group["params"]):
-            alike = [matrix for matrix in group["params"] if matrix.shape == shape]
-            directions = _orthogonalised(torch.stack(list(map(self._ahead, alike))))
+        for matrix in group["params"]:
+            mean = self.state[matrix].setdefault("momentum_buffer", torch.zeros_like(matrix))
+            ahead = matrix.grad.lerp(mean.lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM)
             # This size gives the step about the root mean square of one of Adam's.
-            size = 0.2 * max(shape) ** 0.5
-            for matrix, direction in zip(alike, directions, strict=True):
-                matrix.mul_(1 - group["lr"] * _WEIGHT_DECAY).sub_(
-                    direction, alpha=group["lr"] * size
-                )
-
-    def _ahead(self, matrix: Tensor) -> Tensor:
-        """Update a matrix's momentum, and return Nesterov's gradient."""
-        assert matrix.grad is not None
-        if not (state := self.state[matrix]):
-            state["momentum_buffer"] = torch.zeros_like(matrix)
-        return matrix.grad.lerp(
-            state["momentum_buffer"].lerp_(matrix.grad, 1 - _MOMENTUM), _MOMENTUM
-        )
+            size = 0.2 * max(matrix.shape) ** 0.5
+            matrix -= group["lr"] * (_WEIGHT_DECAY * matrix + size * _orthogonalised(ahead))
 
 
-def _orthogonalised(matrices: Tensor) -> Tensor:
-    if matrices.shape[1] > matrices.shape[2]:
-        return _orthogonalised(matrices.mT).mT
-    matrices = matrices / torch.linalg.matrix_norm(matrices, keepdim=True).clamp(min=1e-7)
-    linear, cubic, quintic = _COEFFICIENTS
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    if matrix.shape[0] > matrix.shape[1]:
+        return _orthogonalised(matrix.T).T
+    matrix = matrix / matrix.norm().clamp(min=1e-7)
     for _ in range(5):
-        gram = matrices @ matrices.mT
-        factor = gram.baddbmm(gram, gram, beta=cubic, alpha=quintic)
-        matrices = matrices.baddbmm(factor, matrices, beta=linear)
-    return matrices
+        gram = matrix @ matrix.T
+        factor = _COEFFICIENTS[1] * gram + _COEFFICIENTS[2] * gram @ gram
+        matrix = _COEFFICIENTS[0] * matrix + factor @ matrix
+    return matrix

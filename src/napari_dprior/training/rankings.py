@@ -1,7 +1,5 @@
 """The classifier's second lesson: one image, restored with the true kernel and with wrong ones."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import torch
 from scipy import ndimage
@@ -30,17 +28,13 @@ _REMAINING = 0.5
 class Rankings:
     """Draws batches of trial restorations."""
 
-    def __init__(self, corpus: Corpus, kernels: Iterable[tuple[str, Array]]) -> None:
-        self._corpus, self._blurs = corpus, [blur for blur in kernels if len(blur[1]) < 80]
+    def __init__(self, corpus: Corpus, seed: int, kernels: int) -> None:
+        rng, shares = np.random.default_rng(seed), np.array(list(_KINDS.values()))
+        kinds = map(str, rng.choice(list(_KINDS), kernels, p=shares / shares.sum()))
+        blurs = ((kind, planes.kernel_of_kind(rng, kind, _LONGEST)) for kind in kinds)
+        self._corpus, self._blurs = corpus, [blur for blur in blurs if len(blur[1]) < 80]
         self._round = sorted((k for kind, k in self._blurs if kind in _ROUND), key=_log_area)
         self._areas = [_log_area(kernel) for kernel in self._round]
-
-    @staticmethod
-    def kernel(rng: np.random.Generator) -> tuple[str, Array]:
-        """Draw one of the `kernels`, with its kind."""
-        shares = np.array(list(_KINDS.values()))
-        kind = str(rng.choice(list(_KINDS), p=shares / shares.sum()))
-        return kind, planes.kernel_of_kind(rng, kind, _LONGEST)
 
     def trials(self, rng: np.random.Generator, count: int) -> tuple[Tensor, Tensor]:
         """Return ``(count, kernels, 1, h, w)`` restorations, and their squared errors."""

@@ -24,7 +24,6 @@ from napari_dprior.simulation.patches import at_unit_contrast
 from napari_dprior.simulation.split import Planes
 from napari_dprior.training import trials
 from napari_dprior.training.classifier import train_classifier
-from napari_dprior.training.feeding import ONE_CPU, Batching, Hardware
 from napari_dprior.training.judge import train_judge
 from napari_dprior.training.loop import checkpoint_path
 from napari_dprior.training.refiner import train_refiner
@@ -38,11 +37,10 @@ from napari_dprior.training.volume_restorer import train_volume_restorer
 
 Recipe = Mapping[str, Any]
 
-_MANY_SCENES = {"phantoms": 2000, "with_layers": True}
 RECIPES: dict[str, Recipe] = {
-    "restorer": {"steps": 28000, "draws": 8, "views": 4, **_MANY_SCENES},
-    "judge": {"width": 24, "steps": 36000, "draws": 3, "views": 8, **_MANY_SCENES},
-    "narrow": {"width": 16, "steps": 36000, "draws": 2, "views": 8, **_MANY_SCENES},
+    "restorer": {"steps": 28000, "phantoms": 600},
+    "judge": {"steps": 14000, "phantoms": 600},
+    "narrow": {"width": 16, "steps": 18000, "phantoms": 600, "with_layers": True},
     "wide": {"width": 64, "steps": 9000, "phantoms": 600},
     "refiner": {
         "steps": 10000,
@@ -56,7 +54,6 @@ RECIPES: dict[str, Recipe] = {
 }
 """Each of the "rounds" adds so many cases, and then trains on for so many steps.
 
-The "draws" and "views" are those of `Batching`; recipes that have them need a GPU to be quick.
 A network for planes that is trained "with_layers" also sees the micrographs of the 3D networks.
 """
 
@@ -87,9 +84,7 @@ def file_hash(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-def rebuild(
-    name: str, material: Material, folder: Path, hardware: Hardware = ONE_CPU
-) -> Mapping[str, str]:
+def rebuild(name: str, material: Material, folder: Path) -> Mapping[str, str]:
     """Train one network into a folder, unless it is there, and return its file's header."""
     output = folder / f"{name}.safetensors"
     used = material.volume_hashes if name.startswith("volume") else material.plane_hashes
@@ -101,7 +96,7 @@ def rebuild(
         # Named by the recipe, so that a changed one never resumes from another's work.
         work = folder / f"{name}.{hashlib.sha256(written.encode()).hexdigest()[:8]}.unfinished"
         work.mkdir(parents=True, exist_ok=True)
-        run = _Run(recipe, material, work, hardware)
+        run = _Run(recipe, material, work)
         trained = {
             "restorer": _restorer,
             "judge": _judge,
@@ -119,13 +114,6 @@ class _Run:
     recipe: Recipe
     material: Material
     work: Path
-    hardware: Hardware
-
-    @property
-    def feeding(self) -> dict[str, Any]:
-        """The arguments for a network that can be trained on a GPU."""
-        sizes = {name: self.recipe.get(name, 1) for name in ("draws", "views")}
-        return {"batching": Batching(**sizes), "hardware": self.hardware}
 
     @cached_property
     def corpora(self) -> tuple[Corpus, Corpus]:
@@ -167,17 +155,15 @@ class _Run:
 
 
 def _restorer(run: _Run) -> Path:
-    return run.trained(partial(train_restorer, *run.corpora, **run.feeding))
+    return run.trained(partial(train_restorer, *run.corpora))
 
 
 def _judge(run: _Run) -> Path:
-    return run.trained(partial(train_judge, *run.corpora, width=run.recipe["width"], **run.feeding))
+    return run.trained(partial(train_judge, *run.corpora))
 
 
 def _classifier(run: _Run) -> Path:
-    return run.trained(
-        partial(train_classifier, *run.corpora, width=run.recipe["width"], **run.feeding)
-    )
+    return run.trained(partial(train_classifier, *run.corpora, width=run.recipe["width"]))
 
 
 def _volume_restorer(run: _Run) -> Path:

@@ -27,7 +27,7 @@ from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.simulation.mistakes import mistaken_pair
 from napari_dprior.simulation.planes import Problem, demanding_problem, problem
 from napari_dprior.training.kernel_error import Errors, Truth, edge_error
-from napari_dprior.training.loop import fit, generators
+from napari_dprior.training.loop import fit
 
 Batch = TypeVar("Batch", KernelEquations, Truth)
 
@@ -178,7 +178,6 @@ def train_refiner(
 
     return fit(
         network,
-        generators(seed),
         loss,
         validate,
         output,

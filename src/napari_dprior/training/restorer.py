@@ -1,18 +1,17 @@
 """Train the restorer through the stages that use it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import ndimage
 from torch import Tensor
 
+from napari_dprior.networks.execution import half_precision
 from napari_dprior.networks.restorer import Restorer
-from napari_dprior.operators.fourier import around_origin, irfft, rfft, transfer
+from napari_dprior.operators.fourier import transfer
 from napari_dprior.operators.uniform import UniformBlur
 from napari_dprior.restoration.highlights import unclipped
 from napari_dprior.restoration.stages import classical_start, first_guess, learned_stages
@@ -29,15 +28,12 @@ from napari_dprior.simulation.kernels import (
 )
 from napari_dprior.simulation.mistakes import aligned, mistaken_lens, mistaken_pair
 from napari_dprior.simulation.variations import with_lamps
-from napari_dprior.training.feeding import ONE_CPU, SMALL_BATCHES, Batching, Hardware
 from napari_dprior.training.loop import fit
 
 _STAGE_WEIGHTS = (0.04, 0.04, 0.08, 1.0)
 _BORDER = 3
-_KERNELS = 10000
-_SIDES_AND_BATCHES = ((64, 8), (64, 8), (96, 4))
-_VALIDATION_BATCHES = 12
-_WHITE = 0.94
+_KERNELS = 6000
+_VALIDATION_BATCHES = 20
 _LAMP_SHARE = 0.06
 _Kernels = tuple[Array, Array, float]
 
@@ -55,28 +51,25 @@ class _Problem:
     """How much an error counts; gamma coding shows those in the shadows most."""
 
 
-class _Batch(NamedTuple):
-    planes: Tensor
-    """``(batch, 6, h, w)``: sharp, blurred, unsaturated, the start, the noise and the emphasis."""
-    guesses: Tensor
-    """``(batch, 1, h + 1, w + 1)`` kernels."""
-    traits: Tensor
-    """``(batch, 5)``: the kernel's error, the clipping level, the typical noise and its colours."""
-
-
 class _Problems:
-    def __init__(self, corpus: Corpus, pairs: Iterable[tuple[_Kernels, _Kernels]]) -> None:
+    def __init__(self, corpus: Corpus, seed: int, kernels: int) -> None:
+        rng = np.random.default_rng(seed)
         self._corpus = corpus
-        self._shakes, self._optics = zip(*pairs, strict=True)
+        self._shakes: list[_Kernels] = []
+        self._optics: list[_Kernels] = []
+        for _ in range(kernels):
+            kernel_error = max(0.0, rng.uniform(-0.12, 1))
+            size = int(rng.uniform(3, 29) if rng.random() < 0.85 else rng.uniform(29, 55)) | 1
+            shake = (line_kernel if rng.random() < 0.06 else random_kernel)(rng, size)
+            self._shakes.append((*mistaken_pair(rng, shake, kernel_error), kernel_error))
+            drifted = rng.random() < 0.25
+            pair = mistaken_pair(rng, drift_kernel(rng), kernel_error) if drifted else None
+            self._optics.append((*(pair or mistaken_lens(rng, kernel_error)), kernel_error))
 
-    def batch(self, draws: int, rng: np.random.Generator) -> _Batch:
-        """Draw patches of one size."""
-        side, count = _SIDES_AND_BATCHES[rng.integers(len(_SIDES_AND_BATCHES))]
-        parts = [self._small_batch(rng, side, count) for _ in range(draws)]
-        return _Batch(*map(torch.cat, zip(*parts, strict=True)))
-
-    def _small_batch(self, rng: np.random.Generator, side: int, count: int) -> _Batch:
-        lamps, shape = rng.random() < _LAMP_SHARE, (side, side)
+    def errors(self, network: Restorer, rng: np.random.Generator) -> Tensor:
+        """Return ``(1 + stages, batch)`` mean squared errors; total variation's come first."""
+        side, count = (64, 8) if rng.random() < 0.75 else (96, 4)
+        lamps = rng.random() < _LAMP_SHARE
         kinds = [self._picture, self._micrograph, self._photograph]
         problems = [
             self._photograph(rng, side, lamps=True) if lamps else kinds[kind](rng, side)
@@ -85,22 +78,23 @@ class _Problems:
         sharp = _batch([p.sharp for p in problems])
         blurred = _batch([p.exposure.values for p in problems])
         true, guess = (
-            torch.stack([transfer(torch.from_numpy(p.kernels[i]), shape) for p in problems])
+            torch.stack([transfer(torch.from_numpy(p.kernels[i]), (side, side)) for p in problems])
             for i in (0, 1)
         )
+        kernel_error = torch.tensor([p.kernels[2] for p in problems])
         known = torch.ones_like(blurred)
-        observed = Observation(blurred, (blurred < _WHITE).float() if lamps else known, known)
-        blur = UniformBlur(aligned(guess[:, None], true[:, None], side), shape)
+        observed = Observation(blurred, (blurred < 0.94).float() if lamps else known, known)
+        blur = UniformBlur(aligned(guess[:, None], true[:, None], side), (side, side))
         noise = _reported_noise(rng, problems, blurred)
         start = unclipped(observed, blur, lambda: None) if lamps else first_guess(observed, blur)
-        emphasis = _batch([np.broadcast_to(p.emphasis, shape) for p in problems])
-        planes = sharp, blurred, observed.unsaturated, start, noise.deviation, emphasis
-        others = torch.tensor([(p.kernels[2], 1 if lamps else np.inf) for p in problems])
-        return _Batch(
-            torch.cat(planes, 1),
-            around_origin(irfft(blur.otf, shape), side // 2),
-            torch.cat([others.float(), noise.typical[:, None], noise.colour], 1),
-        )
+        start = classical_start(observed, blur, start, noise, kernel_error)
+        with half_precision(blurred.device):
+            stages = torch.stack(
+                [start, *learned_stages(network, observed, blur, start, noise, kernel_error)]
+            )
+        error = stages.clamp(max=1) - sharp.clamp(max=1) if lamps else stages - sharp
+        error = error * _batch([np.broadcast_to(p.emphasis, p.sharp.shape) for p in problems])
+        return error[..., _BORDER:-_BORDER, _BORDER:-_BORDER].square().mean((2, 3, 4))
 
     def _picture(self, rng: np.random.Generator, side: int) -> _Problem:
         sharp = self._corpus.anything(rng, side)
@@ -115,7 +109,7 @@ class _Problems:
         kernels = _choose(rng, self._optics, side)
         clean = _blurred(sharp, kernels[0])
         top = max(clean.max(), 0.05) * log_uniform(rng, 0.5, 2)
-        photons = log_uniform(rng, 12, 8000) if rng.random() < 0.82 else log_uniform(rng, 1.5, 12)
+        photons = log_uniform(rng, 12, 8000) if rng.random() < 0.88 else log_uniform(rng, 1.5, 12)
         seen = detectors.counted(rng, clean / top, photons)
         # The solver's unit contrast runs between the extremes of the median-filtered image.
         darkest = max(0, clean.min()) / top * (1 if rng.random() < 0.5 else rng.random())
@@ -146,40 +140,8 @@ class _Problems:
         )
 
 
-def _shake_and_optics(rng: np.random.Generator) -> tuple[_Kernels, _Kernels]:
-    """Return a blur of a photograph and one of a micrograph, with equally wrong guesses."""
-    kernel_error = max(0.0, rng.uniform(-0.12, 1))
-    size = int(rng.uniform(3, 29) if rng.random() < 0.85 else rng.uniform(29, 55)) | 1
-    shake = (line_kernel if rng.random() < 0.06 else random_kernel)(rng, size)
-    drifted = rng.random() < 0.25
-    pair = mistaken_pair(rng, drift_kernel(rng), kernel_error) if drifted else None
-    return (
-        (*mistaken_pair(rng, shake, kernel_error), kernel_error),
-        (*(pair or mistaken_lens(rng, kernel_error)), kernel_error),
-    )
-
-
-def _errors(network: Restorer, batch: _Batch, batching: Batching, hardware: Hardware) -> Tensor:
-    """Return ``(1 + stages, batch)`` mean squared errors; total variation's come first."""
-    planes, guesses, traits = (part.to(hardware.device) for part in batch)
-    sharp, blurred, unsaturated, start, deviation, emphasis = batching.turned(planes).split(1, 1)
-    kernel_error, white, typical = batching.repeated(traits[:, :3]).T
-    colours = [traits[:, 3:].roll(view, 1) for view in range(batching.views)]
-    noise = NoiseField(deviation, typical, torch.cat(colours))
-    observed = Observation(blurred, unsaturated, torch.ones_like(blurred))
-    # The last row and column of a periodic kernel repeat its first.
-    otf = rfft(torch.fft.ifftshift(batching.turned(guesses)[..., :-1, :-1], (-2, -1)))
-    blur = UniformBlur(otf, observed.shape)
-    start = classical_start(observed, blur, start, noise, kernel_error)
-    with hardware.half_precision():
-        learned = learned_stages(network, observed, blur, start, noise, kernel_error)
-        stages, white = torch.stack([start, *learned]), white.view(-1, 1, 1, 1)
-    error = (stages.minimum(white) - sharp.minimum(white)) * emphasis
-    return error[..., _BORDER:-_BORDER, _BORDER:-_BORDER].square().mean((2, 3, 4))
-
-
-def _choose(rng: np.random.Generator, pool: Sequence[_Kernels], side: int) -> _Kernels:
-    while len((kernels := pool[int(rng.integers(len(pool)))])[0]) > 0.75 * side:
+def _choose(rng: np.random.Generator, pool: list[_Kernels], side: int) -> _Kernels:
+    while len((kernels := pool[rng.integers(len(pool))])[0]) > 0.75 * side:
         pass
     return kernels
 
@@ -227,8 +189,6 @@ def train_restorer(
     steps: int,
     seed: int = 0,
     resume: bool = False,
-    batching: Batching = SMALL_BATCHES,
-    hardware: Hardware = ONE_CPU,
 ) -> Mapping[str, float]:
     """Train from scratch, and return the validation gain in dB over total variation."""
     torch.manual_seed(seed)
@@ -237,25 +197,17 @@ def train_restorer(
         stage.get_parameter("out.weight").data *= 0.1
     for parameter in network.schedule[-1].parameters():
         parameter.data *= 0.1
-    network.to(hardware.device)
-    problems, held_out = (
-        _Problems(corpus, hardware.drawn(_shake_and_optics, (seed, part), range(count)))
-        for corpus, part, count in ((training, 1, _KERNELS), (validation, 2, _KERNELS // 20))
-    )
-    checks = list(hardware.drawn(partial(held_out.batch, 4), (seed, 3), range(_VALIDATION_BATCHES)))
-    weights = torch.tensor(_STAGE_WEIGHTS, device=hardware.device)
+    problems, held_out = _Problems(training, seed, _KERNELS), _Problems(validation, seed + 1, 200)
 
-    def loss(batch: _Batch) -> Tensor:
-        errors = _errors(network, batch, batching, hardware)[1:]
+    def loss(rng: np.random.Generator) -> Tensor:
+        errors = problems.errors(network, rng)[1:]
         # Nearly decibels, but patches that are already clean do not crowd out the rest.
-        return 12 * (errors + 3e-5).pow(0.1).mean(1) @ weights
+        return 12 * (errors + 3e-5).pow(0.1).mean(1) @ torch.tensor(_STAGE_WEIGHTS)
 
     @torch.no_grad()
     def validate() -> dict[str, float]:
-        errors = torch.cat([_errors(network, one, SMALL_BATCHES, hardware) for one in checks], 1)
+        rng = np.random.default_rng(seed)
+        errors = torch.cat([held_out.errors(network, rng) for _ in range(_VALIDATION_BATCHES)], 1)
         return {"validation_gain_db": (10 * (errors[0] / errors[-1]).log10()).mean().item()}
 
-    batches = partial(hardware.drawn, partial(problems.batch, batching.draws), (seed,))
-    return fit(
-        network, batches, loss, validate, output, steps=steps, rate=1.5e-3, seed=seed, resume=resume
-    )
+    return fit(network, loss, validate, output, steps=steps, rate=1.5e-3, seed=seed, resume=resume)

@@ -23,7 +23,7 @@ from napari_dprior.simulation import microscopes, specimens, stacks
 from napari_dprior.simulation.kernels import Array, log_uniform
 from napari_dprior.training import trials
 from napari_dprior.training.labels import classes_of
-from napari_dprior.training.loop import fit, generators
+from napari_dprior.training.loop import fit
 
 _BATCH = 64
 # There are few cases, so each is seen with noise, in standard deviations of each statistic.
@@ -119,17 +119,7 @@ def train_volume_classifier(
             "growth_missed": (missed.abs().sum() / growth[blurred].abs().sum()).item(),
         }
 
-    return fit(
-        network,
-        generators(0),
-        loss,
-        validate,
-        output,
-        steps=steps,
-        rate=2e-3,
-        seed=0,
-        resume=resume,
-    )
+    return fit(network, loss, validate, output, steps=steps, rate=2e-3, seed=0, resume=resume)
 
 
 def _loss_if_blurred(judgement: Judgement, chances: Tensor, growth: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.networks.volume_restorer import VolumeRestorer
-from napari_dprior.training.loop import fit, generators
+from napari_dprior.training.loop import fit
 from napari_dprior.training.trials import STACK, Example, patches
 
 _PATCH, _BATCH = (20, 40, 40), 6
@@ -56,17 +56,7 @@ def train_volume_restorer(
         means = torch.stack(gains).mean(0).tolist()
         return {f"stage_{number}_db": gain for number, gain in enumerate(means, 1)}
 
-    return fit(
-        network,
-        generators(seed),
-        loss,
-        validate,
-        output,
-        steps=steps,
-        rate=4e-3,
-        seed=seed,
-        resume=resume,
-    )
+    return fit(network, loss, validate, output, steps=steps, rate=4e-3, seed=seed, resume=resume)
 
 
 def _least_errors(volumes: Tensor) -> Tensor:
