@@ -59,7 +59,9 @@ class Scored:
         """What it is worth to choose each candidate, in decibels."""
         gains = self.case.qualities
         if self.case.problem.kind == "none":
-            gains = np.minimum(gains, 0) - FALSE_CLAIM * (np.arange(len(gains)) > 0)
+            # Any change to an unblurred image counts against the claim, even the removal of noise,
+            # since the user will read it as detail that the blur had hidden.
+            gains = -np.abs(gains) - FALSE_CLAIM * (np.arange(len(gains)) > 0)
         return gains
 
     def ranking(self, constants: Constants, keep: np.ndarray | None = None) -> Ranking:

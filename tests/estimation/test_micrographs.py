@@ -156,3 +156,15 @@ def test_a_plane_of_specks_beside_the_specimen_is_never_the_sharpest():
     assert np.isfinite(blur_map(series).score[1:4]).all()
     dim_channel = blur_map(np.stack([series, 0.1 * series])).score[1]
     assert np.isfinite(dim_channel[1:4]).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_like_vesicles_that_saturate_are_not_taken_for_streaks_of_lights(seed):
+    rng, (rows, columns) = np.random.default_rng(seed), np.ogrid[:192, :192]
+    centres = 36 + 60 * np.argwhere(np.ones((3, 3))) + rng.uniform(-12, 12, (9, 2))
+    radii = [np.hypot(rows - row, columns - column) for row, column in centres]
+    rings = sum(np.exp(-((radius - 7) ** 2)) for radius in radii)
+    counts = scenes.counted(rings, scenes.lens(0.4), 500, background=10, seed=seed)[0]
+    latent = deblur(np.uint8(counts.clip(max=255))).latent
+    for radius in radii:
+        assert latent[radius < 3].mean() < 0.2 * latent[abs(radius - 7) < 0.7].mean()

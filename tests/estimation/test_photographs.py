@@ -96,6 +96,18 @@ def test_streaks_of_lights_are_gathered_into_points():
     assert scenes.gain(found.latent / 255, photograph / 255, light.clip(0, 1) ** (1 / 2.2)) > 5
 
 
+def test_many_like_streaks_are_believed_where_the_scene_is_too_soft_to_confirm_them():
+    scene = night(lamps=0)
+    light = night() - scene + ndimage.gaussian_filter(scene, 2)
+    # Passers-by that moved with the camera are not smeared at all.
+    passers = 0.02 * (
+        ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(256, 256)), 5) > 0.06
+    )
+    codes = scenes.blur(light, KERNEL, 0.001) + ndimage.gaussian_filter(passers, 1.5)
+    photograph = jpeg(codes.clip(0, 1) ** (1 / 2.2))
+    assert (deblur(photograph).latent > 200).sum() < 0.3 * (photograph > 200).sum()
+
+
 def test_a_streak_with_a_bright_head_is_measured_by_its_whole_length():
     times, trail = np.linspace(0, 1, 200) ** 2, np.zeros((45, 45))
     np.add.at(trail, (np.int_(30 - 16 * np.sin(2 * times)), np.int_(5 + 34 * times)), 1)

@@ -6,6 +6,7 @@ import scenes
 from scipy import ndimage
 
 from napari_dprior import deblur
+from napari_dprior.simulation import phantoms
 
 
 def assert_refused(image, reason, **options):
@@ -52,3 +53,11 @@ def test_streaks_of_lights_in_a_scene_that_is_sharp(alike, reason):
 def test_a_specimen_too_faint_to_tell_whether_it_is_blurred():
     counts = scenes.counted(scenes.cells(96), np.ones((1, 1)), 20)[0]
     assert_refused(counts, "cannot be told from a sharp image")
+
+
+@pytest.mark.slow
+def test_faint_puncta_without_blur_are_mostly_left_alone():
+    """At so few photons, the restorer would join them into threads."""
+    cells = (phantoms.speckled_cell(np.random.default_rng(n))[:192, :192] for n in range(8))
+    verdicts = [deblur(scenes.counted(cell, np.ones((1, 1)), 8)[0]).verdict for cell in cells]
+    assert verdicts.count("deblurred") <= 1

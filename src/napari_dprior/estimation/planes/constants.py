@@ -4,59 +4,62 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 _TERMS = {
-    "seeming error": (0.039, 0.0),
-    "logit restored": (-0.112, 0.0),
-    "logit before, if no blur": (-0.588, 0.0),
-    "spread of edges": (-0.148, -0.336),
-    "log area": (-0.334, -0.033),
-    "log area squared": (0.107, -0.081),
-    "refined, if free": (0.291, 0.368),
-    "refined, if not": (-0.513, -0.406),
-    "judged profile": (-0.817, -1.247),
-    "judged shape": (0.217, 0.21),
-    "noise, if no blur": (-1.111, -0.773),
-    "no blur": (0.777, 1.519),
-    "misfit": (-1.17, -1.236),
-    "seeming error, over the least": (-1.022, 0.0),
-    "seeming error, if sparse": (0.069, 0.0),
-    "spots, if no blur": (-1.358, -1.07),
-    "unexplained, if free": (0.404, 0.397),
-    "object width": (0.104, 0.055),
-    "log area, if only spots": (0.212, -0.007),
-    "judged profile, if only spots": (0.522, 0.921),
-    "point sources, if only spots": (0.895, 0.82),
-    "object width, if only spots": (-1.057, -0.96),
-    "lens in focus": (-0.197, -0.303),
-    "defocused lens": (-0.709, -0.795),
-    "aberrated lens": (-0.945, -1.082),
-    "disc": (0.005, 0.147),
-    "Gaussian": (-0.791, -0.888),
-    "straight drift": (0.345, 0.297),
-    "point sources": (-0.11, -0.299),
-    "free form": (-1.357, -1.263),
-    "L0 passes": (-0.2, -0.049),
-    "L0 passes, by noise": (0.091, -0.143),
-    "streaks of lights": (2.982, 2.666),
+    "seeming error": (-0.091, 0.0),
+    "logit restored": (-0.11, 0.0),
+    "logit before, if no blur": (-0.398, 0.0),
+    "spread of edges": (-0.298, -0.351),
+    "log area": (0.161, 0.356),
+    "log area squared": (-0.186, -0.33),
+    "refined, if free": (0.155, 0.234),
+    "refined, if not": (-1.157, -1.184),
+    "L0 passes": (-0.086, -0.032),
+    "L0 passes, by noise": (0.063, -0.147),
+    "judged profile": (-0.753, -1.128),
+    "judged shape": (0.217, 0.24),
+    "no blur": (1.96, 2.507),
+    "copies of streaks": (1.103, 1.235),
+    "copies of streaks, in a JPEG": (0.879, 0.79),
+    "judged by noise, if no blur": (-0.828, -1.015),
+    "roundness of streaks": (-1.406, -1.385),
+    "misfit": (-1.119, -1.252),
+    "seeming error, over the least": (-0.685, 0.0),
+    "seeming error, if sparse": (0.085, 0.0),
+    "spots, if no blur": (-1.011, -0.83),
+    "unexplained, if free": (0.344, 0.349),
+    "object width": (-0.041, -0.071),
+    "log area, if only spots": (0.335, 0.19),
+    "judged profile, if only spots": (0.421, 0.747),
+    "point sources, if only spots": (0.767, 0.667),
+    "object width, if only spots": (-0.854, -0.754),
+    "lens in focus": (-0.102, -0.145),
+    "defocused lens": (-0.848, -0.916),
+    "aberrated lens": (-1.102, -1.281),
+    "disc": (-0.365, -0.255),
+    "Gaussian": (-0.861, -0.9),
+    "straight drift": (0.521, 0.439),
+    "point sources": (-0.24, -0.435),
+    "free form": (-1.39, -1.34),
+    "streaks of lights": (2.428, 2.325),
 }
 _FREE_FORM = {
-    "elongation": -0.17,
-    "logit before": 0.4,
-    "least misfit": 1.03,
-    "misfit of drift": 0.12,
-    "score of drift": 0.65,
-    "margin": 0.01,
-    "noise": -0.02,
-    "log area": 0.08,
-    "need not be round": 0.59,
-    "constant": -0.18,
+    "elongation": -0.26,
+    "logit before": 0.33,
+    "least misfit": 0.88,
+    "misfit of drift": 0.05,
+    "score of drift": 0.81,
+    "margin": 0.02,
+    "noise": -0.28,
+    "log area": -0.06,
+    "need not be round": 1.0,
+    "constant": 0.26,
 }
 _KINDS = (
-    (-0.64, -0.02, -0.45, -0.03, -0.14, -0.38, -0.07, -0.23, 0.65, -0.02, 0.07, -0.24, -0.24, 0.17),
-    (0.2, 0.07, -0.96, -0.1, -0.04, 0.06, 0.3, -0.12, 0.35, 0.4, 0.11, 0.3, 0.57, -0.25),
-    (-0.28, 0.03, -0.05, 0.08, -0.53, -0.28, 0.02, -0.11, 0.43, -0.12, 0.06, -0.26, 0.1, -0.09),
-    (0.19, 0.23, 0.44, -0.13, 0.17, -0.43, -0.94, -0.05, -0.17, -0.14, 0.13, -0.14, 0.09, -0.99),
-    (0.33, -0.34, 0.4, 0.06, 0.67, 0.5, 0.76, 0.39, -1.47, -0.03, -0.3, 0.09, -0.58, -0.08),
-    (0.2, 0.04, 0.63, 0.12, -0.13, 0.54, -0.06, 0.12, 0.21, -0.09, -0.07, 0.25, 0.06, 1.23),
+    (-0.64, 0.01, -0.61, 0.03, -0.07, -0.35, 0.03, -0.25, 0.51, -0.14, -0.04, -0.27, -0.13, 0.2),
+    (0.2, 0.05, -0.85, -0.21, 0.09, -0.17, 0.22, 0.01, 0.23, 0.43, 0.07, 0.21, 0.5, -0.44),
+    (-0.36, 0.02, -0.07, 0.06, -0.28, -0.42, 0.04, -0.04, 0.31, -0.23, 0.05, -0.14, 0.12, -0.15),
+    (0.49, -0.16, 0.26, -0.04, -0.06, -0.41, -0.85, -0.04, 0.04, 0.16, -0.08, -0.06, -0.08, -0.72),
+    (0.31, -0.0, 0.46, 0.03, 0.59, 0.76, 0.54, 0.16, -1.26, -0.25, -0.11, -0.1, -0.62, -0.21),
+    (-0.0, 0.08, 0.82, 0.12, -0.28, 0.58, 0.03, 0.16, 0.18, 0.03, 0.11, 0.36, 0.21, 1.31),
 )
 
 
@@ -66,11 +69,11 @@ class Constants:
 
     terms: Mapping[str, tuple[float, float]] = field(default_factory=lambda: _TERMS)
     """Each term's weight with the classifier, and without it."""
-    temperature: float = 0.67
+    temperature: float = 0.8
     """Scores divided by this are the log-probabilities of being the true kernel."""
-    sharp_margin: float = -2.25
+    sharp_margin: float = -2.95
     """Under this lead of the best blur over no blur, the image is already sharp."""
-    blurred_margin: float = -0.2
+    blurred_margin: float = -0.35
     """Over this lead, the blur is removed."""
     free_form: Mapping[str, float] = field(default_factory=lambda: _FREE_FORM)
     """The weights of `search.signs_of_free_form`. It is sought if their sum is positive."""

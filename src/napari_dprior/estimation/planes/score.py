@@ -128,7 +128,10 @@ class Scorer:
             "L0 passes, by noise": math.log1p(candidate.l0_passes) * noise,
             "judged profile": profile,
             "judged shape": shape,
-            "noise, if no blur": noise * (source is Source.NONE),
+            "judged by noise, if no blur": self._noise / 0.02 * (source is Source.NONE),
+            "copies of streaks": math.log(candidate.copies),
+            "copies of streaks, in a JPEG": math.log(candidate.copies) * self._clues.compressed,
+            "roundness of streaks": _roundness(candidate.kernel) if source is Source.STREAKS else 0,
             "optics": self._against_optics(candidate),
             source.value: 1.0,
         }
@@ -143,6 +146,11 @@ class Scorer:
             math.log(_FOCUS_AREA / kernels.area(candidate.kernel)) / 2, lens.mean[0].item()
         )
         return 2 + 2 * lens.penalties(torch.tensor([[implied]])).item()
+
+
+def _roundness(kernel: torch.Tensor) -> float:
+    """Return 4 for a ring, which is more likely a vesicle than a trail, and about 1 for a trail."""
+    return 4 * kernels.likeness(kernel, kernel.rot90()) ** 2
 
 
 def misfit_unit(trials: Sequence[Trial]) -> float:
@@ -173,6 +181,8 @@ def terms(trials: Sequence[Trial]) -> list[dict[str, float]]:
         relative = {
             "misfit": math.log1p(misfit),
             "judged profile": unlikely,
+            # In heavy noise, the judge is nearly the only witness of a blur.
+            "judged by noise, if no blur": unlikely * own["judged by noise, if no blur"],
             "seeming error, over the least": math.log1p(own["seeming error"] - cleanest),
             "seeming error, if sparse": sparseness * own["seeming error"],
             "spots, if no blur": spots * (source is Source.NONE),
