@@ -71,9 +71,10 @@ GROUPS = {
     "puncta": (planes.puncta, SIDE, 40),
     "faint cells": (planes.faint_cell, SIDE, 80),
     "busy streets": (planes.busy_street, SIDE, 60),
-    "overexposed rings": (planes.overexposed_rings, SIDE, 40),
+    "saturated vesicles": (partial(planes.vesicles, white=1), SIDE, 40),
     "lit signs": (planes.lit_signs, SIDE, 30),
     "lossless streets": (planes.lossless_street, SIDE, 30),
+    "vesicles": (planes.vesicles, SIDE, 60),
 }
 """Each group's problems, their side and their count. Its numbers start at a multiple of `GROUP`."""
 

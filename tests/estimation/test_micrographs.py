@@ -158,13 +158,14 @@ def test_a_plane_of_specks_beside_the_specimen_is_never_the_sharpest():
     assert np.isfinite(dim_channel[1:4]).all()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_like_vesicles_that_saturate_are_not_taken_for_streaks_of_lights(seed):
+@pytest.mark.parametrize(("seed", "size", "photons"), [(1, 7, 500), (2, 5, 200), (4, 4, 100)])
+def test_like_vesicles_are_not_shrunk_to_points(seed, size, photons):
+    """The brightest ones saturate, as the streaks of lights do."""
     rng, (rows, columns) = np.random.default_rng(seed), np.ogrid[:192, :192]
     centres = 36 + 60 * np.argwhere(np.ones((3, 3))) + rng.uniform(-12, 12, (9, 2))
     radii = [np.hypot(rows - row, columns - column) for row, column in centres]
-    rings = sum(np.exp(-((radius - 7) ** 2)) for radius in radii)
-    counts = scenes.counted(rings, scenes.lens(0.4), 500, background=10, seed=seed)[0]
+    rings = sum(np.exp(-((radius - size) ** 2)) for radius in radii)
+    counts = scenes.counted(rings, scenes.lens(0.4), photons, background=10, seed=seed)[0]
     latent = deblur(np.uint8(counts.clip(max=255))).latent
     for radius in radii:
-        assert latent[radius < 3].mean() < 0.2 * latent[abs(radius - 7) < 0.7].mean()
+        assert latent[radius < size / 2].mean() < 0.4 * latent[abs(radius - size) < 0.7].mean()

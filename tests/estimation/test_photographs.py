@@ -98,13 +98,7 @@ def test_streaks_of_lights_are_gathered_into_points():
 
 def test_many_like_streaks_are_believed_where_the_scene_is_too_soft_to_confirm_them():
     scene = night(lamps=0)
-    light = night() - scene + ndimage.gaussian_filter(scene, 2)
-    # Passers-by that moved with the camera are not smeared at all.
-    passers = 0.02 * (
-        ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(256, 256)), 5) > 0.06
-    )
-    codes = scenes.blur(light, KERNEL, 0.001) + ndimage.gaussian_filter(passers, 1.5)
-    photograph = jpeg(codes.clip(0, 1) ** (1 / 2.2))
+    photograph = jpeg(exposed(night() - scene + ndimage.gaussian_filter(scene, 3)))
     assert (deblur(photograph).latent > 200).sum() < 0.3 * (photograph > 200).sum()
 
 

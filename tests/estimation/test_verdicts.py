@@ -6,7 +6,6 @@ import scenes
 from scipy import ndimage
 
 from napari_dprior import deblur
-from napari_dprior.simulation import phantoms
 
 
 def assert_refused(image, reason, **options):
@@ -56,8 +55,8 @@ def test_a_specimen_too_faint_to_tell_whether_it_is_blurred():
 
 
 @pytest.mark.slow
-def test_faint_puncta_without_blur_are_mostly_left_alone():
-    """At so few photons, the restorer would join them into threads."""
-    cells = (phantoms.speckled_cell(np.random.default_rng(n))[:192, :192] for n in range(8))
-    verdicts = [deblur(scenes.counted(cell, np.ones((1, 1)), 8)[0]).verdict for cell in cells]
-    assert verdicts.count("deblurred") <= 1
+@pytest.mark.parametrize("seed", range(6))
+def test_noise_alone_is_no_evidence_of_a_blur(seed):
+    """At so few photons, a restoration may join specks into threads."""
+    counts = scenes.counted(scenes.cells(seed=seed), np.ones((1, 1)), 10)[0]
+    assert_refused(counts, "cannot be told from a sharp image")

@@ -16,7 +16,7 @@ PICTURE = SharpImages([np.float32(data.camera() / 255) * (data.camera() > 60)])
     "draw",
     [
         planes.faint_cell,
-        planes.overexposed_rings,
+        planes.vesicles,
         planes.busy_street,
         planes.lit_signs,
         planes.lossless_street,

@@ -90,8 +90,8 @@ def faint_cell(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
     return Problem(kind, kernel, Scenario(seen, sharp, clean, float(np.std(seen - clean))), name)
 
 
-def overexposed_rings(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
-    """Return like vesicles that saturate the detector, and so resemble the streaks of lights."""
+def vesicles(rng: np.random.Generator, corpus: Corpus, side: int, white: float = np.inf) -> Problem:
+    """Return like rings, which resemble pictures of a blur. They saturate if `white` is 1."""
     kind = "lens" if rng.random() < 0.6 else "none"
     name, kernel = _named_kernel(rng, kind, side // 4)
     grid, radius = Grid((side, side)), log_uniform(rng, 4, 12)
@@ -104,7 +104,7 @@ def overexposed_rings(rng: np.random.Generator, corpus: Corpus, side: int) -> Pr
     scene = rng.uniform(1, 2) * rings + log_uniform(rng, 0.01, 0.3) * corpus.specimen(rng, side)
     light = detectors.light_from(scene, kernel)
     planes = detectors.counted(rng, light, log_uniform(rng, 10, 1000)).values, scene, light
-    seen, sharp, clean = (np.asarray(plane.clip(max=1), np.float32) for plane in planes)
+    seen, sharp, clean = (np.asarray(plane.clip(max=white), np.float32) for plane in planes)
     return Problem(kind, kernel, Scenario(seen, sharp, clean, float(np.std(seen - clean))), name)
 
 

@@ -19,6 +19,7 @@ from napari_dprior.estimation.planes.constants import Constants
 from napari_dprior.estimation.planes.pyramid import kernel_at, size_at
 from napari_dprior.estimation.planes.trial import Trials, spread_of_edges
 from napari_dprior.operators import kernels
+from napari_dprior.sensor import filters
 
 _LOG = logging.getLogger(__name__)
 OF_CLASSIFIER = (
@@ -29,6 +30,7 @@ OF_CLASSIFIER = (
     "logit before, if no blur",
 )
 """The terms that `prior_weight` scales."""
+_OF_ANY_SHAPE = (Source.FREE, Source.POINTS, Source.STREAKS)
 _AT_ONCE = 3
 _LONGEST, _LARGEST_AREA = 64, 400
 # Real blur varies a little, which fills the zeros of its spectrum. So each kernel is also tried
@@ -131,7 +133,7 @@ class Scorer:
             "judged by noise, if no blur": self._noise / 0.02 * (source is Source.NONE),
             "copies of streaks": math.log(candidate.copies),
             "copies of streaks, in a JPEG": math.log(candidate.copies) * self._clues.compressed,
-            "roundness of streaks": _roundness(candidate.kernel) if source is Source.STREAKS else 0,
+            "ring": _ring_likeness(candidate.kernel) if source in _OF_ANY_SHAPE else 0,
             "optics": self._against_optics(candidate),
             source.value: 1.0,
         }
@@ -148,9 +150,16 @@ class Scorer:
         return 2 + 2 * lens.penalties(torch.tensor([[implied]])).item()
 
 
-def _roundness(kernel: torch.Tensor) -> float:
-    """Return 4 for a ring, which is more likely a vesicle than a trail, and about 1 for a trail."""
-    return 4 * kernels.likeness(kernel, kernel.rot90()) ** 2
+def _ring_likeness(kernel: torch.Tensor) -> float:
+    """Return up to 8 for a shape that is both round and hollow, and about 0 for any other.
+
+    Few blurs look like that, and many vesicles do.
+    """
+    smooth = filters.box_mean(
+        kernels.centred(kernels.framed(kernel, len(kernel) + 8))[None, None], 1
+    )
+    hollowness = 1 - (smooth.flatten()[smooth.numel() // 2] / smooth.max()).item()
+    return 8 * hollowness**2 * kernels.likeness(kernel, kernel.rot90()) ** 4
 
 
 def misfit_unit(trials: Sequence[Trial]) -> float:
@@ -166,9 +175,11 @@ def terms(trials: Sequence[Trial]) -> list[dict[str, float]]:
     # No lens shows spots unblurred, so spots that explain the spectrum speak against "no blur".
     of_spots = (m for m, source in zip(misfits, sources, strict=True) if source is Source.POINTS)
     spots = math.exp(-min(of_spots, default=math.inf) / 2)
-    # If the image holds nothing else, they are far more likely to be pictures of the blur.
+    # If the image holds nothing else, they are likely to be pictures of the blur, unless hollow.
     rest = min(trial.candidate.besides_spots for trial in trials)
-    only_spots = 3 * spots * math.exp(-rest / _LITTLE_BESIDES)
+    cut_out = (t for t in trials if t.candidate.source is Source.POINTS and not t.candidate.steps)
+    ring = max((trial.terms["ring"] for trial in cut_out), default=0)
+    only_spots = 3 * spots * math.exp(-rest / _LITTLE_BESIDES - ring)
     # The classifier learned on full patches, and tells less of a few spots on an empty field.
     sparseness = -1 - min(trial.terms["spread of edges"] for trial in trials) / 4
     cleanest = min(trial.terms["seeming error"] for trial in trials)
