@@ -31,6 +31,8 @@ OF_CLASSIFIER = (
 )
 """The terms that `prior_weight` scales."""
 _OF_ANY_SHAPE = (Source.FREE, Source.POINTS, Source.STREAKS)
+# How much a soft or hooked trail at most, and a ring, resemble their own quarter turns.
+_TRAIL_AND_RING = (0.5, 0.9)
 _AT_ONCE = 3
 _LONGEST, _LARGEST_AREA = 64, 400
 # Real blur varies a little, which fills the zeros of its spectrum. So each kernel is also tried
@@ -155,11 +157,11 @@ def _ring_likeness(kernel: torch.Tensor) -> float:
 
     Few blurs look like that, and many vesicles do.
     """
-    smooth = filters.box_mean(
-        kernels.centred(kernels.framed(kernel, len(kernel) + 8))[None, None], 1
-    )
-    hollowness = 1 - (smooth.flatten()[smooth.numel() // 2] / smooth.max()).item()
-    return 8 * hollowness**2 * kernels.likeness(kernel, kernel.rot90()) ** 4
+    centred = kernels.centred(kernels.framed(kernel, len(kernel) + 8))
+    smooth = filters.box_mean(centred[None, None], 1)[0, 0]
+    hollowness = 1 - (smooth[len(smooth) // 2, len(smooth) // 2] / smooth.max()).item()
+    turned = ((centred * centred.rot90()).sum() / centred.square().sum()).item()
+    return 8 * hollowness**2 * float(np.interp(turned, _TRAIL_AND_RING, (0, 1)))
 
 
 def misfit_unit(trials: Sequence[Trial]) -> float:
@@ -196,6 +198,7 @@ def terms(trials: Sequence[Trial]) -> list[dict[str, float]]:
             "judged by noise, if no blur": unlikely * own["judged by noise, if no blur"],
             "seeming error, over the least": math.log1p(own["seeming error"] - cleanest),
             "seeming error, if sparse": sparseness * own["seeming error"],
+            "misfit, if no blur": math.log1p(misfit) * (source is Source.NONE),
             "spots, if no blur": spots * (source is Source.NONE),
             "unexplained, if free": math.log(unit / _LEAST_UNIT) * (source is Source.FREE),
             "object width": 3 * math.log(width) ** 2,
