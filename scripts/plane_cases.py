@@ -63,18 +63,12 @@ KINDS = [
 ]
 GROUP = 10_000
 GROUPS = {
-    "mixed": (None, SIDE, 710),
-    "colonies": (planes.colony, SIDE, 125),
-    "soft specimens": (planes.soft_specimen, SIDE, 75),
-    "large blurs": (planes.large_blur, 360, 48),
-    "clear shake": (planes.clear_shake, SIDE, 64),
-    "puncta": (planes.puncta, SIDE, 40),
-    "faint cells": (planes.faint_cell, SIDE, 80),
-    "busy streets": (planes.busy_street, SIDE, 60),
-    "saturated vesicles": (partial(planes.vesicles, white=1), SIDE, 40),
-    "lit signs": (planes.lit_signs, SIDE, 30),
-    "lossless streets": (planes.lossless_street, SIDE, 30),
-    "vesicles": (planes.vesicles, SIDE, 60),
+    "mixed": (None, SIDE, 900),
+    "colonies": (planes.colony, SIDE, 160),
+    "soft specimens": (planes.soft_specimen, SIDE, 100),
+    "large blurs": (planes.large_blur, 360, 60),
+    "clear shake": (planes.clear_shake, SIDE, 80),
+    "puncta": (planes.puncta, SIDE, 50),
 }
 """Each group's problems, their side and their count. Its numbers start at a multiple of `GROUP`."""
 

@@ -6,26 +6,20 @@ from dataclasses import dataclass, field
 _TERMS = {
     "seeming error": (0.039, 0.0),
     "logit restored": (-0.112, 0.0),
-    "logit before, if no blur": (-0.404, 0.0),
+    "logit before, if no blur": (-0.588, 0.0),
     "spread of edges": (-0.148, -0.336),
     "log area": (-0.334, -0.033),
     "log area squared": (0.107, -0.081),
     "refined, if free": (0.291, 0.368),
     "refined, if not": (-0.513, -0.406),
-    "L0 passes": (-0.2, -0.049),
-    "L0 passes, by noise": (0.091, -0.143),
     "judged profile": (-0.817, -1.247),
     "judged shape": (0.217, 0.21),
-    "no blur": (1.389, 2.054),
-    "copies of streaks": (0.45, 0.546),
-    "copies of streaks, in a JPEG": (1.333, 1.242),
-    "judged by noise, if no blur": (-0.932, -0.901),
-    "ring": (-1.013, -1.264),
+    "noise, if no blur": (-1.111, -0.773),
+    "no blur": (0.777, 1.519),
     "misfit": (-1.17, -1.236),
     "seeming error, over the least": (-1.022, 0.0),
     "seeming error, if sparse": (0.069, 0.0),
-    "misfit, if no blur": (0.187, 0.087),
-    "spots, if no blur": (-1.153, -1.051),
+    "spots, if no blur": (-1.358, -1.07),
     "unexplained, if free": (0.404, 0.397),
     "object width": (0.104, 0.055),
     "log area, if only spots": (0.212, -0.007),
@@ -40,7 +34,9 @@ _TERMS = {
     "straight drift": (0.345, 0.297),
     "point sources": (-0.11, -0.299),
     "free form": (-1.357, -1.263),
-    "streaks of lights": (1.829, 1.639),
+    "L0 passes": (-0.2, -0.049),
+    "L0 passes, by noise": (0.091, -0.143),
+    "streaks of lights": (2.982, 2.666),
 }
 _FREE_FORM = {
     "elongation": -0.17,
@@ -72,9 +68,9 @@ class Constants:
     """Each term's weight with the classifier, and without it."""
     temperature: float = 0.67
     """Scores divided by this are the log-probabilities of being the true kernel."""
-    sharp_margin: float = -3.15
+    sharp_margin: float = -2.25
     """Under this lead of the best blur over no blur, the image is already sharp."""
-    blurred_margin: float = -0.5
+    blurred_margin: float = -0.2
     """Over this lead, the blur is removed."""
     free_form: Mapping[str, float] = field(default_factory=lambda: _FREE_FORM)
     """The weights of `search.signs_of_free_form`. It is sought if their sum is positive."""
