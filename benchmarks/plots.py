@@ -11,6 +11,7 @@ import torch
 from metrics import grey, kernel_similarity
 
 from napari_dprior import blur_map
+from napari_dprior.arrays.stack import MIN_SIDE
 from napari_dprior.arrays.devices import CPU
 from napari_dprior.estimation.planes import pyramid
 from napari_dprior.estimation.planes.grey import finest_level
@@ -22,7 +23,6 @@ from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.simulation.patches import rescale
 
 SCALES = (1, 2, 4, 8, 16)
-LEAST_SIDE = 16
 
 
 def error_ratios(axes: plt.Axes, saved: Path) -> None:
@@ -44,7 +44,7 @@ def accuracy(axes: plt.Axes, folder: Path) -> None:
         for case in cases.load(folder)
         for image, blurred in ((case.blurred, True), (case.sharp, False))
     ]
-    scales = [n for n in SCALES if min(min(x.shape) for x, _ in images) >= n * LEAST_SIDE]
+    scales = [n for n in SCALES if min(min(x.shape) for x, _ in images) >= n * MIN_SIDE]
     for model in weight_files.BUNDLED_CLASSIFIERS:
         shares = [
             np.mean([(blur_map(rescale(x, 1 / n), model=model).score > 0) == y for x, y in images])
