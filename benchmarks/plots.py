@@ -11,8 +11,8 @@ import torch
 from metrics import grey, kernel_similarity
 
 from napari_dprior import blur_map
-from napari_dprior.arrays.stack import MIN_SIDE
 from napari_dprior.arrays.devices import CPU
+from napari_dprior.arrays.stack import MIN_SIDE
 from napari_dprior.estimation.planes import pyramid
 from napari_dprior.estimation.planes.grey import finest_level
 from napari_dprior.networks import weight_files
