@@ -1,10 +1,12 @@
 """Fit the constants of the estimate for planes, on simulated cases from the training images.
 
 The search that finds a case's candidates follows the present constants. So after a large change,
-copy in what this prints, empty the work folder, and run it again.
+copy in what this prints, empty the work folder, and run it again. A new fit of all
+the weights moves many results a little, so after a small change fit `--only` the terms concerned.
 """
 
 import argparse
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -29,7 +31,7 @@ FALSE_CLAIM = 1.5
 # The mean decibels that may be lost by not always seeking a free form.
 HASTE = 0.025
 # And those that may be given up for a more cautious choice.
-CAUTION = 0.1
+CAUTION = 0.05
 # The share of the kinds named, and of the verdicts "already sharp", that must be right.
 PRECISION = 0.92
 SHRINKAGE = 2e-3
@@ -59,7 +61,9 @@ class Scored:
         """What it is worth to choose each candidate, in decibels."""
         gains = self.case.qualities
         if self.case.problem.kind == "none":
-            gains = np.minimum(gains, 0) - FALSE_CLAIM * (np.arange(len(gains)) > 0)
+            # Any change to an unblurred image counts against the claim, even the removal of noise,
+            # since the user will read it as detail that the blur had hidden.
+            gains = -np.abs(gains) - FALSE_CLAIM * (np.arange(len(gains)) > 0)
         return gains
 
     def ranking(self, constants: Constants, keep: np.ndarray | None = None) -> Ranking:
@@ -74,7 +78,9 @@ class Scored:
         return shares @ self.worths[keep[1:]]
 
 
-def fitted_weights(cases: list[Scored], names: list[str]) -> dict[str, float]:
+def fitted_weights(
+    cases: list[Scored], names: list[str], kept: dict[str, float]
+) -> dict[str, float]:
     """Make the score's softmax favour the best restorations, and avoid the worst."""
     tables = [[[row.get(n, 0) for n in names] for row in score.terms(c.trials)] for c in cases]
     pad = torch.nn.utils.rnn.pad_sequence
@@ -90,7 +96,10 @@ def fitted_weights(cases: list[Scored], names: list[str]) -> dict[str, float]:
             total = (expected - wanted * chances).sum(1).mean() + SHRINKAGE * weights @ weights
             return total.item(), torch.autograd.grad(total, weights)[0].numpy()
 
-    found = optimize.minimize(loss, np.zeros(len(names)), jac=True, method="L-BFGS-B").x
+    bounds = [(kept.get(name), kept.get(name)) for name in names]
+    found = optimize.minimize(
+        loss, np.zeros(len(names)), jac=True, bounds=bounds, method="L-BFGS-B"
+    ).x
     return dict(zip(names, found.round(3).tolist(), strict=True))
 
 
@@ -179,13 +188,17 @@ def kinds(cases: list[Scored], constants: Constants) -> dict[str, object]:
     return {"kinds": tuple(map(tuple, weights.tolist())), "sure_kind": sure}
 
 
-def fitted(cases: list[Scored]) -> Constants:
-    """Fit each group of constants in turn."""
+def fitted(cases: list[Scored], only: str | None = None) -> Constants:
+    """Fit each group of constants in turn, or the margins and the terms that match `only`."""
     names = list(dict.fromkeys(n for c in cases for row in score.terms(c.trials) for n in row))
     names.remove("optics")  # No case is told its optics.
-    full = fitted_weights(cases, names)
-    plain = fitted_weights(cases, [name for name in names if name not in score.OF_CLASSIFIER])
+    kept = {n: pair for n, pair in Constants().terms.items() if only and not re.search(only, n)}
+    others = [name for name in names if name not in score.OF_CLASSIFIER]
+    full = fitted_weights(cases, names, {name: pair[0] for name, pair in kept.items()})
+    plain = fitted_weights(cases, others, {name: pair[1] for name, pair in kept.items()})
     constants = Constants(terms={name: (full[name], plain.get(name, 0.0)) for name in names})
+    if only:
+        return replace(constants, **margins(cases, constants))
     constants = replace(constants, temperature=temperature(cases, constants))
     constants = replace(
         constants, **margins(cases, constants), free_form=free_form(cases, constants)
@@ -201,11 +214,12 @@ def main() -> None:
     parser.add_argument("work", type=Path, help="a folder that keeps the cases")
     parser.add_argument("--share", type=float, default=1.0, help="of the cases to use")
     parser.add_argument("--phantoms", type=int, default=200)
+    parser.add_argument("--only", help="a regular expression for the names of the terms to fit")
     given = parser.parse_args()
     torch.set_flush_denormal(True)
     corpus = Corpus.of(training_planes(given.images), 2, given.phantoms)
     cases = plane_cases.cases(corpus, given.share, given.work)
-    print(fitted(list(map(Scored.of, cases))))
+    print(fitted(list(map(Scored.of, cases)), given.only))
 
 
 if __name__ == "__main__":

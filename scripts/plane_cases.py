@@ -69,6 +69,13 @@ GROUPS = {
     "large blurs": (planes.large_blur, 360, 60),
     "clear shake": (planes.clear_shake, SIDE, 80),
     "puncta": (planes.puncta, SIDE, 50),
+    "faint cells": (planes.faint_cell, SIDE, 80),
+    "busy streets": (planes.busy_street, SIDE, 60),
+    "saturated vesicles": (partial(planes.vesicles, white=1), SIDE, 40),
+    "lit signs": (planes.lit_signs, SIDE, 30),
+    "lossless streets": (planes.lossless_street, SIDE, 30),
+    "vesicles": (planes.vesicles, SIDE, 60),
+    "small print": (planes.small_print, SIDE, 60),
 }
 """Each group's problems, their side and their count. Its numbers start at a multiple of `GROUP`."""
 

@@ -158,9 +158,9 @@ def test_a_plane_of_specks_beside_the_specimen_is_never_the_sharpest():
     assert np.isfinite(dim_channel[1:4]).all()
 
 
-@pytest.mark.xfail(strict=True, reason="like rings are taken for pictures of the blur")
-@pytest.mark.parametrize(("seed", "size", "photons"), [(2, 5, 200), (4, 4, 100)])
+@pytest.mark.parametrize(("seed", "size", "photons"), [(1, 7, 500), (2, 5, 200), (4, 4, 100)])
 def test_like_vesicles_are_not_shrunk_to_points(seed, size, photons):
+    """The brightest ones saturate, as the streaks of lights do."""
     rng, (rows, columns) = np.random.default_rng(seed), np.ogrid[:192, :192]
     centres = 36 + 60 * np.argwhere(np.ones((3, 3))) + rng.uniform(-12, 12, (9, 2))
     radii = [np.hypot(rows - row, columns - column) for row, column in centres]

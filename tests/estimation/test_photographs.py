@@ -96,7 +96,6 @@ def test_streaks_of_lights_are_gathered_into_points():
     assert scenes.gain(found.latent / 255, photograph / 255, light.clip(0, 1) ** (1 / 2.2)) > 5
 
 
-@pytest.mark.xfail(strict=True, reason="the number of streaks does not count in the score")
 def test_many_like_streaks_are_believed_where_the_scene_is_too_soft_to_confirm_them():
     scene = night(lamps=0)
     photograph = jpeg(exposed(night() - scene + ndimage.gaussian_filter(scene, 3)))

@@ -49,14 +49,9 @@ def test_streaks_of_lights_in_a_scene_that_is_sharp(alike, reason):
     assert_refused(scenes.jpeg(scene.clip(0, 1) ** (1 / 2.2)), reason)
 
 
-def test_a_specimen_too_faint_to_tell_whether_it_is_blurred():
-    counts = scenes.counted(scenes.cells(96), np.ones((1, 1)), 20)[0]
-    assert_refused(counts, "cannot be told from a sharp image")
-
-
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="noise speaks against no blur in the score")
-def test_noise_alone_is_no_evidence_of_a_blur():
+@pytest.mark.parametrize("seed", range(6))
+def test_noise_alone_is_no_evidence_of_a_blur(seed):
     """At so few photons, a restoration may join specks into threads."""
-    images = (scenes.counted(scenes.cells(seed=n), np.ones((1, 1)), 10)[0] for n in range(6))
-    assert all(deblur(image).verdict != "deblurred" for image in images)
+    counts = scenes.counted(scenes.cells(seed=seed), np.ones((1, 1)), 10)[0]
+    assert_refused(counts, "cannot be told from a sharp image")

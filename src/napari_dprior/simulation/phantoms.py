@@ -43,6 +43,19 @@ def colony(rng: Rng, grid: Grid = _PLANE) -> Array:
     return _unit(image + haze).astype(np.float32)
 
 
+def speckled_cell(rng: Rng, grid: Grid = _PLANE) -> Array:
+    """Return cells whose uneven glow holds many puncta, which must not be joined into threads."""
+    outline = grid.smooth_noise(rng, log_uniform(rng, 15, 45)) + rng.uniform(-0.9, 0.6)
+    clouds = rng.uniform(0.1, 0.7) * grid.smooth_noise(rng, log_uniform(rng, 4, 20))
+    glow = _unit(special.expit(rng.uniform(2, 14) * outline) * np.exp(clouds))
+    points = grid.random_points(rng, int(_area(grid) * log_uniform(rng, 3e-3, 8e-2)))
+    chances = ndimage.map_coordinates(glow, (points / grid.spacing).T, order=0, mode="nearest")
+    points = points[rng.random(len(points)) < chances ** rng.uniform(0.5, 2) + 0.01]
+    brightness = np.exp(rng.uniform(0.3, 1) * rng.normal(size=len(points)).clip(-2, 2.5))
+    puncta = _unit(grid.dots(points, brightness, log_uniform(rng, 0.5, 1.4)))
+    return _unit(glow + log_uniform(rng, 0.3, 6) * puncta).astype(np.float32)
+
+
 def structure(rng: Rng, grid: Grid) -> Values:
     """Return one or two kinds of structure at about unit contrast, on black."""
     kinds = (_spots, _spots, _filaments, _filaments, _membranes, _network, _vesicles, _bodies)

@@ -1,9 +1,11 @@
 """Whole blind problems: every kind of blur that the estimator for planes should find."""
 
+import string
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, signal
 
 from napari_dprior.simulation import detectors, kernels, lenses, phantoms
@@ -77,6 +79,36 @@ def soft_specimen(rng: np.random.Generator, corpus: Corpus, side: int) -> Proble
     return _of_scene(rng, scene, side)
 
 
+def faint_cell(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
+    """Return puncta in a cell's glow, at so few photons that they may not show the blur."""
+    kind = str(rng.choice(["lens", "drift", "none"], p=(0.55, 0.1, 0.35)))
+    name, kernel = _named_kernel(rng, kind, side // 4)
+    scene, inner = phantoms.speckled_cell(rng), np.s_[40 : 40 + side, 40 : 40 + side]
+    light = detectors.light_from(scene, kernel)
+    top = max(float(np.percentile(light[inner], 99.8)), 0.02)
+    sharp, clean = (np.asarray(plane[inner] / top, np.float32) for plane in (scene, light))
+    seen = detectors.counted(rng, clean, log_uniform(rng, 2, 60)).values
+    return Problem(kind, kernel, Scenario(seen, sharp, clean, float(np.std(seen - clean))), name)
+
+
+def vesicles(rng: np.random.Generator, corpus: Corpus, side: int, white: float = np.inf) -> Problem:
+    """Return like rings, which resemble pictures of a blur. They saturate if `white` is 1."""
+    kind = "lens" if rng.random() < 0.6 else "none"
+    name, kernel = _named_kernel(rng, kind, side // 4)
+    grid, radius = Grid((side, side)), log_uniform(rng, 4, 12)
+    angles = np.linspace(0, 2 * np.pi, 120, endpoint=False)
+    ring = radius * np.stack([np.sin(angles), np.cos(angles)], 1)
+    centres = grid.random_points(rng, int(log_uniform(rng, 3, 16)))
+    points = np.concatenate([centre + rng.uniform(0.95, 1.05) * ring for centre in centres])
+    rings = grid.dots(points, np.ones(len(points)), rng.uniform(0.5, 0.9))
+    rings /= np.percentile(detectors.light_from(rings, kernel), 99.8)
+    scene = rng.uniform(1, 2) * rings + log_uniform(rng, 0.01, 0.3) * corpus.specimen(rng, side)
+    light = detectors.light_from(scene, kernel)
+    planes = detectors.counted(rng, light, log_uniform(rng, 10, 1000)).values, scene, light
+    seen, sharp, clean = (np.asarray(plane.clip(max=white), np.float32) for plane in planes)
+    return Problem(kind, kernel, Scenario(seen, sharp, clean, float(np.std(seen - clean))), name)
+
+
 def _of_scene(rng: np.random.Generator, scene: Array, side: int) -> Problem:
     images = SharpImages([scene])
     kind = str(rng.choice(["lens", "drift", "none"], p=(0.7, 0.15, 0.15)))
@@ -85,11 +117,8 @@ def _of_scene(rng: np.random.Generator, scene: Array, side: int) -> Problem:
 
 def clear_shake(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
     """Return a well-exposed picture or page under an uneven trail, whose every pixel counts."""
-    name, kernel = _named_kernel(rng, "shake" if rng.random() < 0.85 else "drift", side // 4)
-    kernel = ndimage.gaussian_filter(np.pad(kernel, 2), rng.uniform(0, 0.6))
-    kernel *= np.exp(rng.uniform(0, 0.35) * rng.standard_normal(kernel.shape, np.float32))
-    kernel /= kernel.sum()
-    whole, first = side + len(kernel) - 1, len(kernel) // 2
+    name, kernel = _uneven_trail(rng, side // 4)
+    whole = side + len(kernel) - 1
     if rng.random() < 0.45:
         scene = corpus.drawings.crop(rng, rng.choice(3, p=(0.6, 0.25, 0.15)), whole)
         # Screens and scanners give print harder edges than a lens does.
@@ -97,10 +126,35 @@ def clear_shake(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
         scene = 1 - scene if rng.random() < 0.25 else scene
     else:
         scene = corpus.pictures.crop(rng, rng.choice(2, p=(0.8, 0.2)), whole).clip(0)
+    return Problem("shake", kernel, _well_exposed(rng, scene, kernel), name)
+
+
+def small_print(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
+    """Return a page so full of thin strokes that some of them pass for noise."""
+    kind = "shake" if rng.random() < 0.85 else "none"
+    name, kernel = _uneven_trail(rng, side // 8) if kind == "shake" else _named_kernel(rng, kind, 1)
+    whole = side + len(kernel) - 1
+    page = Image.new("1" if rng.random() < 0.7 else "L", (whole, whole), "white")
+    letters = [*string.ascii_lowercase * 3, *string.ascii_uppercase, *string.digits, *" " * 20]
+    lines = "\n".join("".join(line) for line in rng.choice(letters, (whole // 8, whole // 3)))
+    ImageDraw.Draw(page).text((0, 0), lines, "black", ImageFont.load_default(rng.uniform(10, 22)))
+    scene = np.asarray(page.convert("L"), np.float32) / 255
+    return Problem(kind, kernel, _well_exposed(rng, scene, kernel), name)
+
+
+def _uneven_trail(rng: np.random.Generator, largest: int) -> tuple[str, Array]:
+    name, kernel = _named_kernel(rng, "shake" if rng.random() < 0.85 else "drift", largest)
+    kernel = ndimage.gaussian_filter(np.pad(kernel, 2), rng.uniform(0, 0.6))
+    kernel *= np.exp(rng.uniform(0, 0.35) * rng.standard_normal(kernel.shape, np.float32))
+    return name, kernel / kernel.sum()
+
+
+def _well_exposed(rng: np.random.Generator, scene: Array, kernel: Array) -> Scenario:
     clean = np.asarray(signal.fftconvolve(scene, kernel, "valid"), np.float32)
     seen = np.asarray(detectors.bright(rng, clean).values, np.float32)
+    first, side = len(kernel) // 2, len(clean)
     sharp = np.ascontiguousarray(scene[first:, first:][:side, :side], np.float32)
-    return Problem("shake", kernel, Scenario(seen, sharp, clean, float(np.std(seen - clean))), name)
+    return Scenario(seen, sharp, clean, float(np.std(seen - clean)))
 
 
 def large_blur(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
@@ -125,11 +179,58 @@ def night(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
     light = corpus.anything(rng, side).clip(0) ** detectors.GAMMA * log_uniform(rng, 0.04, 0.5)
     for _ in range(rng.integers(2, 5)):
         light = with_lamps(rng, light)
+    return _photographed(rng, light, "shake", name, kernel)
+
+
+def busy_street(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
+    """Return a night whose distant lights show the shake, and whose scene hardly does.
+
+    The aperture is wide open, so most of the scene is soft, and parts of it move.
+    """
+    name, kernel = _named_kernel(rng, "shake", side // 6)
+    scene = ndimage.gaussian_filter(corpus.anything(rng, side).clip(0), rng.uniform(0.3, 2.2))
+    moved = ndimage.uniform_filter1d(scene, int(rng.integers(3, 16)), int(rng.integers(2)))
+    grid, count = Grid((side, side)), int(rng.integers(4, 14))
+    scene = np.where(grid.smooth_noise(rng, 25) > rng.uniform(0, 2), moved, scene)
+    lights = grid.dots(
+        grid.random_points(rng, count), rng.uniform(0.3, 1, count), rng.uniform(0.6, 1.2)
+    )
+    lights *= log_uniform(rng, 0.5, 3) / detectors.light_from(lights, kernel).max()
+    light = scene.clip(0) ** detectors.GAMMA * log_uniform(rng, 0.02, 0.3) + lights
+    return _photographed(rng, np.asarray(light, np.float32), "shake", name, kernel)
+
+
+def lossless_street(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
+    """Return such a night without the traces of JPEG, as when it was developed from a raw file."""
+    street = busy_street(rng, corpus, side)
+    # Without JPEG's traces, only clipped lights show where white lies.
+    gain = max(1.0, 1.15 / float(np.percentile(street.image.clean, 99.7)))
+    sharp, clean = gain * street.image.sharp, gain * street.image.clean
+    seen, sharp, clean = (p.clip(0, 1) for p in (detectors.bright(rng, clean).values, sharp, clean))
+    return replace(street, image=Scenario(seen, sharp, clean, float(np.std(seen - clean))))
+
+
+def lit_signs(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
+    """Return a steady photograph of a night with like letters, which resemble streaks of lights."""
+    kind = "none" if rng.random() < 0.7 else "Gaussian"
+    name, kernel = _named_kernel(rng, kind, side // 24)
+    font, page = ImageFont.load_default(rng.uniform(14, 40)), Image.new("L", (side, side))
+    letters = rng.choice(list("CEHLOSUaeo0137"), rng.integers(1, 5))
+    for place in rng.uniform(0, 0.85 * side, (rng.integers(3, 16), 2)):
+        ImageDraw.Draw(page).text(tuple(place), rng.choice(letters), 255, font)
+    light = corpus.anything(rng, side).clip(0) ** detectors.GAMMA * log_uniform(rng, 0.02, 0.3)
+    light += log_uniform(rng, 0.6, 3) * np.asarray(page, np.float32) / 255
+    return _photographed(rng, light, kind, name, kernel)
+
+
+def _photographed(
+    rng: np.random.Generator, light: Array, kind: str, name: str, kernel: Array
+) -> Problem:
     clean = signal.fftconvolve(np.pad(light, len(kernel) // 2, "symmetric"), kernel, "valid")
     planes = detectors.photographed(rng, clean).values, light, clean
     seen, sharp, clean = (plane.clip(0, 1) ** (1 / detectors.GAMMA) for plane in planes)
     image = Scenario(seen, sharp, clean, float(np.std(seen - clean)))
-    return Problem("shake", kernel, image, name, detectors.GAMMA)
+    return Problem(kind, kernel, image, name, detectors.GAMMA)
 
 
 def exposed(

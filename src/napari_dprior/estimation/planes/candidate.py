@@ -37,6 +37,8 @@ class Candidate:
     """The deviation in pixels that the objects were taken to have, if it was cut from spots."""
     besides_spots: float = 1.0
     """The share of the image's signal that copies of those spots leave unexplained."""
+    copies: int = 1
+    """How many lights show it, if it was cut from their streaks."""
 
     @property
     def free_form(self) -> bool:

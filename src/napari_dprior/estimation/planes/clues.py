@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-from torch import Tensor
-
 from napari_dprior.estimation.optics_prior import OpticsPrior
 from napari_dprior.estimation.planes.candidate import Candidate
 from napari_dprior.estimation.planes.constants import Constants
@@ -29,8 +27,10 @@ class Clues:
     """The classifier's, of the image as it is."""
     lens: OpticsPrior | None = None
     """What the user's optics lead one to expect."""
-    streak: Tensor | None = None
+    streak: Candidate | None = None
     """The shape that the image's lights share, if they were drawn out."""
+    compressed: bool = False
+    """Whether the plane was a JPEG, as photographs are and micrographs seldom are."""
     constants: Constants = Constants()  # noqa: RUF009
 
     def likelihood(self, size: int = USUAL_SIZE) -> Likelihood:

@@ -10,6 +10,7 @@ from napari_dprior.estimation import description, verdict
 from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Estimate
 from napari_dprior.estimation.optics_prior import OpticsPrior
 from napari_dprior.estimation.planes import findings, nonuniform, paper, photographs
+from napari_dprior.estimation.planes.candidate import Candidate, Source
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.grey import finest_level
 from napari_dprior.estimation.planes.proposers.streaks import Streaks
@@ -83,6 +84,7 @@ def clues_of(
         options.prior_weight,
         statistics.fmean(sample.blur_logit for sample in samples),
         OpticsPrior.of(optics) if optics else None,
+        compressed=samples[0].calibration.compression is not None,
     )
 
 
@@ -97,7 +99,8 @@ def with_streaks(clues: Clues, sample: CalibratedSample, streaks: Streaks | None
     scene = photographs.without_lights(sample.values, sample.calibration, streaks, device)
     if scene is None:
         return None
-    return replace(clues, level=scene, streak=streaks.kernel, blur_logit=max(0, clues.blur_logit))
+    streak = Candidate(Source.STREAKS, streaks.kernel.to(device), copies=streaks.copies)
+    return replace(clues, level=scene, streak=streak, blur_logit=max(0, clues.blur_logit))
 
 
 def _uniform(

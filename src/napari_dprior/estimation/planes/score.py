@@ -19,6 +19,7 @@ from napari_dprior.estimation.planes.constants import Constants
 from napari_dprior.estimation.planes.pyramid import kernel_at, size_at
 from napari_dprior.estimation.planes.trial import Trials, spread_of_edges
 from napari_dprior.operators import kernels
+from napari_dprior.sensor import filters
 
 _LOG = logging.getLogger(__name__)
 OF_CLASSIFIER = (
@@ -29,6 +30,10 @@ OF_CLASSIFIER = (
     "logit before, if no blur",
 )
 """The terms that `prior_weight` scales."""
+_OF_ANY_SHAPE = (Source.FREE, Source.POINTS, Source.STREAKS)
+_REFINED = {Source.FREE: "refined, if free", Source.STREAKS: "refined, if streaks"}
+# How much a soft or hooked trail at most, and a ring, resemble their own quarter turns.
+_TRAIL_AND_RING = (0.5, 0.9)
 _AT_ONCE = 3
 _LONGEST, _LARGEST_AREA = 64, 400
 # Real blur varies a little, which fills the zeros of its spectrum. So each kernel is also tried
@@ -122,13 +127,15 @@ class Scorer:
             "spread of edges": 10 * spread,
             "log area": math.log(area),
             "log area squared": math.log(area) ** 2 / 4,
-            "refined, if free": math.log1p(candidate.steps) * (source is Source.FREE),
-            "refined, if not": math.log1p(candidate.steps) * (source is not Source.FREE),
+            _REFINED.get(source, "refined, if neither"): math.log1p(candidate.steps),
             "L0 passes": math.log1p(candidate.l0_passes),
             "L0 passes, by noise": math.log1p(candidate.l0_passes) * noise,
             "judged profile": profile,
             "judged shape": shape,
-            "noise, if no blur": noise * (source is Source.NONE),
+            "judged by noise, if no blur": self._noise / 0.02 * (source is Source.NONE),
+            "copies of streaks": math.log(candidate.copies),
+            "copies of streaks, in a JPEG": math.log(candidate.copies) * self._clues.compressed,
+            "ring": _ring_likeness(candidate.kernel) if source in _OF_ANY_SHAPE else 0,
             "optics": self._against_optics(candidate),
             source.value: 1.0,
         }
@@ -145,6 +152,18 @@ class Scorer:
         return 2 + 2 * lens.penalties(torch.tensor([[implied]])).item()
 
 
+def _ring_likeness(kernel: torch.Tensor) -> float:
+    """Return up to 8 for a shape that is both round and hollow, and about 0 for any other.
+
+    Few blurs look like that, and many vesicles do.
+    """
+    centred = kernels.centred(kernels.framed(kernel, len(kernel) + 8))
+    smooth = filters.box_mean(centred[None, None], 1)[0, 0]
+    hollowness = 1 - (smooth[len(smooth) // 2, len(smooth) // 2] / smooth.max()).item()
+    turned = ((centred * centred.rot90()).sum() / centred.square().sum()).item()
+    return 8 * hollowness**2 * float(np.interp(turned, _TRAIL_AND_RING, (0, 1)))
+
+
 def misfit_unit(trials: Sequence[Trial]) -> float:
     """Return a telling difference in misfit. It grows with what no kernel explains."""
     return _LEAST_UNIT + max(0.0, min(trial.misfit for trial in trials)) / 6
@@ -154,13 +173,17 @@ def terms(trials: Sequence[Trial]) -> list[dict[str, float]]:
     """Return all the terms of each trial. The likelihoods count from the best of them."""
     least, unit = min(trial.misfit for trial in trials), misfit_unit(trials)
     misfits = [(trial.misfit - least) / unit for trial in trials]
+    # This is large where the scene's spectrum is unlike the model's, as that of print is.
+    unexplained = math.log(unit / _LEAST_UNIT)
     sources = [trial.candidate.source for trial in trials]
     # No lens shows spots unblurred, so spots that explain the spectrum speak against "no blur".
     of_spots = (m for m, source in zip(misfits, sources, strict=True) if source is Source.POINTS)
     spots = math.exp(-min(of_spots, default=math.inf) / 2)
-    # If the image holds nothing else, they are far more likely to be pictures of the blur.
+    # If the image holds nothing else, they are likely to be pictures of the blur, unless hollow.
     rest = min(trial.candidate.besides_spots for trial in trials)
-    only_spots = 3 * spots * math.exp(-rest / _LITTLE_BESIDES)
+    cut_out = (t for t in trials if t.candidate.source is Source.POINTS and not t.candidate.steps)
+    ring = max((trial.terms["ring"] for trial in cut_out), default=0)
+    only_spots = 3 * spots * math.exp(-rest / _LITTLE_BESIDES - ring)
     # The classifier learned on full patches, and tells less of a few spots on an empty field.
     sparseness = -1 - min(trial.terms["spread of edges"] for trial in trials) / 4
     cleanest = min(trial.terms["seeming error"] for trial in trials)
@@ -173,10 +196,14 @@ def terms(trials: Sequence[Trial]) -> list[dict[str, float]]:
         relative = {
             "misfit": math.log1p(misfit),
             "judged profile": unlikely,
+            # In heavy noise, the judge is nearly the only witness of a blur.
+            "judged by noise, if no blur": unlikely * own["judged by noise, if no blur"],
             "seeming error, over the least": math.log1p(own["seeming error"] - cleanest),
             "seeming error, if sparse": sparseness * own["seeming error"],
             "spots, if no blur": spots * (source is Source.NONE),
-            "unexplained, if free": math.log(unit / _LEAST_UNIT) * (source is Source.FREE),
+            "unexplained, if free": unexplained * (source is Source.FREE),
+            "L0 passes, if unexplained": unexplained * own["L0 passes"],
+            "misfit, if unexplained": unexplained * math.log1p(misfit),
             "object width": 3 * math.log(width) ** 2,
             "log area, if only spots": only_spots * own["log area"],
             "judged profile, if only spots": only_spots * unlikely,

@@ -34,8 +34,7 @@ class _Move(NamedTuple):
 
 def from_streaks(clues: Clues, monitor: Monitor) -> list[Candidate]:
     """Propose the shape that the image's lights share."""
-    device = clues.networks.device
-    return [] if clues.streak is None else [Candidate(Source.STREAKS, clues.streak.to(device))]
+    return [clues.streak] if clues.streak else []
 
 
 _QUICK: tuple[Proposer, ...] = (from_families, from_point_sources, from_streaks)

@@ -49,6 +49,8 @@ class Streaks:
     """Of a typical streak, in pixels."""
     kernel: Tensor | None
     """None if the streaks differ from each other."""
+    copies: int = 0
+    """How many lights show that kernel."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def find(codes: Array, gamma: float) -> Streaks | None:
         bright = _fitted(patches)
         if slenderness(bright.numpy()) > max(_SLENDER, _ALL_COPIES / len(copies)):
             kernel = _fitted(_with_faint_parts(patches))
-            return Streaks(covered, 2 * kernels.reach(bright, 0.02), kernel)
+            return Streaks(covered, 2 * kernels.reach(bright, 0.02), kernel, len(copies))
     trails = [
         max(light.picture.shape)
         for light in lights
