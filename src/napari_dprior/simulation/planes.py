@@ -138,7 +138,7 @@ def small_print(rng: np.random.Generator, corpus: Corpus, side: int) -> Problem:
     letters = [*string.ascii_lowercase * 3, *string.ascii_uppercase, *string.digits, *" " * 20]
     lines = "\n".join("".join(line) for line in rng.choice(letters, (whole // 8, whole // 3)))
     ImageDraw.Draw(page).text((0, 0), lines, "black", ImageFont.load_default(rng.uniform(10, 22)))
-    scene = np.asarray(page.convert("L"), np.float32) / 255
+    scene = np.asarray(page.convert("L"), np.float32) / np.float32(255)
     return Problem(kind, kernel, _well_exposed(rng, scene, kernel), name)
 
 
