@@ -14,13 +14,14 @@ from torch import Tensor
 
 from napari_dprior.cli.training_images import training_planes
 from napari_dprior.estimation.planes import paper
+from napari_dprior.estimation.planes.kernel import solve
+from napari_dprior.estimation.planes.latent import latent_step
 from napari_dprior.estimation.planes.pyramid import Level, coarsest_level, scale_of, size_at
 from napari_dprior.estimation.planes.reduction import resampled
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.operators import kernels
 from napari_dprior.operators.fourier import (
-    around_origin,
     frequencies,
     irfft,
     laplacian,
@@ -28,13 +29,14 @@ from napari_dprior.operators.fourier import (
     rfft,
     transfer,
 )
+from napari_dprior.operators.uniform import UniformModel
 from napari_dprior.sensor.model import Sensor, contrast_range
 from napari_dprior.simulation import planes
 from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.training.kernel_error import Truth
 from napari_dprior.training.loop import fit
 
-SIDE, RUNS, BATCH, VALIDATION_RUNS = 112, 10, 3, 12
+SIDE, RUNS, BATCH, VALIDATION_RUNS = 192, 10, 3, 12
 
 
 def iteration(
@@ -47,14 +49,16 @@ def iteration(
     slopes = torch.stack(
         [(1j * f).exp().expand_as(otf) - 1 for f in frequencies(shape, otf.device)]
     )
-    blurred = irfft(rfft(latent) * otf, shape)
+    blur = UniformModel(kernel).operator(shape)
+    latent = latent_step(observed, blur, latent, sparsity, lambda: None).clamp(*level.limits)
+    blurred = blur.forward(latent)
     seen = rfft(blurred + observed.residual(blurred))
-    wiener = irfft(seen * otf.conj() / (power(otf) + paper.damping(level) * smoothness), shape)
     with torch.enable_grad():
-        wiener.requires_grad_()
-        (slope,) = torch.autograd.grad(network.activation(wiener).sum(), wiener, create_graph=True)
-    sharpened = wiener.detach() - paper.DISTANCE * slope / (slope.square().mean() + 1e-20).sqrt()
-    above, below = seen * otf.conj() + paper.COUPLING * rfft(sharpened), power(otf) + paper.COUPLING
+        start = latent.clone().requires_grad_()
+        (slope,) = torch.autograd.grad(network.activation(start).sum(), start, create_graph=True)
+    sharpened = latent - paper.DISTANCE * slope / (slope.square().mean() + 1e-20).sqrt()
+    above = seen * otf.conj() + paper.COUPLING * rfft(sharpened.clamp(*level.limits))
+    below = power(otf) + paper.COUPLING
     penalty = 2 * sparsity
     spectrum = above / (below + penalty * smoothness)
     while (penalty := 2 * penalty) < 6:
@@ -65,28 +69,25 @@ def iteration(
     latent = irfft(spectrum, shape).clamp(*level.limits)
     edges = rfft(irfft(rfft(latent) * slopes, shape) * observed.measured)
     left = rfft(observed.residual(irfft(rfft(latent) * otf, shape))) * slopes
-    energy, guess = power(edges).sum((0, 1)), kernel
+    energy = power(edges).sum((0, 1))
     pull = (edges.conj() * left).sum((0, 1)) + energy * otf
-    # Splitting k ≥ 0 from the least squares needs far fewer steps than projected gradients.
-    stiffness, dual = 0.3 * energy.mean().detach() + 1, torch.zeros_like(latent[0, 0])
-    for _ in range(6):
-        held = transfer(guess, shape) - rfft(dual)
-        free = irfft((pull + stiffness * held) / (energy + paper.RIDGE + stiffness), shape) + dual
-        guess = around_origin(free, len(kernel) // 2).relu()
-        dual = free - irfft(transfer(guess, shape), shape)
+    guess = solve(UniformModel(kernel), energy + paper.RIDGE, pull, shape)
     return guess / (guess.sum() + 1e-9), latent.detach()
 
 
 def losses(rng: np.random.Generator, corpus: Corpus, network: Classifier) -> Iterator[Tensor]:
     """Run the paper's pyramid on one image, and yield the kernel's error at each iteration."""
-    drawn = planes.clear_shake(rng, corpus, SIDE)
+    if rng.random() < 0.75:
+        drawn = planes.clear_shake(rng, corpus, SIDE)
+    else:
+        drawn = planes.problem(rng, corpus, SIDE, str(rng.choice(["shake", "drift", "drift"])))
     true, seen = torch.from_numpy(drawn.kernel), torch.from_numpy(drawn.image.seen)[None, None]
     low, high = contrast_range(seen)
     seen, sharp = ((p - low) / (high - low + 1e-9) for p in (seen, drawn.image.sharp[None, None]))
     sensor, size = Sensor.measure(seen), kernels.extent(true) + 3 | 1
     finest, top = Level.of(sensor.observe(seen), sensor), coarsest_level(size, paper.FIRST_SIZE)
     kernel = paper.first_kernel(true.device)
-    for number in range(top, -1, -1):
+    for number in range(top, paper.LAST_LEVEL - 1, -1):
         level, scale = finest.coarser(number), scale_of(number)
         factor = 1 if number == top else kernels.LEVEL_RATIO
         kernel = kernels.magnified(kernel, factor, size_at(size, number))
@@ -129,7 +130,7 @@ def main() -> None:
 
     print("before", validate(), flush=True)
     steps = given.steps
-    print(fit(network, loss, validate, given.output, steps=steps, rate=1e-3, seed=0, resume=False))
+    print(fit(network, loss, validate, given.output, steps=steps, rate=3e-4, seed=0, resume=False))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from scipy import ndimage
 from skimage import data
 
 from napari_dprior import CancelledError, blur_map, deblur, deconvolve
+from napari_dprior.estimation.planes import paper
 from napari_dprior.networks.bundle import Networks
 
 pytestmark = pytest.mark.slow
@@ -57,6 +58,15 @@ def test_the_papers_method_needs_only_its_classifier(monkeypatch):
     found = deblur(scenes.shaken(), method="paper", kernel_size=15)
     assert (found.options["model"], found.kernel.shape) == ("wide", (15, 15))
     assert scenes.gain(found.latent, scenes.shaken(), scenes.photograph()) > 2
+
+
+def test_the_classifiers_gradient_reaches_the_papers_kernel(monkeypatch):
+    def kernel():
+        return deblur(scenes.shaken()[:96, :96], method="paper", kernel_size=15).kernel
+
+    moved = kernel()
+    monkeypatch.setattr(paper, "DISTANCE", 0)
+    assert np.abs(kernel() - moved).sum() > 0.02
 
 
 def test_automatic_size_finds_a_long_blur():

@@ -28,10 +28,8 @@ class Prior:
 
     coupling: float
     """β."""
-    damping: float
-    """Of the Wiener estimate that u starts from."""
-    sharpened: Callable[[Tensor], Tensor]
-    """From that estimate to u."""
+    sharpened: Tensor
+    """u."""
 
 
 def latent_step(
@@ -44,16 +42,12 @@ def latent_step(
 ) -> Tensor:
     """Minimise ``|I ⊗ k - B|² + sparsity |∇I|₀ + λ f(I)`` over I."""
     shape = blur.tile_shape
-    smoothness = laplacian(shape, latent.device)
     # Written about the last estimate, the data term needs no value for an unknown pixel.
     numerator = blur.spectra(observed.residual(blur.forward(latent))).mul_(blur.otf.conj())
     numerator += rfft(blur.split(latent)).mul_(blur.power)
     denominator = blur.power
     if prior is not None:
-        wiener = irfft(numerator / (denominator + prior.damping * smoothness), shape)
-        numerator = numerator + prior.coupling * rfft(
-            blur.split(prior.sharpened(blur.merge(wiener)))
-        )
+        numerator = numerator + prior.coupling * rfft(blur.split(prior.sharpened))
         denominator = denominator + prior.coupling
     if numerator.ndim == latent.ndim:  # The plane is the one tile.
         return _with_few_edges(numerator, denominator, shape, sparsity, check)

@@ -3,7 +3,6 @@
 It has the steps that related codes add to their papers (Pan et al. 2014; Anger et al. 2019).
 """
 
-from functools import partial
 from typing import Self
 
 import torch
@@ -24,10 +23,12 @@ from napari_dprior.operators.uniform import UniformModel
 _SPARSITY, RIDGE, _ITERATIONS = 0.004, 2.0, 5
 # Each iteration divides mu by the first of these, down to the second.
 _CONTINUATION, _LEAST_SPARSITY = 1.1, 1e-3
-# The paper's beta, at twice its lambda as such splittings start.
-COUPLING = 0.008
+# The paper's beta, for which it gives no value.
+COUPLING = 0.3
 # How far the classifier moves the image, as a root mean square.
 DISTANCE = 0.05
+# The classifier helps while the kernel's shape forms. At the finest level it only costs time.
+LAST_LEVEL = 1
 # As in the pyramid of Pan et al. (2014), which the paper takes over.
 FIRST_SIZE = 5
 # Values under this share of the peak are dropped, and then islands under this share of the mass.
@@ -89,25 +90,19 @@ def sparsities(levels_done: int) -> list[float]:
     return [max(_LEAST_SPARSITY, _SPARSITY / _CONTINUATION**n) for n in iterations]
 
 
-def damping(level: Level) -> float:
-    """Return the weight of smoothness in the Wiener estimate that the classifier sharpens."""
-    return 2e-3 + 30 * level.noise**2
-
-
 def _alternate(
     clues: Clues, level: Level, top: int, model: Model, monitor: Monitor
 ) -> tuple[Model, Tensor]:
     observed, (height, width) = level.observed.periodic(model.size), level.observed.shape
-    latent, prior = observed.values, None
-    if clues.prior_weight:
-        sharpened = partial(
-            clues.networks.classifier.sharpen, distance=DISTANCE, check=monitor.check
-        )
-        prior = Prior(COUPLING * clues.prior_weight, damping(level), sharpened)
+    latent, check = observed.values, monitor.check
     for sparsity in sparsities(top - level.number):
         blur = model.operator(observed.shape)
-        latent = latent_step(observed, blur, latent, sparsity, monitor.check, prior)
-        latent = latent.clamp(*level.limits)
+        latent = latent_step(observed, blur, latent, sparsity, check).clamp(*level.limits)
+        if clues.prior_weight and level.number >= LAST_LEVEL:
+            sharpened = clues.networks.classifier.sharpen(latent, DISTANCE, check)
+            prior = Prior(COUPLING * clues.prior_weight, sharpened.clamp(*level.limits))
+            latent = latent_step(observed, blur, latent, sparsity, check, prior)
+            latent = latent.clamp(*level.limits)
         energy, target = normal_equations(observed, blur, latent, observed.measured)
         energy += RIDGE / energy.shape[:-2].numel()
         model = model.updated(solve(model, energy, target, blur.tile_shape))
