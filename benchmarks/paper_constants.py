@@ -20,7 +20,7 @@ from napari_dprior.simulation import planes
 from napari_dprior.simulation.corpus import Corpus
 
 SIDE = 200
-ALTERNATIVES = {"COUPLING": (0.03, 1.0), "DISTANCE": (0.0, 0.025, 0.1), "LAST_LEVEL": (0, 2)}
+ALTERNATIVES = {"COUPLING": (0.3, 3.0), "DISTANCE": (0.0, 0.025, 0.1), "LAST_LEVEL": (0, 2)}
 
 
 def simulated(corpus: Corpus, number: int) -> Case:

@@ -106,7 +106,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", type=Path, help="sharp images")
     parser.add_argument("output", type=Path, help="a .safetensors file")
-    parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--steps", type=int, default=2500)
     given = parser.parse_args()
     torch.set_flush_denormal(True)
     training, validation = Corpus.split(training_planes(given.images), 200)

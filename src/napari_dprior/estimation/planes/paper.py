@@ -24,7 +24,7 @@ _SPARSITY, RIDGE, _ITERATIONS = 0.004, 2.0, 5
 # Each iteration divides mu by the first of these, down to the second.
 _CONTINUATION, _LEAST_SPARSITY = 1.1, 1e-3
 # The paper's beta, for which it gives no value.
-COUPLING = 0.3
+COUPLING = 1.0
 # How far the classifier moves the image, as a root mean square.
 DISTANCE = 0.05
 # The classifier helps while the kernel's shape forms. At the finest level it only costs time.
