@@ -23,11 +23,11 @@ from napari_dprior.operators.uniform import UniformModel
 _SPARSITY, RIDGE, _ITERATIONS = 0.004, 2.0, 5
 # Each iteration divides mu by the first of these, down to the second.
 _CONTINUATION, _LEAST_SPARSITY = 1.1, 1e-3
-# The paper's beta, for which it gives no value.
+# The paper's beta: how tightly the latent image is tied to the one that the classifier sharpened.
 COUPLING = 1.0
 # How far the classifier moves the image, as a root mean square.
 DISTANCE = 0.05
-# The classifier helps while the kernel's shape forms. At the finest level it only costs time.
+# The last pyramid level that uses the classifier. At level 0, the finest, it only costs time.
 LAST_LEVEL = 1
 # As in the pyramid of Pan et al. (2014), which the paper takes over.
 FIRST_SIZE = 5
