@@ -151,6 +151,6 @@ def through(run, identity, tmp_path):
 
     def through(name, *flags):
         assert run(tmp_path / name, tmp_path / "out", *identity, *flags) == 0, run.text
-        return sorted((tmp_path / "out").glob("*_deblurred.[tz]*"))
+        return sorted((tmp_path / "out").glob("*_deblurred.[otz]*"))
 
     return through

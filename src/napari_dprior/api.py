@@ -166,17 +166,19 @@ def blind_run(
     options: Options,
     known: "Mapping[Index, Estimate] | None" = None,
     *,
+    already_sharp: str = "",
     progress: Callable[[Progress], object] | None = None,
     cancel: threading.Event | None = None,
 ) -> "BlindRun":
     """Run `deblur`, with any estimates that are `known` for the same image.
 
-    For the widgets; it is not public.
+    `already_sharp` is a reason from the image's metadata to leave it as it is, unless forced. For
+    the widgets and batches; it is not public.
     """
     with torch_loaded():
         from napari_dprior.pipeline import jobs
 
-        return jobs.deblur(image, options, monitor_of(progress, cancel), known)
+        return jobs.deblur(image, options, monitor_of(progress, cancel), known, already_sharp)
 
 
 def deconvolve(
@@ -190,6 +192,7 @@ def deconvolve(
     iterations: int | None = None,
     even_bleaching: bool = False,
     gamma: float | Literal["auto"] = "auto",
+    force: bool = False,
     return_residual: bool = False,
     device: str = "auto",
     progress: Callable[[Progress], object] | None = None,
@@ -214,6 +217,9 @@ def deconvolve(
         As for `deblur`.
     gamma, device, progress, cancel
         Likewise.
+    force : bool
+        Apply the kernel just as it is. Otherwise one that is much wider than the image's finest
+        features is refused, and a 3D PSF that fits only when mirrored in z is mirrored.
     return_residual : bool
         Return a second array, as `DeblurResult.residual`. It shows where the kernel does not fit.
 
@@ -237,6 +243,7 @@ def deconvolve(
         iterations=iterations,
         even_bleaching=even_bleaching,
         gamma=gamma,
+        force=force,
         device=device,
     )
     run = known_run(image, kernel, options, return_residual, progress=progress, cancel=cancel)
@@ -274,8 +281,9 @@ def psf_from_optics(
     optics : Optics or mapping
         It needs `na`, `wavelength`, `pixel_size` and `z_step`. A two-photon microscope needs
         `excitation` in place of `wavelength`, and a light sheet its `sheet_thickness`. The
-        defaults are widefield, a pinhole of 1 Airy unit, and a specimen that matches the
-        immersion medium. Lists for several channels are as in `deblur`.
+        defaults are widefield (confocal if a `pinhole` is given), a pinhole of 1 Airy unit, air up
+        to NA 0.95, water up to 1.27 and then oil, and a specimen that matches the immersion
+        medium. Lists for several channels are as in `deblur`.
     shape : (d, h, w), optional
         Even sides are rounded up. By default the PSF decides.
     depth : float

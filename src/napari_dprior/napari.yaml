@@ -59,8 +59,8 @@ contributions:
     - command: napari-dprior.write
       display_name: with calibration
       layer_types: ["image+"]
-      filename_extensions:
-        [".ome.tif", ".ome.tiff", ".ome.zarr", ".tif", ".tiff", ".zarr", ".png", ".jpg", ".jpeg"]
+      # A claim on .tif, .png or .jpg could win over napari's own writer, in anyone's script.
+      filename_extensions: [".ome.tif", ".ome.tiff", ".ome.zarr", ".zarr"]
   widgets:
     - command: napari-dprior.deblur
       display_name: Deblur

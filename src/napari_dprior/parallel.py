@@ -5,6 +5,7 @@ import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 import torch
@@ -72,7 +73,7 @@ def _threaded(
 
     with _pool(width) as pool:
         try:
-            futures = [pool.submit(run, number) for number in range(len(items))]
+            futures = [pool.submit(copy_context().run, run, number) for number in range(len(items))]
             for number, future in enumerate(futures):
                 future.add_done_callback(lambda _, number=number: reports.put((number, None)))  # type: ignore[misc]
             running: dict[int, float] = {}

@@ -131,6 +131,12 @@ class DeblurResult:
     plane_gains : ndarray or None
         In 3D, how brightly each plane was lit, along a last axis. The stack was divided by these.
         0 marks a plane that was blank or unlit, and is returned as it was.
+    repairs : dict
+        What was mended before the blur was removed, with an entry for each plane or volume of a
+        stack. "hot_pixels" counts those that were replaced, in the most detailed part of a large
+        image. "stripes", "flicker", "filtered", "cut_at_zero" and "psf_mirrored" are true or
+        false, and "unlit_planes" is a count. "kernel_scale" is under 1 if a given kernel was
+        narrowed to fit.
     iterations : int or None
         How many the classic restoration ran, with an entry for each plane or volume of a stack;
         the most, if channels share a kernel. None for the learned restoration.
@@ -158,6 +164,7 @@ class DeblurResult:
     psf_by_depth: PsfByDepth | None = field(default=None, repr=False)
     iterations: Any = field(default=None, repr=False)
     plane_gains: Any = field(default=None, repr=False)
+    repairs: Any = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

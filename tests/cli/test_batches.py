@@ -19,6 +19,7 @@ from napari_dprior import deblur, deconvolve, drafts, load_kernel, save_kernel
 from napari_dprior.batches import outputs
 from napari_dprior.formats import arrays
 from napari_dprior.formats.reading import read
+from napari_dprior.formats.record import for_sharing
 from napari_dprior.networks import weight_files
 from napari_dprior.pipeline import jobs
 
@@ -47,7 +48,7 @@ def test_an_imagej_hyperstack_keeps_axes_and_calibration(run, tmp_path):
         assert [axis.microns for axis in picture.axes] == [0.7, None, 0.2, 0.25]
     note = json.loads((tmp_path / "out" / "Zelle é_deblurred.json").read_text())
     with tifffile.TiffFile(tmp_path / "out" / "Zelle é_deblurred.tif") as file:
-        assert json.loads(file.imagej_metadata["Info"])["dprior"] == note
+        assert json.loads(file.imagej_metadata["Info"])["dprior"] == for_sharing(note)
         np.testing.assert_array_equal(file.asarray(), deblur(stack, **note["options"]).latent)
     assert note["verdict"] == [["deblurred"] * 2] * 2
     assert (note["format_version"], note["model"]["name"]) == (1, "narrow")
@@ -63,7 +64,7 @@ def test_ome_tiff_keeps_its_calibration_and_channel_names(run, tmp_path, psf):
     metadata["Channel"] = {"Name": ["DAPI", "GFP"]}
     tifffile.imwrite(tmp_path / "a.ome.tif", np.stack([PLANE] * 2), metadata=metadata)
     assert run(tmp_path / "a.ome.tif", tmp_path / "out", *psf, "--keep-dtype") == 0
-    picture = read(tmp_path / "out" / "a_deblurred.tif")
+    picture = read(tmp_path / "out" / "a_deblurred.ome.tif")
     assert [(axis.step, axis.unit) for axis in picture.axes[1:]] == [(0.065, "µm"), (65, "nm")]
     assert [channel.name for channel in picture.channels] == ["DAPI", "GFP"]
     np.testing.assert_array_equal(picture.array[1], deconvolve(PLANE, scenes.shake()).round())
@@ -83,7 +84,7 @@ def test_colour_formats(run, tmp_path):
     iio.imwrite(source / "photo.JPG", COLOUR, extension=".jpg", quality=98)
     assert run(source, tmp_path / "out", "--kernel-size", 15) == 0
     for name, gain in {"planar": 1, "palette": 1, "deep": 200, "photo": 1}.items():
-        latent = read(tmp_path / "out" / f"{name}_deblurred.tif")
+        latent = read(tmp_path / "out" / f"{name}_deblurred.ome.tif")
         assert latent.letters == ("SYX" if name == "planar" else "YXS")
         red = latent.array.take(0, latent.letters.index("S"))
         assert red.mean() == pytest.approx(gain * COLOUR[..., 0].mean(), rel=0.02)

@@ -62,13 +62,13 @@ def test_alpha_is_left_alone_and_a_fourth_plane_or_sample_is_not(run, tmp_path):
         == 0
     )
     planes, samples, alpha = (
-        tifffile.imread(tmp_path / "out" / f"{name}_deblurred.tif")
+        tifffile.imread(next(tmp_path.glob(f"out/{name}_deblurred*.tif")))
         for name in ("planes", "samples", "alpha")
     )
     assert not np.allclose(planes[3], STACK[3], atol=1)
     np.testing.assert_allclose(samples[..., 3], planes[3], atol=0.01)
     np.testing.assert_array_equal(alpha[..., 1], STACK[1])
-    assert read(tmp_path / "out" / "alpha_deblurred.tif").samples.alpha
+    assert read(tmp_path / "out" / "alpha_deblurred.ome.tif").samples.alpha
 
 
 @pytest.mark.parametrize("keep", [False, True])
@@ -143,7 +143,7 @@ def test_every_series_is_done_and_appended_pages_are_one_stack(
     for plane in STACK:
         tifffile.imwrite(tmp_path / "b.tif", plane, append=True)
     paths = through(".")
-    assert [path.name.removesuffix("_deblurred.tif") for path in paths] == ["a", "a_series2", "b"]
+    assert [path.name.partition("_deblurred")[0] for path in paths] == ["a", "a_series2", "b"]
     for path, expected in zip(paths, (STACK, PLANE[:16], STACK), strict=True):
         np.testing.assert_array_equal(tifffile.imread(path), expected)
 

@@ -32,15 +32,17 @@ def test_the_command_takes_optics_from_the_file_and_the_flags(tmp_path, run):
     assert note["verdict"] == ["deblurred"] * 2
     given = {"na": 1.3, "modality": "widefield", "pixel_size": 0.08, "z_step": 0.2}
     assert note["options"]["optics"] == [given | {"wavelength": wave} for wave in (0.52, 0.7)]
-    latent = tifffile.imread(tmp_path / "out/a_deblurred.tif")
+    latent = tifffile.imread(tmp_path / "out/a_deblurred.ome.tif")
     assert latent.shape == both.shape
     assert latent.max() > 3 * both.max()
-    kernel = kernel_file.read_kernel(tmp_path / "out/a_kernel.tif")
+    kernel = kernel_file.read_kernel(tmp_path / "out/a_kernel.ome.tif")
     assert (kernel.axes, kernel.z_step) == ("CZYX", pytest.approx(0.2))
     assert run(source, tmp_path / "out", *flags) == 0
     assert "already done" in run.text
-    assert run(source, tmp_path / "again", "--3d", "--kernel", tmp_path / "out/a_kernel.tif") == 0
-    again = tifffile.imread(tmp_path / "again/a_deblurred.tif")
+    assert (
+        run(source, tmp_path / "again", "--3d", "--kernel", tmp_path / "out/a_kernel.ome.tif") == 0
+    )
+    again = tifffile.imread(tmp_path / "again/a_deblurred.ome.tif")
     assert np.corrcoef(again.ravel(), latent.ravel())[0, 1] > 0.98
 
 
@@ -67,7 +69,7 @@ def test_a_3d_psf_needs_the_flag_and_is_resampled_to_the_stack(tmp_path, run):
         assert "--3d" in run.text
         assert run(source, tmp_path / name, *flags, "--3d") == 0
         assert ("resampled" in run.text) == (name == "fine")
-        latent = tifffile.imread(tmp_path / name / "a_deblurred.tif")
+        latent = tifffile.imread(tmp_path / name / "a_deblurred.ome.tif")
         assert np.std(latent - expected) < 0.03 * expected.std()
 
 
@@ -97,11 +99,11 @@ def test_psfs_by_depth_go_through_the_kernel_file(tmp_path, run):
     assert run(source, tmp_path / "out", "--3d", "--sample-index", 1.33) == 0
     note = json.loads((tmp_path / "out/a_deblurred.json").read_text())
     assert note["psf_planes"] == list(by_depth.planes)
-    path = tmp_path / "out/a_kernel.tif"
+    (path,) = tmp_path.glob("out/a_kernel*.tif")
     np.testing.assert_array_equal(load_kernel(path)[1], by_depth.at())
     np.testing.assert_array_equal(load_kernel(path, by_depth=True).psfs[1], by_depth.psfs)
     assert run(source, tmp_path / "again", "--3d", "--kernel", path) == 0
-    again = tifffile.imread(tmp_path / "again/a_deblurred.tif")
+    again = tifffile.imread(tmp_path / "again/a_deblurred.ome.tif")
     np.testing.assert_allclose(again[:, 1], deconvolve(stack, by_depth, z_axis=0), rtol=1e-3)
 
 

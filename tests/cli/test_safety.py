@@ -19,6 +19,7 @@ from napari_dprior.cli.console import Console
 from napari_dprior.cli.main import main
 from napari_dprior.formats import arrays, tiff_writing
 from napari_dprior.formats.reading import read
+from napari_dprior.formats.record import for_sharing
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 PLANE = np.uint16(3000 * scenes.shaken(96).clip(0) + 100)
@@ -147,7 +148,7 @@ def test_keep_dtype_says_how_much_it_clipped(run, out, tmp_path, monkeypatch, la
     lost = 1 - int(written.array.sum()) / full.sum()
     assert lost > 0.02
     assert written.record["clipped"]["light"] == pytest.approx(lost, rel=0.05)
-    assert written.record == json.loads((out / "a_deblurred.json").read_text())
+    assert written.record == for_sharing(json.loads((out / "a_deblurred.json").read_text()))
     assert float(rows_of(out)[0]["clipped_light"]) == pytest.approx(lost, rel=0.05)
     assert "% of the light" in run.text
     assert len(names_in(out)) == 4

@@ -133,7 +133,7 @@ def test_each_step_of_a_leica_scan_has_its_own_optics_up_to_the_estimate(run, tm
     names = "modality", "wavelength", "excitation", "pinhole", "na"
     assert [red.get(name) for name in names] == ["confocal", 0.6, 0.561, 1, 1.3]
     assert [green.get(name) for name in names] == ["two-photon", 0.5, 0.9, None, 1.3]
-    validate(path := tmp_path / "out/a_deblurred.tif")
+    validate(path := tmp_path / "out/a_deblurred.ome.tif")
     channels = ome_types.from_tiff(path).images[0].pixels.channels
     assert [(c.acquisition_mode.value, round(c.pinhole_size)) for c in channels] == [
         ("LaserScanningConfocalMicroscopy", 80),

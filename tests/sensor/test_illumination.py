@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from napari_dprior import deblur, deconvolve
+from napari_dprior import deblur, deconvolve, psf_from_optics
 from napari_dprior.arrays import blocks
 from napari_dprior.sensor.illumination import Illumination, unlit_planes
 from napari_dprior.simulation import detectors
@@ -108,3 +108,40 @@ def test_the_layers_of_a_sectioned_specimen_are_not_taken_for_illumination(seed,
     cells += rng.normal(0, 0.3, cells.shape)
     assert not unlit_planes(cells).any()
     np.testing.assert_allclose(Illumination.measure(cells, False).gains, 1, atol=0.02)
+
+
+@pytest.mark.parametrize("planes", [[30, 31], [0, 1], [14, 15, 16]])
+def test_a_few_dim_planes_do_not_disturb_the_others(planes):
+    gains = np.where(np.isin(np.arange(len(LIGHT)), planes), 0.6, 1)
+    shares = relative_light(restored(exposed(gains)))[gains == 1]
+    assert np.abs(shares / np.median(shares) - 1).max() < 0.1
+
+
+@pytest.mark.parametrize("layer", ["mesh", "even", "alone"])
+@pytest.mark.parametrize("z_step", [0.5, 1.0])
+def test_a_thin_bright_layer_is_not_flicker(layer, z_step):
+    optics = scenes.OPTICS | {"modality": "confocal", "na": 1.4, "z_step": z_step}
+    psf, rng = psf_from_optics(optics, shape=(9, 15, 15)), np.random.default_rng(0)
+    sharp = ndimage.gaussian_filter(rng.random((24, 64, 64)), (1, 2, 2))
+    sharp = 150 + 30 * (sharp - 0.5) / sharp.std() * (layer != "alone")
+    mesh = (np.indices((64, 64)) % 12 < 2).any(0) | (layer == "even")
+    sharp[12] += 800 * mesh
+    stack = detectors.camera_counts(rng, ndimage.convolve(sharp, psf))
+    assert deconvolve(stack, psf, z_axis=0)[12].mean() > 0.98 * stack[12].mean()
+
+
+def test_the_dark_end_of_a_sparse_stack_is_not_unlit():
+    rng = np.random.default_rng(0)
+    heights = np.arange(24)[:, None, None] - 12
+    cells = (0.1 + np.exp(-(heights**2) / 20)) * 100 * rng.random((12, 12)) * (heights > -11)
+    cells += rng.normal(110, 0.3, cells.shape)
+    assert not unlit_planes(cells).any()
+    cells[:2] = 0
+    assert unlit_planes(cells).tolist() == [True] * 2 + [False] * 22
+
+
+def test_a_deep_stack_needs_no_square_matrix():
+    rng = np.random.default_rng(0)
+    gains = np.exp(rng.normal(0, 0.04, 40_000))
+    found = Illumination.measure(gains[:, None, None] * rng.uniform(1, 2, (4, 4)), False).gains
+    assert np.std(found / gains) < 0.004

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scenes
 import tifffile
+import zarr
 from napari.components import ViewerModel
 from npe2 import PluginManager
 from schemas import validate
@@ -73,7 +74,7 @@ def test_a_float_rgba_layer_goes_round_trip(name, tmp_path):
 def test_float_rgb_saves_as_a_photograph(suffix, white, tmp_path):
     values = np.stack([scenes.shaken(64)] * 3, -1).astype(np.float32) * 1.2 - 0.05
     layer = ViewerModel().add_image(white * values, rgb=True, contrast_limits=(0, white))
-    layer.save(str(tmp_path / f"a{suffix}"), **PLUGIN)
+    write_layers(str(tmp_path / f"a{suffix}"), [layer.as_layer_data_tuple()])
     assert np.abs(iio.imread(tmp_path / f"a{suffix}") - 255 * values.clip(0, 1)).mean() < 1.5
 
 
@@ -110,3 +111,42 @@ def test_the_writer_replaces_no_folder(tmp_path):
     ):
         write_layers(str(tmp_path / "mine.zarr"), [layer.as_layer_data_tuple()])
     assert (tmp_path / "mine.zarr" / "notes.txt").exists()
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".tiff", ".png", ".jpg"])
+def test_napari_keeps_its_own_formats(suffix):
+    writer, _ = PluginManager.instance().get_writer(f"a{suffix}", ["image"], "napari-dprior")
+    assert writer is None
+
+
+@pytest.mark.parametrize(("dtype", "top"), [("f4", 3.5), ("u2", 900), ("f4", 1e-3)])
+def test_a_png_shows_what_the_screen_shows(dtype, top, tmp_path):
+    ramp = np.linspace(0, 1, 32 * 32).reshape(32, 32)
+    look = {"contrast_limits": (0.2 * top, 0.8 * top), "gamma": 0.7, "colormap": "green"}
+    layer = ViewerModel().add_image((top * ramp).astype(dtype), **look)
+    write_layers(str(tmp_path / "a.png"), [layer.as_layer_data_tuple()])
+    saved = iio.imread(tmp_path / "a.png")
+    assert np.abs(saved[..., 1] - 255 * ((ramp - 0.2) / 0.6).clip(0, 1) ** 0.7).mean() < 1
+    assert not saved[..., ::2].any()
+
+
+@pytest.mark.parametrize("other", ["labels", "tables"])
+def test_a_store_is_replaced_only_if_it_holds_nothing_else(other, tmp_path):
+    layer, path = ViewerModel().add_image(scenes.shaken(32)), tmp_path / "a.ome.zarr"
+    for _ in range(2):
+        assert layer.save(str(path), **PLUGIN)
+    zarr.open_group(path).create_group(other).create_array("cells", data=np.ones((32, 32), "u1"))
+    with pytest.raises(ValueError, match=f"also holds {other}"), pytest.warns(match="not saved"):
+        write_layers(str(path), [layer.as_layer_data_tuple()])
+    assert zarr.open_group(path)[other]["cells"][:].all()
+
+
+def test_a_result_is_not_deconvolved_again_unless_forced(tmp_path):
+    viewer = ViewerModel()
+    data, keywords, _ = deblur_layer(viewer.add_image(scenes.shaken(64)))[0]
+    viewer.add_image(data, **keywords).save(str(tmp_path / "a.ome.tif"))
+    (opened,) = viewer.open(tmp_path / "a.ome.tif", **PLUGIN)
+    again, keywords, _ = deblur_layer(opened)[0]
+    np.testing.assert_array_equal(again, data)
+    assert keywords["metadata"]["dprior"]["verdict"] == "already sharp"
+    assert not np.allclose(deblur_layer(opened, force=True)[0][0], data, atol=0.01)

@@ -100,8 +100,8 @@ def test_psfs_by_depth_go_from_deblur_through_a_file_to_apply_kernel(viewer, doc
     choose_3d(widget)
     widget.optics.fields["sample_index"].value = "1.33"
     press(widget)
-    viewer.layers["a kernel"].save(str(tmp_path / "psf.tif"), plugin="napari-dprior")
-    (opened,) = viewer.open(tmp_path / "psf.tif", plugin="napari-dprior")
+    viewer.layers["a kernel"].save(str(tmp_path / "psf.ome.tif"), plugin="napari-dprior")
+    (opened,) = viewer.open(tmp_path / "psf.ome.tif", plugin="napari-dprior")
     np.testing.assert_array_equal(opened.data, by_depth.at())
     widget = dock("Apply kernel")
     widget.layer.value, widget.kernel.value = source, opened

@@ -4,12 +4,13 @@ import contextlib
 import functools
 import os
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import psutil
 import torch
+
+from napari_dprior.notices import warn
 
 Outcome = TypeVar("Outcome")
 CPU = torch.device("cpu")
@@ -19,6 +20,7 @@ _MOST_BYTES_KEPT = 2**25 - 2**16
 _DEVICE_ERRORS = (AssertionError, ImportError, RuntimeError, TypeError)
 _LOCK = threading.Lock()
 _DEFAULTS: list[torch.dtype] = []
+_GPU_LOCKS: dict[tuple[str, int], contextlib.AbstractContextManager[bool]] = {}
 
 
 def resolve(name: str) -> torch.device:
@@ -38,7 +40,8 @@ def _mps_works() -> bool:
     """Virtual Macs advertise a device that cannot allocate, and an old macOS has no FFT on it."""
     image = torch.eye(256, dtype=torch.float32)
     try:
-        back = torch.fft.irfft2(torch.fft.rfft2(image.to("mps"))).cpu()
+        with _lock_of(torch.device("mps")):
+            back = torch.fft.irfft2(torch.fft.rfft2(image.to("mps"))).cpu()
     except _DEVICE_ERRORS:
         return False
     return back.allclose(image, atol=1e-3)
@@ -87,14 +90,14 @@ def run_on(name: str, work: Callable[[torch.device], Outcome]) -> Outcome:
     with torch.inference_mode(False), torch.no_grad(), single_precision():
         if device.type != "cpu":
             try:
-                return work(device)
+                with _lock_of(device):
+                    return work(device)
             except _DEVICE_ERRORS as error:
                 cause = str(error).partition("\n")[0][:200]
-                warnings.warn(
+                warn(
                     f"The device {device} failed ({cause}), so the CPU is used. "
                     "Pass device='cpu' to go there directly.",
                     RuntimeWarning,
-                    stacklevel=2,
                 )
         try:
             return work(CPU)
@@ -105,6 +108,11 @@ def run_on(name: str, work: Callable[[torch.device], Outcome]) -> Outcome:
                     "it as a dask or zarr array so that it is done tile by tile."
                 ) from error
             raise
+
+
+def _lock_of(device: torch.device) -> contextlib.AbstractContextManager[bool]:
+    """Two threads on Apple's MPS abort the process, and each brick is sized for a whole card."""
+    return _GPU_LOCKS.setdefault((device.type, device.index or 0), threading.RLock())
 
 
 def _keep_freed_memory() -> None:

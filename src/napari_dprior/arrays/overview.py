@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,6 +87,6 @@ def _binned(image: Pixels, binning: Index) -> Pixels:
 
 
 def _finite_mean(values: Pixels, axis: Any = None, **_: Any) -> Any:
-    values = values.astype(np.float64)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # An empty cell.
-        return np.nanmean(np.where(np.isfinite(values), values, np.nan), axis)
+    known = np.isfinite(values)
+    with np.errstate(all="ignore"):  # An empty cell.
+        return np.where(known, values, 0).sum(axis, np.float64) / known.sum(axis)

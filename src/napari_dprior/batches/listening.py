@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from napari_dprior.reports.notices import warnings_to
+from napari_dprior.notices import warnings_to
 from napari_dprior.result import CancelledError
 
 

@@ -17,6 +17,8 @@ from typing import Any
 
 from napari_dprior import drafts
 from napari_dprior.formats import reading
+from napari_dprior.formats.picture import Picture
+from napari_dprior.formats.tiff_writing import suffix_for
 
 PARTS = ("deblurred", "kernel", "activation", "residual")
 
@@ -34,8 +36,27 @@ class Outputs:
     def record_path(self) -> Path:
         return self.stem.with_name(f"{self.stem.name}_deblurred.json")
 
+    def candidates(self, part: str) -> list[Path]:
+        """Return each name that a part can have. The first is also that of earlier releases."""
+        in_zarr = part != "kernel" and reading.is_zarr(self.source)
+        return [self._named(part, end) for end in ([".zarr"] if in_zarr else [".tif", ".ome.tif"])]
+
     def path(self, part: str) -> Path:
-        suffix = ".zarr" if part != "kernel" and reading.is_zarr(self.source) else ".tif"
+        """Return where the earlier record has put a part."""
+        listed = (self.earlier_record() or {}).get("files", ())
+        paths = self.candidates(part)
+        return next((path for path in paths if _ending(path) in listed), paths[0])
+
+    def new_path(self, part: str, picture: Picture) -> Path:
+        """Return where a part is to be written."""
+        first = self.candidates(part)[0]
+        return first if first.suffix == ".zarr" else self._named(part, suffix_for(picture))
+
+    @property
+    def all_paths(self) -> list[Path]:
+        return [self.record_path, *(path for part in PARTS for path in self.candidates(part))]
+
+    def _named(self, part: str, suffix: str) -> Path:
         return self.stem.with_name(f"{self.stem.name}_{part}{suffix}")
 
     @property
@@ -53,7 +74,7 @@ class Outputs:
 
     def discard_abandoned(self) -> None:
         """Remove the drafts that a killed run left. The name must be claimed."""
-        for path in (self.record_path, *map(self.path, PARTS)):
+        for path in self.all_paths:
             drafts.discard_abandoned(path)
 
     def owned_parts(self) -> list[str]:
@@ -64,7 +85,7 @@ class Outputs:
     def foreign_files(self, parts: Iterable[str]) -> list[Path]:
         """Return the files in the way of these parts that no record claims."""
         owned = self.owned_parts()
-        paths = [self.path(part) for part in parts if part not in owned]
+        paths = [path for part in parts if part not in owned for path in self.candidates(part)]
         paths += [] if self.earlier_record() else [self.record_path]
         return [path for path in paths if os.path.lexists(path)]
 
@@ -91,8 +112,7 @@ class Names:
         for number in itertools.count(1):
             stem = self._folder / subfolder / (name if number == 1 else f"{name}_{number}")
             outputs = Outputs(source, place, stem)
-            paths = outputs.record_path, *map(outputs.path, PARTS)
-            if (names := {str(path).casefold() for path in paths}) & self._taken:
+            if (names := {str(path).casefold() for path in outputs.all_paths}) & self._taken:
                 continue
             waiting = f"{source}: waiting for another run that writes {stem.name}"
             with drafts.locked(outputs.record_path, functools.partial(self._say, waiting)):
@@ -106,7 +126,7 @@ class Names:
 
 def is_result(path: Path) -> bool:
     """Tell whether an earlier run wrote this file."""
-    name, _, part = path.stem.rpartition("_")
+    name, _, part = reading.name_of(path).rpartition("_")
     note = _record_at(path.with_name(f"{name}_deblurred.json")) if part in PARTS else None
     return note is not None and _claims(note, path, part)
 
@@ -124,7 +144,20 @@ def _record_at(path: Path) -> dict[str, Any] | None:
     return found if isinstance(found, dict) and {"source", "request"} <= set(found) else None
 
 
+def listed(paths: Iterable[Path]) -> list[str]:
+    """Return a record's `files`. They leave out the stem, so results can be renamed together."""
+    return list(map(_ending, paths))
+
+
+def _ending(path: Path) -> str:
+    return path.name.rpartition("_")[2]
+
+
 def _claims(note: dict[str, Any], path: Path, part: str) -> bool:
+    if "files" in note:
+        return _ending(path) in note["files"]
+    if path.name.endswith(".ome.tif"):
+        return False
     if "parts" in note:
         return part in note["parts"]
     # Earlier releases listed no parts. Only the residual was optional, and it carries the record.

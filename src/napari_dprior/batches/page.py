@@ -49,6 +49,11 @@ class Card:
     figures: list[Figure] = field(default_factory=list)
 
     @property
+    def name(self) -> str:
+        """Relative to the input that the user gave, since the page gets passed on."""
+        return str(self.rows[0].get("name") or self.source.name).removeprefix("./")
+
+    @property
     def verdicts(self) -> str:
         counts = Counter(row["verdict"] for row in self.rows).most_common()
         return ", ".join(f"{n} {word}" if len(self.rows) > 1 else word for word, n in counts)
@@ -113,6 +118,7 @@ class Page:
             by_image[row["source"], row["image"], row.get("result", "")].append(row)
         loader = jinja2.PackageLoader("napari_dprior.batches", ".")
         environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+        environment.filters["without_folders"] = record.without_folders
         with drafts.locked(self.path), drafts.drafted(self.path) as (draft,):
             self._figures.update(_figures_in(self.path))  # Another run may share the folder.
             cards = list(map(self._card, by_image.values()))
@@ -135,7 +141,7 @@ class Page:
             card.urgency = 3 if rows[0]["verdict"] == "failed" else -1
             return card
         path = self._folder / result
-        job = Outputs(card.source, card.place, path.with_name(path.stem.removesuffix("_deblurred")))
+        job = Outputs(card.source, card.place, path.with_name(path.name.rpartition("_")[0]))
         if not ((note := job.earlier_record()) and "options" in note and path.exists()):
             card.raise_concern(2, "The result or its record is no longer in this folder.")
             return card

@@ -2,7 +2,6 @@
 
 import math
 import threading
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,15 +10,24 @@ import numpy as np
 
 from napari_dprior import api
 from napari_dprior.batches.arrangement import Arranged
-from napari_dprior.formats import kernel_file, kernel_matching, known_optics, record
+from napari_dprior.formats import (
+    kernel_file,
+    kernel_matching,
+    known_optics,
+    provenance,
+    record,
+    units,
+)
 from napari_dprior.formats.kernel_file import Kernel
 from napari_dprior.formats.picture import Channel, Picture
 from napari_dprior.formats.protocol import Protocol
+from napari_dprior.notices import warn
 from napari_dprior.pipeline.jobs import KnownRun
 from napari_dprior.reports import gain_records
 from napari_dprior.result import DeblurResult
 
 _SAME_STEP = 0.05
+_STEPS = {"Z": "z_step", "Y": "pixel_size", "X": "pixel_size"}
 _OF_DECONVOLVE = (
     "channel_axis",
     "z_axis",
@@ -28,6 +36,7 @@ _OF_DECONVOLVE = (
     "iterations",
     "even_bleaching",
     "gamma",
+    "force",
     "device",
 )
 
@@ -45,8 +54,11 @@ def restore(
         arranged = Arranged.in_3d(picture)
     else:
         arranged = Arranged.of(picture, _shared_axis(picture, given.channel_axis))
-    if protocol.kernel is not None:
-        arranged, values = _fitted(protocol.kernel, arranged)
+    arranged = _with_stated_steps(arranged, given.optics)
+    done = "" if given.force else provenance.reason_to_leave(picture.record, picture.deconvolved_by)
+    kernel = None if done else protocol.kernel
+    if kernel is not None:
+        arranged, values = _fitted(kernel, arranged)
     picture, optics = arranged.picture, optics_of(arranged, given.optics)
     options = replace(given, channel_axis=arranged.channel_axis, optics=None)
     watching: dict[str, Any] = {
@@ -55,21 +67,21 @@ def restore(
     }
     images: dict[str, Picture] = {}
     run: KnownRun | DeblurResult
-    if protocol.kernel is not None:
+    if kernel is not None:
         run = api.known_run(arranged.array, values, options, protocol.residual, **watching)
         used = {name: getattr(options, name) for name in _OF_DECONVOLVE}
         note = record.record(options=used, **record.restoration_of(run))
     else:
         options = replace(options, optics=optics if given.optics or protocol.in_3d else None)
-        run = api.blind_run(arranged.array, options, **watching).result
-        note = record.deblur_record(run)
+        run = api.blind_run(arranged.array, options, already_sharp=done, **watching).result
+        note = record.deblur_record(run) | ({provenance.KEY: True} if done else {})
         images["activation"] = picture.map_of(arranged.undone_grey(run.activation), arranged.shared)
     images["deblurred"] = replace(picture, array=arranged.undone(run.latent))
     if run.residual is not None:
         images["residual"] = picture.map_of(arranged.undone(run.residual, alpha=0))
     pair, axes = (arranged.array, run.latent), (options.channel_axis, options.z_axis)
     gain = gain_records.measured(pair, axes, arranged.planes[0], optics, lambda: report(1))
-    note |= _description(arranged, optics) | {gain_records.KEY: gain} | origin
+    note |= _description(arranged) | {gain_records.KEY: gain} | origin
     note["options"] = note["options"] | arranged.axes_in_picture
     images = {name: replace(image, record=note) for name, image in images.items()}
     if isinstance(run, DeblurResult):
@@ -80,23 +92,35 @@ def restore(
     return images
 
 
-def _description(arranged: Arranged, optics: Any) -> dict[str, Any]:
-    """Return the axes and the steps, for the record. Stated steps override the file's."""
-    picture, first = arranged.picture, np.ravel(optics)[0]
-    steps = {
+def _with_stated_steps(arranged: Arranged, given: Any) -> Arranged:
+    """Put a stated pixel size and z step in place of the file's, for the PSF and the results."""
+    picture, stated = arranged.picture, np.ravel(given)[0] or {}
+    axes = list(picture.axes)
+    for number, axis in enumerate(axes):
+        name = _STEPS.get(axis.letter)
+        step, own = stated.get(name), axis.microns
+        if not step or (own and math.isclose(step, own, rel_tol=1e-4)):
+            continue
+        if own and abs(step / own - 1) > _SAME_STEP and axis.letter != "Y":
+            warn(
+                f"The file's own {name} is {own:.4g} µm, and the stated {step:.4g} µm was used. "
+                "Leave the setting out if the file is right."
+            )
+        origin = units.convert(axis.origin, axis.unit, "µm") or 0.0
+        axes[number] = replace(axis, step=step, unit="µm", origin=origin)
+    return replace(arranged, picture=replace(picture, axes=tuple(axes)))
+
+
+def _description(arranged: Arranged) -> dict[str, Any]:
+    """Return the axes and the steps, for the record."""
+    picture, (letters, planes) = arranged.picture, arranged.planes
+    return {
+        "axes": picture.letters,
+        "plane_axes": letters,
+        "planes": planes,
         "pixel_size": picture.pixel_size and math.prod(picture.pixel_size) ** 0.5,
         "z_step": picture.axis("Z").microns,
     }
-    for name, own in steps.items():
-        steps[name] = first.get(name, own)
-        if own and abs(first.get(name, own) / own - 1) > _SAME_STEP:
-            warnings.warn(
-                f"The file's own {name} is {own:.4g} µm, and the stated {first[name]:.4g} µm was "
-                "used. Leave the setting out if the file is right.",
-                stacklevel=2,
-            )
-    letters, planes = arranged.planes
-    return {"axes": picture.letters, "plane_axes": letters, "planes": planes} | steps
 
 
 def _shared_axis(picture: Picture, axis: int | None) -> int | None:

@@ -5,7 +5,7 @@ import functools
 import secrets
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,8 +24,6 @@ from napari_dprior.formats.entry import NoImageError, cause_of
 from napari_dprior.result import CancelledError
 
 _SECONDS_BETWEEN_REPORTS = 0.3
-# Python collects warnings for a whole process, so it can tell them apart for one image at a time.
-_ONE_IMAGE = threading.Lock()
 
 
 @dataclass
@@ -66,7 +64,7 @@ class Order:
 
     def __call__(self) -> Done:
         done = Done()
-        with _alone(), done.notices(self.job.source) as heard, contextlib.ExitStack() as stack:
+        with done.notices(self.job.source) as heard, contextlib.ExitStack() as stack:
             stack.callback(WRITERS.reset, WRITERS.set(_store_on_workers))
             try:
                 self._check_worker()
@@ -126,18 +124,6 @@ def _figures(
         return page.figures_of(job, note or job.earlier_record() or {}, inputs.entry)
     except Exception as error:  # The result may have been edited, and any decoder can fail.
         return cause_of(error)
-
-
-@contextlib.contextmanager
-def _alone() -> Iterator[None]:
-    """Wait for this process's other image, without taking a thread that its blocks may need."""
-    if not _ONE_IMAGE.acquire(blocking=False):
-        with distributed.worker_client():
-            _ONE_IMAGE.acquire()
-    try:
-        yield
-    finally:
-        _ONE_IMAGE.release()
 
 
 def _store_on_workers(array: Any, target: Any, report: Callable[[float], None]) -> None:

@@ -13,14 +13,16 @@ def found_in(inputs: Sequence[Path], table: summary.Summary) -> dict[Path, Path]
     found: dict[Path, Path] = {}
     for given in inputs:
         for path, obstacle in reading.walk(given):
+            subfolder = Path() if path == given else path.parent.relative_to(given)
+            table.subfolders.setdefault(own_path(path), subfolder)
             if obstacle:
                 table.add_other(own_path(path), "", summary.FAILED, obstacle)
             elif path == given:
-                found.setdefault(own_path(path), Path())
+                found.setdefault(own_path(path), subfolder)
             elif outputs.is_result(path) or path.name.startswith((TABLE_NAME, page.NAME)):
                 continue
             elif reading.is_image(path):
-                found.setdefault(own_path(path), path.parent.relative_to(given))
+                found.setdefault(own_path(path), subfolder)
             else:
                 what = (
                     "a link that leads to no image"

@@ -29,6 +29,8 @@ class Summary:
         self._rows: list[table.Row] = []
         self.inputs: Counter[str] = Counter()
         self.page = page.Page(self._folder)
+        self.subfolders: dict[Path, Path] = {}
+        """Where each source lies within the input that the user gave."""
 
     def add_result(
         self,
@@ -43,7 +45,7 @@ class Summary:
         cells = list(table.cells_of(note))
         # A leading dot keeps a name such as 1E5 or =A1 from being read as a number or a formula.
         result = f"./{job.path('deblurred').relative_to(self._folder).as_posix()}"
-        self._rows += [table.row_of(job.source, job.place, **one, result=result) for one in cells]
+        self._rows += [self._row(job.source, job.place, **one, result=result) for one in cells]
         verdicts = Counter(one["verdict"] for one in cells)
         verdict = _counts(verdicts) if len(cells) > 1 else cells[0]["verdict"]
         lines = gain_records.lines(
@@ -64,7 +66,11 @@ class Summary:
         self._listener.say(f"{label(source, place)}: {state}. {reason}", error=True)
         self._listener.concluded(Outcome(source, place, state, reason))
         self.inputs[state] += 1
-        self._rows.append(table.row_of(source, place, verdict=state, reason=reason))
+        self._rows.append(self._row(source, place, verdict=state, reason=reason))
+
+    def _row(self, source: Path, place: str, **cells: object) -> table.Row:
+        name = (self.subfolders.get(source, Path()) / source.name).as_posix()
+        return table.row_of(source, place, name=f"./{name}", **cells)
 
     @contextlib.contextmanager
     def noting_errors(self, source: Path, place: str) -> Iterator[None]:

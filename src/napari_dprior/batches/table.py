@@ -26,6 +26,7 @@ _COLUMNS = [
         for part in ("source", "result", "unit", "count")
     ),
     "warnings",
+    "name",
 ]
 _MOST_NAMES = 20
 # With the mark at its start, Excel reads the file as UTF-8.
@@ -72,19 +73,41 @@ def write(folder: Path, rows: Sequence[Row]) -> tuple[list[Row], str]:
 
     A table that is another's, or is in use, is left alone.
     """
-    obstacle, new = "", {row[key] for row in rows for key in ("source", "result") if key in row}
+    obstacle = ""
     for number in range(1, _MOST_NAMES + 1):
         path = folder / f"{NAME}{f'_{number}' if number > 1 else ''}.csv"
         try:
             with drafts.locked(path):
                 if (earlier := _earlier_rows(path)) is not None:
-                    kept = [row for row in earlier if not {row["source"], row["result"]} & new]
-                    _write_rows(path, every := [*kept, *rows])
+                    _write_rows(path, every := _merged(earlier, rows, folder))
                     return every, f"{obstacle}Each plane has a row in {path}"
         except OSError as error:
             cause = f"{path.name} cannot be written ({error.strerror})"
             obstacle = obstacle or f"{cause}; a spreadsheet may have it open. "
     return list(rows), f"{obstacle}Run the same command again for the table."
+
+
+def _merged(earlier: Sequence[Row], rows: Sequence[Row], folder: Path) -> list[Row]:
+    """Return the rows of both runs. Those of a result give way only to those of a newer one."""
+    sources = {row["source"] for row in rows}
+    redone = {key for row in rows if "result" in row for key in _identities(row)}
+
+    def stays(row: Row) -> bool:
+        if row["result"] and redone & _identities(row):
+            return False
+        return row["source"] not in sources or bool(
+            row["result"] and (folder / row["result"]).exists()
+        )
+
+    kept = list(filter(stays, earlier))
+    # A failure to read a whole file has no place within it.
+    done = {(row["source"], place) for row in kept for place in (row["image"], "")}
+    return kept + [r for r in rows if "result" in r or (r["source"], r["image"]) not in done]
+
+
+def _identities(row: Row) -> set[object]:
+    """Return what an image is known by. Its result's name survives a move of the project."""
+    return {(row["source"], row["image"]), row["result"].rpartition("_")[0]}
 
 
 def _write_rows(path: Path, rows: Sequence[Row]) -> None:

@@ -1,7 +1,6 @@
 """The pictures of one input for the report, from the files of its source and its results."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -16,6 +15,7 @@ from napari_dprior.formats import imagej, kernel_file, protocol, reading
 from napari_dprior.formats.entry import Entry
 from napari_dprior.formats.kernel_file import Kernel
 from napari_dprior.formats.picture import Picture
+from napari_dprior.notices import silenced
 from napari_dprior.reports import sections
 
 # In pixels: the crop, which is never shrunk, the part in which it is sought, and the pictures.
@@ -28,8 +28,7 @@ Thumbnail = tuple[str, str, Image.Image]
 
 def of_result(job: Outputs, note: Mapping[str, Any], entry: Entry) -> list[Thumbnail]:
     """Return source, result and PSF in xy and xz, for each channel at the middle of any series."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The run has given them already.
+    with silenced():  # The run has given them already.
         source, result = imagej.in_true_values(entry.open()), reading.read(job.path("deblurred"))
         if note["options"].get("z_axis") is not None:
             source, result = (Arranged.in_3d(one).picture for one in (source, result))

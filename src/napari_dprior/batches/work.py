@@ -2,8 +2,8 @@
 
 import contextlib
 import json
+import os
 import shutil
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,6 +18,7 @@ from napari_dprior.batches.processing import restore
 from napari_dprior.formats import imagej, tiff_writing, zarr_writing
 from napari_dprior.formats.picture import Picture
 from napari_dprior.formats.protocol import Protocol
+from napari_dprior.notices import warn
 
 Report = Callable[[float], None]
 
@@ -48,10 +49,7 @@ class Work:
             *(["residual"] if protocol.residual else []),
         ]
         if foreign := job.foreign_files(parts):
-            raise ValueError(
-                f"{foreign[0]} is in the way, and no record claims it as a result. "
-                "Move it, or choose another folder."
-            )
+            raise _in_the_way(foreign[0])
         asked = reruns.request(job.source, protocol)
         owned = job.owned_parts()
         if owned and not self.overwrite and (difference := inputs.difference(job, asked)):
@@ -64,6 +62,8 @@ class Work:
         missing = [part for part in parts if part in outdated or not job.path(part).exists()]
         if not missing:
             return None
+        for path in map(job.path, outdated):
+            drafts.check_replaceable(path, by_store=path.suffix == ".zarr")
         picture = inputs.entry.open()
         self._check_room(picture, missing)
         if not protocol.in_3d and picture.length("Z") >= MIN_DEPTH:
@@ -85,20 +85,25 @@ class Work:
         def report_writing(done: float) -> None:
             report(share + (1 - share) * done)
 
-        with (
-            self._finished(results, picture, job, report_writing) as more,
-            drafts.drafted(job.record_path, *map(job.path, missing)) as (first, *others),
-        ):
-            more = more | {"warnings": list(heard)}
+        with self._finished(results, picture, job, report_writing) as more:
+            new = {part: job.new_path(part, results[part]) for part in missing}
+            old = {part: job.path(part) for part in owned}
+            for part, path in new.items():
+                if path != old.get(part) and os.path.lexists(path):
+                    raise _in_the_way(path)
+            files = outputs.listed((old | new)[part] for part in origin["parts"])
+            more = more | {"files": files, "warnings": list(heard)}
             note = {**(results["deblurred"].record or {}), **more}
-            first.write_text(json.dumps(note, indent=2), "utf-8")
-            for part, draft in zip(missing, others, strict=True):
-                made = replace(results[part], record={**(results[part].record or {}), **more})
-                writer = zarr_writing if made.flavour == "zarr" else tiff_writing
-                writer.write(draft, made, report_writing)
-            # They go first, so that an interruption never leaves old results with the new record.
-            for part in outdated:
-                drafts.discard(job.path(part))
+            name = job.stem.parent.relative_to(outputs.real(self.folder)) / job.source.name
+            with drafts.drafted(job.record_path, *new.values()) as (first, *others):
+                first.write_text(json.dumps(note, indent=2), "utf-8")
+                for part, draft in zip(missing, others, strict=True):
+                    own = {**(results[part].record or {}), **more, "source": name.as_posix()}
+                    writer = zarr_writing if new[part].suffix == ".zarr" else tiff_writing
+                    writer.write(draft, replace(results[part], record=own), report_writing)
+                # They go first, so an interruption never leaves old results with the new record.
+                for part in outdated:
+                    drafts.discard(old[part])
         return note
 
     @contextlib.contextmanager
@@ -114,11 +119,10 @@ class Work:
         dtype = source.array.dtype
         with in_dtype(latent, dtype, job.path("deblurred"), report) as (converted, clipped):
             if clipped["pixels"]:
-                warnings.warn(
+                warn(
                     f"--keep-dtype clipped {100 * clipped['light']:.2g}% of the light of "
                     f"{job.stem.name}, in {100 * clipped['pixels']:.2g}% of its pixels, to fit "
-                    f"{dtype.name}. Leave the flag out to measure intensities.",
-                    stacklevel=2,
+                    f"{dtype.name}. Leave the flag out to measure intensities."
                 )
             results["deblurred"] = converted
             yield {"clipped": clipped}
@@ -132,3 +136,10 @@ class Work:
                 f"Its results need {needed / 1e9:,.1f} GB, and the disk has {free / 1e9:,.1f} GB "
                 "free. Choose a folder on a larger disk."
             )
+
+
+def _in_the_way(path: Path) -> ValueError:
+    return ValueError(
+        f"{path} is in the way, and no record claims it as a result. "
+        "Move it, or choose another folder."
+    )

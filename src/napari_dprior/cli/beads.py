@@ -23,6 +23,8 @@ def measure(
     """Write ``NAME_psf`` as a kernel file, a picture and a record, and print what was found."""
     name, console = reading.name_of(source), Console()
     paths = [folder / f"{name}_psf{suffix}" for suffix in (".tif", ".png", ".json")]
+    for path in paths:
+        drafts.check_replaceable(path)
     if not overwrite and (taken := next((path for path in paths if path.exists()), None)):
         raise ValueError(f"{taken} exists. Add --overwrite, or choose another folder.")
     with console.notices(source):
@@ -44,7 +46,7 @@ def measure(
             raise ValueError(f"{label}: {error}") from error
         console.say("\n  ".join([f"{label}:", *beads.lines(results[-1], own)]))
     notes = [beads.note(found, own, diameter) for found, own in zip(results, settings, strict=True)]
-    note = record.record(source=str(source), measured_psf=notes)
+    note = record.record(source=source.name, measured_psf=notes)
     steps = {"Z": settings[0].get("z_step")} | dict.fromkeys("YX", settings[0].get("pixel_size"))
     axes = (
         Axis("C"),
@@ -53,7 +55,7 @@ def measure(
     psfs = boxes.stacked([found.psf for found in results])
     kernel = Picture(psfs, axes) if count > 1 else Picture(psfs[0], axes[1:])
     with drafts.drafted(*paths) as (tiff, png, text):
-        tiff_writing.write(tiff, kernel_file.labelled(kernel, kernel.letters, note))
+        tiff_writing.write_for_imagej(tiff, kernel_file.labelled(kernel, kernel.letters, note))
         beads.picture(list(zip(results, stacks, strict=True))).save(png, "PNG")
         text.write_text(json.dumps(note, indent=2), "utf-8")
     console.say(f"Wrote {paths[0]}. Use it with 'dprior deblur --3d --kernel'.")

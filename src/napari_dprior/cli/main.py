@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from napari_dprior import api, optics
+from napari_dprior import api, drafts, optics
 from napari_dprior.formats import protocol as protocols
 from napari_dprior.formats import record
 from napari_dprior.formats.entry import cause_of
@@ -71,7 +71,7 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add("--restoration", choices=RESTORATIONS, help="classic uses no network (default: learned)")
     add("--iterations", type=int, metavar="N", help="of classic (default: the data decides)")
     add("--gamma", type=_gamma, metavar="G", help="1 for counts, 2.2 for a photo (default: auto)")
-    add("--force", action=_SWITCH, help="restore whatever the verdict")
+    add("--force", action=_SWITCH, help="restore whatever the verdict; apply a kernel as it is")
     add("--shared-kernel", action=_SWITCH, help="one kernel for all the planes of a file")
     edges = ("TOP", "LEFT", "BOTTOM", "RIGHT")
     add("--region", nargs=4, type=int, metavar=edges, help="estimate the kernel here")
@@ -209,8 +209,11 @@ def _protocol(arguments: argparse.Namespace) -> protocols.Protocol:
     protocol = protocols.Protocol()
     if arguments.protocol:
         protocol = protocols.load(arguments.protocol, with_kernel=not kernels)
-    if stated and (kernels or protocol.kernel):
-        raise ValueError("The optics are for estimating a PSF. Leave them or the kernel out.")
+    if set(stated) - {"pixel_size", "z_step"} and (kernels or protocol.kernel):
+        raise ValueError(
+            "The optics are for estimating a PSF. With a kernel, give only --pixel-size and "
+            "--z-step."
+        )
     flags = {name: vars(arguments)[name] for name in protocol.settings}
     settings = {name: value for name, value in flags.items() if value is not None}
     protocol = protocol.overridden(settings, optics.plain(stated))
@@ -219,12 +222,16 @@ def _protocol(arguments: argparse.Namespace) -> protocols.Protocol:
 
 def _train(arguments: argparse.Namespace) -> int:
     from napari_dprior.cli.training_images import training_planes
+    from napari_dprior.formats.reading import is_image
     from napari_dprior.networks.weight_files import MAX_WIDTH
     from napari_dprior.simulation.corpus import Corpus
     from napari_dprior.training.classifier import train_classifier
 
     if not 1 <= arguments.width <= MAX_WIDTH or arguments.steps < 1 or arguments.seed < 0:
         raise ValueError(f"Give a width of 1 to {MAX_WIDTH}, 1 step or more, and a seed from 0.")
+    drafts.check_replaceable(arguments.output)
+    if arguments.output.exists() and is_image(arguments.output):
+        raise ValueError(f"{arguments.output} is an image. Give the name of a .safetensors file.")
     if arguments.output.exists() and not (arguments.resume or arguments.overwrite):
         raise ValueError(f"{arguments.output} exists. Add --resume or --overwrite, or rename it.")
     training, validation = Corpus.split(training_planes(arguments.folder), 0, arguments.seed)

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_dprior import api, optics
+from napari_dprior import api, drafts, optics
 from napari_dprior.batches.arrangement import Arranged
 from napari_dprior.batches.processing import optics_of
-from napari_dprior.formats import kernel_file, reading
+from napari_dprior.formats import kernel_file, reading, vendors
+from napari_dprior.notices import silenced
+from napari_dprior.psf import theory
 
 
 def write(
@@ -21,6 +23,9 @@ def write(
     overwrite: bool,
 ) -> str:
     """Write a PSF for each channel, and describe it. The stack `like` adds its own optics."""
+    drafts.check_replaceable(path)
+    if path.exists() and _is_data(path):
+        raise ValueError(f"{path} is an image, and no PSF from dprior. Choose another name.")
     if path.exists() and not overwrite:
         raise ValueError(f"{path} exists. Add --overwrite, or choose another name.")
     settings = optics.plain(given)
@@ -33,4 +38,18 @@ def write(
     steps = {name: channels[0][name] for name in ("pixel_size", "z_step")}
     path.parent.mkdir(parents=True, exist_ok=True)
     kernel_file.save_kernel(path, psf, axes="CZYX"[-psf.ndim :], overwrite=True, **steps)
-    return f"Wrote {path}, of shape {psf.shape}. Use it with 'dprior deblur --3d --kernel'."
+    first = optics.Optics(**channels[0])
+    lines = (
+        f"Wrote {path}, a {theory.modalities(first)[0]} PSF of shape {psf.shape}.",
+        theory.assumptions(first).replace("the refractive_index", "--refractive-index"),
+        "Use it with 'dprior deblur --3d --kernel'.",
+    )
+    return " ".join(filter(None, lines))
+
+
+def _is_data(path: Path) -> bool:
+    try:
+        with silenced():
+            return not kernel_file.is_kernel(reading.read(path))
+    except ValueError:
+        return path.suffix.lower() in vendors.FORMATS  # Its reader may not be installed.

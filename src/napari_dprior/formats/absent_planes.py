@@ -1,9 +1,9 @@
 """Planes that a file declares, and that were never acquired."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import NDArray
+
+from napari_dprior.notices import warn
 
 
 def acquired_part(present: NDArray[np.bool_], letters: str) -> tuple[slice, ...]:
@@ -28,14 +28,10 @@ def acquired_part(present: NDArray[np.bool_], letters: str) -> tuple[slice, ...]
             part[axis] = slice(part[axis].start, part[axis].stop - 1)
     kept = present[tuple(part)]
     if kept.size < present.size:
-        warnings.warn(
+        warn(
             f"It has {present.sum():,} of the {present.size:,} planes that the file declares, as "
-            f"after a run that stopped early. The complete part, {kept.size:,} planes, is read.",
-            stacklevel=2,
+            f"after a run that stopped early. The complete part, {kept.size:,} planes, is read."
         )
     if not kept.all():
-        warnings.warn(
-            f"{(~kept).sum():,} of its {kept.size:,} planes were not acquired, and are NaN.",
-            stacklevel=2,
-        )
+        warn(f"{(~kept).sum():,} of its {kept.size:,} planes were not acquired, and are NaN.")
     return tuple(part)

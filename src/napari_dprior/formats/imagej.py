@@ -1,7 +1,6 @@
 """ImageJ's metadata: calibration, lookup tables, and functions that calibrate the values."""
 
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from napari_dprior.formats import units
 from napari_dprior.formats.arrays import mapped_values
 from napari_dprior.formats.picture import Axis, Channel, Picture, positive
+from napari_dprior.notices import warn
 
 _KEPT = ("LUTs", "Labels", "mode", "fps", "loop", "Info", "ROI", "Overlays")
 _STEPS = {"Z": "spacing", "T": "finterval"}
@@ -98,10 +98,9 @@ def in_true_values(picture: Picture) -> Picture:
     if samples.function is None:
         return picture
     if samples.function not in _FUNCTIONS:
-        warnings.warn(
+        warn(
             f"ImageJ's calibration function {samples.function} is not known here, so the values "
-            "stay raw. Keep the dtype to keep the function.",
-            stacklevel=2,
+            "stay raw. Keep the dtype to keep the function."
         )
         return picture
 

@@ -100,6 +100,8 @@ def save_kernel(
     ------
     FileExistsError
         If the file exists and `overwrite` is false.
+    ValueError
+        If `path` is a folder.
     """
     from napari_dprior.formats import tiff_writing
 
@@ -111,6 +113,7 @@ def save_kernel(
         raise ValueError(f"The kernel has shape {values.shape}. Pass a 2-D array or a stack.")
     if any(step is not None and positive(step) != step for step in (pixel_size, z_step)):
         raise ValueError("pixel_size and z_step are lengths in µm. Give numbers above 0.")
+    drafts.check_replaceable(path)
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
     axes = checked_axes(axes, values.shape) if axes else "YX" if values.ndim == 2 else None

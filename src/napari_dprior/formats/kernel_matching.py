@@ -1,6 +1,5 @@
 """Fit a kernel to an image by what their files say: which plane gets which, and at what scale."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_dprior.formats.kernel_file import AXES_HELP, Kernel, plane_role
+from napari_dprior.notices import warn
 
 _SAME_SIZE = 0.02
 
@@ -108,7 +108,5 @@ def at_scale(values: Any, theirs: Sequence[float | None], ours: Sequence[float |
     if all(abs(factor - 1) <= _SAME_SIZE for factor in factors):
         return values
     old, new = (" by ".join(f"{s:.4g}" if s else "?" for s in steps) for steps in (theirs, ours))
-    warnings.warn(
-        f"The kernel was resampled from its {old} µm to the image's {new} µm.", stacklevel=2
-    )
+    warn(f"The kernel was resampled from its {old} µm to the image's {new} µm.")
     return resampled(values, factors)

@@ -39,7 +39,11 @@ def overridden(known: list[dict[str, Any]], given: Any) -> list[dict[str, Any]]:
             "Give one, or one for each."
         )
     pairs = zip(given * (len(known) // len(given)), known, strict=True)
-    return [
-        from_metadata(**own, **{k: v for k, v in rest.items() if k not in own})
-        for own, rest in pairs
-    ]
+    return [from_metadata(**own, **_not_overruled(rest, own)) for own, rest in pairs]
+
+
+def _not_overruled(known: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """Drop what the user states, and a modality that has no place for a stated pinhole or sheet."""
+    modality, parts = known.get("modality"), {"pinhole", "sheet_thickness"} & set(given)
+    dropped = {*given, *("modality" for part in parts if modality not in ONLY_FOR[part])}
+    return {name: value for name, value in known.items() if name not in dropped}

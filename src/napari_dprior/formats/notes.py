@@ -1,12 +1,12 @@
 """What we keep inside a file: the run's record, and what its format cannot say of the image."""
 
 import json
-import warnings
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 from napari_dprior.formats import record, units
 from napari_dprior.formats.picture import Axis, Channel, Lens, Picture
+from napari_dprior.notices import warn
 
 KEY = "dprior_image"
 FORMAT_VERSION = 2
@@ -22,12 +22,13 @@ def of(picture: Picture) -> dict[str, Any]:
         "axes": [asdict(axis) for axis in picture.axes],
         "channels": [asdict(channel) for channel in picture.channels],
         "lens": asdict(picture.lens),
-        "name": picture.name,
+        "name": record.without_folders(picture.name),
         "rgb": picture.samples.rgb,
         "alpha": picture.samples.alpha,
         "layer": picture.native.get("layer"),
     }
-    return ({record.KEY: picture.record} if picture.record else {}) | {KEY: described}
+    shared = {record.KEY: record.for_sharing(picture.record)} if picture.record else {}
+    return shared | {KEY: described}
 
 
 def parsed(text: object) -> dict[str, Any]:
@@ -49,9 +50,7 @@ def completed(picture: Picture, notes: Any, order: list[int] | None = None) -> P
     if not described or (order and len(order) != len(picture.axes)):
         return picture
     if described["format_version"] > FORMAT_VERSION:
-        warnings.warn(
-            "A later release wrote it. Upgrade to read all of its metadata.", stacklevel=2
-        )
+        warn("A later release wrote it. Upgrade to read all of its metadata.")
         return picture
     turned = picture.transposed(order) if order else picture
     long = [(n, axis) for n, axis in zip(turned.array.shape, turned.axes, strict=True) if n > 1]

@@ -2,15 +2,16 @@
 
 import re
 import uuid
-import warnings
 from dataclasses import replace
 from typing import Any
+from xml.sax.saxutils import escape
 
 import numpy as np
 
 from napari_dprior.formats import objectives, record, units
 from napari_dprior.formats.ome_xml import STEPS
 from napari_dprior.formats.picture import Axis, Channel, Lens, Picture
+from napari_dprior.notices import silenced
 
 _MODULO = "openmicroscopy.org/omero/dimension/modulo"
 _ADDITIONS = "http://www.openmicroscopy.org/Schemas/Additions/2011-09"
@@ -34,6 +35,7 @@ def document(picture: Picture, text: str) -> str | None:
         return None
     picture, modulo = folding
     source, image = picture.native.get("ome", (None, None))
+    mark = uuid.uuid4().hex
     shared = {name: getattr(source, name) for name in _SHARED if source}
     fields = {name: getattr(image, name) for name in image.model_fields_set} if source else {}
     # The source's own annotation describes its axes, which need not be the picture's.
@@ -54,20 +56,27 @@ def document(picture: Picture, text: str) -> str | None:
         instrument, fields["objective_settings"] = _instrument(picture.lens)
         shared["instruments"] = [instrument]
         fields["instrument_ref"] = model.InstrumentRef(id=instrument.id)
-    fields |= {"name": _NOT_XML.sub("", picture.name) or None, "description": text}
+    fields |= {"name": _NOT_XML.sub("", picture.name) or None, "description": mark}
     fields |= {
         "pixels": _pixels(picture, image.pixels if source else None),
         "annotation_refs": references,
     }
-    with warnings.catch_warnings(action="ignore"):  # Of the source's references to nothing.
+    with silenced():  # Of the source's references to nothing.
         ome = model.OME(
             images=[model.Image(**{"id": "Image:0", **fields})],
             uuid=uuid.uuid4().urn,
             creator=f"napari-dprior {record.VERSION}",
             **shared,
         )
+    # The source's own metadata may name the user's folders. Our JSON's escapes look like paths.
+    xml = record.without_folders(ome.to_xml(indent=0).strip()).replace(mark, escape(text))
     # Readers know an OME-TIFF by the tag at the very end of its description.
-    return f'<?xml version="1.0" encoding="UTF-8"?>{ome.to_xml(indent=0).strip()}'
+    return f'<?xml version="1.0" encoding="UTF-8"?>{xml}'
+
+
+def can_hold(picture: Picture) -> bool:
+    """Tell whether OME has the picture's axes and data type."""
+    return _folded(picture) is not None
 
 
 def _folded(picture: Picture) -> tuple[Picture, str] | None:

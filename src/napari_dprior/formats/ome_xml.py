@@ -2,12 +2,12 @@
 
 import importlib.resources
 import re
-import warnings
 from dataclasses import replace
 from typing import Any
 
 from napari_dprior.formats import objectives, units
 from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, even_step, positive
+from napari_dprior.notices import silenced, warn
 
 STEPS = {
     "X": "physical_size_x",
@@ -35,11 +35,11 @@ def parsed(xml: str) -> Any:
     for repair in (False, True):
         try:
             text = _repaired(xml) if repair else xml.encode()
-            with warnings.catch_warnings(action="ignore"):  # It renames invalid IDs, and says so.
+            with silenced():  # It renames invalid IDs, and says so.
                 return ome_types.from_xml(text)
         except Exception as error:  # The parser and the model each have their own errors.
             cause = " ".join(str(error).split())[:200]
-    warnings.warn(f"The OME-XML is invalid ({cause}), so its calibration is lost.", stacklevel=2)
+    warn(f"The OME-XML is invalid ({cause}), so its calibration is lost.")
     return None
 
 
@@ -65,9 +65,7 @@ def _repaired(xml: str) -> bytes:
         dropped += names
     if dropped:
         listed = ", ".join(list(dict.fromkeys(dropped))[:8])
-        warnings.warn(
-            f"These parts of the OME-XML are invalid, and left out: {listed}.", stacklevel=2
-        )
+        warn(f"These parts of the OME-XML are invalid, and left out: {listed}.")
     return bytes(etree.tostring(root))
 
 

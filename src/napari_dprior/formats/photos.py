@@ -47,14 +47,10 @@ def _pixels(image: Any, path: Path) -> Any:
     return array
 
 
-def write(path: Path, array: Any, white: float, suffix: str) -> None:
-    """Write ``(h, w)`` or ``(h, w, 3 or 4)``, in which `white` is full brightness."""
-    jpeg = suffix.lower() != ".png"
-    deep = white > 255 and not jpeg
-    top = 65535 if deep else 255
-    scaled = np.nan_to_num(np.asarray(array, np.float32) * (top / white)).round().clip(0, top)
-    pixels = np.ascontiguousarray(scaled, np.uint16 if deep else np.uint8)
-    if jpeg:
+def write(path: Path, shown: Any, suffix: str) -> None:
+    """Write ``(h, w)`` or ``(h, w, 3 or 4)``, with values from 0 to 1, in 8 bits."""
+    pixels = np.ascontiguousarray(np.rint(255 * shown), np.uint8)
+    if suffix.lower() != ".png":
         colours = pixels[..., :3] if pixels.ndim == 3 else pixels
         Image.fromarray(colours).save(path, "JPEG", quality=_QUALITY, subsampling=0)
     else:

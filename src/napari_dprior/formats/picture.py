@@ -121,6 +121,8 @@ class Picture:
     """Of the run that made it."""
     coarser: tuple[Any, ...] = ()
     """The further levels of the source's pyramid, for a viewer. Writers make their own."""
+    deconvolved_by: str = ""
+    """The other program that has deconvolved it, if the file says so."""
 
     @property
     def letters(self) -> str:

@@ -129,13 +129,14 @@ def _of_file(content: Any, path: Path, with_kernel: bool) -> Protocol:
     edited_json.section(content, "It", _KEYS)
     settings = edited_json.section(content.get("settings", {}), "settings", _SETTINGS)
     if str(model := settings.get("model")).endswith(".safetensors"):
-        settings["model"] = _located(str(model), path)
+        settings["model"] = _beside(path, str(model))
     protocol = of_settings(settings, content.get("optics"))
     if not (with_kernel and (kernel := content.get("kernel"))):
         return protocol
     if isinstance(kernel, dict):
         return replace(protocol, kernel=_decoded(kernel), kernel_files=(path,))
-    return protocol.with_kernels(_paths(kernel, path), _axes(content.get("kernel_axes")))
+    paths = tuple(_beside(path, name) for name in _names(kernel))
+    return protocol.with_kernels(paths, _axes(content.get("kernel_axes")))
 
 
 def _of_record(note: dict[str, Any], path: Path, with_kernel: bool) -> Protocol:
@@ -153,7 +154,9 @@ def _of_record(note: dict[str, Any], path: Path, with_kernel: bool) -> Protocol:
     protocol = of_settings(asked | more, asked.get("optics"))
     if not (with_kernel and note.get("kernel")):
         return protocol
-    paths = _paths(note["kernel"], path)
+    # A search is safe only where the record has the kernel's digest to check it by.
+    locate = _moved if asked.get("kernel") else _beside
+    paths = tuple(locate(path, name) for name in _names(note["kernel"]))
     if paths[0].suffix.lower() == ".json":
         held = _of_file(edited_json.read(paths[0]), paths[0], with_kernel=True)
         protocol = replace(
@@ -182,22 +185,24 @@ def _axes(value: Any) -> str | None:
     return None if value is None else str(value)
 
 
-def _paths(names: Any, protocol: Path) -> tuple[Path, ...]:
-    names = names if isinstance(names, list) else [names]
+def _names(kernel: Any) -> list[str]:
+    names = kernel if isinstance(kernel, list) else [kernel]
     if not all(isinstance(name, str) for name in names):
         raise ValueError("kernel names no file. Give a path, a list of them, or null.")
-    return tuple(_located(name, protocol) for name in names)
+    return names
 
 
-def _located(name: str, protocol: Path) -> Path:
-    """Look beside the protocol, in the working folder, and where a project may have been moved."""
-    folder, parts = protocol.parent, PureWindowsPath(name).parts
+def _beside(protocol: Path, name: str) -> Path:
+    """Return a path that starts at the protocol's folder, and may have been typed on Windows."""
+    return protocol.parent / name.replace("\\", "/")
+
+
+def _moved(note: Path, name: str) -> Path:
+    """Find a record's kernel, also where the project has been moved."""
+    parts = PureWindowsPath(name).parts
     tails = [Path(*parts[start:]) for start in range(len(parts))]
-    places = [
-        folder / name,
-        Path(name),
-        *(base / tail for tail in tails for base in (folder, folder.parent)),
-    ]
+    bases = note.parent, note.parent.parent
+    places = [_beside(note, name), *(base / tail for tail in tails for base in bases)]
     return next((place for place in places if place.is_file()), places[0])
 
 

@@ -1,9 +1,10 @@
 """The record of a run, kept with each result so that the run can be repeated."""
 
 import hashlib
+import re
 from collections.abc import Mapping
 from importlib.metadata import version
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,10 @@ VERSION = version("napari-dprior")
 FORMAT_VERSION = 1
 KEY = "dprior"
 """The name of the record in a layer's metadata and in a file's."""
+# A root or a drive at the start of a word, and then folders, whose names may have spaces inside.
+_FOLDERS = re.compile(
+    r"""(?<![^\s'"(=>])(?:[A-Za-z]:)?[\\/]+(?:[^\\/\n"<>]*[^\\/\s'"(<>=][\\/]+)+"""
+)
 
 
 def record(**fields: object) -> dict[str, Any]:
@@ -38,9 +43,10 @@ def deblur_record(result: DeblurResult) -> dict[str, Any]:
 
 
 def restoration_of(run: Any) -> dict[str, Any]:
-    """Return the classic restoration's iterations, and a volume's gains and PSF widths, if any."""
+    """Return the repairs, any count of iterations, and a volume's gains and PSF widths."""
     fields = {name: getattr(run, name) for name in ("iterations", "plane_gains", "psf_widths")}
-    return {name: np.round(v, 4).tolist() for name, v in fields.items() if v is not None}
+    rounded = {name: np.round(v, 4).tolist() for name, v in fields.items() if v is not None}
+    return rounded | {"repairs": np.asarray(run.repairs).tolist()}
 
 
 def model_of(options: Mapping[str, Any]) -> dict[str, str]:
@@ -49,3 +55,23 @@ def model_of(options: Mapping[str, Any]) -> dict[str, str]:
 
     weights = classifier_path(options["model"]).read_bytes()
     return {"name": Path(options["model"]).name, "sha256": hashlib.sha256(weights).hexdigest()}
+
+
+def for_sharing(note: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a record that says nothing of the user's folders, since images get passed on."""
+
+    def cleaned(value: Any, key: str = "") -> Any:
+        if isinstance(value, Mapping):
+            return {k: cleaned(v, k) for k, v in value.items() if k != "relative_source"}
+        if isinstance(value, list | tuple):
+            return [cleaned(item, key) for item in value]
+        if not isinstance(value, str):
+            return value
+        return PureWindowsPath(value).name if key == "model" else without_folders(value)
+
+    return dict(cleaned(note))
+
+
+def without_folders(text: str) -> str:
+    """Cut each absolute path in a text down to its last name."""
+    return _FOLDERS.sub("", text)

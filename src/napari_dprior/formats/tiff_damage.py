@@ -6,7 +6,6 @@ import math
 import re
 import struct
 import threading
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +14,7 @@ import numpy as np
 from napari_dprior.formats import limits
 from napari_dprior.formats.absent_planes import acquired_part
 from napari_dprior.formats.entry import IncompleteError
+from napari_dprior.notices import warn
 
 # The tags that say what the pixels are, where they lie, or how they are calibrated.
 _VITAL_TAGS = "258|270|273|279|282|283|320|324|325|338|339|347|33629|34412|50838|50839"
@@ -59,7 +59,7 @@ def watched() -> Iterator[None]:
             continue
         if _FATAL.search(message):
             raise IncompleteError(f"part of the file is missing ({plain})")
-        warnings.warn(f"The TIFF is irregular: {plain}", stacklevel=3)
+        warn(f"The TIFF is irregular: {plain}", stacklevel=3)
 
 
 def check_declared(xml: str) -> None:
@@ -124,9 +124,7 @@ def complete_part(series: Any) -> slice:
         )
     if present.all():
         if any(0 in page.databytecounts for page in pages):
-            warnings.warn(
-                "Some of its strips or tiles are left empty, and read as 0.", stacklevel=2
-            )
+            warn("Some of its strips or tiles are left empty, and read as 0.")
         return slice(None)
     if series.axes[0] == "T" and present.any():
         by_time = present.reshape(series.shape[0], -1)

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,12 +21,14 @@ from napari_dprior.formats import (
     limits,
     notes,
     ome_xml,
+    provenance,
     tiff_damage,
     tiff_makers,
 )
 from napari_dprior.formats.entry import Entry, IncompleteError
 from napari_dprior.formats.open_file import OpenFile, as_bytes
 from napari_dprior.formats.picture import Axis, Picture, Samples, plain_axes
+from napari_dprior.notices import warn
 
 TAG_UNITS = {2: "inch", 3: "cm"}
 _PREVIEWS = ("thumbnail", "label", "macro", "overview", "map")
@@ -96,9 +97,7 @@ def _grouped(file: Any) -> list[list[int]]:
     groups: list[list[int]] = []
     for number, series in enumerate(file.series):
         if groups and (series.keyframe.is_reduced or series.name.lower() in _PREVIEWS):
-            warnings.warn(
-                f"Its {series.name.lower() or 'preview'} image is left out.", stacklevel=2
-            )
+            warn(f"Its {series.name.lower() or 'preview'} image is left out.")
         elif groups and _is_appended(series, file.series[groups[-1][0]]):
             groups[-1].append(number)
         else:
@@ -170,7 +169,12 @@ def _described(
     else:
         picture = tiff_makers.calibrated(picture, shaped.get("steps", {}))
         picture = tiff_makers.described(picture, file)
-    return notes.completed(picture, notes.parsed(text) or shaped)
+    found = notes.parsed(text) or shaped
+    header = (
+        "" if found else f"{picture.name} {text if ome or file.is_imagej else page.description}"
+    )
+    picture = replace(picture, deconvolved_by=provenance.program_in(header))
+    return notes.completed(picture, found, found.get(notes.KEY, {}).get("order"))
 
 
 def _ome_image(ome: Any, every_series: list[Any], number: int) -> Any:

@@ -4,13 +4,14 @@ import json
 import math
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 
-from napari_dprior.formats import arrays, imagej, notes, ome_writing
+from napari_dprior.formats import arrays, imagej, notes, ome_writing, record
 from napari_dprior.formats.picture import Lens, Picture
 from napari_dprior.formats.tiff_reading import TAG_UNITS
 
@@ -44,6 +45,21 @@ def write(path: Path, picture: Picture, report: Callable[[float], None] = lambda
     ) as file:
         place = file.write(shape=shape, dtype=dtype, returnoffset=True, **keywords)
     store(array, arrays.MappedTarget(path, place[0], shape, dtype), report)
+
+
+def write_for_imagej(path: Path, picture: Picture) -> None:
+    """Write a small picture with its axes in ImageJ's order. They are read back in their own."""
+    order = sorted(range(len(picture.axes)), key=lambda n: "TZCYX".index(picture.letters[n]))
+    note, turned = notes.of(picture), picture.transposed(order)
+    note[notes.KEY]["order"] = np.argsort(order).tolist()
+    tifffile.imwrite(path, turned.array, **_layout(turned) | _as_imagej(turned, note))
+
+
+def suffix_for(picture: Picture) -> str:
+    """Return how a picture's file should end. Fiji reads OME's metadata only under ".ome.tif"."""
+    stored = picture.array.dtype if picture.array.dtype != bool else np.uint8
+    picture = replace(picture, array=np.broadcast_to(np.zeros((), stored), picture.array.shape))
+    return ".tif" if _fits_imagej(picture) or not ome_writing.can_hold(picture) else ".ome.tif"
 
 
 def _layout(picture: Picture) -> dict[str, Any]:
@@ -85,7 +101,7 @@ def _as_imagej(picture: Picture, note: dict[str, Any]) -> dict[str, Any]:
     metadata = imagej.metadata_of(picture)
     info = metadata.get("Info")
     if kept := (notes.parsed(info).get("info") if notes.parsed(info) else info):
-        note = note | {"info": kept}
+        note = note | {"info": record.without_folders(kept)}
     keywords = {"imagej": True, "metadata": metadata | {"Info": json.dumps(note)}}
     # ImageJ takes a single channel's colours from the page, not from its own tag.
     if len(luts := metadata.get("LUTs", ())) == 1 and not picture.samples.inverted:

@@ -4,7 +4,6 @@ import functools
 import itertools
 import math
 import os
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +16,7 @@ from napari_dprior.formats import limits, notes, ome_xml
 from napari_dprior.formats.entry import Entry, FormatError, IncompleteError, NoImageError
 from napari_dprior.formats.open_file import ChangedError, stamp
 from napari_dprior.formats.picture import Axis, Channel, Picture, Samples, meaning_of, positive
+from napari_dprior.notices import warn
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 _LETTERS = {"time": "T", "channel": "C"}
@@ -37,7 +37,7 @@ def entries(store: Path) -> Iterator[Entry]:
             continue
         if children is None:
             if (path / "labels").is_dir():
-                warnings.warn(f"The labels of {place or 'the image'} are left out.", stacklevel=2)
+                warn(f"The labels of {place or 'the image'} are left out.")
             yield Entry(functools.partial(_picture, store, inside, node), (path,), place)
             continue
         pending += [(*inside, *child) for child in reversed(children) if child != ("OME",)]
@@ -224,10 +224,9 @@ def _pixels(array: Any, path: Path, letters: str) -> Any:
     if not stored and notes.KEY not in array.attrs:
         raise IncompleteError(f"none of its {expected:,} chunks of pixels is there")
     if stored < expected and notes.KEY not in array.attrs:
-        warnings.warn(
+        warn(
             f"{expected - stored:,} of its {expected:,} chunks are not stored, and read as "
-            f"{array.fill_value}. Unless they are empty, copy the store again.",
-            stacklevel=2,
+            f"{array.fill_value}. Unless they are empty, copy the store again."
         )
     return as_array(_Guarded(array, path))
 

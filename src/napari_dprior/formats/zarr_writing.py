@@ -52,7 +52,7 @@ def write(path: Path, picture: Picture, report: Callable[[float], None] = lambda
         "axes": list(map(_axis, picture.axes, names)),
         "datasets": [_dataset(picture, level) for level in range(levels)],
     }
-    scales |= {"name": picture.name} if picture.name else {}
+    scales |= {"name": note[notes.KEY]["name"]} if picture.name else {}
     ome: dict[str, Any] = {"multiscales": [scales | ({"version": "0.4"} if version == 2 else {})]}
     if omero := picture.native.get("omero") or _omero(picture):
         ome["omero"] = omero

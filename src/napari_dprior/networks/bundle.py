@@ -9,6 +9,7 @@ import torch
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.networks.judge import Judge
+from napari_dprior.networks.noise_meter import NoiseMeter
 from napari_dprior.networks.refiner import Refiner
 from napari_dprior.networks.restorer import Restorer
 from napari_dprior.networks.volume_classifier import VolumeClassifier
@@ -46,6 +47,10 @@ class Networks:
     @functools.cached_property
     def judge(self) -> Judge:
         return self._loaded(Judge, self.folder / "judge.safetensors")
+
+    @functools.cached_property
+    def noise_meter(self) -> NoiseMeter:
+        return self._loaded(NoiseMeter, self.folder / "noise-meter.safetensors")
 
     @functools.cached_property
     def volume_restorer(self) -> VolumeRestorer:

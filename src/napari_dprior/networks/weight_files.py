@@ -15,6 +15,7 @@ from safetensors.torch import save as serialised
 from napari_dprior import drafts
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.networks.judge import Judge
+from napari_dprior.networks.noise_meter import NoiseMeter
 from napari_dprior.networks.refiner import Refiner
 from napari_dprior.networks.restorer import Restorer
 from napari_dprior.networks.volume_classifier import VolumeClassifier
@@ -26,7 +27,9 @@ BUNDLED_CLASSIFIERS = ("narrow", "wide")
 MAX_WIDTH = 512
 BUNDLED_FOLDER = Path(__file__).parent / "weights"
 
-AnyNetwork = Classifier | Judge | Refiner | Restorer | VolumeClassifier | VolumeRestorer
+AnyNetwork = (
+    Classifier | Judge | NoiseMeter | Refiner | Restorer | VolumeClassifier | VolumeRestorer
+)
 Network = TypeVar("Network", bound=AnyNetwork)
 
 

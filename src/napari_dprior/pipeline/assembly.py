@@ -44,6 +44,11 @@ def plane_gains(plans: Iterable[RestorationPlan], stack: Stack) -> Any:
     return _led_by(stack.counts, np.array(gains))
 
 
+def repairs(plans: Iterable[RestorationPlan], stack: Stack) -> Any:
+    """Return what was mended in each image."""
+    return by_image([asdict(plan.repairs) for plan in plans], stack)
+
+
 def given_widths(psfs: Mapping[Index, Pixels | PsfByDepth], stack: Stack) -> Any:
     """Return the widths of each volume's PSF at the middle depth, or None for planes."""
     if stack.ndim == 2:
@@ -84,6 +89,7 @@ def deblur_result(
         poses=None,
         pose_weights=None,
         options=asdict(options),
+        repairs=repairs([finding.plan for finding in findings], stack),
         iterations=iterations([finding.plan for finding in findings], stack, options),
     )
     if options.mode == "nonuniform":

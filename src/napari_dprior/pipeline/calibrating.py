@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from napari_dprior.array_types import Pixels
 from napari_dprior.arrays.overview import Overview
 from napari_dprior.arrays.sampling import Sample
 from napari_dprior.sensor.calibration import Calibration, ChannelCalibration
-from napari_dprior.sensor.illumination import Illumination, unlit_planes
+from napari_dprior.sensor.illumination import Illumination, ripple_of_psf, unlit_planes
+from napari_dprior.sensor.outliers import skirt_of_psf
 
 
 def calibrated(
@@ -23,9 +25,27 @@ def calibrated(
     (channel,) = Calibration.measure(values, False, device).channels if values.size else (None,)
     if channel is None:
         return Calibration((None,))
-    light = np.where(lit[:, None, None], cells, np.nan) - channel.black
-    channel = replace(channel, illumination=Illumination.measure(light, even_bleaching))
-    return Calibration((channel.with_background(evened(sample.overview, channel, 0).darkest),))
+    return Calibration((_with_illumination(channel, sample.overview, lit, even_bleaching, 0),))
+
+
+def seen_through(
+    channel: ChannelCalibration, psf: Pixels, sample: Sample, even_bleaching: bool
+) -> ChannelCalibration:
+    """Give up each repair of what a specimen could have given through this kernel or PSF."""
+    skirt = min(channel.sensor.skirt, skirt_of_psf(torch.tensor(psf)))
+    channel = replace(channel, sensor=replace(channel.sensor, skirt=skirt))
+    if sample.overview is None or not (channel.illumination and channel.illumination.flickers):
+        return channel
+    lit = ~unlit_planes(sample.overview.planes[0])
+    return _with_illumination(channel, sample.overview, lit, even_bleaching, ripple_of_psf(psf))
+
+
+def _with_illumination(
+    channel: ChannelCalibration, whole: Overview, lit: Pixels, even_bleaching: bool, ripple: float
+) -> ChannelCalibration:
+    light = np.where(lit[:, None, None], whole.planes[0], np.nan) - channel.black
+    channel = replace(channel, illumination=Illumination.measure(light, even_bleaching, ripple))
+    return channel.with_background(evened(whole, channel, 0).darkest)
 
 
 def evened(overview: Overview, channel: ChannelCalibration, first_plane: int) -> Overview:

@@ -1,7 +1,6 @@
 """Give each image of a stack its own prepared kernel or PSF, out of the array that a user gave."""
 
 import functools
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from napari_dprior.array_types import Index, Pixels
 from napari_dprior.arrays.stack import Stack, as_array
 from napari_dprior.monitor import Monitor
+from napari_dprior.notices import warn
 from napari_dprior.optics import Optics
 from napari_dprior.psf import bead_field, beads, boxes
 from napari_dprior.psf.given import prepared, warn_if_off_centre
@@ -32,10 +32,9 @@ def ready(given: Pixels, ndim: int) -> Pixels:
     """Prepare a kernel, a grid of them or a PSF. A whole field of beads becomes their PSF."""
     if ndim == 3 and np.isfinite(given).all() and bead_field.is_field(given):
         found = beads.measured(given, Optics(), 0.0, Monitor())
-        warnings.warn(
+        warn(
             f"The PSF is a field of beads, so {len(found.beads)} of them were averaged. To check "
-            "them, and to save this time, use Measure PSF or 'dprior beads'.",
-            stacklevel=2,
+            "them, and to save this time, use Measure PSF or 'dprior beads'."
         )
         given = found.psf
     return prepared(given, ndim)

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -18,7 +17,9 @@ from napari_dprior.arrays.sampling import Sampler
 from napari_dprior.arrays.scheduling import Task, for_each
 from napari_dprior.arrays.stack import Stack
 from napari_dprior.estimation.estimate import Estimate
+from napari_dprior.estimation.verdict import SHARP, Verdict
 from napari_dprior.monitor import Monitor
+from napari_dprior.notices import warn
 from napari_dprior.optics import Optics, by_index
 from napari_dprior.options import Options
 from napari_dprior.pipeline import assembly, sharing
@@ -54,16 +55,23 @@ class KnownRun:
     iterations: Any
     plane_gains: Any
     psf_widths: Any
-    """The last four are as in `DeblurResult`. The residual is None unless it was asked for."""
+    repairs: Any
+    """The last five are as in `DeblurResult`. The residual is None unless it was asked for."""
 
 
 def deblur(
-    image: Any, options: Options, monitor: Monitor, known: Mapping[Index, Estimate] | None = None
+    image: Any,
+    options: Options,
+    monitor: Monitor,
+    known: Mapping[Index, Estimate] | None = None,
+    already_sharp: str = "",
 ) -> BlindRun:
     """Estimate the blur of each image, unless it is `known` from a run or preview; remove it."""
     stack, analysis, width = prepared(image, options)
     area, optics = estimation_area(stack, options), by_index(options.optics, stack.counts)
     shared, start, known = options.shared_kernel and bool(stack.counts), 0.0, dict(known or {})
+    if already_sharp and not options.force:
+        known = dict.fromkeys(stack.indices(), Estimate(Verdict(SHARP, already_sharp)))
     if shared and not known:
         start = 0.6 * min(1, sharing.pooled_count(stack) / math.prod(stack.counts))
         known = sharing.shared_estimates(stack, analysis, monitor.span(0, start))
@@ -114,7 +122,8 @@ def deconvolve(
     residual = stack.in_user_order(images[1]) if with_residual else None
     iterations = assembly.iterations(plans.values(), stack, options)
     gains = assembly.plane_gains(plans.values(), stack)
-    return KnownRun(latent, residual, iterations, gains, assembly.given_widths(kernels, stack))
+    widths, repairs = assembly.given_widths(kernels, stack), assembly.repairs(plans.values(), stack)
+    return KnownRun(latent, residual, iterations, gains, widths, repairs)
 
 
 def blur_map(image: Any, options: Options, monitor: Monitor) -> BlurMap:
@@ -158,7 +167,7 @@ def _warn_of(plans: Mapping[Index, RestorationPlan]) -> None:
             " ".join(map(str, index)) for index, plan in plans.items() if notice in plan.notices
         ]
         where = f"Volume {', '.join(places)}: " if len(places) < len(plans) else ""
-        warnings.warn(where + notice, stacklevel=5)
+        warn(where + notice, stacklevel=5)
 
 
 def _warn_if_mixed(stack: Stack, found: Mapping[Index, Finding]) -> None:
@@ -168,7 +177,7 @@ def _warn_if_mixed(stack: Stack, found: Mapping[Index, Finding]) -> None:
         if not finding.plan.calibration.blank:
             restored[sharing.channel_of(stack, index)].append(finding.estimate.kernel is not None)
     if mixed := next((flags for flags in restored.values() if len(set(flags)) > 1), None):
-        warnings.warn(
+        warn(
             f"{sum(mixed)} of {len(mixed)} {'planes' if stack.ndim == 2 else 'volumes'} were "
             "restored and the others left raw, so they cannot be compared. If they are the frames "
             "of a movie, give them one kernel: shared_kernel=True, or --shared-kernel.",

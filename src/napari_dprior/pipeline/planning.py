@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -12,25 +13,29 @@ from napari_dprior.array_types import Index, Pixels
 from napari_dprior.arrays.blocks import block_size
 from napari_dprior.arrays.devices import run_on
 from napari_dprior.arrays.overview import Overview
-from napari_dprior.arrays.sampling import Sample
+from napari_dprior.arrays.sampling import Sample, whole
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.estimation.planes import photographs
 from napari_dprior.estimation.volumes.orientation import fits_better_mirrored
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.options import Options
-from napari_dprior.pipeline.calibrating import evened
+from napari_dprior.pipeline.calibrating import evened, seen_through
 from napari_dprior.pipeline.plans import RestorationPlan
+from napari_dprior.psf.fineness import refuse_if_too_wide
 from napari_dprior.restoration.plane import PlaneDeconvolver, expected_error
 from napari_dprior.restoration.protocol import Deconvolver
+from napari_dprior.restoration.trust import weigh_kernel
 from napari_dprior.restoration.volume import VolumeDeconvolver
 from napari_dprior.result import PsfByDepth
 from napari_dprior.sensor.calibration import Calibration
+from napari_dprior.sensor.repairs import Repairs
 
 AnyDeconvolver = TypeVar("AnyDeconvolver", bound=Deconvolver)
-_UPSIDE_DOWN = (
-    "The PSF fits the stack much worse than its mirror image in z does. If the beads were scanned "
-    "in the other direction, reverse its planes."
+_TRIAL_SIDE = 112
+_MIRRORED = (
+    "The PSF fits the stack only when it is mirrored in z, as if its beads were scanned the other "
+    "way, so it was applied mirrored."
 )
 
 
@@ -45,13 +50,18 @@ class Planner:
     monitor: Monitor
 
     def for_given(self, kernel: Pixels | PsfByDepth) -> RestorationPlan:
-        """Plan to remove a kernel or PSF that the user gave."""
+        """Plan to remove a kernel or PSF that the user gave. Unless forced, it is checked first."""
         values = kernel.psfs if isinstance(kernel, PsfByDepth) else kernel
-        changes = math.prod(values.shape[-len(self.shape) :]) > 1
-        plan = self._plan(kernel if changes else None, None)
-        if changes and len(self.shape) == 3 and self._is_upside_down(kernel):
-            return replace(plan, notices=(*plan.notices, _UPSIDE_DOWN))
-        return plan
+        if math.prod(values.shape[-len(self.shape) :]) == 1:
+            return self._plan(None, None)
+        if self.options.force or not run_on("cpu", partial(self._check, kernel)):
+            return self._plan(kernel, None)
+        mirrored = np.flip(values, -3).copy()
+        plan = self._plan(
+            replace(kernel, psfs=mirrored) if isinstance(kernel, PsfByDepth) else mirrored, None
+        )
+        repairs = replace(plan.repairs, psf_mirrored=True)
+        return replace(plan, notices=(*plan.notices, _MIRRORED), repairs=repairs)
 
     def for_estimate(self, estimate: Estimate) -> RestorationPlan:
         """Plan to remove an estimated blur, and to return the residual too."""
@@ -71,30 +81,37 @@ class Planner:
             return self._for_plane(torch.tensor(kernel), estimate, device)
 
         def make(device: torch.device) -> RestorationPlan:
+            made = tuple(deconvolvers(device))
+            channels = [(one.channel, self.sample.values[n]) for n, one in enumerate(made) if one]
+            scales = [one.kernel_scale for one in made if isinstance(one, PlaneDeconvolver)]
+            calibration = self.calibration
+            if len(self.shape) == 3 and channels:
+                calibration = replace(calibration, channels=(channels[0][0],))
             return RestorationPlan(
-                self.calibration,
-                tuple(deconvolvers(device)),
+                calibration,
+                made,
                 len(self.shape),
                 self.options.device,
                 block_size(len(self.shape), device),
                 with_residual=estimate is not None,
-                notices=_dropped_planes(self.calibration),
+                notices=_dropped_planes(calibration),
+                repairs=replace(Repairs.of(channels, device), kernel_scale=min(scales, default=1)),
             )
 
         return run_on(self.options.device, make)
 
-    def _is_upside_down(self, kernel: Pixels | PsfByDepth) -> bool:
-        (channel,), first = self.calibration.channels, self.sample.crop_origin[0]
-        if channel is None:
+    def _check(self, kernel: Pixels | PsfByDepth, device: torch.device) -> bool:
+        """Refuse a kernel that is too wide for the image. Tell whether it is upside down in z."""
+        first, crop = self.sample.crop_origin[0], self.sample.cropped
+        psf = kernel.at(first + crop.shape[1] / 2) if isinstance(kernel, PsfByDepth) else kernel
+        if self.calibration.blank or psf.ndim > len(self.shape):  # Nobody measures a grid.
             return False
-        middle = first + self.sample.cropped.shape[1] / 2
-        psf = kernel.at(middle) if isinstance(kernel, PsfByDepth) else kernel
-
-        def check(device: torch.device) -> bool:
-            crop = channel.observe(channel.to_unit(self.sample.cropped[0], device), first)
-            return fits_better_mirrored(crop, torch.tensor(psf), self.monitor)
-
-        return run_on(self.options.device, check)
+        channels = [(one, n) for n, one in enumerate(self.calibration.channels) if one]
+        channel, number = max(channels, key=lambda pair: pair[0].clarity)
+        channel = seen_through(channel, psf, self.sample, self.options.even_bleaching)
+        observed = channel.observe(channel.to_unit(crop[number], device), first)
+        refuse_if_too_wide(psf, observed)
+        return psf.ndim == 3 and fits_better_mirrored(observed, torch.tensor(psf), self.monitor)
 
     def _for_plane(
         self, kernel: Tensor, estimate: Estimate | None, device: torch.device
@@ -108,28 +125,51 @@ class Planner:
         edge_error = 0.0
         if estimate and options.restoration == "learned" and options.method != "paper":
             edge_error = photographs.edge_error(pixels, calibration, estimate)
-        deconvolvers: list[Deconvolver | None] = [None] * len(linear.channels)
-        for number, channel in enumerate(linear.channels):
-            if channel is not None:
-                deconvolver = PlaneDeconvolver(
-                    channel,
-                    kernel.numpy(),
-                    self.shape,
-                    options.smoothness,
-                    expected_error(kernel, estimated=estimate is not None),
-                    edge_error,
-                    total_variation_only=options.method == "paper",
-                )
-                deconvolvers[number] = self._with_stop(deconvolver, number, device)
-        return deconvolvers
+        each = {
+            number: PlaneDeconvolver(
+                seen_through(channel, kernel.numpy(), self.sample, even_bleaching=False),
+                kernel.numpy(),
+                self.shape,
+                options.smoothness,
+                expected_error(kernel, estimated=estimate is not None),
+                edge_error,
+                total_variation_only=options.method == "paper",
+            )
+            for number, channel in enumerate(linear.channels)
+            if channel is not None
+        }
+        if each and estimate is None and kernel.ndim == 2 and not options.force:
+            each = self._as_trusted(each, device)
+        return [
+            self._with_stop(each[number], number, device) if number in each else None
+            for number in range(len(linear.channels))
+        ]
+
+    def _as_trusted(
+        self, each: dict[int, PlaneDeconvolver], device: torch.device
+    ) -> dict[int, PlaneDeconvolver]:
+        """Weigh a given kernel in the clearest channel, so that all keep one kernel."""
+        number = max(each, key=lambda number: each[number].channel.clarity)
+        pixels, is_classic = self.sample.values[number], self.options.restoration == "classic"
+        tried = replace(each[number], smoothness=1.0, total_variation_only=is_classic)
+        side = max(_TRIAL_SIDE, 3 * len(tried.kernel))
+        window = Overview.of(pixels[None]).most_detailed((side, side), whole(pixels.shape))
+        trust = weigh_kernel(
+            tried,
+            tried.channel.to_unit(pixels[window], device),
+            Networks(device),
+            Monitor(self.monitor.check),
+        )
+        return {n: replace(one, **trust._asdict()) for n, one in each.items()}
 
     def _for_volume(
         self, psf: PsfByDepth, estimate: Estimate | None, device: torch.device
     ) -> list[Deconvolver | None]:
         (channel,) = self.calibration.channels
-        whole, check = self.sample.overview, self.monitor.check
+        binned, check = self.sample.overview, self.monitor.check
         assert channel is not None
-        assert whole is not None
+        assert binned is not None
+        channel = seen_through(channel, psf.psfs, self.sample, self.options.even_bleaching)
         error = 0.0 if estimate is None else 1.0
         deconvolver = VolumeDeconvolver(channel, psf, self.options.smoothness, error)
         deconvolver = self._with_stop(deconvolver, 0, device)
@@ -141,7 +181,7 @@ class Planner:
             deconvolver.gain_of_binned(
                 evened(overview, channel, start[0]).means[0], overview.binning, start, device, check
             )
-            for overview, start in ((whole, (0, 0, 0)), (Overview.of(self.sample.values), origin))
+            for overview, start in ((binned, (0, 0, 0)), (Overview.of(self.sample.values), origin))
         )
         unit = channel.to_unit(self.sample.values[0], device)
         exact = deconvolver.gain_of(unit, origin, Networks(device), check)

@@ -1,7 +1,7 @@
 """The two plans that run on blocks: restoring an image, and mapping its blur."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from napari_dprior.networks.bundle import Networks
 from napari_dprior.restoration.protocol import Deconvolver
 from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.sensor.compression import with_smooth_colour
+from napari_dprior.sensor.repairs import Repairs
 
 _CLASSIFIER_HALO = 48
 
@@ -33,6 +34,7 @@ class RestorationPlan:
     with_residual: bool
     notices: tuple[str, ...] = ()
     """What the user should know. The process that made the plan may not be theirs."""
+    repairs: Repairs = field(default_factory=Repairs)
 
     @property
     def halo(self) -> Index:
@@ -80,14 +82,13 @@ def _restore_into(
     channel = deconvolver.channel
     unit = channel.to_unit(pixels, device)
     latent, reblurred = deconvolver.restore(unit, origin, Networks(device), monitor)
+    residual = channel.sensor.residual(unit, reblurred) if len(targets) > 1 else None
     for plane in np.ndindex(pixels.shape[:-2]):
         # Padding is missing to the solver, and keeps the value that it had.
         known = unit[plane].isfinite().cpu().numpy()
         np.copyto(targets[0][plane], channel.from_unit(latent[plane]), where=known)
-        if len(targets) > 1:
-            noise = channel.sensor.noise.deviation(reblurred[plane])
-            residual = (unit[plane] - reblurred[plane]) / noise
-            np.copyto(targets[1][plane], residual.cpu().numpy(), where=known)
+        if residual is not None:
+            np.copyto(targets[1][plane], residual[plane].cpu().numpy(), where=known)
 
 
 @dataclass(frozen=True)

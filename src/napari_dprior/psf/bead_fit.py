@@ -40,7 +40,7 @@ class BeadFit:
     ) -> "BeadFit":
         """Fit each modality that the optics allow, and keep the best. Stated optics are held."""
         problem, fits = _Problem(bead, radii, monitor), []
-        modalities = [optics.modality] if optics.modality else theory.TOLD_APART
+        modalities = theory.modalities(optics)
         for number, modality in enumerate(modalities):
             start = min(_starts(bead, replace(optics, modality=modality)), key=problem.misfit)
             free = _free(optics, modality)

@@ -1,12 +1,11 @@
 """Prepare a user's kernel, PSF or raw bead for the solvers, in 2D or 3D."""
 
-import warnings
-
 import numpy as np
 import torch
 from scipy import ndimage
 
 from napari_dprior.array_types import Pixels
+from napari_dprior.notices import warn
 from napari_dprior.operators import kernels
 from napari_dprior.psf import boxes
 from napari_dprior.psf.background import LEAST_SIDE_WITH_BACKGROUND, without_background
@@ -33,10 +32,9 @@ def prepared(given: Pixels, ndim: int) -> Pixels:
 def warn_if_off_centre(kernel: Pixels) -> None:
     """Say how far a prepared 2D kernel will move the image, if that is noticeable."""
     if (shift := -kernels.centroid(torch.from_numpy(kernel))).abs().max() > _OFF_CENTRE_2D:
-        warnings.warn(
+        warn(
             f"The kernel (PSF) lies off its middle, so the result moves by {shift[0]:+.0f} px down "
-            f"and {shift[1]:+.0f} px across. Unless that is meant, crop it around its centre.",
-            stacklevel=2,
+            f"and {shift[1]:+.0f} px across. Unless that is meant, crop it around its centre."
         )
 
 
@@ -98,5 +96,5 @@ def _unwrapped(kernel: Pixels) -> Pixels:
             return kernel
     if light[(0,) * light.ndim] < 0.05 * light.max():
         return kernel
-    warnings.warn("The kernel (PSF) had its origin in the corner, and was recentred.", stacklevel=2)
+    warn("The kernel (PSF) had its origin in the corner, and was recentred.")
     return np.fft.fftshift(kernel, long)

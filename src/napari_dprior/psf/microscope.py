@@ -23,6 +23,8 @@ _LEAST_REACH, _LEAST_HAZE_REACH, _MOST_REACH = (3, 5), (28, 32), (48, 64)
 # The product of two PSFs has twice their bandwidth, so it is formed on this finer grid.
 _FINE_STEP, _FINE_SAMPLES = 0.25, 80
 _AIRY_RADIUS = 1.22
+# In units of the resolution. This radius comes nearest to the exact integral on the axis.
+_FINEST_CAUSTIC = 0.5
 # Far smaller numbers are subnormal in float32, and a hundred times slower.
 _NEGLIGIBLE = 1e-12
 
@@ -239,7 +241,8 @@ def _cone(light: Light, cutoff: float, frame: Index) -> Tensor:
     """Spread the rays of each plane over rings of pixels."""
     radius = _offsets(frame[1])[:, None].hypot(_offsets(frame[2]))
     edges = (torch.arange(int(radius.max()) + 3.0) - 0.5).clamp(min=1e-3)
-    landing = light.ray_radii / cutoff + 0.1
+    # Spherical aberration sends whole rings of rays onto the axis, where diffraction spreads them.
+    landing = light.ray_radii.hypot(torch.tensor(_FINEST_CAUSTIC)) / cutoff + 0.1
     # Each ring is blurred into its neighbours, on a logarithmic scale so that the axis stays even.
     blur = 0.02 * landing + torch.gradient(landing, dim=1)[0].abs() / 2 + 0.3 / cutoff
     steepness = (landing / blur).clamp(min=2)[..., None]

@@ -13,12 +13,19 @@ from napari_dprior.optics import Optics
 from napari_dprior.psf import boxes
 from napari_dprior.psf.microscope import Microscope
 
-TOLD_APART = ("widefield", "confocal", "lightsheet")
-"""The modalities that a fit can find. A spinning disc or two photons pass for confocal."""
+# The modalities that a fit can find. A spinning disc or two photons pass for confocal.
+_TOLD_APART = ("widefield", "confocal", "lightsheet")
 
 _USUAL_SINE = 0.82
-_MOST_SINE = 0.97
-_MEDIA = (1.0, 1.333, 1.515, 1.9)
+_MOST_SINE = 0.985
+# The highest NA of the objectives that are made for each medium, and its index.
+_MEDIA = {
+    "air": (0.955, 1.0),
+    "water": (1.275, 1.333),
+    "oil": (1.505, 1.515),
+    "a dense oil": (1.75, 1.78),
+    "a solid": (1.8, 1.9),
+}
 # The emitted wavelength over the exciting one, if only one of them is given.
 _USUAL_STOKES, _TWO_PHOTON_STOKES = 1.08, 0.58
 # Pinholes that are five diameters apart let about this share of the haze through.
@@ -64,7 +71,7 @@ def theoretical_psf(optics: Optics, shape: Index | None, depth: float) -> Pixels
     cutoff, axial = lateral_cutoff(optics), axial_cutoff(optics)
     assert cutoff is not None
     assert axial is not None
-    microscope = microscope_of(optics, optics.modality or "widefield", cutoff, axial)
+    microscope = microscope_of(optics, modalities(optics)[0], cutoff, axial)
     microscope = replace(microscope, depth=depth / (optics.z_step or 1))
     return np.asarray(microscope.psf(shape or microscope.frame(_ANY_STACK)))
 
@@ -124,7 +131,28 @@ def sine(optics: Optics) -> float:
 
 def immersion_index(optics: Optics) -> float:
     """Return the index as given, or else that of air, water or oil, whichever the NA needs."""
-    return optics.refractive_index or next(n for n in _MEDIA if (optics.na or 0) < 0.955 * n)
+    return optics.refractive_index or _medium(optics.na or 0)[1]
+
+
+def assumptions(optics: Optics) -> str:
+    """Return a sentence on what the optics leave open and the PSF depends on, or nothing."""
+    if not optics.na or optics.refractive_index:
+        return ""
+    name, index = _medium(optics.na)
+    return (
+        f"The objective was taken to be in {name}, of index {index:g}; if it is not, give the "
+        "refractive_index."
+    )
+
+
+def modalities(optics: Optics) -> tuple[str, ...]:
+    """Return those that the optics leave open, the usual one first. A pinhole is not widefield."""
+    implied = "confocal" if optics.pinhole else "lightsheet" if optics.sheet_thickness else None
+    return (stated,) if (stated := optics.modality or implied) else _TOLD_APART
+
+
+def _medium(na: float) -> tuple[str, float]:
+    return next((name, index) for name, (most, index) in _MEDIA.items() if na <= most)
 
 
 def _usual_stokes(modality: str | None) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
+from napari_dprior.optics import Optics
 from napari_dprior.result import MeasuredPsf
 
 USED, REJECTED = "#00e070", "#ff4070"
@@ -20,12 +21,15 @@ _GAMMA = 0.35
 
 def lines(found: MeasuredPsf, optics: Mapping[str, Any]) -> list[str]:
     """Return sentences on the beads, the widths and the aberrations."""
+    from napari_dprior.psf import theory
+
     text = [
         f"{len(found.beads)} beads used, {found.rejected} rejected. The PSF is {found.modality}."
     ]
     text.append(f"Width at half maximum: {_widths(found.widths, optics)}.")
     if found.expected_widths:
         text.append(f"These optics should give {_widths(found.expected_widths, optics)}.")
+        text += filter(None, [theory.assumptions(Optics(**optics))])
     else:
         text.append("Give the NA, the wavelength and the voxel size to compare that with theory.")
     strongest = sorted(found.aberrations.items(), key=lambda term: -abs(term[1]))

@@ -23,6 +23,15 @@ _OPTICS = {
     "pixel_size": "pixels of {} µm",
     "z_step": "a z step of {} µm",
 }
+_REPAIRS = {
+    "psf_mirrored": "The PSF was mirrored in z to fit the data",
+    "hot_pixels": "Hot or dead pixels, which the PSF cannot have given, were replaced",
+    "stripes": "The camera's offsets of rows or columns were removed",
+    "flicker": "Flicker of the illumination from plane to plane was evened out",
+    "unlit_planes": "Blank or unlit planes were left as measured and not used",
+    "filtered": "Earlier interpolation or filtering, which the noise showed, was undone",
+    "cut_at_zero": "Values that were cut off at a subtracted background counted as upper bounds",
+}
 
 
 def paragraphs(records: Sequence[Record]) -> list[str]:
@@ -46,9 +55,11 @@ def _sentences(notes: Sequence[Record]) -> Iterator[str]:
     yield _psf(notes)
     if stated := _optics(notes):
         yield f"The optics were taken as: {stated}."
+    yield from _assumed_media(notes)
     if sizes := _psf_sizes(notes):
         yield sizes
     yield _restoration(notes)
+    yield from _repairs(notes)
     if options.get("even_bleaching"):
         yield "An exponential trend of the light along z was removed."
     verdicts = Counter(_each(notes, "verdict"))
@@ -94,6 +105,33 @@ def _optics(notes: Sequence[Record]) -> str:
                 phrase.format(" or ".join(words) if len(words) < 5 else _span(values, ".4g"))
             )
     return ", ".join(parts)
+
+
+def _assumed_media(notes: Sequence[Record]) -> Iterator[str]:
+    assumed = {
+        used["refractive_index"]
+        for note in notes
+        for used in np.ravel(note.get("optics", ()))
+        if used["refractive_index"]
+        and not any(
+            one.get("refractive_index") for one in np.ravel(note["options"]["optics"] or {})
+        )
+    }
+    if assumed:
+        yield f"From the NA, the immersion index was assumed to be {_span(assumed, 'g')}."
+
+
+def _repairs(notes: Sequence[Record]) -> Iterator[str]:
+    each = _each(notes, "repairs")
+    noun = "volumes" if notes[0]["options"].get("z_axis") is not None else "planes"
+    for name, phrase in _REPAIRS.items():
+        if count := sum(bool(repairs.get(name)) for repairs in each):
+            yield f"{phrase}, in {count} of {len(each)} {noun}." if len(each) > 1 else f"{phrase}."
+    if scales := [scale for repairs in each if (scale := repairs.get("kernel_scale", 1)) < 1]:
+        yield (
+            f"In {len(scales)} of {len(each)} {noun} the residual showed that the PSF was too "
+            f"wide, so it was narrowed to {_span(scales, '.0%')}."
+        )
 
 
 def _psf_sizes(notes: Sequence[Record]) -> str | None:

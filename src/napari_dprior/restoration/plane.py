@@ -64,6 +64,8 @@ class PlaneDeconvolver:
     """How far a camera's processing may have moved the edges, in pixels."""
     total_variation_only: bool = False
     """As the paper's method ends."""
+    kernel_scale: float = 1.0
+    """Under 1 if `kernel` is narrower than the one that was given."""
     iterations: int | None = None
     """If set, Richardson-Lucy runs for so many."""
 
@@ -108,15 +110,23 @@ class PlaneDeconvolver:
         else:
             latent = self._learned(observed, blur, networks, monitor.check)
         inside = 0, 0, slice(block.shape[0]), slice(block.shape[1])
-        # Clip what the detector clipped, as a sharp exposure would have been.
         sensor, seen = self.channel.sensor, torch.where(observed.measured[inside] > 0, block, 0.5)
-        raised = flux.raised_to(latent[inside], seen.clamp(max=sensor.floor))
-        latent[inside] = raised.clamp(max=seen.clamp(min=sensor.ceiling))
-        return Restored(latent[inside], blur.forward(latent)[inside])
+        sharp = latent[inside]
+        if sensor.spectrum and self.kernel_error > _MEASURED_ERROR:
+            sharp = sensor.spectrum.confined(sharp)
+        if sensor.cuts_off:  # Values under the cut are real, and take no light from others.
+            sharp = sharp.clamp(min=sensor.floor)
+        # Clip what the detector clipped, as a sharp exposure would have been.
+        sharp = flux.raised_to(sharp, seen.clamp(max=sensor.floor))
+        sharp = sharp.clamp(max=seen.clamp(min=sensor.ceiling))
+        if not (sensor.spectrum or sensor.cuts_off):
+            latent[inside] = sharp
+        return Restored(sharp, blur.forward(latent)[inside])
 
     def _problem(self, block: Tensor, origin: Index) -> tuple[Observation, PlaneOperator]:
         kernel = torch.tensor(self.kernel, device=block.device)
-        observed = self.channel.observe(block[None, None]).periodic(kernel.shape[-1])
+        observed = self.channel.observe(block[None, None], complete=False)
+        observed = observed.periodic(kernel.shape[-1])
         if kernel.ndim == 2:
             return observed, UniformBlur(transfer(kernel, observed.shape), observed.shape)
         edges: list[Sequence[float]] = []

@@ -1,6 +1,7 @@
 """The restoration of a z-stack with a 3D PSF."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -69,6 +70,7 @@ class VolumeDeconvolver:
             gain * specimen[blur.inside] + background,
             blur.forward(specimen) + background,
         )
+        latent.clamp_(min=observed.floor)
         if (illumination := self.channel.illumination) is not None:
             gains, black = illumination.at(origin[0], block), observed.noise.black
             expected.sub_(black).mul_(gains).add_(black)
@@ -116,7 +118,7 @@ class VolumeDeconvolver:
     def _problem(self, block: Tensor, origin: Index) -> tuple[Observation, VolumeBlur]:
         psfs = torch.tensor(self.psf.psfs, device=block.device)
         planes = [plane - origin[0] for plane in self.psf.planes]
-        return self.channel.observe(block, origin[0]), VolumeBlur(
+        return self.channel.observe(block, origin[0], complete=False), VolumeBlur(
             psfs, block.shape, self._margins, planes
         )
 
@@ -138,5 +140,12 @@ def _gain_to_keep_sum(observed: Observation, blur: VolumeBlur, specimen: Tensor)
     light = observed.values - observed.background
     if (saturated := observed.saturated > 0).any():  # They held more light than was recorded.
         light = torch.where(saturated, light.maximum(blur.forward(specimen)), light)
+    if observed.floor > -math.inf:  # These held less.
+        expected = blur.forward(specimen)
+        light = torch.where(
+            observed.values <= observed.floor,
+            expected + observed.residual(expected + observed.background),
+            light,
+        )
     seen, found = ((v * observed.measured).sum().item() for v in (light, specimen[blur.inside]))
     return seen / found if min(seen, found) > 0 else 1.0

@@ -20,6 +20,7 @@ _LINEAR_RANGE = 4.0
 _RIM_OF_WHITE = 0.95
 _FLOAT32_RANGE = (1e-33, 1e34)
 _MEASURED_VOXELS = 2**18
+_NEIGHBOURING_PLANES = (24, 96, 96)
 # The noise model puts a volume's background a little low, and haze puts its darkest voxels far
 # above it. The background is taken to lie this share of the way between them.
 _BACKGROUND_SHARE = 0.15
@@ -49,27 +50,42 @@ class ChannelCalibration:
         compression: Compression | None = None,
         gamma: float = 1.0,
     ) -> "ChannelCalibration | None":
-        """Measure a plane, or a volume's planes laid end to end. Return None if it is blank."""
-        if pixels.ndim == 3:
-            some = pixels[:: 1 + pixels.size // _MEASURED_VOXELS]
-            tried = (planes.reshape(-1, pixels.shape[-1]) for planes in (some, pixels))
-            return next(
-                filter(None, (cls.measure(p, device, compression, gamma) for p in tried)), None
-            )
-        pixels = _power(_missing_as_nan(pixels), gamma)
+        """Measure a plane, or some planes of a volume. Return None if it is blank."""
+        some = pixels[:: 1 + pixels.size // _MEASURED_VOXELS] if pixels.ndim == 3 else pixels
+        found = cls._of_planes(some, device, compression, gamma)
+        if found is None and some.size < pixels.size:
+            found = cls._of_planes(pixels, device, compression, gamma)
+        if found is None or pixels.ndim == 2:
+            return found
+        sides = zip(pixels.shape, _NEIGHBOURING_PLANES, strict=True)
+        middle = pixels[tuple(slice(max(0, n - most) // 2, (n + most) // 2) for n, most in sides)]
+        return replace(found, sensor=found.sensor.with_depth(found.to_unit(middle, device)))
+
+    @classmethod
+    def _of_planes(
+        cls, pixels: Pixels, device: torch.device, compression: Compression | None, gamma: float
+    ) -> "ChannelCalibration | None":
+        planes = math.prod(pixels.shape[:-2])
+        pixels = _power(_missing_as_nan(pixels.reshape(-1, pixels.shape[-1])), gamma)
         low, high = contrast_range(torch.from_numpy(pixels)[None, None])
         if high <= low:
             return None
         if gamma != 1:  # In linear light, a few lamps would leave the scene no contrast.
             high = min(high, low + _LINEAR_RANGE * float(np.nanmean(np.abs(pixels - low))))
         hidden = _artefacts(compression, gamma, low, high - low) if compression else None
-        sensor = Sensor.measure(_scaled(pixels, low, high - low).to(device)[None, None], hidden)
+        sensor = Sensor.measure(
+            _scaled(pixels, low, high - low).to(device)[None, None], hidden, planes
+        )
         zero = -low / (high - low) if np.nanmin(pixels) >= 0 else -math.inf
         if compression:
             sensor = _clipped(sensor, compression.white, gamma, pixels, low, high - low)
         if gamma != 1:  # Light under zero has no code.
             sensor = replace(sensor, floor=max(sensor.floor, zero))
         black = max(sensor.noise.offset, zero, sensor.floor)
+        if sensor.cuts_off:  # The background was subtracted, so no light lies under the floor.
+            black = (
+                sensor.noise.offset if sensor.noise.shot else sensor.floor - sensor.noise.typical
+            )
         sensor = replace(sensor, noise=replace(sensor.noise, black=black))
         spread = (high - low) * float(np.nanstd((pixels - low) / (high - low)))
         return cls(low, high - low, sensor, spread, gamma, black)
@@ -107,9 +123,9 @@ class ChannelCalibration:
         light = values.cpu().numpy().astype(np.float64) * self.contrast + self.offset
         return _power(light, 1 / self.gamma)
 
-    def observe(self, unit: Tensor, first_plane: int = 0) -> Observation:
+    def observe(self, unit: Tensor, first_plane: int = 0, complete: bool = True) -> Observation:
         """Return the observation of values from `to_unit`, which start at a plane of the stack."""
-        observed = replace(self.sensor.observe(unit), background=self.background)
+        observed = replace(self.sensor.observe(unit, complete), background=self.background)
         return self.illumination.evened(observed, first_plane) if self.illumination else observed
 
 

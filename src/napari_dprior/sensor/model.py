@@ -2,22 +2,37 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from napari_dprior.operators.fourier import gradient, squared_length
 from napari_dprior.sensor import filters
-from napari_dprior.sensor.noise import Noise, local_level
+from napari_dprior.sensor.noise import NOISE_FLOOR, Noise, local_level
 from napari_dprior.sensor.observation import Observation
+from napari_dprior.sensor.outliers import WIDE_SKIRT, find_outliers, pixel_sized_spots
+from napari_dprior.sensor.spectrum import NoiseSpectrum, axial_spectrum
 from napari_dprior.sensor.stripes import stripes
 
 _CLIP_MARGIN = 0.06
 _PAGE_SHARE = 0.03
 _INK_SHARE = 0.15
-# Counts have a longer tail than a Gaussian, by about this many photons.
-_TAIL_PHOTONS = 5
+_LEAST_PIXELS = 24
+# A squared slope under this share of the noise's variance leaves any filter about linear.
+_CALM = 0.2
+# A cut has this share of the pixels, and the values amid them lie so many photons or counts higher.
+_LEAST_CUT, _LEAST_PHOTONS = 0.01, 2.5
+
+
+class Faults(NamedTuple):
+    """What the camera did to one plane."""
+
+    mended: Tensor
+    """The plane, with a smooth guess for the outliers and for what is missing."""
+    outliers: Tensor
+    stripes: Tensor
 
 
 @dataclass(frozen=True)
@@ -33,17 +48,30 @@ class Sensor:
     dark_on_bright: bool = False
     margin: float = _CLIP_MARGIN
     """Values this near the ceiling may be clipped ones, moved by noise or compression."""
+    skirt: float = WIDE_SKIRT
+    """The least that the specimen's finest spot has; see `sensor.outliers`."""
+    spectrum: NoiseSpectrum | None = None
+    """Of the noise, if the image was filtered. `noise` is then that from before the filter."""
+    cuts_off: bool = False
+    """Whether the floor hides darker values, as after a background was subtracted."""
 
     @classmethod
-    def measure(cls, plane: Tensor, hidden: Noise | None = None) -> "Sensor":
-        """Fit the model to ``(1, 1, h, w)``, which has at least the noise that is `hidden`."""
+    def measure(cls, plane: Tensor, hidden: Noise | None = None, planes: int = 1) -> "Sensor":
+        """Fit the model to ``(1, 1, h, w)``, which has at least the noise that is `hidden`.
+
+        It may be several `planes` of a stack, laid end to end.
+        """
         known = plane.isfinite()
         values = filters.filled(plane, known)
         smooth = filters.median(values)
-        noise = Noise.measure(values, known)
-        wild = _outliers(values, smooth, noise)
+        spectrum = (
+            None if hidden else NoiseSpectrum.measure(plane.view(planes, -1, plane.shape[-1]))
+        )
+        skirt, spots = (WIDE_SKIRT, ~known) if spectrum else pixel_sized_spots(values, smooth)
+        noise = _noise_of(values, known & ~spots, spectrum)
+        wild = find_outliers(values, smooth, noise, skirt)
         if wild.sum() > 1e-4 * wild.numel():
-            noise = Noise.measure(torch.where(wild, smooth, values), known)
+            noise = _noise_of(torch.where(wild, smooth, values), known & ~spots, spectrum)
         sound = values[known & ~wild]
         if hidden and hidden.deviation(sound.mean()) > noise.deviation(sound.mean()):
             noise = replace(hidden, filtered=noise.filtered)
@@ -57,27 +85,107 @@ class Sensor:
         page = share > _PAGE_SHARE and (sound < 0.25).float().mean().item() < min(share, _INK_SHARE)
         saturates = share > 0 and not page
         negative = is_dark_on_bright(sound) and not saturates
-        return cls(noise, floor, ceiling, saturates, negative)
+        sensor = cls(noise, floor, ceiling, saturates, negative, skirt=skirt, spectrum=spectrum)
+        return sensor if hidden or negative else sensor._with_cut(values, known & ~wild)
 
-    def observe(self, image: Tensor) -> Observation:
-        """Remove the camera's stripes, and mark the missing, hot and saturated values.
+    def _with_cut(self, values: Tensor, known: Tensor) -> "Sensor":
+        """Notice values that were cut off at the lowest one, and measure the noise without them."""
+        lowest = values[known].min()
+        at_floor = ((values <= lowest) & known).float()
+        if at_floor.sum() < max(_LEAST_CUT * known.sum().item(), _LEAST_PIXELS):
+            return self
+        noise = _noise_of(values, known & (filters.box_maximum(at_floor, 2) == 0), self.spectrum)
+        among = known & (values > lowest) & (filters.box_mean(at_floor, 1) > 0.4)
+        if among.sum() < _LEAST_PIXELS:
+            return self
+        # Amid pixels with no photon, the others have one. Amid cut ones, they hold noise.
+        heights = values[among] - lowest
+        height, least = heights.median().item(), max(noise.shot, heights.min().item())
+        floor_variance = noise.base + noise.shot * (lowest.item() - noise.darkest)
+        if height < _LEAST_PHOTONS * least or not 0.1 < floor_variance / height**2 < 10:
+            return self
+        noise = replace(noise, base=floor_variance, darkest=lowest.item())
+        noise = replace(noise, typical=noise.deviation(values[known].mean()).item())
+        return replace(self, noise=noise, floor=lowest.item(), cuts_off=True)
+
+    def faults(self, plane: Tensor) -> Faults:
+        """Find the hot pixels and the stripes of ``(1, 1, h, w)``."""
+        known = plane.isfinite()
+        plane = filters.filled(plane, known)
+        smooth = filters.median(plane)
+        wild = find_outliers(plane, smooth, self.noise, self.skirt)
+        plane = torch.where(wild, smooth, plane)
+        return Faults(plane, wild & known, stripes(plane, self.noise.deviation(local_level(plane))))
+
+    def observe(self, image: Tensor, complete: bool = True) -> Observation:
+        """Remove stripes and any filter, and mark the missing, hot and clipped values.
 
         The detector exposes each plane on its own, so leading axes are treated plane by plane.
+        A filter empties the finest detail, which an estimator would take for blur. So a `complete`
+        observation has fresh noise there.
         """
         values, measured = image.new_empty(image.shape), image.new_empty(image.shape)
         unsaturated = image.new_empty(image.shape) if self.saturates else measured
         for index in np.ndindex(image.shape[:-2]):
-            plane = image[index][None, None]
-            known = plane.isfinite()
-            plane = filters.filled(plane, known)
-            smooth = filters.median(plane)
-            wild = _outliers(plane, smooth, self.noise)
-            plane = torch.where(wild, smooth, plane)
-            measured[index] = (known & ~wild)[0, 0]
+            plane, wild, pattern = self.faults(image[index][None, None])
+            measured[index] = image[index].isfinite() & ~wild[0, 0]
             if self.saturates:
                 unsaturated[index] = measured[index] * (plane[0, 0] < self.ceiling - self.margin)
-            values[index] = (plane - stripes(plane, self.noise.deviation(local_level(plane))))[0, 0]
-        return Observation(values, unsaturated, measured, self.noise)
+            values[index] = (plane - pattern)[0, 0]
+        if self.spectrum is not None:
+            values = self.spectrum.whitened(values)
+            if complete:
+                values += self.noise.deviation(local_level(values)) * self.spectrum.lost_noise(
+                    values
+                )
+        if self.cuts_off:
+            values.masked_fill_(image <= self.floor, self.floor)
+        floor = self.floor if self.cuts_off else -math.inf
+        return Observation(values, unsaturated, measured, self.noise, floor=floor)
+
+    def residual(self, image: Tensor, expected: Tensor) -> Tensor:
+        """Return an image less what a restoration expects, in deviations of the noise."""
+        deviation = self.noise.deviation(expected)
+        if self.spectrum is not None:
+            expected, deviation = self.spectrum.filtered(expected), deviation * self.spectrum.gain
+        misfit = image - (expected.clamp(min=self.floor) if self.cuts_off else expected)
+        return misfit.div_(deviation)
+
+    def with_depth(self, volume: Tensor) -> "Sensor":
+        """Notice a filter along z, in neighbouring planes of a stack."""
+        spectrum, noise = self.spectrum, self.noise
+        if (powers := axial_spectrum(volume, spectrum.step if spectrum else 1)) is None:
+            return self
+        gain = float(powers[0])
+        noise = replace(
+            noise, base=gain * noise.base, shot=gain * noise.shot, typical=gain**0.5 * noise.typical
+        )
+        if noise.base + noise.shot < NOISE_FLOOR**2:
+            return self
+        shares = spectrum.shares if spectrum else np.ones((2, 2))
+        return replace(
+            self, noise=noise, spectrum=NoiseSpectrum(shares, noise.typical**2, powers / gain)
+        )
+
+
+def _noise_of(values: Tensor, known: Tensor, spectrum: NoiseSpectrum | None) -> Noise:
+    """Measure the detector's noise, whose level after a filter is the spectrum's."""
+    if spectrum is None:
+        return Noise.measure(values, known)
+    step = min(spectrum.step, min(values.shape[-2:]) // 16)
+    # A median or a denoiser errs more on slopes, which would pass for shot noise.
+    slopes = filters.box_mean(squared_length(gradient(filters.box_mean(values, 2))), 4)
+    calm = known & (
+        slopes < max(_CALM * spectrum.variance, slopes.flatten()[::5].quantile(0.3).item())
+    )
+    noise = Noise.measure(values[..., ::step, ::step], calm[..., ::step, ::step])
+    if (
+        not (variance := noise.base + noise.shot * (values[known].mean().item() - noise.darkest))
+        > 0
+    ):
+        return Noise(spectrum.variance)
+    gain = spectrum.variance / variance
+    return Noise(gain * noise.base, gain * noise.shot, noise.darkest)
 
 
 def contrast_range(plane: Tensor) -> tuple[float, float]:
@@ -100,24 +208,8 @@ def is_dark_on_bright(values: Tensor) -> bool:
     return bool(values.median() > values.mean().clamp(min=0.5))
 
 
-def _outliers(values: Tensor, smooth: Tensor, noise: Noise) -> Tensor:
-    """Find lone pixels that neither noise, texture nor an edge explains."""
-    jump = (values - smooth).abs()
-    relief = filters.maximum(smooth) + filters.maximum(-smooth)
-    chance = 4.5 * noise.deviation(smooth) + _TAIL_PHOTONS * noise.shot
-    wild = jump > chance + filters.median(jump) + 0.5 * relief
-    # The median also cuts real peaks and ridges, which a cubic through the neighbours follows.
-    padded = functional.pad(values, (2,) * 4, mode="reflect")
-    down, across = padded[..., 2:-2].diff(4, -2), padded[..., 2:-2, :].diff(4, -1)
-    least, most = (f(down.abs(), across.abs()) / 6 - 0.01 for f in (torch.minimum, torch.maximum))
-    # Along a pair of hot pixels, the cubic still misses by a third.
-    return wild & (
-        (least > 0.6 * jump) | (least > 0.25 * jump) & (most > 0.9 * jump - 0.01) & (jump > 0.15)
-    )
-
-
 def _plateau(values: Tensor) -> float:
     """Return the largest value if many more pixels share it than a smooth peak would give."""
     top = values.max()
     count = int((values == top).sum())
-    return top.item() if count >= max(24, 1e-4 * len(values)) else math.inf
+    return top.item() if count >= max(_LEAST_PIXELS, 1e-4 * len(values)) else math.inf

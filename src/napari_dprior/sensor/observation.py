@@ -1,5 +1,6 @@
 """A blurred image, with what is known about each of its values."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -8,7 +9,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from napari_dprior.operators.fourier import Shape, fast_size, shape_of
-from napari_dprior.sensor.noise import Noise
+from napari_dprior.sensor.noise import NOISE_FLOOR, Noise
+
+# This gives the mean of the lower half of a normal distribution, 0.8 deviations.
+_CENSORED = 0.87
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,8 @@ class Observation:
     noise: Noise = field(default_factory=Noise)
     background: float = 0.0
     """An even level, such as the camera's offset, that is not part of the sharp image."""
+    floor: float = -math.inf
+    """A value that was cut off here is only an upper bound."""
 
     @classmethod
     def complete(cls, values: Tensor, noise: Noise | None = None) -> "Observation":
@@ -47,6 +53,11 @@ class Observation:
     def residual(self, expected: Tensor, out: Tensor | None = None) -> Tensor:
         """Return ``values - expected``, or 0 where the data does not contradict `expected`."""
         misfit = torch.sub(self.values, expected, out=out)
+        if self.floor > -math.inf:
+            # About the mean of the noise under the floor, as in censored regression (Tobin 1958).
+            sharpness = _CENSORED / max(self.noise.base**0.5, NOISE_FLOOR)
+            below = -functional.softplus(-misfit, sharpness)
+            torch.where(self.values <= self.floor, below, misfit, out=misfit)
         if self.unsaturated is self.measured:
             return misfit.mul_(self.measured)
         excess, shortfall = misfit.clamp(max=0), misfit.clamp(min=0)
@@ -63,6 +74,7 @@ class Observation:
             values=gain * self.values,
             noise=self.noise.scaled(gain),
             background=gain * self.background,
+            floor=float(self.values.new_tensor(self.floor) * gain),
         )
 
     def cropped(self, crop: Callable[[Tensor], Tensor]) -> "Observation":

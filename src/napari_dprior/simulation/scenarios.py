@@ -7,7 +7,7 @@ import torch
 from scipy import ndimage
 
 from napari_dprior.operators.fourier import fast_size, irfft, rfft, transfer
-from napari_dprior.simulation import detectors, kernels, lenses
+from napari_dprior.simulation import detectors, kernels, lenses, processing
 from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.simulation.kernels import Array, log_uniform
 from napari_dprior.simulation.variations import varied, with_lamps
@@ -51,10 +51,12 @@ def scenario(
     micrographs: float = 0.78,
     periodic: bool = False,
     softness: float = 0.0,
+    processed: float = 0.2,
 ) -> Scenario:
     """Blur a square of a specimen or a picture, and expose it; `micrographs` is their share.
 
     A picture is first smoothed with the deviation `softness`, as its own lens would.
+    The share `processed` is resampled, filtered or compressed after the detector.
     """
     whole = side if periodic else fast_size(side + len(kernel) - 1)
     inner = (slice((whole - side) // 2, (whole + side) // 2),) * 2
@@ -78,10 +80,8 @@ def scenario(
         seen = detectors.counted(rng, clean, photons).values
     else:
         seen = detectors.bright(rng, clean).values
-    if rng.random() < 0.14:  # Demosaicing, deskewing and registration interpolate the noise.
-        widths = rng.uniform(0.4, 1.0) * rng.permutation([1, rng.random() < 0.6])
-        grain = seen - clean
-        seen = clean + ndimage.gaussian_filter(grain, widths) + rng.uniform(0, 0.15) * grain[::-1]
+    if rng.random() < processed:
+        seen = processing.process_and_observe(rng, seen, clean)
     if rng.random() < 0.1:  # Saturated, or with the background cut off.
         limits = np.percentile(
             seen, [max(0, rng.uniform(-40, 40)), 100 - log_uniform(rng, 0.05, 5)]

@@ -1,6 +1,6 @@
 """Simulated z-stacks, as the solvers see them after calibration."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,13 +10,15 @@ from napari_dprior.array_types import Index
 from napari_dprior.operators.volume import VolumeBlur
 from napari_dprior.sensor.noise import Noise
 from napari_dprior.sensor.observation import Observation
-from napari_dprior.simulation import detectors
+from napari_dprior.simulation import detectors, processing
 from napari_dprior.simulation.kernels import Array, log_uniform
 
 SPECIMEN_SHAPE = (60, 96, 96)
 """Larger than a stack, so that light enters it from outside."""
 
 _OFFSET = 100.0
+# Shares of the stacks.
+_PROCESSED, _CUT_OFF = 0.15, 0.08
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,9 @@ def exposed(rng: np.random.Generator, sharp: Array, psf: Tensor, shape: Index) -
     read = rng.uniform(0, 2.5)
     expected = photons / top * light.clip(max=8 * top) + background
     counts = detectors.camera_counts(rng, expected, offset=_OFFSET, read_noise=read) - _OFFSET
+    if rng.random() < _PROCESSED:
+        pair = counts.astype(np.float32), expected.astype(np.float32)
+        counts = processing.process_and_observe(rng, *pair, complete=rng.random() < 0.5)
     darkest = photons / top * light.min() + background
     floor = min(darkest, 0.15 * darkest + darkest**0.5 + rng.normal(0, 0.5))
     contrast = max(photons + background - darkest, 0.2 * photons)
@@ -49,6 +54,10 @@ def exposed(rng: np.random.Generator, sharp: Array, psf: Tensor, shape: Index) -
     known = torch.ones_like(values)
     truth = (sharp[inside] * photons / top + background - floor) / contrast
     observed = Observation(values, known, known, noise, float(floor / contrast))
+    if rng.random() < _CUT_OFF:  # A background was subtracted.
+        cut = values.flatten()[::7].quantile(rng.uniform(0.05, 0.6)).item()
+        noise = replace(noise, base=noise.typical**2)
+        observed = replace(observed, values=values.clamp(min=cut), noise=noise, floor=cut)
     return SimulatedStack(observed, torch.from_numpy(truth).float())
 
 

@@ -26,6 +26,7 @@ from napari_dprior.training import trials
 from napari_dprior.training.classifier import train_classifier
 from napari_dprior.training.judge import train_judge
 from napari_dprior.training.loop import checkpoint_path
+from napari_dprior.training.noise_meter import noise_examples, train_noise_meter
 from napari_dprior.training.refiner import train_refiner
 from napari_dprior.training.restorer import train_restorer
 from napari_dprior.training.volume_classifier import (
@@ -38,6 +39,7 @@ from napari_dprior.training.volume_restorer import train_volume_restorer
 Recipe = Mapping[str, Any]
 
 RECIPES: dict[str, Recipe] = {
+    "noise-meter": {"cases": 500, "steps": 14000, "phantoms": 600, "with_layers": True},
     "restorer": {"steps": 28000, "phantoms": 600},
     "judge": {"steps": 14000, "phantoms": 600},
     "narrow": {"width": 16, "steps": 18000, "phantoms": 600, "with_layers": True},
@@ -98,6 +100,7 @@ def rebuild(name: str, material: Material, folder: Path) -> Mapping[str, str]:
         work.mkdir(parents=True, exist_ok=True)
         run = _Run(recipe, material, work)
         trained = {
+            "noise-meter": _noise_meter,
             "restorer": _restorer,
             "judge": _judge,
             "refiner": _refiner,
@@ -152,6 +155,14 @@ class _Run:
                     torch.save(make(number), draft)
             found.append(torch.load(path, weights_only=False))
         return found
+
+
+def _noise_meter(run: _Run) -> Path:
+    def examples(number: int) -> torch.Tensor:
+        corpus = run.corpora[not number % _HELD_OUT_EVERY]
+        return noise_examples(np.random.default_rng([7, number]), corpus)
+
+    return run.trained(partial(train_noise_meter, *_split(run.cases("examples", examples))))
 
 
 def _restorer(run: _Run) -> Path:

@@ -1,7 +1,7 @@
 """Train the restorer through the stages that use it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +17,7 @@ from napari_dprior.restoration.highlights import unclipped
 from napari_dprior.restoration.stages import classical_start, first_guess, learned_stages
 from napari_dprior.sensor.noise import NoiseField, colour_of, local_level
 from napari_dprior.sensor.observation import Observation
-from napari_dprior.simulation import detectors
+from napari_dprior.simulation import detectors, processing
 from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.simulation.kernels import (
     Array,
@@ -34,6 +34,7 @@ _STAGE_WEIGHTS = (0.04, 0.04, 0.08, 1.0)
 _BORDER = 3
 _KERNELS = 6000
 _VALIDATION_BATCHES = 20
+_PROCESSED_SHARE, _CUT_SHARE = 0.2, 0.06
 _LAMP_SHARE = 0.06
 _Kernels = tuple[Array, Array, float]
 
@@ -86,6 +87,9 @@ class _Problems:
         observed = Observation(blurred, (blurred < 0.94).float() if lamps else known, known)
         blur = UniformBlur(aligned(guess[:, None], true[:, None], side), (side, side))
         noise = _reported_noise(rng, problems, blurred)
+        if not lamps and rng.random() < _CUT_SHARE:  # A background was subtracted.
+            cut = rng.uniform(0, 0.2)
+            observed = replace(observed, values=blurred.clamp(min=cut), floor=cut)
         start = unclipped(observed, blur, lambda: None) if lamps else first_guess(observed, blur)
         start = classical_start(observed, blur, start, noise, kernel_error)
         with half_precision(blurred.device):
@@ -111,6 +115,9 @@ class _Problems:
         top = max(clean.max(), 0.05) * log_uniform(rng, 0.5, 2)
         photons = log_uniform(rng, 12, 8000) if rng.random() < 0.88 else log_uniform(rng, 1.5, 12)
         seen = detectors.counted(rng, clean / top, photons)
+        if rng.random() < _PROCESSED_SHARE:
+            values = processing.process_and_observe(rng, seen.values, clean / top, complete=False)
+            seen = replace(seen, values=values)
         # The solver's unit contrast runs between the extremes of the median-filtered image.
         darkest = max(0, clean.min()) / top * (1 if rng.random() < 0.5 else rng.random())
         black = darkest - rng.uniform(0, 1.5) * (seen.read + seen.shot * darkest) ** 0.5

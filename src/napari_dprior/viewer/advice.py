@@ -36,6 +36,8 @@ def _remedy(source: Source, result: DeblurResult, verdict: str, reason: str) -> 
         return "You forced this result, so check it with Show before."
     has_optics = all(one and all(map(one.get, _NEEDED)) for one in np.ravel(options["optics"]))
     if verdict == "already sharp":
+        if source.already_sharp:
+            return "Deconvolving twice makes up detail. Use the raw image."
         if in_3d or has_optics:
             return "What is already sharp is left as it is."
         return "To sharpen even a plane in focus, tick Use the optics on planes, under Advanced."

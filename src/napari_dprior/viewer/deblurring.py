@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_dprior import api
+from napari_dprior.notices import warnings_to
 from napari_dprior.options import Options
-from napari_dprior.reports.notices import warnings_to
 from napari_dprior.result import DeblurResult, Progress
 from napari_dprior.viewer import drawing, gains, layers
 from napari_dprior.viewer.drawing import LayerData
@@ -88,7 +88,9 @@ def _restored(
     if request.levels and not known:
         listening = replace(calling, progress=_keeping(latents, calling))
     options = Options(**layers.with_channels(source, task.options | task.finishing))
-    found = api.blind_run(source.data, options, known, **listening.keywords())
+    found = api.blind_run(
+        source.data, options, known, already_sharp=source.already_sharp, **listening.keywords()
+    )
     result = found.result
     changed = bool(np.any(np.asarray(result.blur_kind) != "none"))
     wanted = {

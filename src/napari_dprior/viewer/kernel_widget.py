@@ -11,7 +11,7 @@ from napari.layers import Image
 from napari_dprior.formats import protocol as protocols
 from napari_dprior.formats import record
 from napari_dprior.formats.protocol import Protocol
-from napari_dprior.reports.notices import warnings_to
+from napari_dprior.notices import warnings_to
 from napari_dprior.viewer import (
     drawing,
     gains,
@@ -57,6 +57,10 @@ class KernelWidget(JobWidget):
             text="Add residual",
             tooltip="Add a layer of where the result, blurred again, disagrees with the input.",
         )
+        self.force = CheckBox(
+            text="Force",
+            tooltip="Apply the kernel just as it is, even if it does not fit the image.",
+        )
         self.scope = Scope(self.viewer)
         self.scope.channels.value = False  # Each channel has a PSF of its own.
         self.finishing, self.gamma = RestorationControls(), gamma_choice()
@@ -73,7 +77,7 @@ class KernelWidget(JobWidget):
         self.protocols = protocol_menu.ProtocolMenu(self, self)
         chosen = self.kernel, *self.scope.controls, *self.channel_kernels
         self.lay_out(
-            form(self.layer, *chosen, *self.finishing.all, self.gamma, self.residual),
+            form(self.layer, *chosen, *self.finishing.all, self.gamma, self.residual, self.force),
             *(self.from_optics, self.optics.form, self.theory.form, self.preview.form),
             *(self.run_button, self.progress, self.cancel_button, self.status),
             *(self.outcome.form, self.save_button, self.protocols.button),
@@ -85,7 +89,7 @@ class KernelWidget(JobWidget):
         for choice in (*self.scope.controls, self.from_optics):
             choice.changed.connect(self.layer_changed)
         self.kernel.changed.connect(self._kernel_chosen)
-        self.preview.follow((*chosen, self.gamma), self.finishing.all)
+        self.preview.follow((*chosen, self.gamma, self.force), self.finishing.all)
 
     def layer_changed(self) -> None:
         self.scope.fit(layer := self.chosen())
@@ -176,7 +180,7 @@ class KernelWidget(JobWidget):
         self.scope.channels.value = len(added) > 1
         self.finishing.take(protocol.options)
         choose(self.gamma, protocol.options.gamma)
-        self.residual.value = protocol.residual
+        self.residual.value, self.force.value = protocol.residual, protocol.options.force
         self.status.value = protocol_menu.loaded(protocol.settings, self._settings())
 
     def calls(self) -> list[tuple[Source, Mapping[str, Any], str | None]]:
@@ -189,7 +193,7 @@ class KernelWidget(JobWidget):
 
     def _settings(self) -> dict[str, Any]:
         more = {"3d": self.scope.in_3d, "gamma": self.gamma.value, "residual": self.residual.value}
-        return self.finishing.options(self.scope.in_3d) | more
+        return self.finishing.options(self.scope.in_3d) | more | {"force": self.force.value}
 
     def _tasks(self) -> list[tuple[Task, HeldKernel]]:
         sources, in_3d, tasks = self.scope.sources(self.layer.value), self.scope.in_3d, []
@@ -197,7 +201,7 @@ class KernelWidget(JobWidget):
             if str(layer.unique_id) in (source.identity for source in sources):
                 raise ValueError(f"'{layer.name}' cannot be its own kernel. Choose another layer.")
             held = HeldKernel(layer, source, in_3d, self.viewer.dims)
-            options = {"gamma": self.gamma.value} | (
+            options = {"gamma": self.gamma.value, "force": self.force.value} | (
                 {"z_axis": source.depth_axis()} if in_3d else {}
             )
             tasks.append((Task(source, options, self.finishing.options(in_3d), held.fitted), held))
@@ -221,10 +225,13 @@ class KernelWidget(JobWidget):
         raise ValueError(f"Code needs '{layer.name}' in a file. Save it, or save a protocol.")
 
     def _save(self, layer: Any) -> Path | None:
+        from napari_dprior.formats import tiff_writing
         from napari_dprior.viewer import writer
 
-        if path := ask_for_path(self, "Save kernel", layer.name, {"TIFF (*.tif)": ".tif"}):
-            writer.write_kernel(path, layer.as_layer_data_tuple())
+        picture = writer.kernel_picture(layer.as_layer_data_tuple())
+        suffix = tiff_writing.suffix_for(picture)
+        if path := ask_for_path(self, "Save kernel", layer.name, {f"TIFF (*{suffix})": suffix}):
+            writer.write_picture(path, picture)
             self._files[str(layer.unique_id)] = path
             self.announce("The kernel is saved.")
         return path

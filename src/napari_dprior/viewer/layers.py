@@ -46,7 +46,10 @@ def deblur_layer(layer: Any, *, residual: bool = False, **options: Any) -> list[
         Share(options.pop("progress", None), options.pop("cancel", None)),
     )
     calling, storing = halves(source, whole, 0.6)
-    result = api.deblur(source.data, **with_channels(source, options), **calling.keywords())
+    checked = Options(**with_channels(source, options))
+    result = api.blind_run(
+        source.data, checked, already_sharp=source.already_sharp, **calling.keywords()
+    ).result
     return list(drawn(source, result, PARTS + ("residual",) * residual, storing).values())
 
 
@@ -102,6 +105,7 @@ def deconvolved(
     share: Share,
 ) -> dict[str, LayerData]:
     """Return the layer restored with a known kernel, and its residual if that is asked for."""
+    source.refuse_if_deconvolved(options)
     calling, storing = halves(source, share, 0.1)
     checked = Options(**with_channels(source, options))
     run = api.known_run(source.data, kernel, checked, with_residual, **calling.keywords())

@@ -9,7 +9,7 @@ import numpy as np
 from magicgui.widgets import CheckBox
 from qtpy.QtCore import QTimer
 
-from napari_dprior.reports.notices import warnings_to
+from napari_dprior.notices import silenced
 from napari_dprior.viewer import durations, previews, report, view_window
 from napari_dprior.viewer.job import SETTLING_MILLISECONDS, JobWidget
 from napari_dprior.viewer.panel import form, text_label
@@ -122,7 +122,7 @@ class Preview:
         self._asked, self._is_running, earlier = asked, True, self.latest
 
         def work(share: Share) -> list[Previewed]:
-            with warnings_to(lambda _: None):  # The run on the whole reports them.
+            with silenced():  # The run on the whole reports them.
                 return previews.run(tasks, windows, earlier, share)
 
         def finish(found: list[Previewed]) -> None:

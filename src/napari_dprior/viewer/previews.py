@@ -50,6 +50,7 @@ def run(
         found = []
         for number, (task, window) in enumerate(zip(tasks, windows, strict=True)):
             source, part = task.source, share.part(number, len(tasks))
+            source.refuse_if_deconvolved(task.options)
             basis = source.basis(task.options)
             last = next((one.preview.findings for one in earlier if one.basis == basis), None)
             preview = previewing.preview(

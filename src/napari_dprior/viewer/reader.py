@@ -126,6 +126,7 @@ def _layer(picture: Picture, name: str, channel: Channel, colour: str) -> LayerD
     axes = [axis for axis in picture.axes if axis.letter != "S"]
     saved = picture.native.get("layer", {})
     described = {"channels": list(map(asdict, picture.channels)), "lens": asdict(picture.lens)}
+    described |= {"deconvolved_by": picture.deconvolved_by} if picture.deconvolved_by else {}
     keywords = {
         "name": name,
         "rgb": picture.samples.rgb,

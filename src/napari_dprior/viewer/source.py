@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_dprior.arrays.stack import as_array
-from napari_dprior.formats import units
+from napari_dprior.formats import notes, provenance, record, units
 from napari_dprior.formats.picture import meaning_of
 from napari_dprior.viewer import world
 
@@ -121,6 +121,20 @@ class Source:
             return letter == "Z", letter != "T", self.planes[axis] > _MOST_CHANNELS
 
         return max(reversed(long), key=likelihood, default=None)
+
+    @property
+    def already_sharp(self) -> str:
+        """Why the layer needs no deconvolution, if its metadata says that it has had one."""
+        program = self.metadata.get(notes.KEY, {}).get("deconvolved_by", "")
+        return provenance.reason_to_leave(self.metadata.get(record.KEY), program)
+
+    def refuse_if_deconvolved(self, options: Mapping[str, Any]) -> None:
+        """Raise where no verdict could say so: for a given kernel, and in a preview."""
+        if self.already_sharp and not options.get("force"):
+            raise ValueError(
+                f"'{self.name}' is already sharp. {self.already_sharp} Use the raw image, or "
+                "tick Force."
+            )
 
     def depth_axis(self) -> int:
         """Return the `focus_axis`, for 3D."""

@@ -7,6 +7,7 @@ from magicgui.widgets import FloatSpinBox, PushButton
 
 from napari_dprior import api
 from napari_dprior.formats import record
+from napari_dprior.optics import Optics
 from napari_dprior.viewer import drawing
 from napari_dprior.viewer.job import JobWidget
 from napari_dprior.viewer.optics_form import OpticsForm
@@ -47,6 +48,8 @@ class TheoreticalPsf:
         settings, depth = self._optics.by_source(sources, in_3d=True), self.depth.value
 
         def finish(psfs: list[Any]) -> None:
+            from napari_dprior.psf import theory
+
             below, shown = 0, []
             for source, optics, psf in zip(sources, settings, psfs, strict=True):
                 note = record.record(theoretical_psf={"optics": optics, "depth": depth})
@@ -57,7 +60,9 @@ class TheoreticalPsf:
                 shown.append(self._showcase.show(named, None))
                 below += psf.shape[-2] + drawing.gap_beside(source)
             self._made(self._showcase.find(shown[0].identity))
-            self._widget.status.value = "The PSF is added. Use it with Apply kernel, in 3D."
+            self._widget.status.value = "The PSF is added. Use it with Apply kernel, in 3D. " + (
+                theory.assumptions(Optics(**settings[0])).replace("refractive_", "immersion ")
+            )
 
         self._widget.launch(
             lambda _: [api.psf_from_optics(optics, depth=depth) for optics in settings], finish

@@ -18,6 +18,7 @@ from napari_dprior.viewer.drawing import LayerData
 
 Report = Callable[[float], None]
 _PLACE = ("scale", "translate", "rotate", "shear", "affine")
+_SHADES = 4096
 
 
 def write_layers(path: str, layers: list[LayerData]) -> list[str]:
@@ -41,13 +42,13 @@ def write(path: Path, layers: Sequence[LayerData], report: Report) -> None:
     elif len(layers) == 1 and {drawing.KERNEL_KEY, drawing.BY_DEPTH_KEY} & set(
         layers[0][1]["metadata"]
     ):
-        write_kernel(path, layers[0])
+        write_picture(path, kernel_picture(layers[0]))
     else:
-        _write_picture(path, _joined(layers), report)
+        write_picture(path, _joined(layers), report)
 
 
-def write_kernel(path: Path, layer: LayerData) -> None:
-    """Write a layer as a kernel file, which says what its axes are."""
+def kernel_picture(layer: LayerData) -> Picture:
+    """Return a layer as a kernel file has it, which says what its axes are."""
     picture, metadata = _picture(layer), layer[1]["metadata"]
     note = metadata.get(record.KEY) or record.record()
     letters = "".join(map(world.letter_of, layer[1]["axis_labels"], layer[1]["units"]))
@@ -70,12 +71,12 @@ def write_kernel(path: Path, layer: LayerData) -> None:
         order = sorted(range(len(roles)), key=lambda n: "ZYX".find(roles[n]))
         described, roles = described.transposed(order), "".join(roles[n] for n in order)
         by_depth = kernel.mapped(lambda values: values.transpose(order)).by_depth
-    _write_picture(path, kernel_file.labelled(described, roles, note, by_depth), lambda _: None)
+    return kernel_file.labelled(described, roles, note, by_depth)
 
 
-def _write_picture(path: Path, picture: Picture, report: Report) -> None:
-    if path.is_dir() and not reading.is_zarr(path):
-        raise ValueError(f"{path} is a folder, and no zarr store. Choose another name.")
+def write_picture(path: Path, picture: Picture, report: Report = lambda _: None) -> None:
+    """Write OME-Zarr or TIFF, by the path's suffix."""
+    drafts.check_replaceable(path, by_store=path.suffix.lower() == ".zarr")
     if path.is_dir():
         from napari_dprior.formats.zarr_reading import is_read_by
 
@@ -98,15 +99,22 @@ def _write_photo(path: Path, layers: Sequence[LayerData]) -> None:
     plane = array.shape[-3 if keywords["rgb"] else -2 :]
     if len(layers) > 1 or array.size != np.prod(plane):
         raise ValueError("PNG and JPEG hold one plane. Save a stack or channels as OME-TIFF.")
-    top = keywords["contrast_limits"][1]
-    if array.dtype.kind == "u" and array.dtype.itemsize <= 2 and path.suffix.lower() == ".png":
-        white = np.iinfo(array.dtype).max
-    elif array.dtype == np.uint8 or 1.5 < top <= 255:
-        white = 255
-    else:
-        white = 1 if top <= 1.5 else 65535 if path.suffix.lower() == ".png" else top
     with drafts.drafted(path) as (draft,):
-        photos.write(draft, array.reshape(plane), white, path.suffix)
+        photos.write(draft, _as_shown(array.reshape(plane), keywords), path.suffix)
+
+
+def _as_shown(plane: Any, keywords: dict[str, Any]) -> Any:
+    """Apply a layer's contrast limits, gamma and colormap, and return values from 0 to 1."""
+    from napari.utils.colormaps import ensure_colormap
+
+    low, high = map(float, keywords["contrast_limits"])
+    shown = np.nan_to_num((np.asarray(plane, np.float64) - low) / (high - low)).clip(0, 1)
+    if keywords["rgb"]:
+        shown[..., :3] **= keywords["gamma"]
+        return shown
+    table = ensure_colormap(keywords["colormap"]).map(np.linspace(0, 1, _SHADES))[:, :3]
+    table = table[:, 0] if np.allclose(table, table[:, :1]) else table
+    return table[np.rint(shown ** keywords["gamma"] * (_SHADES - 1)).astype(int)]
 
 
 def _finest(data: Any, keywords: dict[str, Any]) -> Any:

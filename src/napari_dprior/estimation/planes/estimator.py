@@ -9,7 +9,7 @@ from torch import Tensor
 from napari_dprior.estimation import description, verdict
 from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Estimate
 from napari_dprior.estimation.optics_prior import OpticsPrior
-from napari_dprior.estimation.planes import findings, nonuniform, paper, photographs
+from napari_dprior.estimation.planes import findings, nonuniform, paper, photographs, sampling
 from napari_dprior.estimation.planes.candidate import Candidate, Source
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.grey import finest_level
@@ -34,6 +34,24 @@ def estimate_kernel(
     monitor: Monitor,
 ) -> Estimate:
     """Find a kernel, or a grid of them, and the gamma that it should be removed at."""
+    options, device = conditions.options, networks.device
+    is_usual = options.mode == "uniform" and options.method != "paper"
+    if is_usual and (factor := min(sampling.binning_of(one, device) for one in samples)) > 1:
+        binned = [sampling.binned(one, factor, device) for one in samples]
+        coarse = sampling.for_binned(conditions, factor)
+        found = _estimate(binned, coarse, networks, monitor.span(0, 0.8))
+        if found.verdict.label == verdict.DEBLURRED:
+            return sampling.enlarged(found, factor, options.kernel_size)
+        monitor = monitor.span(0.8, 1)  # A narrow blur may show only in the finer pixels.
+    return _estimate(samples, conditions, networks, monitor)
+
+
+def _estimate(
+    samples: Sequence[CalibratedSample],
+    conditions: Conditions,
+    networks: Networks,
+    monitor: Monitor,
+) -> Estimate:
     options, sample = conditions.options, samples[0]
     if (clues := clues_of(samples, conditions, networks)) is None:
         return Estimate(verdict.BLANK)

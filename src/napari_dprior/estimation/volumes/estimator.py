@@ -101,6 +101,8 @@ def _framed(psfs: torch.Tensor, frame: Index) -> torch.Tensor:
 
 def _completed(optics: Optics, lens: Microscope) -> Optics:
     optics = replace(optics, modality=lens.modality)
+    if optics.na:
+        optics = replace(optics, refractive_index=theory.immersion_index(optics))
     # The ratio of the indices is known only if the objective's angle is.
     if lens.varies_with_depth and optics.na and not optics.sample_index:
         index = lens.index_ratio * theory.immersion_index(optics)

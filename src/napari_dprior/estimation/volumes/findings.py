@@ -11,7 +11,7 @@ from napari_dprior.estimation.volumes.candidate import Model
 from napari_dprior.estimation.volumes.spectral_fit import SpectralFit, stated_cutoffs
 from napari_dprior.estimation.volumes.trial import Trial
 from napari_dprior.optics import Optics
-from napari_dprior.psf import parameters, sampling
+from napari_dprior.psf import parameters, sampling, theory
 
 _LEAST_SIGNAL = 3.0
 # In nats: the evidence for a PSF that suffices, and that against one which refutes it. The first is
@@ -66,6 +66,8 @@ def notices(model: Model, optics: Optics) -> Iterator[str]:
     if lens.varies_with_depth:
         way = "away from" if lens.direction > 0 else "towards"
         yield f"It varies with depth, as if the planes ran {way} the coverslip."
+    if assumed := theory.assumptions(optics):
+        yield assumed
     if coarse := sampling.of_cutoffs(lens.cutoff, lens.axial, optics, "stack"):
         yield coarse
     limits = {

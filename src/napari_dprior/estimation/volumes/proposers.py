@@ -58,7 +58,7 @@ def of_each_modality(clues: Clues) -> Iterator[Candidate]:
 def with_coarse_voxels(clues: Clues) -> Iterator[Candidate]:
     """Propose widefield haze around a core of one voxel, whose size no spectrum can show."""
     optics = clues.optics
-    if optics.modality in (None, "widefield") and not any(stated_cutoffs(optics)):
+    if "widefield" in theory.modalities(optics) and not any(stated_cutoffs(optics)):
         fits = [fit for fit in clues.kinds if fit.microscope.modality == "widefield"]
         fit = max(fits, key=lambda fit: fit.microscope.thickness)
         lens = replace(fit.microscope, cutoff=_COARSE_CUTOFFS[0], axial=_COARSE_CUTOFFS[1])

@@ -107,7 +107,7 @@ def stated_cutoffs(optics: Optics) -> tuple[float | None, float | None]:
 def _kinds(optics: Optics, cutoff: float, axial: float) -> list[Microscope]:
     """Return each modality in the forms whose spectra differ most."""
     kinds = []
-    for modality in [optics.modality] if optics.modality else theory.TOLD_APART:
+    for modality in theory.modalities(optics):
         kind = theory.microscope_of(optics, modality, cutoff, theory.axial_cutoff(optics) or axial)
         if modality == "widefield":
             kinds += [replace(kind, thickness=length, sheet_order=3.0) for length in _HAZES]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ImageColor
 
-from napari_dprior.formats import arrays, limits
+from napari_dprior.formats import arrays, limits, provenance
 from napari_dprior.formats.absent_planes import acquired_part
 from napari_dprior.formats.entry import IncompleteError
 from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, Samples, positive
@@ -60,6 +60,7 @@ def picture_of(
         lens=lens,
         name=name,
         flavour="ome",
+        deconvolved_by=provenance.program_in(name),
     )
     return replace(
         picture,

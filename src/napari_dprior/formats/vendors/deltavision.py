@@ -1,12 +1,13 @@
 """DeltaVision files: a header, and then raw planes."""
 
 import functools
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_dprior.formats import arrays, limits, objectives
+from napari_dprior.formats import arrays, limits, objectives, provenance
 from napari_dprior.formats.entry import IncompleteError
 from napari_dprior.formats.open_file import OpenFile, as_bytes
 from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, even_step, positive
@@ -14,6 +15,8 @@ from napari_dprior.formats.vendors.common import Images, measured_axis, picture_
 
 # From this image type on, the header counts panels, which are positions of the stage.
 _WITH_PANELS, _PANELS_OFFSET = 100, 880
+# Each program that has changed the file adds a title.
+_TITLES, _TITLES_OFFSET = 10, 224
 # By the header's sequence number: the axes from the fastest to the slowest. P counts panels.
 _SEQUENCES = (
     *("ZTCP", "CZTP", "ZCTP", "ZPCT", "ZCPT", "CZPT", "CPTZ", "PCTZ"),
@@ -29,6 +32,7 @@ def images(path: Path) -> Images:
     with mrc.DVFile(path) as parsed:
         header, extended, dtype = parsed.hdr, parsed.ext_hdr, np.dtype(parsed.dtype)
         start, sizes = parsed.data.offset, dict(parsed.sizes)
+    titles = np.fromfile(path, "S80", _TITLES, offset=_TITLES_OFFSET).tobytes().decode("latin-1")
     sizes["P"] = 1
     if header.img_type >= _WITH_PANELS:
         count = np.fromfile(path, dtype.str[0].replace("|", "<") + "i4", 1, offset=_PANELS_OFFSET)
@@ -68,7 +72,8 @@ def images(path: Path) -> Images:
         ]
         shape, steps = ([table[x] for x in letters] for table in (sizes, strides))
         source = arrays.Mapped(file, start + panel * strides["P"], shape, dtype, steps)
-        return picture_of(source, [axes[x] for x in letters], channels, _lens(header))
+        found = picture_of(source, [axes[x] for x in letters], channels, _lens(header))
+        return replace(found, deconvolved_by=provenance.program_in(titles))
 
     return [functools.partial(picture, panel) for panel in range(sizes["P"])]
 

@@ -1,7 +1,6 @@
 """Zeiss's CZI files: tiles, each with its coordinates, from which the library composes planes."""
 
 import functools
-import warnings
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +14,7 @@ from napari_dprior.formats.entry import IncompleteError
 from napari_dprior.formats.open_file import OpenFile
 from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, even_step, positive
 from napari_dprior.formats.vendors.common import Images, colour_of, measured_axis, picture_of
+from napari_dprior.notices import warn
 
 _MEANINGS = {"B": "block", "V": "view", "R": "angle", "I": "illumination", "H": "phase"}
 _DIMENSIONS = (*_MEANINGS, "T", "Z", "C")
@@ -64,7 +64,7 @@ def _metadata(reader: Any) -> Any:
     try:
         return ElementTree.fromstring(reader.raw_metadata)
     except (RuntimeError, ElementTree.ParseError):  # It is written last, so a crash loses it.
-        warnings.warn("Its metadata cannot be read, so it has no calibration.", stacklevel=2)
+        warn("Its metadata cannot be read, so it has no calibration.")
         return ElementTree.Element("ImageDocument")
 
 
@@ -110,7 +110,7 @@ def _picture(
     # Around a slide's colour tiles, black is what viewers show, and it is taken for padding.
     gappy = {} if is_colour else _gappy_planes(tiles, (*first[-2:], *ends[-2:]))
     if gappy:
-        warnings.warn("Its tiles leave gaps in the mosaic, which are NaN.", stacklevel=2)
+        warn("Its tiles leave gaps in the mosaic, which are NaN.")
     dtypes = [_DTYPES.get(name, "f4") for name in pixel_types.values()] + ["f4"] * bool(gappy)
     read = _Scene(scene, tuple(first.tolist()), pixel_types, gappy)
     listed = tree.findall(f"{_IMAGE}/Dimensions/Channels/Channel")[first[-3] : ends[-3]]

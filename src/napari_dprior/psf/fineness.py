@@ -1,0 +1,88 @@
+"""Whether a given PSF is too wide for an image: no clear feature is finer than a point's image."""
+
+import numpy as np
+from scipy import ndimage
+
+from napari_dprior.array_types import Pixels
+from napari_dprior.sensor.noise import local_level
+from napari_dprior.sensor.observation import Observation
+
+# A PSF that is this many times as wide as the finest features cannot be the image's.
+_TOO_WIDE = 1.5
+_MOST_PEAKS, _LEAST_PEAKS = 200, 4
+# In deviations of the noise.
+_LEAST_HEIGHT = 10.0
+# Of a feature's height above the darkest level, and of the image's range. A faint ripple can be
+# finer than the PSF.
+_LEAST_CONTRAST, _LEAST_RANGE = 0.4, 0.1
+# In pixels. Anything finer may be a hot pixel.
+_LEAST_WIDTH = 1.2
+# In widths of the PSF: where a feature's surroundings begin and end.
+_SURROUNDINGS = (0.7, 1.5)
+_SAMPLES = 49
+_ANGLES = np.linspace(0, np.pi, 8, endpoint=False)
+
+
+def refuse_if_too_wide(psf: Pixels, observed: Observation) -> None:
+    """Raise if a kernel or a 3D PSF is much wider than the finest features of what it blurred."""
+    noise = observed.noise.deviation(local_level(observed.values))
+    arrays = observed.values.cpu().numpy(), noise.cpu().numpy(), psf
+    widths = compare_widths(*(np.array(array, ndmin=3) for array in arrays))
+    if widths and widths[1] > _TOO_WIDE * widths[0]:
+        raise ValueError(
+            f"The kernel (PSF) is {widths[1]:.1f} px wide at half maximum, and the image's own "
+            f"finest features are {widths[0]:.1f} px wide, so it is not this image's blur. Check "
+            "its pixel size, its objective and the size of its beads, or use force to apply it."
+        )
+
+
+def compare_widths(image: Pixels, noise: Pixels, psf: Pixels) -> tuple[float, float] | None:
+    """Return the width of the finest bright features, and the PSF's, across and in pixels.
+
+    All three are ``(z, y, x)``, and `noise` is each voxel's deviation. A width is at half maximum,
+    in the direction in which it is least. None if the image has too few clear features.
+    """
+    own = _width_of_psf(psf)
+    smooth = ndimage.uniform_filter(image, (1, 3, 3))
+    dark, top = smooth.min(), smooth.max()
+    crests = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > dark + _LEAST_HEIGHT * noise)
+    relief = smooth - ndimage.uniform_filter(smooth, (1, *[2 * round(own) + 1] * 2))
+    places = np.argwhere(crests)[np.argsort(-relief[crests])][:_MOST_PEAKS]
+    offsets = np.linspace(0, _SURROUNDINGS[1] * own, _SAMPLES)
+    profiles = _profiles(image, places, offsets)
+    around = profiles[..., offsets > _SURROUNDINGS[0] * own].mean(-1).mean(-1)
+    peaks = image[*places.T][:, None]
+    least = np.maximum(_LEAST_CONTRAST * (peaks - dark), _LEAST_RANGE * (top - dark))
+    is_clear = peaks - around > np.maximum(least, _LEAST_HEIGHT * noise[*places.T][:, None])
+    with np.errstate(all="ignore"):
+        widths = _full_widths(profiles - around[..., None, None], offsets)
+    widths = np.where(is_clear, widths, np.inf).min(1)
+    widths = np.sort(widths[(widths > _LEAST_WIDTH) & np.isfinite(widths)])
+    if len(widths) < _LEAST_PEAKS:
+        return None
+    return float(widths[max(_LEAST_PEAKS - 2, len(widths) // 4)]), own
+
+
+def _width_of_psf(psf: Pixels) -> float:
+    """Take the narrowest of its peaks, since a trail has several."""
+    psf = np.pad(psf, [(0, 0), (1, 1), (1, 1)])
+    crests = (psf > 0.5 * psf.max()) & (psf == ndimage.maximum_filter(psf, 3))
+    offsets = np.arange(0, max(psf.shape[1:]), 0.5)
+    profiles = _profiles(psf, np.argwhere(crests)[:_MOST_PEAKS], offsets)
+    return float(_full_widths(profiles, offsets).min())
+
+
+def _profiles(light: Pixels, places: Pixels, offsets: Pixels) -> Pixels:
+    """Return ``(places, angles, 2, offsets)``: the values along rays, which go both ways."""
+    ways = np.stack([0 * _ANGLES, np.sin(_ANGLES), np.cos(_ANGLES)])
+    rays = ways[:, None, :, None, None] * np.multiply.outer([1, -1], offsets)
+    points = places.T[:, :, None, None, None] + rays
+    return np.asarray(ndimage.map_coordinates(light, points, order=1, mode="nearest"))
+
+
+def _full_widths(profiles: Pixels, offsets: Pixels) -> Pixels:
+    shares = profiles / profiles[..., :1]
+    shares[..., -1] = 0
+    beyond = (shares < 0.5).argmax(-1)[..., None]
+    inner, outer = (np.take_along_axis(shares, beyond - n, -1) for n in (1, 0))
+    return np.asarray(offsets[1] * (beyond - (0.5 - outer) / (inner - outer)).sum((-2, -1)))
