@@ -44,6 +44,10 @@ def compare_widths(image: Pixels, noise: Pixels, psf: Pixels) -> tuple[float, fl
     """
     own = _width_of_psf(psf)
     smooth = ndimage.uniform_filter(image, (1, 3, 3))
+    # Grain that was enlarged or smoothed can be stronger than the noise model knows.
+    grain = np.abs(image - ndimage.gaussian_filter(image, own / 5, axes=(1, 2))) / noise
+    # The flattest fifth shows it, which in Gaussian noise stays under a quarter of a deviation.
+    noise = noise * max(1, np.quantile(grain[:, ::2, ::2], 0.2) / 0.25)
     dark, top = smooth.min(), smooth.max()
     crests = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > dark + _LEAST_HEIGHT * noise)
     relief = smooth - ndimage.uniform_filter(smooth, (1, *[2 * round(own) + 1] * 2))

@@ -66,6 +66,8 @@ class PlaneDeconvolver:
     """As the paper's method ends."""
     kernel_scale: float = 1.0
     """Under 1 if `kernel` is narrower than the one that was given."""
+    noise_gain: float = 1.0
+    """How much more noise the image has than its sensor shows."""
     iterations: int | None = None
     """If set, Richardson-Lucy runs for so many."""
 
@@ -157,7 +159,7 @@ class PlaneDeconvolver:
                 start = stages.first_guess(observed, blur)
             near = filters.box_mean((observed.saturated > 0.5).float(), size * 3 // 2) > 0
             start = torch.where(near, bright - lamps, start)
-        noise = observed.noise.field(observed.values, self.smoothness)
+        noise = observed.noise.field(observed.values, self.smoothness * self.noise_gain)
         noise = replace(
             noise,
             deviation=(noise.deviation.square() + model_noise**2).sqrt(),

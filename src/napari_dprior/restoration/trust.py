@@ -4,18 +4,23 @@ A kernel that is too wide cannot explain the image without negative light, so it
 in the residual, and rings in the result. One that is too narrow only gains less.
 """
 
+import itertools
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from napari_dprior.array_types import Pixels
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
+from napari_dprior.operators.fourier import frequencies, power, rfft, transfer
 from napari_dprior.psf.resampling import resampled
 from napari_dprior.restoration.plane import PlaneDeconvolver
 from napari_dprior.sensor.noise import local_level
+from napari_dprior.sensor.observation import Observation
 
 # Misfits, where white noise has 1. A right kernel leaves less, since it fits some of the noise.
 _RIGHT, _SUSPECT = 0.6, 2.0
@@ -26,6 +31,10 @@ _SCALES = (0.88, 0.77)
 _ERRORS = (0.2, 0.9)
 # The variance that `local_level` leaves of white noise.
 _PASSED = (19 / 81) ** 2
+# Bands of the kernel's squared transfer in which noise is amplified most.
+_WEAK_POWERS, _LEAST_FREQUENCIES = (1e-4, 1e-3, 5e-3, 2e-2), 30
+# A band's power can exceed the noise's by this much by chance.
+_CHANCE = 1.5
 
 
 class Trust(NamedTuple):
@@ -35,6 +44,7 @@ class Trust(NamedTuple):
     kernel_error: float
     kernel_scale: float
     """Under 1 if the given kernel was narrowed."""
+    noise_gain: float
 
 
 def weigh_kernel(
@@ -45,7 +55,8 @@ def weigh_kernel(
 ) -> Trust:
     """Try a deconvolver's kernel on a crop from `to_unit`, and a narrower one if it fits badly.
 
-    Total variation leaves structure with any kernel, so with it none is narrowed.
+    Total variation leaves structure with any kernel, so with it none is narrowed. It stands in
+    for Richardson-Lucy, whose kernel must not be negative.
     """
     channel, given = deconvolver.channel, deconvolver.kernel
     observed = channel.observe(crop[None, None], complete=False)
@@ -60,6 +71,8 @@ def weigh_kernel(
     # Beads that were processed like the image hold its filter, which must not be undone twice.
     if (spectrum := channel.sensor.spectrum) is not None:
         own = spectrum.taken_out_of(given)
+        own = own.clip(0) if deconvolver.total_variation_only else own
+        own /= own.sum()
         if (other := misfit_of(own)) < misfit:
             given, misfit = own, other
     kernel, scale = given, 1.0
@@ -70,4 +83,29 @@ def weigh_kernel(
         if (other := misfit_of(narrower)) - _RIGHT < (1 - _CLEARLY_BETTER) * (misfit - _RIGHT):
             kernel, scale, misfit = narrower / narrower.sum(), smaller, other
     error = np.interp(misfit, (_SUSPECT, 4 * _SUSPECT), _ERRORS)
-    return Trust(kernel, float(error), scale)
+    return Trust(kernel, float(error), scale, _noise_gain(observed, kernel))
+
+
+def _noise_gain(observed: Observation, kernel: Pixels) -> float:
+    """Return how much more noise there is than the sensor shows, where the kernel passes little.
+
+    A denoiser or a codec cleans the flat places, and leaves its errors near the specimen. The scene
+    is no stronger at these frequencies than at the lower ones that the kernel half passes.
+    """
+    values, (height, width) = observed.values[0, 0], observed.shape
+    if len(kernel) > min(height, width):
+        return 1.0
+    window = torch.outer(*(torch.hann_window(n, device=values.device) for n in (height, width)))
+    seen = power(rfft((values - values.mean()) * window / window.norm()))
+    passed = power(transfer(values.new_tensor(kernel), observed.shape))
+    radius = torch.hypot(*frequencies(observed.shape, values.device))
+    if not (half := (passed > 0.1) & (passed < 0.4)).any():
+        return 1.0
+    scene, beyond = (seen / passed)[half].mean(), radius > radius[half].mean()
+    variance = observed.noise.deviation(local_level(values)).square().mul(window**2).sum()
+    excesses = [1.0]
+    for low, high in itertools.pairwise(_WEAK_POWERS):
+        if (band := beyond & (passed > low) & (passed < high)).sum() >= _LEAST_FREQUENCIES:
+            excess = seen[band].median() / math.log(2) - scene * passed[band].mean()
+            excesses.append((excess * window.square().sum() / variance).item() / _CHANCE)
+    return max(excesses) ** 0.5

@@ -20,6 +20,7 @@ _CLIP_MARGIN = 0.06
 _PAGE_SHARE = 0.03
 _INK_SHARE = 0.15
 _LEAST_PIXELS = 24
+_TOO_LARGE = 3
 # A squared slope under this share of the noise's variance leaves any filter about linear.
 _CALM = 0.2
 # A cut has this share of the pixels, and the values amid them lie so many photons or counts higher.
@@ -67,11 +68,15 @@ class Sensor:
         spectrum = (
             None if hidden else NoiseSpectrum.measure(plane.view(planes, -1, plane.shape[-1]))
         )
-        skirt, spots = (WIDE_SKIRT, ~known) if spectrum else pixel_sized_spots(values, smooth)
-        noise = _noise_of(values, known & ~spots, spectrum)
+        skirt, spots = pixel_sized_spots(values, smooth)
+        noise, plain = _noise_of(values, known, spectrum), known
+        if spots.any():  # They pass for shot noise, but of photons far larger than the real ones.
+            without = _noise_of(values, known & ~spots, spectrum)
+            if noise.shot > _TOO_LARGE * max(without.shot, without.base**0.5):
+                noise, plain = without, known & ~spots
         wild = find_outliers(values, smooth, noise, skirt)
         if wild.sum() > 1e-4 * wild.numel():
-            noise = _noise_of(torch.where(wild, smooth, values), known & ~spots, spectrum)
+            noise = _noise_of(torch.where(wild, smooth, values), plain, spectrum)
         sound = values[known & ~wild]
         if hidden and hidden.deviation(sound.mean()) > noise.deviation(sound.mean()):
             noise = replace(hidden, filtered=noise.filtered)

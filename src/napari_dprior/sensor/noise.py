@@ -14,6 +14,7 @@ NOISE_FLOOR = 0.003
 
 _BLOCK = 8
 _MOST_BLOCKS = 4000
+_LEAST_KNOWN = 0.45
 # Less colour than this is more often a trace of the scene than of the detector.
 _LEAST_COLOUR = 0.25
 _MOST_COLOUR = 3.0
@@ -53,12 +54,15 @@ class Noise:
         """Fit the model to the finest detail of ``(1, 1, h, w)``, which blur has emptied."""
         block = min(_BLOCK, *(side - 4 for side in values.shape[-2:]))
 
+        weights = known[..., 2:-2, 2:-2].float()
+        shares = functional.avg_pool2d(weights, block).flatten()
+
         def means(image: Tensor) -> Tensor:
-            return functional.avg_pool2d(image, block).flatten()
+            return functional.avg_pool2d(image * weights, block).flatten() / shares.clamp(min=0.01)
 
         down, across = values.diff(4, -2), values.diff(4, -1)
         finest = means(down.diff(4, -1).square()) / 70**2
-        usable = (means(known[..., 2:-2, 2:-2].float()) > 0.9) & (finest > 1e-10)
+        usable = (shares > _LEAST_KNOWN) & (finest > 1e-10)
         if not usable.any():
             return cls(0.0)
         chosen = usable.nonzero()[:: 1 + int(usable.sum()) // _MOST_BLOCKS, 0]

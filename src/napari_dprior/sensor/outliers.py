@@ -24,8 +24,6 @@ _SURE = 2.5
 _ENOUGH = 0.5
 # Crosstalk in a sensor gives a hot pixel up to about this skirt.
 _CROSSTALK = 0.015
-# Spots with a wider skirt leave the finest detail to the noise.
-_NARROW_SKIRT = 0.25
 _NEAR = ((-1, 0), (1, 0), (0, -1), (0, 1))
 _FAR = ((-2, -1), (2, 1), (1, -2), (-1, 2), (-2, 1), (2, -1), (-1, -2), (1, 2))
 
@@ -94,7 +92,7 @@ def pixel_sized_spots(values: Tensor, smooth: Tensor) -> tuple[float, Tensor]:
     shares = (peaks.skirts.mean(0) / peaks.height)[evidence > 1.5]
     spots = filters.box_maximum((jump > 6 * noise.deviation(smooth)).float(), 3) > 0
     skirt = min(WIDE_SKIRT, shares.cpu().quantile(0.25).item())
-    return skirt, spots if skirt < _NARROW_SKIRT and spots.float().mean() < 0.7 else nowhere
+    return skirt, spots if spots.float().mean() < 0.7 else nowhere
 
 
 def skirt_of_psf(psf: Tensor) -> float:

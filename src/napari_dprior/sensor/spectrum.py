@@ -5,6 +5,7 @@ specimen too. Dividing it out gives back an image as the detector saw it: its bl
 alone, and its noise is white, as the solvers and the networks expect.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -29,15 +30,17 @@ from napari_dprior.operators.fourier import (
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.noise import NOISE_FLOOR
 
-# Log-odds. A raw image must keep its result, so a doubtful one counts as raw.
-_SURE = 2.0
+# Log-odds. A raw image must keep its result, so a doubtful one counts as raw. A mistake costs more
+# the more it undoes, so this much is needed for each factor of e that the noise has lost.
+_SURE = 3.0
 # Where the filter left less of the noise than this share, it is not undone.
 _LOST = 0.02
 # Where it left less than this, a restoration would mostly guess.
 _WEAK = 0.2
 # Interpolation lets the noise reach about this far, in cycles for each of the detector's pixels.
 _REACH_OF_INTERPOLATION = 0.69
-_MARGIN = 16
+# In pixels: how far borders are mirrored, and how far undoing a filter widens a kernel.
+_MARGIN, _SPREAD = 16, 4
 # Along z: how many planes apart the noise is taken to be independent, and the correlation of
 # neighbours that shows a filter.
 _MOST_LAGS, _LEAST_CORRELATION = 6, 0.2
@@ -65,7 +68,8 @@ class NoiseSpectrum:
         logs, logit = Networks(plane.device).noise_meter(features[None])
         powers = logs[0].exp().cpu().numpy()
         variance = float(powers[0, 0])
-        if logit.item() < _SURE or variance < NOISE_FLOOR**2:
+        needed = _SURE * max(1, math.log(variance / powers.mean()))
+        if logit.item() < needed or variance < NOISE_FLOOR**2:
             return None
         return cls(powers / variance, variance)
 
@@ -116,10 +120,8 @@ class NoiseSpectrum:
         return image if self.axial is None else _along_z(image, power_of(self.axial))
 
     def taken_out_of(self, kernel: Pixels) -> Pixels:
-        """Return what is left of a kernel that holds the filter too."""
-        left = self.whitened(functional.pad(torch.tensor(kernel), (_MARGIN,) * 4))
-        left = left[..., _MARGIN:-_MARGIN, _MARGIN:-_MARGIN].clamp(min=0)
-        return (left / left.sum()).numpy()
+        """Return what is left of a kernel that holds the filter too. It may dip under zero."""
+        return self.whitened(functional.pad(torch.tensor(kernel), (_SPREAD,) * 4)).numpy()
 
 
 def axial_spectrum(volume: Tensor, step: int) -> Pixels | None:
