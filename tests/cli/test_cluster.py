@@ -36,8 +36,19 @@ from napari_dprior.formats import arrays
 arrays.MOST_BYTES_AT_ONCE, blocks.MOST_ELEMENTS[2] = {BYTES}, {ELEMENTS}
 folder = pathlib.Path(FOLDER)
 
+leading = []
+
+def led(*arguments, fill=remote_work.Order._fill):
+    leading.append(True)
+    try:
+        fill(*arguments)
+    finally:
+        leading.pop()
+
+remote_work.Order._fill = led
+
 def watched(*arguments, write=arrays.MappedTarget.__setitem__):
-    role = "leader" if remote_work._ONE_IMAGE.locked() else "helper"
+    role = "leader" if leading else "helper"
     with contextlib.suppress(FileNotFoundError):
         (folder / f"die-{{role}}").unlink()
         os._exit(1)

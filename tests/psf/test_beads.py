@@ -113,10 +113,9 @@ def test_what_is_no_field_of_beads_says_so():
     assert not bead_field.is_field(scenes.psf_3d(spherical=0.8))
 
 
-def test_a_psf_that_is_upside_down_draws_a_warning_and_shows_in_the_residual():
+def test_a_psf_that_is_forced_upside_down_shows_in_the_residual():
     psf, stack = scenes.psf_3d(spherical=0.8), scenes.z_stack(spherical=0.8, photons=3000)[0]
     _, right = deconvolve(stack, psf, z_axis=0, return_residual=True)
-    with pytest.warns(UserWarning, match="mirror image"):
-        _, wrong = deconvolve(stack, psf[::-1], z_axis=0, return_residual=True)
+    _, wrong = deconvolve(stack, psf[::-1], z_axis=0, return_residual=True, force=True)
     assert right.shape == stack.shape
     assert 0.7 < right.std() < wrong.std() / 1.2

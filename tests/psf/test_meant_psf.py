@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scenes
 import tifffile
+from scipy import ndimage
 
 from napari_dprior import deblur, deconvolve, load_kernel, psf_from_optics, save_kernel
 from napari_dprior.cli.main import main
@@ -93,3 +94,9 @@ def test_a_deep_psf_has_one_focus(depth, most):
     optics = OPTICS | {"refractive_index": 1.515, "sample_index": 1.333}
     axis = psf_from_optics(optics, shape=(81, 17, 17), depth=depth)[:, 8, 8]
     assert max(axis[:26].max(), axis[55:].max()) < most * axis[40]
+
+
+def test_a_psf_with_far_too_fine_a_z_step_is_refused():
+    psf = ndimage.zoom(scenes.psf_3d(), (3, 1, 1), order=1)
+    with pytest.raises(ValueError, match="planes deep"):
+        deconvolve(scenes.z_stack()[0], psf, z_axis=0)

@@ -17,12 +17,12 @@ BY_DEPTH = scenes.psfs_by_depth()
 @pytest.mark.parametrize("restoration", ["learned", "classic"])
 def test_the_psfs_by_depth_beat_the_middle_one(restoration):
     options = {"z_axis": 0, "restoration": restoration}
+    (stack, sharp), by_depth = scenes.deep_stack(32, 64), scenes.psfs_by_depth(7, 64)
     varying, middle = (
-        deconvolve(STACK, psf, **options) for psf in (scenes.psfs_by_depth(7), BY_DEPTH.at())
+        scenes.volume_gain(deconvolve(stack, psf, **options), stack, sharp)
+        for psf in (by_depth, by_depth.at())
     )
-    assert (
-        scenes.volume_gain(varying, STACK, SHARP) > scenes.volume_gain(middle, STACK, SHARP) + 0.7
-    )
+    assert varying > middle + 0.7
 
 
 def test_psfs_that_do_not_vary_are_one_psf():

@@ -35,7 +35,9 @@ def test_with_the_psf_spots_stay_and_hot_pixels_go(pixel_size, photons, in_3d):
     stack, psf = field(pixel_size, photons)
     image = stack if in_3d else stack[6]
     latent = deconvolve(image, psf, z_axis=0) if in_3d else deconvolve(image, psf[5])
-    assert (light_of_spots(latent) / light_of_spots(image)).min() > 0.6
+    kept = light_of_spots(latent) / light_of_spots(image)
+    assert kept.min() > 0.6
+    assert kept.mean() > 0.75
     assert latent[..., *HOT].max() < 140
 
 
@@ -45,6 +47,6 @@ def test_with_the_psf_spots_stay_and_hot_pixels_go(pixel_size, photons, in_3d):
 def test_a_blind_run_keeps_spots_and_counts_hot_pixels(pixel_size, photons, z_axis):
     stack, _ = field(pixel_size, photons)
     image = stack[6] if z_axis is None else stack
-    found = deblur(image, z_axis=z_axis, force=True)
-    assert (light_of_spots(found.latent) / light_of_spots(image)).min() > 0.6
+    found = deblur(image, z_axis=z_axis)
+    assert (light_of_spots(found.latent) / light_of_spots(image)).min() > 0.7
     assert found.repairs["hot_pixels"] <= 1.1 * image[..., *HOT].size

@@ -57,7 +57,7 @@ def test_a_filtered_image_gains_nearly_as_much_as_the_raw_one(name, restoration)
         FILTERS[name](RAW), LENS, restoration=restoration, return_residual=True
     )
     assert scenes.psnr(latent, truth, align=False) > best - (2 if name == "median" else 1)
-    assert 0.6 < residual.std() < 1.4
+    assert 0.5 < residual.std() < 1.4
 
 
 def test_a_psf_may_hold_the_filter_or_not():

@@ -43,7 +43,7 @@ class NoiseMeter(nn.Module):
 
 def describe_blocks(plane: Tensor) -> Tensor | None:
     """Describe ``(..., h, w)`` at unit contrast, with NaN for gaps. None if too little is left."""
-    maps = []
+    maps: list[Tensor] = []
     for side, shares in _GROUPS.items():
         spectra = block_spectra(plane, side)
         spectra = spectra[spectra.flatten(1).mean(1) > _TINY]

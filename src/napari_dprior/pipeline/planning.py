@@ -110,7 +110,8 @@ class Planner:
         channel, number = max(channels, key=lambda pair: pair[0].clarity)
         channel = seen_through(channel, psf, self.sample, self.options.even_bleaching)
         observed = channel.observe(channel.to_unit(crop[number], device), first)
-        refuse_if_too_wide(psf, observed)
+        each = kernel.psfs if isinstance(kernel, PsfByDepth) else [psf]
+        refuse_if_too_wide(max(each, key=np.max), observed)  # The sharpest decides.
         return psf.ndim == 3 and fits_better_mirrored(observed, torch.tensor(psf), self.monitor)
 
     def _for_plane(

@@ -1,5 +1,7 @@
 """Whether a given PSF is too wide for an image: no clear feature is finer than a point's image."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
@@ -7,8 +9,6 @@ from napari_dprior.array_types import Pixels
 from napari_dprior.sensor.noise import local_level
 from napari_dprior.sensor.observation import Observation
 
-# A PSF that is this many times as wide as the finest features cannot be the image's.
-_TOO_WIDE = 1.5
 _MOST_PEAKS, _LEAST_PEAKS = 200, 4
 # In deviations of the noise.
 _LEAST_HEIGHT = 10.0
@@ -23,37 +23,58 @@ _SAMPLES = 49
 _ANGLES = np.linspace(0, np.pi, 8, endpoint=False)
 
 
+class Way(NamedTuple):
+    """The directions in which a width is measured."""
+
+    directions: Pixels
+    """``(3, count)``, unit vectors."""
+    axes: tuple[int, ...]
+    words: str
+    too_wide: float
+    """A PSF that is this many times as wide as the finest features cannot be the image's."""
+
+
+ACROSS = Way(np.stack([0 * _ANGLES, np.sin(_ANGLES), np.cos(_ANGLES)]), (1, 2), "px wide", 1.5)
+# A PSF's length changes with depth, so it is given more room.
+ALONG_Z = Way(np.eye(3, 1), (0,), "planes deep", 1.9)
+
+
 def refuse_if_too_wide(psf: Pixels, observed: Observation) -> None:
     """Raise if a kernel or a 3D PSF is much wider than the finest features of what it blurred."""
     noise = observed.noise.deviation(local_level(observed.values))
     arrays = observed.values.cpu().numpy(), noise.cpu().numpy(), psf
-    widths = compare_widths(*(np.array(array, ndmin=3) for array in arrays))
-    if widths and widths[1] > _TOO_WIDE * widths[0]:
-        raise ValueError(
-            f"The kernel (PSF) is {widths[1]:.1f} px wide at half maximum, and the image's own "
-            f"finest features are {widths[0]:.1f} px wide, so it is not this image's blur. Check "
-            "its pixel size, its objective and the size of its beads, or use force to apply it."
-        )
+    image, noise_of_voxels, psf = (np.array(array, ndmin=3) for array in arrays)
+    for way in (ACROSS, ALONG_Z)[: 1 + (len(psf) > 1)]:
+        widths = compare_widths(image, noise_of_voxels, psf, way)
+        if widths and widths[1] > way.too_wide * widths[0]:
+            raise ValueError(
+                f"The kernel (PSF) is {widths[1]:.1f} {way.words} at half maximum, and the image's "
+                f"own finest features are {widths[0]:.1f} {way.words}, so it is not this image's "
+                "blur. Check its voxel size, its objective and the size of its beads, or use force "
+                "to apply it."
+            )
 
 
-def compare_widths(image: Pixels, noise: Pixels, psf: Pixels) -> tuple[float, float] | None:
-    """Return the width of the finest bright features, and the PSF's, across and in pixels.
+def compare_widths(
+    image: Pixels, noise: Pixels, psf: Pixels, way: Way
+) -> tuple[float, float] | None:
+    """Return the width of the finest bright features, and the PSF's, in voxels.
 
     All three are ``(z, y, x)``, and `noise` is each voxel's deviation. A width is at half maximum,
     in the direction in which it is least. None if the image has too few clear features.
     """
-    own = _width_of_psf(psf)
+    own = _width_of_psf(psf, way)
     smooth = ndimage.uniform_filter(image, (1, 3, 3))
     # Grain that was enlarged or smoothed can be stronger than the noise model knows.
-    grain = np.abs(image - ndimage.gaussian_filter(image, own / 5, axes=(1, 2))) / noise
+    grain = np.abs(image - ndimage.gaussian_filter(image, own / 5, axes=way.axes)) / noise
     # The flattest fifth shows it, which in Gaussian noise stays under a quarter of a deviation.
     noise = noise * max(1, np.quantile(grain[:, ::2, ::2], 0.2) / 0.25)
     dark, top = smooth.min(), smooth.max()
     crests = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > dark + _LEAST_HEIGHT * noise)
-    relief = smooth - ndimage.uniform_filter(smooth, (1, *[2 * round(own) + 1] * 2))
+    relief = smooth - ndimage.uniform_filter(smooth, 2 * round(own) + 1, axes=way.axes)
     places = np.argwhere(crests)[np.argsort(-relief[crests])][:_MOST_PEAKS]
     offsets = np.linspace(0, _SURROUNDINGS[1] * own, _SAMPLES)
-    profiles = _profiles(image, places, offsets)
+    profiles = _profiles(image, places, offsets, way)
     around = profiles[..., offsets > _SURROUNDINGS[0] * own].mean(-1).mean(-1)
     peaks = image[*places.T][:, None]
     least = np.maximum(_LEAST_CONTRAST * (peaks - dark), _LEAST_RANGE * (top - dark))
@@ -67,19 +88,18 @@ def compare_widths(image: Pixels, noise: Pixels, psf: Pixels) -> tuple[float, fl
     return float(widths[max(_LEAST_PEAKS - 2, len(widths) // 4)]), own
 
 
-def _width_of_psf(psf: Pixels) -> float:
+def _width_of_psf(psf: Pixels, way: Way) -> float:
     """Take the narrowest of its peaks, since a trail has several."""
-    psf = np.pad(psf, [(0, 0), (1, 1), (1, 1)])
+    psf = np.pad(psf, 1)
     crests = (psf > 0.5 * psf.max()) & (psf == ndimage.maximum_filter(psf, 3))
-    offsets = np.arange(0, max(psf.shape[1:]), 0.5)
-    profiles = _profiles(psf, np.argwhere(crests)[:_MOST_PEAKS], offsets)
+    offsets = np.arange(0, max(psf.shape), 0.5)
+    profiles = _profiles(psf, np.argwhere(crests)[:_MOST_PEAKS], offsets, way)
     return float(_full_widths(profiles, offsets).min())
 
 
-def _profiles(light: Pixels, places: Pixels, offsets: Pixels) -> Pixels:
+def _profiles(light: Pixels, places: Pixels, offsets: Pixels, way: Way) -> Pixels:
     """Return ``(places, angles, 2, offsets)``: the values along rays, which go both ways."""
-    ways = np.stack([0 * _ANGLES, np.sin(_ANGLES), np.cos(_ANGLES)])
-    rays = ways[:, None, :, None, None] * np.multiply.outer([1, -1], offsets)
+    rays = way.directions[:, None, :, None, None] * np.multiply.outer([1, -1], offsets)
     points = places.T[:, :, None, None, None] + rays
     return np.asarray(ndimage.map_coordinates(light, points, order=1, mode="nearest"))
 

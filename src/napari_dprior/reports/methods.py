@@ -108,15 +108,11 @@ def _optics(notes: Sequence[Record]) -> str:
 
 
 def _assumed_media(notes: Sequence[Record]) -> Iterator[str]:
-    assumed = {
-        used["refractive_index"]
-        for note in notes
-        for used in np.ravel(note.get("optics", ()))
-        if used["refractive_index"]
-        and not any(
-            one.get("refractive_index") for one in np.ravel(note["options"]["optics"] or {})
-        )
-    }
+    assumed = set()
+    for note in notes:
+        stated = np.ravel(note["options"].get("optics"))
+        if not any(one and one.get("refractive_index") for one in stated):
+            assumed |= {used["refractive_index"] for used in _each([note], "optics")} - {None}
     if assumed:
         yield f"From the NA, the immersion index was assumed to be {_span(assumed, 'g')}."
 

@@ -127,7 +127,7 @@ class PlaneDeconvolver:
 
     def _problem(self, block: Tensor, origin: Index) -> tuple[Observation, PlaneOperator]:
         kernel = torch.tensor(self.kernel, device=block.device)
-        observed = self.channel.observe(block[None, None], complete=False)
+        observed = self.channel.observe(block[None, None], for_estimate=False)
         observed = observed.periodic(kernel.shape[-1])
         if kernel.ndim == 2:
             return observed, UniformBlur(transfer(kernel, observed.shape), observed.shape)

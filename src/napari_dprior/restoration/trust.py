@@ -16,6 +16,7 @@ from torch import Tensor
 from napari_dprior.array_types import Pixels
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
+from napari_dprior.operators import kernels
 from napari_dprior.operators.fourier import frequencies, power, rfft, transfer
 from napari_dprior.psf.resampling import resampled
 from napari_dprior.restoration.plane import PlaneDeconvolver
@@ -26,6 +27,9 @@ from napari_dprior.sensor.observation import Observation
 _RIGHT, _SUSPECT = 0.6, 2.0
 # A narrower kernel always fits a little better, so it must remove this share of the excess.
 _CLEARLY_BETTER = 0.6
+# The negative light that a kernel may have without the filter, the misfit that overrules this,
+# and the likeness of a PSF to its quarter turn.
+_MOST_NEGATIVE, _FAR_WORSE, _ROUND = 0.06, 2.5, 0.8
 _SCALES = (0.88, 0.77)
 # The restorer's kernel error at the misfit `_SUSPECT`, and at four times as much.
 _ERRORS = (0.2, 0.9)
@@ -59,21 +63,26 @@ def weigh_kernel(
     for Richardson-Lucy, whose kernel must not be negative.
     """
     channel, given = deconvolver.channel, deconvolver.kernel
-    observed = channel.observe(crop[None, None], complete=False)
-    inner = ..., *(slice(side // 12, side - side // 12) for side in crop.shape)
+    observed = channel.observe(crop[None, None], for_estimate=False)
+    rows, columns = (slice(side // 12, side - side // 12) for side in crop.shape)
 
     def misfit_of(kernel: Pixels) -> float:
         _, expected = replace(deconvolver, kernel=kernel).restore(crop, (0, 0), networks, monitor)
         residual = observed.residual(expected[None, None]) / observed.noise.deviation(expected)
-        return local_level(residual)[inner].square().mean().item() / _PASSED
+        return local_level(residual)[..., rows, columns].square().mean().item() / _PASSED
 
     misfit = misfit_of(given)
     # Beads that were processed like the image hold its filter, which must not be undone twice.
     if (spectrum := channel.sensor.spectrum) is not None:
         own = spectrum.taken_out_of(given)
+        # A kernel that holds the filter is still a blur without it, with no negative light.
+        may_hold_it = own.clip(max=0).sum() > -_MOST_NEGATIVE
         own = own.clip(0) if deconvolver.total_variation_only else own
-        own /= own.sum()
-        if (other := misfit_of(own)) < misfit:
+        other = misfit_of(own := own / own.sum())
+        # A trail comes from no bead and no theory, but from an image like this one.
+        plain = torch.tensor(given)
+        may_hold_it |= kernels.likeness(plain, plain.rot90()) < _ROUND
+        if may_hold_it or misfit > _FAR_WORSE * other:
             given, misfit = own, other
     kernel, scale = given, 1.0
     for smaller in () if deconvolver.total_variation_only else _SCALES:

@@ -118,7 +118,7 @@ class VolumeDeconvolver:
     def _problem(self, block: Tensor, origin: Index) -> tuple[Observation, VolumeBlur]:
         psfs = torch.tensor(self.psf.psfs, device=block.device)
         planes = [plane - origin[0] for plane in self.psf.planes]
-        return self.channel.observe(block, origin[0], complete=False), VolumeBlur(
+        return self.channel.observe(block, origin[0], for_estimate=False), VolumeBlur(
             psfs, block.shape, self._margins, planes
         )
 

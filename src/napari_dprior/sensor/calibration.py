@@ -13,12 +13,14 @@ from napari_dprior.sensor.illumination import Illumination
 from napari_dprior.sensor.model import Sensor, contrast_range
 from napari_dprior.sensor.noise import Noise
 from napari_dprior.sensor.observation import Observation
+from napari_dprior.sensor.outliers import WIDE_SKIRT
 from napari_dprior.sensor.padding import padding
 
 _MOST_CONTRAST = 1e4
 _LINEAR_RANGE = 4.0
 _RIM_OF_WHITE = 0.95
 _FLOAT32_RANGE = (1e-33, 1e34)
+_BRIGHTEST_SPOTS, _FAR_BEYOND, _DIM = 5, 3.0, 0.04
 _MEASURED_VOXELS = 2**18
 _NEIGHBOURING_PLANES = (24, 96, 96)
 # The noise model puts a volume's background a little low, and haze puts its darkest voxels far
@@ -72,10 +74,20 @@ class ChannelCalibration:
             return None
         if gamma != 1:  # In linear light, a few lamps would leave the scene no contrast.
             high = min(high, low + _LINEAR_RANGE * float(np.nanmean(np.abs(pixels - low))))
-        hidden = _artefacts(compression, gamma, low, high - low) if compression else None
-        sensor = Sensor.measure(
-            _scaled(pixels, low, high - low).to(device)[None, None], hidden, planes
-        )
+
+        def sensor_up_to(top: float) -> Sensor:
+            hidden = _artefacts(compression, gamma, low, top - low) if compression else None
+            unit = _scaled(pixels, low, top - low).to(device)[None, None]
+            return Sensor.measure(unit, hidden, planes)
+
+        sensor = sensor_up_to(high)
+        if sensor.skirt < WIDE_SKIRT and sensor.noise.typical > _DIM and gamma == 1:
+            # The range has left out pixel-sized spots, and in so dim an image a network would
+            # take them for noise.
+            mended = sensor.faults(_scaled(pixels, low, high - low).to(device)[None, None]).mended
+            if (top := mended.flatten().topk(_BRIGHTEST_SPOTS).values[-1].item()) > _FAR_BEYOND:
+                high = low + min(top, sensor.noise.typical / _DIM) * (high - low)
+                sensor = sensor_up_to(high)
         zero = -low / (high - low) if np.nanmin(pixels) >= 0 else -math.inf
         if compression:
             sensor = _clipped(sensor, compression.white, gamma, pixels, low, high - low)
@@ -123,9 +135,9 @@ class ChannelCalibration:
         light = values.cpu().numpy().astype(np.float64) * self.contrast + self.offset
         return _power(light, 1 / self.gamma)
 
-    def observe(self, unit: Tensor, first_plane: int = 0, complete: bool = True) -> Observation:
+    def observe(self, unit: Tensor, first_plane: int = 0, for_estimate: bool = True) -> Observation:
         """Return the observation of values from `to_unit`, which start at a plane of the stack."""
-        observed = replace(self.sensor.observe(unit, complete), background=self.background)
+        observed = replace(self.sensor.observe(unit, for_estimate), background=self.background)
         return self.illumination.evened(observed, first_plane) if self.illumination else observed
 
 

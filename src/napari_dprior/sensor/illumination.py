@@ -7,6 +7,7 @@ functions take ``(z, y, x)`` means of small cells, so a stack of any size gets o
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -231,7 +232,7 @@ def _sudden(steps: Pixels) -> tuple[Pixels, Pixels]:
     return steps - usual, np.median(np.abs(windows - usual[:, None]), 1)
 
 
-def _is_about_one(ratio: Pixels) -> NDArray[np.bool_]:
+def _is_about_one(ratio: Any) -> Any:
     """Be lenient, since an error in the camera's offset changes a plane's total but no pattern."""
     return (ratio > 0.5) & (ratio < 2.5)
 

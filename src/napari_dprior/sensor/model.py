@@ -12,7 +12,7 @@ from napari_dprior.operators.fourier import gradient, squared_length
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.noise import NOISE_FLOOR, Noise, local_level
 from napari_dprior.sensor.observation import Observation
-from napari_dprior.sensor.outliers import WIDE_SKIRT, find_outliers, pixel_sized_spots
+from napari_dprior.sensor.outliers import WIDE_SKIRT, find_outliers, lone_pixels, pixel_sized_spots
 from napari_dprior.sensor.spectrum import NoiseSpectrum, axial_spectrum
 from napari_dprior.sensor.stripes import stripes
 
@@ -74,9 +74,10 @@ class Sensor:
             without = _noise_of(values, known & ~spots, spectrum)
             if noise.shot > _TOO_LARGE * max(without.shot, without.base**0.5):
                 noise, plain = without, known & ~spots
-        wild = find_outliers(values, smooth, noise, skirt)
-        if wild.sum() > 1e-4 * wild.numel():
-            noise = _noise_of(torch.where(wild, smooth, values), plain, spectrum)
+        lone = lone_pixels(values, smooth, noise)
+        wild = find_outliers(values, lone, noise, skirt)
+        if lone.sum() > 1e-4 * lone.numel():
+            noise = _noise_of(torch.where(lone, smooth, values), plain, spectrum)
         sound = values[known & ~wild]
         if hidden and hidden.deviation(sound.mean()) > noise.deviation(sound.mean()):
             noise = replace(hidden, filtered=noise.filtered)
@@ -113,33 +114,37 @@ class Sensor:
         noise = replace(noise, typical=noise.deviation(values[known].mean()).item())
         return replace(self, noise=noise, floor=lowest.item(), cuts_off=True)
 
-    def faults(self, plane: Tensor) -> Faults:
+    def faults(self, plane: Tensor, doubtful_too: bool = False) -> Faults:
         """Find the hot pixels and the stripes of ``(1, 1, h, w)``."""
         known = plane.isfinite()
         plane = filters.filled(plane, known)
         smooth = filters.median(plane)
-        wild = find_outliers(plane, smooth, self.noise, self.skirt)
+        wild = lone_pixels(plane, smooth, self.noise)
+        if not doubtful_too or self.skirt < WIDE_SKIRT:
+            wild = find_outliers(plane, wild, self.noise, self.skirt)
         plane = torch.where(wild, smooth, plane)
         return Faults(plane, wild & known, stripes(plane, self.noise.deviation(local_level(plane))))
 
-    def observe(self, image: Tensor, complete: bool = True) -> Observation:
+    def observe(self, image: Tensor, for_estimate: bool = True) -> Observation:
         """Remove stripes and any filter, and mark the missing, hot and clipped values.
 
         The detector exposes each plane on its own, so leading axes are treated plane by plane.
-        A filter empties the finest detail, which an estimator would take for blur. So a `complete`
-        observation has fresh noise there.
+
+        An observation `for_estimate` never reaches the result. It has fresh noise where a filter
+        emptied the finest detail, which would pass for blur. And it leaves out every lone pixel,
+        unless the image shows spots of that size.
         """
         values, measured = image.new_empty(image.shape), image.new_empty(image.shape)
         unsaturated = image.new_empty(image.shape) if self.saturates else measured
         for index in np.ndindex(image.shape[:-2]):
-            plane, wild, pattern = self.faults(image[index][None, None])
+            plane, wild, pattern = self.faults(image[index][None, None], for_estimate)
             measured[index] = image[index].isfinite() & ~wild[0, 0]
             if self.saturates:
                 unsaturated[index] = measured[index] * (plane[0, 0] < self.ceiling - self.margin)
             values[index] = (plane - pattern)[0, 0]
         if self.spectrum is not None:
             values = self.spectrum.whitened(values)
-            if complete:
+            if for_estimate:
                 values += self.noise.deviation(local_level(values)) * self.spectrum.lost_noise(
                     values
                 )

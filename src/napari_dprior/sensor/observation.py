@@ -57,7 +57,7 @@ class Observation:
             # About the mean of the noise under the floor, as in censored regression (Tobin 1958).
             sharpness = _CENSORED / max(self.noise.base**0.5, NOISE_FLOOR)
             below = -functional.softplus(-misfit, sharpness)
-            torch.where(self.values <= self.floor, below, misfit, out=misfit)
+            misfit = torch.where(self.values <= self.floor, below, misfit)
         if self.unsaturated is self.measured:
             return misfit.mul_(self.measured)
         excess, shortfall = misfit.clamp(max=0), misfit.clamp(min=0)

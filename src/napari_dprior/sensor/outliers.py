@@ -62,28 +62,29 @@ class _Peaks(NamedTuple):
         return (least - _CROSSTALK * self.height) / self.doubt(noise).maximum(self.texture)
 
 
-def find_outliers(values: Tensor, smooth: Tensor, noise: Noise, skirt: float) -> Tensor:
-    """Mark the pixels of ``(1, 1, h, w)`` that no specimen gives through a PSF of this skirt."""
-    lone = _lone_pixels(values, smooth, noise)
+def find_outliers(values: Tensor, lone: Tensor, noise: Noise, skirt: float) -> Tensor:
+    """Mark those of the `lone_pixels` that no specimen gives through a PSF of this skirt."""
     if len(places := lone[0, 0].nonzero()):
         peaks = _Peaks.at(values[0, 0], places)
         found, expected = peaks.skirts.mean(0), skirt * peaks.height
         lacks_it = (found < _ENOUGH * expected) & (
             expected - found > _SURE * peaks.doubt(noise, skirt)
         )
+        lone = lone.clone()
         lone[0, 0, places[:, 0], places[:, 1]] = lacks_it & (peaks.evidence(noise) < 2 * _SURE)
     return lone
 
 
 def pixel_sized_spots(values: Tensor, smooth: Tensor) -> tuple[float, Tensor]:
-    """Return the skirt of an image's own such spots, or else `WIDE_SKIRT`, and where they lie.
+    """Return the skirt of an image's own bright spots, or else `WIDE_SKIRT`, and where they lie.
 
     They fill the finest detail, in which the noise is measured, so no model of it is known yet.
     """
     jump = (values - smooth).abs()
     noise = Noise((1.8 * jump[..., ::2, ::2].median().item()) ** 2)
     nowhere = torch.zeros_like(values, dtype=torch.bool)
-    peaks = _Peaks.at(values[0, 0], _lone_pixels(values, smooth, noise)[0, 0].nonzero())
+    bright = lone_pixels(values, smooth, noise) & (values > smooth)
+    peaks = _Peaks.at(values[0, 0], bright[0, 0].nonzero())
     evidence = peaks.evidence(noise)
     # Around hot pixels, noise and texture make dips as often as skirts.
     skirts, dips = (int((sign * evidence > 1.5).sum()) for sign in (1, -1))
@@ -108,8 +109,8 @@ def skirt_of_psf(psf: Tensor) -> float:
     return max(0.0, least)
 
 
-def _lone_pixels(values: Tensor, smooth: Tensor, noise: Noise) -> Tensor:
-    """Find pixels that neither noise, texture nor an edge explains."""
+def lone_pixels(values: Tensor, smooth: Tensor, noise: Noise) -> Tensor:
+    """Find pixels of ``(1, 1, h, w)`` that neither noise, texture nor an edge explains."""
     jump = (values - smooth).abs()
     relief = filters.maximum(smooth) + filters.maximum(-smooth)
     chance = 4.5 * noise.deviation(smooth) + _TAIL_PHOTONS * noise.shot

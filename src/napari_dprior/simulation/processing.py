@@ -35,13 +35,13 @@ def process(rng: np.random.Generator, seen: Array, clean: Array) -> Pair:
 
 
 def process_and_observe(
-    rng: np.random.Generator, seen: Array, clean: Array, complete: bool = True
+    rng: np.random.Generator, seen: Array, clean: Array, for_estimate: bool = True
 ) -> Array:
     """Return a processed image as the solvers get it, with any noticed filter undone."""
     processed = process(rng, seen, clean)[0]
     if (channel := ChannelCalibration.measure(processed, _CPU)) is None:
         return processed
-    observed = channel.observe(channel.to_unit(processed, _CPU), complete=complete)
+    observed = channel.observe(channel.to_unit(processed, _CPU), for_estimate=for_estimate)
     return channel.from_unit(observed.values).astype(np.float32)
 
 

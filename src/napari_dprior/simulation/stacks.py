@@ -44,7 +44,7 @@ def exposed(rng: np.random.Generator, sharp: Array, psf: Tensor, shape: Index) -
     counts = detectors.camera_counts(rng, expected, offset=_OFFSET, read_noise=read) - _OFFSET
     if rng.random() < _PROCESSED:
         pair = counts.astype(np.float32), expected.astype(np.float32)
-        counts = processing.process_and_observe(rng, *pair, complete=rng.random() < 0.5)
+        counts = processing.process_and_observe(rng, *pair, for_estimate=rng.random() < 0.5)
     darkest = photons / top * light.min() + background
     floor = min(darkest, 0.15 * darkest + darkest**0.5 + rng.normal(0, 0.5))
     contrast = max(photons + background - darkest, 0.2 * photons)

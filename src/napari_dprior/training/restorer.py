@@ -116,7 +116,9 @@ class _Problems:
         photons = log_uniform(rng, 12, 8000) if rng.random() < 0.88 else log_uniform(rng, 1.5, 12)
         seen = detectors.counted(rng, clean / top, photons)
         if rng.random() < _PROCESSED_SHARE:
-            values = processing.process_and_observe(rng, seen.values, clean / top, complete=False)
+            values = processing.process_and_observe(
+                rng, seen.values, clean / top, for_estimate=False
+            )
             seen = replace(seen, values=values)
         # The solver's unit contrast runs between the extremes of the median-filtered image.
         darkest = max(0, clean.min()) / top * (1 if rng.random() < 0.5 else rng.random())
