@@ -27,6 +27,14 @@ def score(case: cases.Case, options: dict[str, object], with_ratio: bool) -> dic
     return row
 
 
+def score_known(case: cases.Case, options: dict[str, object]) -> dict[str, object]:
+    """Run one case with its true kernel."""
+    start = time.perf_counter()
+    latent = deconvolve(case.blurred, case.kernel, channel_axis=case.channel_axis, **options)
+    row = {"case": case.name, "seconds": time.perf_counter() - start, "verdict": "deblurred"}
+    return row | {"input": psnr(case.blurred, case), "latent": psnr(latent, case)}
+
+
 def summary(rows: list[dict[str, object]]) -> str:
     """Return the means, and the counts of cases harmed and left unchanged."""
     mean = {key: np.mean([row[key] for row in rows]) for key in ("input", "latent", "seconds")}
@@ -52,6 +60,7 @@ def main() -> None:
     parser.add_argument("--synthesise", type=int, metavar="N", help="first make N cases there")
     parser.add_argument("--every", type=int, default=1, metavar="N", help="score one case in N")
     parser.add_argument("--size-given", action="store_true", help="pass each case's kernel_size")
+    parser.add_argument("--known", action="store_true", help="give deconvolve the true kernel")
     parser.add_argument("--set", action="append", default=[], type=option, metavar="KEY=VALUE")
     parser.add_argument("--save", type=Path, metavar="FOLDER", help="write each case's figures")
     arguments = parser.parse_args()
@@ -60,6 +69,9 @@ def main() -> None:
             cases.synthesise(folder, arguments.synthesise)
         rows = []
         for case in cases.load(folder, arguments.every):
+            if arguments.known:
+                rows.append(score_known(case, dict(arguments.set)))
+                continue
             size = {"kernel_size": case.kernel_size} if arguments.size_given else {}
             rows.append(score(case, size | dict(arguments.set), arguments.save is not None))
         print(folder.name, summary(rows), flush=True)

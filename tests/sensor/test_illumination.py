@@ -145,3 +145,8 @@ def test_a_deep_stack_needs_no_square_matrix():
     gains = np.exp(rng.normal(0, 0.04, 40_000))
     found = Illumination.measure(gains[:, None, None] * rng.uniform(1, 2, (4, 4)), False).gains
     assert np.std(found / gains) < 0.01
+
+
+def test_a_first_plane_with_a_tenth_of_the_light_is_unlit():
+    with pytest.warns(UserWarning, match="Plane 0 is"):
+        restored(np.concatenate([exposed(0.09)[1:2], exposed()[1:]]))

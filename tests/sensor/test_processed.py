@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from napari_dprior import deblur, deconvolve
 from napari_dprior.estimation.planes import estimator
+from napari_dprior.psf.widths import widths
 from napari_dprior.sensor.calibration import ChannelCalibration
 from napari_dprior.simulation import processing
 
@@ -124,3 +125,16 @@ def test_simulated_processing_keeps_the_image_in_its_place(seed):
     )
     assert np.abs(scenes.shift_between(seen, clean)).max() < 0.25
     assert seen.mean() == pytest.approx(clean.mean(), rel=0.01)
+
+
+@pytest.mark.slow
+def test_an_enlarged_stack_gets_a_psf_in_its_own_voxels():
+    stack, sharp = (
+        ndimage.zoom(np.float32(x), (1, 2, 2), mode="reflect", grid_mode=True)
+        for x in scenes.z_stack(side=64)
+    )
+    found = deblur(stack, z_axis=0, optics=scenes.OPTICS | {"pixel_size": 0.04})
+    true = np.multiply(widths(torch.tensor(scenes.psf_3d())), (1, 2, 2))
+    np.testing.assert_allclose(found.psf_widths, true, rtol=0.15)
+    assert found.optics["pixel_size"] == 0.04
+    assert scenes.volume_gain(found.latent, stack, sharp) > 4

@@ -34,10 +34,11 @@ def seen_through(
     """Give up each repair of what a specimen could have given through this kernel or PSF."""
     skirt = min(channel.sensor.skirt, skirt_of_psf(torch.tensor(psf)))
     channel = replace(channel, sensor=replace(channel.sensor, skirt=skirt))
-    if sample.overview is None or not (channel.illumination and channel.illumination.flickers):
+    lamp = channel.illumination
+    if sample.overview is None or lamp is None or (all(lamp.gains) and not lamp.flickers):
         return channel
-    lit = ~unlit_planes(sample.overview.planes[0])
-    return _with_illumination(channel, sample.overview, lit, even_bleaching, ripple_of_psf(psf))
+    lit = ~unlit_planes(sample.overview.planes[0], ripple := ripple_of_psf(psf))
+    return _with_illumination(channel, sample.overview, lit, even_bleaching, ripple)
 
 
 def _with_illumination(

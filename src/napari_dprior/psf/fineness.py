@@ -42,6 +42,7 @@ ALONG_Z = Way(np.eye(3, 1), (0,), "planes deep", 1.9)
 def refuse_if_too_wide(psf: Pixels, observed: Observation) -> None:
     """Raise if a kernel or a 3D PSF is much wider than the finest features of what it blurred."""
     noise = observed.noise.deviation(local_level(observed.values))
+    noise = noise.masked_fill(observed.measured == 0, np.nan)
     arrays = observed.values.cpu().numpy(), noise.cpu().numpy(), psf
     image, noise_of_voxels, psf = (np.array(array, ndmin=3) for array in arrays)
     for way in (ACROSS, ALONG_Z)[: 1 + (len(psf) > 1)]:
@@ -60,28 +61,31 @@ def compare_widths(
 ) -> tuple[float, float] | None:
     """Return the width of the finest bright features, and the PSF's, in voxels.
 
-    All three are ``(z, y, x)``, and `noise` is each voxel's deviation. A width is at half maximum,
-    in the direction in which it is least. None if the image has too few clear features.
+    All three are ``(z, y, x)``, and `noise` is each voxel's deviation, or NaN if it is missing. A
+    width is at half maximum, in the direction in which it is least. None if the image has too few
+    clear features.
     """
     own = _width_of_psf(psf, way)
     smooth = ndimage.uniform_filter(image, (1, 3, 3))
     # Grain that was enlarged or smoothed can be stronger than the noise model knows.
     grain = np.abs(image - ndimage.gaussian_filter(image, own / 5, axes=way.axes)) / noise
     # The flattest fifth shows it, which in Gaussian noise stays under a quarter of a deviation.
-    noise = noise * max(1, np.quantile(grain[:, ::2, ::2], 0.2) / 0.25)
+    noise = noise * max(1, np.nanquantile(grain[:, ::2, ::2], 0.2) / 0.25)
     dark, top = smooth.min(), smooth.max()
     crests = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > dark + _LEAST_HEIGHT * noise)
     relief = smooth - ndimage.uniform_filter(smooth, 2 * round(own) + 1, axes=way.axes)
     places = np.argwhere(crests)[np.argsort(-relief[crests])][:_MOST_PEAKS]
     offsets = np.linspace(0, _SURROUNDINGS[1] * own, _SAMPLES)
-    profiles = _profiles(image, places, offsets, way)
-    around = profiles[..., offsets > _SURROUNDINGS[0] * own].mean(-1).mean(-1)
+    # A feature that the border or padding cuts off only seems to be narrow.
+    profiles = _profiles(np.where(np.isnan(noise), np.nan, image), places, offsets, way, np.nan)
+    outer = np.ma.masked_invalid(profiles[..., offsets > _SURROUNDINGS[0] * own])
+    around = outer.mean(-1).filled(np.nan).mean(-1)
     peaks = image[*places.T][:, None]
     least = np.maximum(_LEAST_CONTRAST * (peaks - dark), _LEAST_RANGE * (top - dark))
     is_clear = peaks - around > np.maximum(least, _LEAST_HEIGHT * noise[*places.T][:, None])
     with np.errstate(all="ignore"):
         widths = _full_widths(profiles - around[..., None, None], offsets)
-    widths = np.where(is_clear, widths, np.inf).min(1)
+    widths = np.where(is_clear & np.isfinite(widths), widths, np.inf).min(1)
     widths = np.sort(widths[(widths > _LEAST_WIDTH) & np.isfinite(widths)])
     if len(widths) < _LEAST_PEAKS:
         return None
@@ -93,15 +97,15 @@ def _width_of_psf(psf: Pixels, way: Way) -> float:
     psf = np.pad(psf, 1)
     crests = (psf > 0.5 * psf.max()) & (psf == ndimage.maximum_filter(psf, 3))
     offsets = np.arange(0, max(psf.shape), 0.5)
-    profiles = _profiles(psf, np.argwhere(crests)[:_MOST_PEAKS], offsets, way)
+    profiles = _profiles(psf, np.argwhere(crests)[:_MOST_PEAKS], offsets, way, 0)
     return float(_full_widths(profiles, offsets).min())
 
 
-def _profiles(light: Pixels, places: Pixels, offsets: Pixels, way: Way) -> Pixels:
+def _profiles(light: Pixels, places: Pixels, offsets: Pixels, way: Way, outside: float) -> Pixels:
     """Return ``(places, angles, 2, offsets)``: the values along rays, which go both ways."""
     rays = way.directions[:, None, :, None, None] * np.multiply.outer([1, -1], offsets)
     points = places.T[:, :, None, None, None] + rays
-    return np.asarray(ndimage.map_coordinates(light, points, order=1, mode="nearest"))
+    return np.asarray(ndimage.map_coordinates(light, points, order=1, cval=outside))
 
 
 def _full_widths(profiles: Pixels, offsets: Pixels) -> Pixels:

@@ -18,11 +18,14 @@ from napari_dprior.array_types import Pixels
 from napari_dprior.sensor.observation import Observation
 
 # An unlit plane has under this share of its neighbour's light, and of its neighbour's pattern.
-_UNLIT = 0.04
+# Beside a longer run of steady planes, the second share is little enough.
+_UNLIT, _NEARLY_UNLIT = 0.04, 0.12
 # That neighbour has at least this share of the next plane's light, or the specimen is just ending.
 _STEADY = 0.6
 # With less of the strongest plane's pattern, the specimen has faded.
 _FADED = 0.25
+# Through a PSF of more ripple, a specimen can end from one plane to the next.
+_ABRUPT = 0.6
 # A plane with less of the brightest plane's light is too noisy to show its gain.
 _FAINT = 0.1
 # A plane that was lit less than this would be mostly noise once it is brightened.
@@ -94,7 +97,7 @@ class Illumination:
         return replace(observed.weighted(lit.float()), values=values[nearest.tolist()])
 
 
-def unlit_planes(cells: Pixels) -> NDArray[np.bool_]:
+def unlit_planes(cells: Pixels, ripple: float = 0.0) -> NDArray[np.bool_]:
     """Find the runs of blank or dark planes, at whose ends the light stops or starts at once."""
     unlit = np.asarray(~np.isfinite(cells).any((1, 2)))
     known = np.flatnonzero(~unlit)
@@ -111,8 +114,9 @@ def unlit_planes(cells: Pixels) -> NDArray[np.bool_]:
         is_even = spreads[start:stop].max() <= 2 * spreads[start if start else stop - 1]
         beside = max((spreads[n] for n in (start - 1, stop) if 0 <= n < count), default=0)
         # Beyond a sparse specimen the light fades by itself, so only a blank end plane is unlit.
-        is_end = (start == 0 or stop == count) and np.ptp(values[start:stop], axis=1).any()
-        if is_even and beside > _FADED * spreads.max() * is_end:
+        is_faded = (start == 0 or stop == count) and beside < _FADED * spreads.max()
+        is_blank = not np.ptp(values[start:stop], axis=1).any()
+        if is_even and beside and (is_blank or not (is_faded or ripple > _ABRUPT)):
             unlit[known[start:stop]] = True
     return unlit
 
@@ -122,12 +126,15 @@ def _is_cliff(values: Pixels, dark: int, beside: int, beyond: int) -> bool:
     pattern = values[beside] - values[beside].mean()
     if pattern.std() <= 2 * values[dark].std():
         return False
-    traces = {
-        n: pattern @ values[n] / (pattern @ pattern) for n in (dark, beyond) if 0 <= n < len(values)
-    }
-    steady = beyond not in traces or _STEADY < traces[beyond] < 1 / _STEADY
+    trace, *further = (
+        pattern @ values[n] / (pattern @ pattern)
+        for n in (dark, beyond, 2 * beyond - beside)
+        if 0 <= n < len(values)
+    )
+    steady = [_STEADY < share < 1 / _STEADY for share in further]
+    most = _NEARLY_UNLIT if steady == [True, True] else _UNLIT
     return bool(
-        steady and abs(traces[dark]) < _UNLIT and values[dark].mean() < values[beside].mean()
+        all(steady[:1]) and abs(trace) < most and values[dark].mean() < values[beside].mean()
     )
 
 

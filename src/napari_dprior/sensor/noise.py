@@ -107,6 +107,12 @@ class Noise:
             planes.new_tensor([self.colour]),
         )
 
+    def averaged(self, count: int) -> "Noise":
+        """Return the noise of the means of so many pixels."""
+        return replace(
+            self, base=self.base / count, shot=self.shot / count, typical=self.typical / count**0.5
+        )
+
     def scaled(self, gain: float) -> "Noise":
         """Return the noise of the same values times `gain`."""
         return replace(

@@ -37,6 +37,8 @@ _SURE = 3.0
 _LOST = 0.02
 # Where it left less than this, a restoration would mostly guess.
 _WEAK = 0.2
+# Where it left more than this, the noise counts as level.
+_LEVEL = 0.55
 # Interpolation lets the noise reach about this far, in cycles for each of the detector's pixels.
 _REACH_OF_INTERPOLATION = 0.69
 # In pixels: how far borders are mirrored, and how far undoing a filter widens a kernel.
@@ -78,6 +80,12 @@ class NoiseSpectrum:
         """How many pixels along a side hold as much as one of the detector's."""
         kept = np.argwhere(self.shares > 1.5 * _LOST).max() + 0.5
         return max(1, int(_REACH_OF_INTERPOLATION * 2 * (len(self.shares) - 1) / kept))
+
+    @property
+    def is_enlarged(self) -> bool:
+        """Whether the noise is level and then ends, as after interpolation but not smoothing."""
+        third = round((len(self.shares) - 1) / 3)
+        return self.enlargement > 2 or (self.enlargement == 2 and self.shares[0, third] > _LEVEL)
 
     @property
     def step(self) -> int:

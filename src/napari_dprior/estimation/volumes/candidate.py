@@ -1,7 +1,7 @@
 """A PSF that may have blurred a stack."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from napari_dprior.array_types import Index
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.parameters import Parameter
+from napari_dprior.psf.resampling import rebinned
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,14 @@ class Candidate:
     @property
     def varies_with_depth(self) -> bool:
         return isinstance(self.blur, Model) and self.blur.microscope.varies_with_depth
+
+    def finer(self, factor: int) -> "Candidate":
+        """Return the same blur for so many times the rows and columns."""
+        if not isinstance(self.blur, Model):
+            psf = rebinned(rebinned(self.blur.double().numpy(), 1, factor), 2, factor)
+            return replace(self, blur=torch.from_numpy(psf).float())
+        lens = replace(self.blur.microscope, cutoff=self.blur.microscope.cutoff / factor)
+        return replace(self, blur=replace(self.blur, microscope=lens))
 
     def psfs(self, frame: Index, offsets: Sequence[float]) -> Tensor:
         """Return the PSFs at so many planes after the crop's middle. A free one keeps its frame."""

@@ -14,17 +14,21 @@ from napari_dprior.estimation.volumes import findings
 from napari_dprior.estimation.volumes.candidate import Candidate, Model
 from napari_dprior.estimation.volumes.proposers import Clues, proposed
 from napari_dprior.estimation.volumes.search import Search
-from napari_dprior.estimation.volumes.spectral_fit import fit_spectrum
+from napari_dprior.estimation.volumes.spectral_fit import fit_spectrum, stated_cutoffs
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.optics import Optics
 from napari_dprior.psf import boxes, theory, zernike
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.widths import widths
+from napari_dprior.restoration.binning import binned_observation
 from napari_dprior.result import PsfByDepth
+from napari_dprior.sensor.calibration import ChannelCalibration
 
 # Each further PSF costs time, so there is one for about this many planes, and an odd number.
 _PLANES_APART, _MOST_DEPTHS = 20, 7
+# In cycles a pixel: a cut-off at a quarter of what the pixels could hold.
+_OVERSAMPLED, _LEAST_BINNED_SIDE = 0.125, 128
 
 
 def estimate_psf(
@@ -40,8 +44,14 @@ def estimate_psf(
     options, optics = conditions.options, conditions.optics or Optics()
     first_plane = sample.crop_origin[0] - sample.crop[0].start
     observed = channel.observe(channel.to_unit(voxels, networks.device), first_plane)
-    crop = observed.cropped(lambda values: values[sample.crop])
-    middle = sample.crop_origin[0] + (len(crop.values) - 1) / 2
+    middle = sample.crop_origin[0] + (sample.crop[0].stop - sample.crop[0].start - 1) / 2
+    if is_binned := _is_oversampled(channel, optics, voxels.shape):
+        # Half as many rows and columns hold all of it, so the crop can take in the whole sample.
+        observed, voxels = binned_observation(observed), voxels[:, ::2, ::2]
+        crop = observed = replace(observed, noise=observed.noise.averaged(4))
+        optics = replace(optics, pixel_size=optics.pixel_size and 2 * optics.pixel_size)
+    else:
+        crop = observed.cropped(lambda values: values[sample.crop])
     spectrum = fit_spectrum(observed, optics, monitor.check)
     candidates = proposed(Clues(voxels, optics, spectrum, (middle, conditions.shape[0] - middle)))
     # Spots that repeat one lopsided shape show a blur, whatever the spectrum says.
@@ -56,13 +66,19 @@ def estimate_psf(
     if objection and not options.force:
         return Estimate(objection)
     best = search.best(leaders, monitor.span(0.4, 1)).candidate
-    estimate = _estimate(best, conditions, middle)
+    estimate = _estimate(best.finer(2) if is_binned else best, conditions, middle)
     assert estimate.kernel is not None
     monitor.report(1, estimate.kernel)
     if objection := objection or findings.too_slight(estimate.kernel):
         forced = replace(estimate, verdict=objection.forced(estimate.blur))
         return forced if options.force else Estimate(objection)
     return estimate
+
+
+def _is_oversampled(channel: ChannelCalibration, optics: Optics, shape: Index) -> bool:
+    spectrum, cutoff = channel.sensor.spectrum, stated_cutoffs(optics)[0] or 1
+    is_enlarged = spectrum is not None and spectrum.is_enlarged
+    return min(shape[1:]) >= _LEAST_BINNED_SIDE and (is_enlarged or cutoff < _OVERSAMPLED)
 
 
 def depth_planes(depth: int) -> tuple[float, ...]:
