@@ -4,6 +4,7 @@ import re
 import tempfile
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,8 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from schemas import validate
 
-from napari_dprior.formats import limits, reading, tiff_makers
-from napari_dprior.formats.picture import Channel, Lens
+from napari_dprior.formats import limits, objectives, ome_xml, reading, tiff_makers, tiff_writing
+from napari_dprior.formats.picture import Channel, Lens, Picture, plain_axes
 
 STACK = np.arange(6 * 20 * 24, dtype=np.uint16).reshape(6, 20, 24) + 1
 STORED = Path(__file__).parents[1] / "stored"
@@ -184,3 +185,23 @@ def test_two_channels_on_the_last_axis_are_two_planes(through, tmp_path):
 def test_stored_images_of_each_version_open_whole(version, lens, channel):
     picture = reading.read(STORED / f"image_v{version}.ome.tif")
     assert (picture.lens, picture.channels, picture.pixel_size) == (lens, (channel,), (0.1, 0.1))
+
+
+def test_omes_medium_is_the_immersion_unless_another_is_named():
+    from ome_types import model
+
+    objective = model.Objective(id="Objective:0", lens_na=0.8, immersion="Multi")
+    settings = model.ObjectiveSettings(id=objective.id, medium="Glycerol")
+    image = SimpleNamespace(objective_settings=settings, instrument_ref=None)
+    ome = model.OME(instruments=[model.Instrument(objectives=[objective])])
+    assert ome_xml.lens_of(ome, image) == Lens(0.8, 1.47)
+
+
+def test_a_specimens_medium_that_we_wrote_does_not_become_the_immersion(tmp_path):
+    picture = Picture(STACK[0], plain_axes("YX"), lens=Lens(0.8, sample_index=1.34))
+    tiff_writing.write(tmp_path / "a.ome.tif", picture)
+    assert reading.read(tmp_path / "a.ome.tif").lens == picture.lens
+
+
+def test_with_a_collar_is_not_water():
+    assert objectives.named_lens("40X/0.60, w/Corr. Collar").refractive_index is None

@@ -100,3 +100,10 @@ def test_a_psf_with_far_too_fine_a_z_step_is_refused():
     psf = ndimage.zoom(scenes.psf_3d(), (3, 1, 1), order=1)
     with pytest.raises(ValueError, match="planes deep"):
         deconvolve(scenes.z_stack()[0], psf, z_axis=0)
+
+
+def test_hot_pixels_that_were_interpolated_refute_no_psf():
+    image = scenes.counted(scenes.cells(), psf := scenes.lens(0.2), 300)[0].astype(float)
+    image[10::25, 10::25] += 600
+    shifted = ndimage.shift(image, 0.5, order=1, mode="nearest")
+    assert np.isfinite(deconvolve(shifted, psf)).all()

@@ -119,8 +119,16 @@ def save_kernel(
     axes = checked_axes(axes, values.shape) if axes else "YX" if values.ndim == 2 else None
     steps = (pixel_size, pixel_size) if pixel_size else None
     with drafts.drafted(path) as (draft,):
-        held = Kernel(values, axes, steps, z_step, depths=depths_of(by_depth))
-        tiff_writing.write(draft, picture_of(held))
+        picture = picture_of(Kernel(values, axes, steps, z_step, depths=depths_of(by_depth)))
+        # In this order only OME could hold them, which Fiji does not look for under a plain ".tif".
+        if (
+            picture.letters.endswith("CZYX")
+            and "Q" not in picture.letters
+            and ".ome." not in path.name
+        ):
+            tiff_writing.write_for_imagej(draft, picture)
+        else:
+            tiff_writing.write(draft, picture)
 
 
 def picture_of(kernel: Kernel) -> Picture:

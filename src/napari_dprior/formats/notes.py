@@ -69,10 +69,7 @@ def completed(picture: Picture, notes: Any, order: list[int] | None = None) -> P
         array=turned.array.reshape(shape),
         axes=tuple(axes),
         channels=tuple(channels) or picture.channels,
-        # OME names the medium of the specimen, and has no place for its exact index.
-        lens=_filled(
-            replace(picture.lens, sample_index=None) if lens.sample_index else picture.lens, lens
-        ),
+        lens=_lens(picture.lens, lens),
         samples=replace(picture.samples, rgb=described["rgb"], alpha=described["alpha"]),
         name=described["name"],
         native=picture.native | {key: described[key] for key in ("layer",) if described[key]},
@@ -99,6 +96,14 @@ def _channel(theirs: Channel, ours: Channel, lens: Lens) -> Channel:
     modality = None if theirs.modality == lens.modality else theirs.modality
     pinhole = None if ours.pinhole_size == theirs.pinhole_size else theirs.pinhole
     return _filled(replace(theirs, modality=modality, pinhole=pinhole), ours)
+
+
+def _lens(theirs: Lens, ours: Lens) -> Lens:
+    """OME names the specimen's medium with no exact index, and where it may pass for immersion."""
+    if ours.sample_index:
+        theirs = replace(theirs, sample_index=None)
+        theirs = theirs if ours.refractive_index else replace(theirs, refractive_index=None)
+    return _filled(theirs, ours)
 
 
 def _filled(theirs: Part, ours: Part) -> Part:

@@ -14,7 +14,7 @@ _MEDIUM_WORDS = {
     "sil|silicone|silicon oil": _SILICONE,
     "oil": MEDIA["Oil"],
     "glyc|glycerol|glycerine?": MEDIA["Glycerol"],
-    "w|wi|water|waterdipping": MEDIA["Water"],
+    "w(?!/)|wi|water|waterdipping": MEDIA["Water"],
     "air|dry": MEDIA["Air"],
 }
 _MODALITY_WORDS = {

@@ -150,7 +150,8 @@ def lens_of(ome: Any, image: Any) -> Lens:
     objective = named[0] if len(named) == 1 else None
     immersion = objectives.index_of(objective and objective.immersion and objective.immersion.value)
     medium = objectives.index_of(settings and settings.medium and settings.medium.value)
-    medium = medium if immersion and medium != immersion else None
+    # The schema means the immersion. Beside another immersion, programs mean the specimen's medium.
+    immersion, medium = immersion or medium, medium if immersion and medium != immersion else None
     # The schema means the immersion's index, and some programs give that of the medium.
     if index := positive(settings and settings.refractive_index):
         if medium and immersion and abs(index - medium) < abs(index - immersion):

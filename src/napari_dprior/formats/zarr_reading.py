@@ -12,7 +12,7 @@ from typing import Any
 import zarr
 
 from napari_dprior.arrays.stack import MIN_SIDE, as_array
-from napari_dprior.formats import limits, notes, ome_xml
+from napari_dprior.formats import limits, notes, ome_xml, provenance
 from napari_dprior.formats.entry import Entry, FormatError, IncompleteError, NoImageError
 from napari_dprior.formats.open_file import ChangedError, stamp
 from napari_dprior.formats.picture import Axis, Channel, Picture, Samples, meaning_of, positive
@@ -191,7 +191,8 @@ def _multiscale(group: Any, path: Path, scales: dict[str, Any]) -> Picture:
         unit = axis.get("unit") or ""
         step_given = positive(step) if unit or step != 1 else None
         axes.append(Axis(letter, step_given, unit, origin, axis["name"]))
-    return Picture(array, tuple(axes), name=str(scales.get("name") or ""))
+    name = str(scales.get("name") or "")
+    return Picture(array, tuple(axes), name=name, deconvolved_by=provenance.program_in(name))
 
 
 def _letters(axes: list[dict[str, Any]]) -> str:

@@ -111,7 +111,11 @@ class Planner:
         channel = seen_through(channel, psf, self.sample, self.options.even_bleaching)
         observed = channel.observe(channel.to_unit(crop[number], device), first)
         each = kernel.psfs if isinstance(kernel, PsfByDepth) else [psf]
-        refuse_if_too_wide(max(each, key=np.max), observed)  # The sharpest decides.
+        spectrum = channel.sensor.spectrum
+        # The sharpest PSF decides. Interpolation has shared each hot pixel between two.
+        refuse_if_too_wide(
+            max(each, key=np.max), observed, 2 * spectrum.enlargement if spectrum else 1
+        )
         return psf.ndim == 3 and fits_better_mirrored(observed, torch.tensor(psf), self.monitor)
 
     def _for_plane(

@@ -15,7 +15,7 @@ _LEAST_HEIGHT = 10.0
 # Of a feature's height above the darkest level, and of the image's range. A faint ripple can be
 # finer than the PSF.
 _LEAST_CONTRAST, _LEAST_RANGE = 0.4, 0.1
-# In pixels. Anything finer may be a hot pixel.
+# In widths of a hot pixel.
 _LEAST_WIDTH = 1.2
 # In widths of the PSF: where a feature's surroundings begin and end.
 _SURROUNDINGS = (0.7, 1.5)
@@ -39,14 +39,17 @@ ACROSS = Way(np.stack([0 * _ANGLES, np.sin(_ANGLES), np.cos(_ANGLES)]), (1, 2), 
 ALONG_Z = Way(np.eye(3, 1), (0,), "planes deep", 1.9)
 
 
-def refuse_if_too_wide(psf: Pixels, observed: Observation) -> None:
-    """Raise if a kernel or a 3D PSF is much wider than the finest features of what it blurred."""
+def refuse_if_too_wide(psf: Pixels, observed: Observation, hot_pixel: float) -> None:
+    """Raise if a kernel or a 3D PSF is much wider than the finest features of what it blurred.
+
+    `hot_pixel` is the width that one has in this image. Features about that fine do not count.
+    """
     noise = observed.noise.deviation(local_level(observed.values))
     noise = noise.masked_fill(observed.measured == 0, np.nan)
     arrays = observed.values.cpu().numpy(), noise.cpu().numpy(), psf
     image, noise_of_voxels, psf = (np.array(array, ndmin=3) for array in arrays)
     for way in (ACROSS, ALONG_Z)[: 1 + (len(psf) > 1)]:
-        widths = compare_widths(image, noise_of_voxels, psf, way)
+        widths = compare_widths(image, noise_of_voxels, psf, way, _LEAST_WIDTH * hot_pixel)
         if widths and widths[1] > way.too_wide * widths[0]:
             raise ValueError(
                 f"The kernel (PSF) is {widths[1]:.1f} {way.words} at half maximum, and the image's "
@@ -57,7 +60,7 @@ def refuse_if_too_wide(psf: Pixels, observed: Observation) -> None:
 
 
 def compare_widths(
-    image: Pixels, noise: Pixels, psf: Pixels, way: Way
+    image: Pixels, noise: Pixels, psf: Pixels, way: Way, finest: float
 ) -> tuple[float, float] | None:
     """Return the width of the finest bright features, and the PSF's, in voxels.
 
@@ -86,7 +89,7 @@ def compare_widths(
     with np.errstate(all="ignore"):
         widths = _full_widths(profiles - around[..., None, None], offsets)
     widths = np.where(is_clear & np.isfinite(widths), widths, np.inf).min(1)
-    widths = np.sort(widths[(widths > _LEAST_WIDTH) & np.isfinite(widths)])
+    widths = np.sort(widths[(widths > finest) & np.isfinite(widths)])
     if len(widths) < _LEAST_PEAKS:
         return None
     return float(widths[max(_LEAST_PEAKS - 2, len(widths) // 4)]), own

@@ -98,10 +98,14 @@ def ask_for_path(widget: JobWidget, title: str, name: str, filters: dict[str, st
     text, chosen = QFileDialog.getSaveFileName(
         widget.native, title, stem + suffixes[0], ";;".join(filters)
     )
-    if not text or Path(text).suffix:
+    suffix = filters.get(chosen, suffixes[0])
+    # Fiji would open an OME-TIFF flat under a plain ".tif".
+    if suffix == ".ome.tif" and text.endswith(".tif") and not text.endswith(suffix):
+        text = text.removesuffix(".tif")
+    elif not text or Path(text).suffix:
         return Path(text) if text else None
-    if (path := Path(text + filters.get(chosen, suffixes[0]))).exists():
-        raise ValueError(f"{path} exists. Choose another name, or type it with its suffix.")
+    if (path := Path(text + suffix)).exists():
+        raise ValueError(f"{path} exists. Choose another name, or type it with its whole suffix.")
     return path
 
 

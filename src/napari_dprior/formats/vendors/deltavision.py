@@ -79,7 +79,9 @@ def images(path: Path) -> Images:
 
 
 def _lens(header: Any) -> Lens:
-    try:
-        return objectives.named_lens(header.lens)
-    except KeyError:  # The library's table lacks this objective.
-        return Lens()
+    from mrc.lenses import D
+
+    listed = D.get(header.lens_num, {})
+    lens = objectives.named_lens(listed.get("name"))
+    index = objectives.index_of(listed.get("immersion"))
+    return replace(lens, refractive_index=lens.refractive_index or index)
