@@ -138,3 +138,13 @@ def test_an_enlarged_stack_gets_a_psf_in_its_own_voxels():
     np.testing.assert_allclose(found.psf_widths, true, rtol=0.15)
     assert found.optics["pixel_size"] == 0.04
     assert scenes.volume_gain(found.latent, stack, sharp) > 4
+
+
+@pytest.mark.slow
+def test_a_smoothed_stack_gains_as_much_from_its_optics_as_the_raw_one():
+    stack, sharp = scenes.z_stack(side=64)
+    smooth = ndimage.gaussian_filter(np.float64(stack), (0, 0.7, 0.7))
+    raw, found = (deblur(one, z_axis=0, optics=scenes.OPTICS) for one in (stack, smooth))
+    assert found.repairs["filtered"]
+    gains = [scenes.volume_gain(one.latent, stack, sharp) for one in (raw, found)]
+    assert gains[1] > gains[0] - 1.5

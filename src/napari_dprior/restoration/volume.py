@@ -70,6 +70,8 @@ class VolumeDeconvolver:
             gain * specimen[blur.inside] + background,
             blur.forward(specimen) + background,
         )
+        if (spectrum := self.channel.sensor.spectrum) and self.kernel_error:
+            latent = spectrum.confined(latent)
         latent.clamp_(min=observed.floor)
         if (illumination := self.channel.illumination) is not None:
             gains, black = illumination.at(origin[0], block), observed.noise.black

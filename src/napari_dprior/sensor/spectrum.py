@@ -33,10 +33,12 @@ from napari_dprior.sensor.noise import NOISE_FLOOR
 # Log-odds. A raw image must keep its result, so a doubtful one counts as raw. A mistake costs more
 # the more it undoes, so this much is needed for each factor of e that the noise has lost.
 _SURE = 3.0
+# The costly mistakes are print and grain in photographs, which a z-stack does not hold.
+_SURE_OF_A_STACK = 2.0
 # Where the filter left less of the noise than this share, it is not undone.
 _LOST = 0.02
-# Where it left less than this, a restoration would mostly guess.
-_WEAK = 0.2
+# Where it left less than this, a restoration would mostly guess. A volume's has more to go on.
+_WEAK_IN_A_PLANE, _WEAK_IN_A_VOLUME = 0.2, 0.06
 # Where it left more than this, the noise counts as level.
 _LEVEL = 0.55
 # Interpolation lets the noise reach about this far, in cycles for each of the detector's pixels.
@@ -70,7 +72,10 @@ class NoiseSpectrum:
         logs, logit = Networks(plane.device).noise_meter(features[None])
         powers = logs[0].exp().cpu().numpy()
         variance = float(powers[0, 0])
-        needed = _SURE * max(1, math.log(variance / powers.mean()))
+        is_stack = plane.numel() > math.prod(plane.shape[-2:])
+        needed = (
+            _SURE_OF_A_STACK if is_stack else _SURE * max(1, math.log(variance / powers.mean()))
+        )
         if logit.item() < needed or variance < NOISE_FLOOR**2:
             return None
         return cls(powers / variance, variance)
@@ -108,7 +113,8 @@ class NoiseSpectrum:
 
     def confined(self, image: Tensor) -> Tensor:
         """Fade the frequencies that the filter left too weak to restore with a rough kernel."""
-        return self._applied(image, lambda shares: (1 + _WEAK) * shares / (shares + _WEAK))
+        weak = _WEAK_IN_A_VOLUME if image.ndim == 3 else _WEAK_IN_A_PLANE
+        return self._applied(image, lambda shares: (1 + weak) * shares / (shares + weak))
 
     def lost_noise(self, like: Tensor) -> Tensor:
         """Return what makes a `whitened` image's noise white again, for a deviation of 1."""
