@@ -405,11 +405,11 @@ def require_torch() -> None:
 
 @contextlib.contextmanager
 def torch_loaded() -> Iterator[None]:
-    """Modules that are imported inside this may make tensors, which must be float32."""
+    """Modules that are imported inside this may make tensors, which must be float32 on the CPU."""
     require_torch()
     from napari_dprior.arrays import devices
 
-    with devices.single_precision():
+    with devices.plain_defaults():
         yield
 
 

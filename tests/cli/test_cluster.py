@@ -164,7 +164,30 @@ def test_progress_rises_and_a_cancel_leaves_no_part_behind(address, scans, tmp_p
 def test_what_is_missing_is_named(scans, run, monkeypatch):
     assert run("scans", "out", "--scheduler", "scheduler.json") == 2
     assert "No dask scheduler answers at scheduler.json" in run.text
+    assert run("scans", "out", "--scheduler", "tls://127.0.0.1:1") == 2
+    assert "needs a key" in run.text
     monkeypatch.delitem(sys.modules, cluster.__name__)
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert run("scans", "out", "--scheduler", "scheduler.json") == 2
-    assert "pip install 'napari-dprior[cluster]'" in run.text
+    assert 'pip install "napari-dprior[cluster]"' in run.text
+
+
+def test_the_loss_of_the_last_worker_is_said(scans, tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=1, **options) as few:
+
+        class Leaving(Listener):
+            cancel, said = threading.Event(), []
+
+            def progress(self, done, files):
+                few.scale(0)
+
+            def say(self, line):
+                self.said.append(line)
+                self.cancel.set()
+
+        with pytest.raises(CancelledError):
+            Batch(tmp_path / "out", Protocol(), False, Leaving(), few.scheduler_address).run(
+                [scans]
+            )
+    assert "waiting for a worker to join" in Leaving.said[0]

@@ -191,3 +191,10 @@ def test_the_widget_keeps_the_modality_of_each_channel(viewer, dock, press, tmp_
     used = [viewer.layers[f"a {n} deblurred"].metadata["dprior"]["options"] for n in range(2)]
     assert [options["optics"]["modality"] for options in used] == ["widefield", "spinning-disc"]
     assert used[1]["optics"]["pinhole"] == pytest.approx(0.5 / (1.22 * 0.52 / 1.4))
+
+
+def test_only_a_plain_nikon_stand_counts_as_widefield(tmp_path, monkeypatch):
+    flags, sizes = ("camera", "iSIM", "brightfield"), {"C": 3, "Y": 20, "X": 22}
+    frame = np.zeros(tuple(sizes.values()), np.uint8)
+    stand_in_for_nd2(monkeypatch, tmp_path / "a.nd2", {0: frame}, sizes, flags)
+    assert [one.modality for one in read(tmp_path / "a.nd2").channels] == ["widefield", None, None]

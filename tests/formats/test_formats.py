@@ -165,3 +165,13 @@ def test_storing_lays_out_the_graph_once_whatever_the_number_of_planes(monkeypat
     block_writing.store(da.ones(target.shape, chunks=(1, 2, 2)) + 1, target, lambda _: None)
     assert (target == 2).all()
     assert next(calls) == 1
+
+
+def test_an_ome_zarr_whose_axes_are_listed_elsewhere_is_not_guessed_at(tmp_path):
+    zarr_writing.write(tmp_path / "a.zarr", Picture(STACK, tuple(map(Axis, "CYX"))))
+    group = zarr.open_group(tmp_path / "a.zarr", mode="a")
+    (scales,) = group.attrs["ome"]["multiscales"]
+    scales["coordinateSystems"] = [{"name": "physical", "axes": scales.pop("axes")}]
+    group.attrs["ome"] = {"version": "0.6", "multiscales": [scales]}
+    with pytest.raises(ValueError, match=r"OME-Zarr 0\.6.*version 0\.4 or 0\.5"):
+        reading.read(tmp_path / "a.zarr")

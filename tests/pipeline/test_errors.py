@@ -101,13 +101,14 @@ def test_a_failed_torch_import_names_a_remedy(monkeypatch):
 
 
 @pytest.mark.slow
-def test_torchs_default_dtype_neither_matters_nor_changes():
+def test_torchs_defaults_neither_matter_nor_change():
     script = """
 import scenes, torch
 torch.set_default_dtype(torch.float64)
+torch.set_default_device("meta")
 from napari_dprior import deblur
-assert deblur(scenes.shaken(96)).verdict == "deblurred"
-assert torch.get_default_dtype() == torch.float64
+assert deblur(scenes.shaken(96), device="cpu").verdict == "deblurred"
+assert (torch.get_default_dtype(), torch.get_default_device().type) == (torch.float64, "meta")
 """
     subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[1], check=True)
 

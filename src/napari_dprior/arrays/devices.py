@@ -71,13 +71,15 @@ def _gate(width: int) -> threading.Semaphore:
 
 
 @contextlib.contextmanager
-def single_precision() -> Iterator[None]:
-    """Make float32 torch's default until the last run ends, whatever the user has set."""
+def plain_defaults() -> Iterator[None]:
+    """Make float32 and the CPU torch's defaults for a run, whatever the user has set."""
     with _LOCK:
         _DEFAULTS.append(torch.get_default_dtype())
         torch.set_default_dtype(torch.float32)
     try:
-        yield
+        # A default device slows every call of torch, so one is set only to undo the user's.
+        with contextlib.nullcontext() if torch.get_default_device() == CPU else CPU:
+            yield
     finally:
         with _LOCK:
             torch.set_default_dtype(_DEFAULTS.pop())
@@ -87,7 +89,7 @@ def run_on(name: str, work: Callable[[torch.device], Outcome]) -> Outcome:
     """Do `work` on the named device, or on the CPU if that fails."""
     device = resolve(name)
     _keep_freed_memory()
-    with torch.inference_mode(False), torch.no_grad(), single_precision():
+    with torch.inference_mode(False), torch.no_grad(), plain_defaults():
         if device.type != "cpu":
             try:
                 with _lock_of(device):

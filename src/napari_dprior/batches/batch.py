@@ -1,11 +1,11 @@
 """A batch: each image in turn, going on past those that fail."""
 
 import contextlib
-import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from napari_dprior import drafts
 from napari_dprior.batches import outputs, reruns, summary
 from napari_dprior.batches.listening import Listener
 from napari_dprior.batches.runners import Here, Runner
@@ -53,7 +53,7 @@ class Batch:
             from napari_dprior.batches.cluster import OnCluster
         except ModuleNotFoundError as error:
             raise ImportError(
-                f"--scheduler needs {error.name}. Run: pip install 'napari-dprior[cluster]'"
+                f'--scheduler needs {error.name}. Run: pip install "napari-dprior[cluster]"'
             ) from error
         return OnCluster(self.scheduler, work, table, self.listener, files)
 
@@ -85,7 +85,9 @@ class Batch:
 def _check_writable(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        # On Windows, `tempfile` tries a denied folder again without end.
+        with drafts.scratch(folder / "dprior") as probe:
+            probe.touch()
     except OSError as error:
         raise ValueError(
             f"Results cannot be written to {folder} ({error.strerror}). Choose another folder."

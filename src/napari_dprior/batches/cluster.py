@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import dask
 import distributed
 
 from napari_dprior.batches import remote_work
@@ -47,8 +48,8 @@ class OnCluster:
         self._topic = f"dprior-{secrets.token_hex(8)}"
         self._address, self._client = address, _connected(address)
         self._client.subscribe_topic(self._topic, lambda event: self._messages.put(event[1]))
-        if not self._workers():
-            listener.say(f"dprior: waiting for a worker to join {address}")
+        self._had_workers = True
+        self._workers()
 
     def reach(self, number: int) -> None:
         self._number = self._begun = number
@@ -66,6 +67,7 @@ class OnCluster:
 
     def finish(self) -> None:
         while self._running:
+            self._workers()
             self._wait()
 
     def close(self) -> None:
@@ -82,7 +84,14 @@ class OnCluster:
                     time.sleep(_POLL)
 
     def _workers(self) -> int:
-        return len(self._client.nthreads()) if self._client.status == "running" else 0
+        """Count them, and say so whenever none is left, as when their jobs run out of time."""
+        if self._client.status != "running":
+            return 0
+        count = len(self._client.nthreads())
+        if self._had_workers and not count:
+            self._listener.say(f"dprior: waiting for a worker to join {self._address}")
+        self._had_workers = count > 0
+        return count
 
     def _wait(self) -> None:
         time.sleep(_POLL)
@@ -130,6 +139,11 @@ class _LostError(CancelledError, ConnectionError):
 
 
 def _connected(address: str) -> Any:
+    if address.startswith("tls://") and not dask.config.get("distributed.comm.tls.client.cert"):
+        raise ValueError(
+            f"The scheduler at {address} needs a key. Name it in dask's configuration, under "
+            "distributed.comm.tls."
+        )
     place = {"scheduler_file" if address.endswith(".json") else "address": address}
     try:
         if "scheduler_file" in place:

@@ -129,7 +129,14 @@ def _picture(store: Path, inside: tuple[str, ...], node: Any) -> Picture:
         picture = _bare(node, path)
     else:
         attributes = node.attrs.get("ome", node.attrs)
-        picture = _multiscale(node, path, attributes["multiscales"][0])
+        scales = attributes["multiscales"][0]
+        version = str(attributes.get("version") or scales.get("version") or "0.1")
+        if "axes" not in scales and version not in ("0.1", "0.2"):  # These two had fixed axes.
+            raise FormatError(
+                f"It is OME-Zarr {version}, and lists no axes where versions up to 0.5 do. "
+                "Export it as version 0.4 or 0.5."
+            )
+        picture = _multiscale(node, path, scales)
         if omero := attributes.get("omero"):
             channels = tuple(map(_channel, omero.get("channels", ())))
             native["omero"] = omero

@@ -24,7 +24,7 @@ def entries(path: Path) -> Iterator[Entry]:
     if importlib.util.find_spec(package) is None:
         raise FormatError(
             f"Reading {path.suffix} files needs the package {package}. Install the extra: "
-            "pip install 'napari-dprior[microscopes]'"
+            'pip install "napari-dprior[microscopes]"'
         )
     found = images(path)
     limits.check_series(len(found))

@@ -13,6 +13,18 @@ from napari_dprior.formats.open_file import OpenFile
 from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, even_step, positive
 from napari_dprior.formats.vendors.common import Images, measured_axis, picture_of
 
+# Plain widefield has no flag of its own. These have a PSF that none of our models describes.
+_NOT_WIDEFIELD = {
+    "iSIM",
+    "RCM",
+    "SIM",
+    "sora",
+    "liveSR",
+    "brightfield",
+    "phaseContrast",
+    "diContrast",
+    "transmitDetector",
+}
 _IN_A_FRAME = ("C", "Y", "X", "S")
 _POSITION = "P"
 
@@ -84,7 +96,7 @@ def _axes(reader: Any, listed: list[Any], position: int) -> dict[str, Axis]:
     axes, voxel = {key: Axis(key) for key in "CS"}, reader.voxel_size()
     for number, key in enumerate("XYZ"):
         # The library says 1 µm for a step that was not calibrated.
-        is_known = all(one.volume.axesCalibrated[number] for one in listed)
+        is_known = bool(listed) and all(one.volume.axesCalibrated[number] for one in listed)
         step = getattr(voxel, key.lower()) if is_known else None
         if key == "Z" and not is_known and "ZStackLoop" in loops:
             step = loops["ZStackLoop"].stepUm
@@ -107,7 +119,9 @@ def _lens(scope: Any) -> Lens:
 def _channel(channel: Any, scope: Any) -> Channel:
     emission, excitation = map(positive, (channel.emissionLambdaNm, channel.excitationLambdaNm))
     lens, size = _lens(scope), positive(scope.pinholeDiameterUm)
-    modality = objectives.modality_of(scope.modalityFlags, excitation, emission) or "widefield"
+    modality = objectives.modality_of(scope.modalityFlags, excitation, emission)
+    if modality is None and _NOT_WIDEFIELD.isdisjoint(scope.modalityFlags):
+        modality = "widefield"
     # A disc sits behind the stand's second magnifier, whereas a scanner zooms with its mirrors.
     zoom = positive(scope.zoomMagnification) if modality == "spinning-disc" else None
     magnification = lens.magnification and lens.magnification * (zoom or 1)
