@@ -105,7 +105,8 @@ def test_a_composite_keeps_its_look_with_channels_replaced(
     for number, source in enumerate(sources):
         expected = viewer.layers[f"{source.name} deblurred"] if number in chosen else source
         assert shows(canvas(source)[..., number], expected.data / expected.contrast_limits[1])
-    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "r"), ""))
+    typed = tmp_path / ("r" if len(chosen) > 1 else "r.tif")
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(typed), ""))
     widget.outcome.save_button.native.click()
     finish(widget)
     for layer, number in zip(

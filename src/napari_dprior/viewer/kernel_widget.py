@@ -229,9 +229,11 @@ class KernelWidget(JobWidget):
         from napari_dprior.viewer import writer
 
         picture = writer.kernel_picture(layer.as_layer_data_tuple())
-        suffix = tiff_writing.suffix_for(picture)
+        # As `save_kernel` does, write a plain TIFF wherever ImageJ's kind holds the axes.
+        plain = replace(picture, flavour="imagej") if picture.flavour == "ome" else picture
+        suffix = tiff_writing.suffix_for(plain)
         if path := ask_for_path(self, "Save kernel", layer.name, {f"TIFF (*{suffix})": suffix}):
-            writer.write_picture(path, picture)
+            writer.write_picture(path, picture if ".ome." in path.name else plain)
             self._files[str(layer.unique_id)] = path
             self.announce("The kernel is saved.")
         return path
