@@ -14,7 +14,7 @@ from typing import Any
 import filelock
 
 _TOKEN_BYTES = 4
-_STORE_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
+STORE_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 _LEFT_BY_FILE_BROWSERS = (".DS_Store", "Thumbs.db", "desktop.ini")
 _FREE_SPACE = "Free some space, or choose a folder on another disk"
 _FREE_IT = "Close any program that has it open, or check the permissions"
@@ -75,7 +75,7 @@ def check_replaceable(path: Path, *, by_store: bool = False) -> None:
         if not path.is_file():
             what = "a folder" if path.is_dir() else "no ordinary file"
             raise ValueError(f"{path} is {what}. Give the name of a file.")
-    elif not any((path / name).is_file() for name in _STORE_METADATA):
+    elif not any((path / name).is_file() for name in STORE_METADATA):
         what = "a folder" if path.is_dir() else "a file"
         raise ValueError(f"{path} is {what}, and no zarr store. Choose another name.")
     elif others := _besides_the_image(path):
@@ -95,7 +95,7 @@ def _besides_the_image(store: Path) -> list[str]:
         described: Any = node.attrs.get("ome", node.attrs)
         images = described.get("multiscales", [])[:1]
         own = "|".join(re.escape(level["path"]) for image in images for level in image["datasets"])
-    names = {child.name for child in store.iterdir()} - {*_STORE_METADATA, *_LEFT_BY_FILE_BROWSERS}
+    names = {child.name for child in store.iterdir()} - {*STORE_METADATA, *_LEFT_BY_FILE_BROWSERS}
     return sorted(name for name in names if not re.fullmatch(own, name))
 
 

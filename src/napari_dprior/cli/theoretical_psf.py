@@ -41,7 +41,7 @@ def write(
     first = optics.Optics(**channels[0])
     lines = (
         f"Wrote {path}, a {theory.modalities(first)[0]} PSF of shape {psf.shape}.",
-        theory.assumptions(first).replace("the refractive_index", "--refractive-index"),
+        theory.assumptions(first, "--refractive-index"),
         "Use it with 'dprior deblur --3d --kernel'.",
     )
     return " ".join(filter(None, lines))

@@ -12,13 +12,13 @@ from typing import Any
 import zarr
 
 from napari_dprior.arrays.stack import MIN_SIDE, as_array
+from napari_dprior.drafts import STORE_METADATA
 from napari_dprior.formats import limits, notes, ome_xml, provenance
 from napari_dprior.formats.entry import Entry, FormatError, IncompleteError, NoImageError
 from napari_dprior.formats.open_file import ChangedError, stamp
 from napari_dprior.formats.picture import Axis, Channel, Picture, Samples, meaning_of, positive
 from napari_dprior.notices import warn
 
-_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 _LETTERS = {"time": "T", "channel": "C"}
 
 
@@ -72,7 +72,7 @@ def _children(node: Any, path: Path) -> list[tuple[str, ...]] | None:
 
 
 def _is_node(path: Path) -> bool:
-    return any((path / name).is_file() for name in _METADATA[:3])
+    return any((path / name).is_file() for name in STORE_METADATA[:3])
 
 
 def _raise(error: Exception) -> Picture:
@@ -228,7 +228,7 @@ def _pixels(array: Any, path: Path, letters: str) -> Any:
     shape = array.shards or array.chunks
     expected = math.prod(-(-n // side) for n, side in zip(array.shape, shape, strict=True))
     names = itertools.chain.from_iterable(files for _, _, files in os.walk(path))
-    stored = sum(name not in _METADATA for name in names)
+    stored = sum(name not in STORE_METADATA for name in names)
     if not stored and notes.KEY not in array.attrs:
         raise IncompleteError(f"none of its {expected:,} chunks of pixels is there")
     if stored < expected and notes.KEY not in array.attrs:

@@ -32,6 +32,7 @@ from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.sensor.repairs import Repairs
 
 AnyDeconvolver = TypeVar("AnyDeconvolver", bound=Deconvolver)
+# In pixels: the crop on which a given kernel is tried.
 _TRIAL_SIDE = 112
 _MIRRORED = (
     "The PSF fits the stack only when it is mirrored in z, as if its beads were scanned the other "

@@ -23,10 +23,10 @@ _SAMPLES = 49
 _ANGLES = np.linspace(0, np.pi, 8, endpoint=False)
 
 
-class Way(NamedTuple):
-    """The directions in which a width is measured."""
+class _Direction(NamedTuple):
+    """Across or along z: where a width is measured, and how it is judged."""
 
-    directions: Pixels
+    vectors: Pixels
     """``(3, count)``, unit vectors."""
     axes: tuple[int, ...]
     words: str
@@ -34,9 +34,11 @@ class Way(NamedTuple):
     """A PSF that is this many times as wide as the finest features cannot be the image's."""
 
 
-ACROSS = Way(np.stack([0 * _ANGLES, np.sin(_ANGLES), np.cos(_ANGLES)]), (1, 2), "px wide", 1.5)
+_ACROSS = _Direction(
+    np.stack([0 * _ANGLES, np.sin(_ANGLES), np.cos(_ANGLES)]), (1, 2), "px wide", 1.5
+)
 # A PSF's length changes with depth, so it is given more room.
-ALONG_Z = Way(np.eye(3, 1), (0,), "planes deep", 1.9)
+_ALONG_Z = _Direction(np.eye(3, 1), (0,), "planes deep", 1.9)
 
 
 def refuse_if_too_wide(psf: Pixels, observed: Observation, hot_pixel: float) -> None:
@@ -48,19 +50,19 @@ def refuse_if_too_wide(psf: Pixels, observed: Observation, hot_pixel: float) -> 
     noise = noise.masked_fill(observed.measured == 0, np.nan)
     arrays = observed.values.cpu().numpy(), noise.cpu().numpy(), psf
     image, noise_of_voxels, psf = (np.array(array, ndmin=3) for array in arrays)
-    for way in (ACROSS, ALONG_Z)[: 1 + (len(psf) > 1)]:
-        widths = compare_widths(image, noise_of_voxels, psf, way, _LEAST_WIDTH * hot_pixel)
-        if widths and widths[1] > way.too_wide * widths[0]:
+    for direction in (_ACROSS, _ALONG_Z)[: 1 + (len(psf) > 1)]:
+        widths = _compare_widths(image, noise_of_voxels, psf, direction, _LEAST_WIDTH * hot_pixel)
+        if widths and widths[1] > direction.too_wide * widths[0]:
             raise ValueError(
-                f"The kernel (PSF) is {widths[1]:.1f} {way.words} at half maximum, and the image's "
-                f"own finest features are {widths[0]:.1f} {way.words}, so it is not this image's "
-                "blur. Check its voxel size, its objective and the size of its beads, or use force "
-                "to apply it."
+                f"The kernel (PSF) is {widths[1]:.1f} {direction.words} at half maximum, and the "
+                f"image's own finest features are {widths[0]:.1f} {direction.words}, so it is not "
+                "this image's blur. Check its voxel size, its objective and the size of its beads, "
+                "or use force to apply it."
             )
 
 
-def compare_widths(
-    image: Pixels, noise: Pixels, psf: Pixels, way: Way, finest: float
+def _compare_widths(
+    image: Pixels, noise: Pixels, psf: Pixels, direction: _Direction, finest: float
 ) -> tuple[float, float] | None:
     """Return the width of the finest bright features, and the PSF's, in voxels.
 
@@ -68,19 +70,21 @@ def compare_widths(
     width is at half maximum, in the direction in which it is least. None if the image has too few
     clear features.
     """
-    own = _width_of_psf(psf, way)
+    own = _width_of_psf(psf, direction)
     smooth = ndimage.uniform_filter(image, (1, 3, 3))
     # Grain that was enlarged or smoothed can be stronger than the noise model knows.
-    grain = np.abs(image - ndimage.gaussian_filter(image, own / 5, axes=way.axes)) / noise
+    grain = np.abs(image - ndimage.gaussian_filter(image, own / 5, axes=direction.axes)) / noise
     # The flattest fifth shows it, which in Gaussian noise stays under a quarter of a deviation.
     noise = noise * max(1, np.nanquantile(grain[:, ::2, ::2], 0.2) / 0.25)
     dark, top = smooth.min(), smooth.max()
     crests = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > dark + _LEAST_HEIGHT * noise)
-    relief = smooth - ndimage.uniform_filter(smooth, 2 * round(own) + 1, axes=way.axes)
+    relief = smooth - ndimage.uniform_filter(smooth, 2 * round(own) + 1, axes=direction.axes)
     places = np.argwhere(crests)[np.argsort(-relief[crests])][:_MOST_PEAKS]
     offsets = np.linspace(0, _SURROUNDINGS[1] * own, _SAMPLES)
     # A feature that the border or padding cuts off only seems to be narrow.
-    profiles = _profiles(np.where(np.isnan(noise), np.nan, image), places, offsets, way, np.nan)
+    profiles = _profiles(
+        np.where(np.isnan(noise), np.nan, image), places, offsets, direction, np.nan
+    )
     outer = np.ma.masked_invalid(profiles[..., offsets > _SURROUNDINGS[0] * own])
     around = outer.mean(-1).filled(np.nan).mean(-1)
     peaks = image[*places.T][:, None]
@@ -95,18 +99,20 @@ def compare_widths(
     return float(widths[max(_LEAST_PEAKS - 2, len(widths) // 4)]), own
 
 
-def _width_of_psf(psf: Pixels, way: Way) -> float:
+def _width_of_psf(psf: Pixels, direction: _Direction) -> float:
     """Take the narrowest of its peaks, since a trail has several."""
     psf = np.pad(psf, 1)
     crests = (psf > 0.5 * psf.max()) & (psf == ndimage.maximum_filter(psf, 3))
     offsets = np.arange(0, max(psf.shape), 0.5)
-    profiles = _profiles(psf, np.argwhere(crests)[:_MOST_PEAKS], offsets, way, 0)
+    profiles = _profiles(psf, np.argwhere(crests)[:_MOST_PEAKS], offsets, direction, 0)
     return float(_full_widths(profiles, offsets).min())
 
 
-def _profiles(light: Pixels, places: Pixels, offsets: Pixels, way: Way, outside: float) -> Pixels:
+def _profiles(
+    light: Pixels, places: Pixels, offsets: Pixels, direction: _Direction, outside: float
+) -> Pixels:
     """Return ``(places, angles, 2, offsets)``: the values along rays, which go both ways."""
-    rays = way.directions[:, None, :, None, None] * np.multiply.outer([1, -1], offsets)
+    rays = direction.vectors[:, None, :, None, None] * np.multiply.outer([1, -1], offsets)
     points = places.T[:, :, None, None, None] + rays
     return np.asarray(ndimage.map_coordinates(light, points, order=1, cval=outside))
 

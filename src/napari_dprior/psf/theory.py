@@ -134,14 +134,14 @@ def immersion_index(optics: Optics) -> float:
     return optics.refractive_index or _medium(optics.na or 0)[1]
 
 
-def assumptions(optics: Optics) -> str:
-    """Return a sentence on what the optics leave open and the PSF depends on, or nothing."""
+def assumptions(optics: Optics, setting: str = "the refractive_index") -> str:
+    """Return a sentence on an assumed immersion, which names the `setting` for it, or nothing."""
     if not optics.na or optics.refractive_index:
         return ""
     name, index = _medium(optics.na)
     return (
-        f"The objective was taken to be in {name}, of index {index:g}; if it is not, give the "
-        "refractive_index."
+        f"The objective was taken to be in {name}, of index {index:g}; "
+        f"if it is not, give {setting}."
     )
 
 

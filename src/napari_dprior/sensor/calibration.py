@@ -20,8 +20,10 @@ _MOST_CONTRAST = 1e4
 _LINEAR_RANGE = 4.0
 _RIM_OF_WHITE = 0.95
 _FLOAT32_RANGE = (1e-33, 1e34)
+# The range grows if so many spots lie this many ranges high, and the noise is above this share.
 _BRIGHTEST_SPOTS, _FAR_BEYOND, _DIM = 5, 3.0, 0.04
 _MEASURED_VOXELS = 2**18
+# The box in which a filter along z is looked for.
 _NEIGHBOURING_PLANES = (24, 96, 96)
 # The noise model puts a volume's background a little low, and haze puts its darkest voxels far
 # above it. The background is taken to lie this share of the way between them.
@@ -61,7 +63,7 @@ class ChannelCalibration:
             return found
         sides = zip(pixels.shape, _NEIGHBOURING_PLANES, strict=True)
         middle = pixels[tuple(slice(max(0, n - most) // 2, (n + most) // 2) for n, most in sides)]
-        return replace(found, sensor=found.sensor.with_depth(found.to_unit(middle, device)))
+        return replace(found, sensor=found.sensor.with_axial_filter(found.to_unit(middle, device)))
 
     @classmethod
     def _of_planes(

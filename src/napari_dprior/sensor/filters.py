@@ -4,12 +4,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from napari_dprior.operators.fourier import gradient, squared_length
+
 
 def box_mean(image: Tensor, radius: int) -> Tensor:
     """Return the mean over a square, with the border repeated."""
     side = 2 * radius + 1
     padded = functional.pad(image, (radius,) * 4, mode="replicate")
     return padded.unfold(-2, side, 1).mean(-1).unfold(-1, side, 1).mean(-1)
+
+
+def squared_slopes(image: Tensor, radius: int) -> Tensor:
+    """Return the mean squared slope around each pixel, of the image smoothed against its noise."""
+    return box_mean(squared_length(gradient(box_mean(image, 2))), radius)
 
 
 def median(image: Tensor) -> Tensor:

@@ -38,7 +38,9 @@ _LEAST_FLICKER, _LEAST_JUMP = 0.003, 0.08
 _MOST_DISAGREEMENT = 0.4
 # A jump is compared with so many steps around it.
 _WINDOW = 5
+# The most planes in a row that are taken for one fault of the lamp.
 _MOST_RUN = 4
+# Flicker keeps this share of its strength from coarser differences to the finest.
 _WHITE = 0.8
 _ROUGHNESSES = np.geomspace(1e-4, 1, 17)
 

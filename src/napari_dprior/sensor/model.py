@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_dprior.operators.fourier import gradient, squared_length
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.noise import NOISE_FLOOR, Noise, local_level
 from napari_dprior.sensor.observation import Observation
@@ -20,6 +19,7 @@ _CLIP_MARGIN = 0.06
 _PAGE_SHARE = 0.03
 _INK_SHARE = 0.15
 _LEAST_PIXELS = 24
+# Spots have spoilt the noise model if they make its photons this many times larger.
 _TOO_LARGE = 3
 # A squared slope under this share of the noise's variance leaves any filter about linear.
 _CALM = 0.2
@@ -161,15 +161,13 @@ class Sensor:
         misfit = image - (expected.clamp(min=self.floor) if self.cuts_off else expected)
         return misfit.div_(deviation)
 
-    def with_depth(self, volume: Tensor) -> "Sensor":
+    def with_axial_filter(self, volume: Tensor) -> "Sensor":
         """Notice a filter along z, in neighbouring planes of a stack."""
-        spectrum, noise = self.spectrum, self.noise
+        spectrum = self.spectrum
         if (powers := axial_spectrum(volume, spectrum.step if spectrum else 1)) is None:
             return self
         gain = float(powers[0])
-        noise = replace(
-            noise, base=gain * noise.base, shot=gain * noise.shot, typical=gain**0.5 * noise.typical
-        )
+        noise = self.noise.with_variance_times(gain)
         if noise.base + noise.shot < NOISE_FLOOR**2:
             return self
         shares = spectrum.shares if spectrum else np.ones((2, 2))
@@ -184,15 +182,13 @@ def _noise_of(values: Tensor, known: Tensor, spectrum: NoiseSpectrum | None) -> 
         return Noise.measure(values, known)
     step = min(spectrum.step, min(values.shape[-2:]) // 16)
     # A median or a denoiser errs more on slopes, which would pass for shot noise.
-    slopes = filters.box_mean(squared_length(gradient(filters.box_mean(values, 2))), 4)
+    slopes = filters.squared_slopes(values, 4)
     calm = known & (
         slopes < max(_CALM * spectrum.variance, slopes.flatten()[::5].quantile(0.3).item())
     )
     noise = Noise.measure(values[..., ::step, ::step], calm[..., ::step, ::step])
-    if (
-        not (variance := noise.base + noise.shot * (values[known].mean().item() - noise.darkest))
-        > 0
-    ):
+    variance = noise.base + noise.shot * (values[known].mean().item() - noise.darkest)
+    if not variance > 0:
         return Noise(spectrum.variance)
     gain = spectrum.variance / variance
     return Noise(gain * noise.base, gain * noise.shot, noise.darkest)

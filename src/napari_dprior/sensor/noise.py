@@ -14,6 +14,7 @@ NOISE_FLOOR = 0.003
 
 _BLOCK = 8
 _MOST_BLOCKS = 4000
+# A block counts if this share of its pixels is known.
 _LEAST_KNOWN = 0.45
 # Less colour than this is more often a trace of the scene than of the detector.
 _LEAST_COLOUR = 0.25
@@ -107,10 +108,13 @@ class Noise:
             planes.new_tensor([self.colour]),
         )
 
-    def averaged(self, count: int) -> "Noise":
-        """Return the noise of the means of so many pixels."""
+    def with_variance_times(self, factor: float) -> "Noise":
+        """Return more or less noise on the same values, as before or after averaging."""
         return replace(
-            self, base=self.base / count, shot=self.shot / count, typical=self.typical / count**0.5
+            self,
+            base=factor * self.base,
+            shot=factor * self.shot,
+            typical=factor**0.5 * self.typical,
         )
 
     def scaled(self, gain: float) -> "Noise":

@@ -18,15 +18,7 @@ from torch.nn import functional
 from napari_dprior.array_types import Pixels
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.networks.noise_meter import BINS, describe_blocks
-from napari_dprior.operators.fourier import (
-    Shape,
-    fast_size,
-    gradient,
-    irfft,
-    rfft,
-    shape_of,
-    squared_length,
-)
+from napari_dprior.operators.fourier import Shape, fast_size, irfft, rfft, shape_of
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.noise import NOISE_FLOOR
 
@@ -147,7 +139,7 @@ def axial_spectrum(volume: Tensor, step: int) -> Pixels | None:
     if (lags := min(_MOST_LAGS, len(planes) // 2)) < 3:
         return None
     detail = planes.diff(2, -2).diff(2, -1)
-    slopes = filters.box_mean(squared_length(gradient(filters.box_mean(planes, 2))), 2)
+    slopes = filters.squared_slopes(planes, 2)
     slopes = slopes[..., 1:-1, 1:-1].nan_to_num(torch.inf).masked_fill(detail == 0, torch.inf)
     # Each pair of planes is judged alike, so that the choice favours no lag.
     relief = slopes.unfold(0, lags + 1, 1).amax(-1)

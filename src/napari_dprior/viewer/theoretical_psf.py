@@ -61,7 +61,7 @@ class TheoreticalPsf:
                 below += psf.shape[-2] + drawing.gap_beside(source)
             self._made(self._showcase.find(shown[0].identity))
             self._widget.status.value = "The PSF is added. Use it with Apply kernel, in 3D. " + (
-                theory.assumptions(Optics(**settings[0])).replace("refractive_", "immersion ")
+                theory.assumptions(Optics(**settings[0]), "the immersion index")
             )
 
         self._widget.launch(

@@ -48,7 +48,7 @@ def estimate_psf(
     if is_binned := _is_oversampled(channel, optics, voxels.shape):
         # Half as many rows and columns hold all of it, so the crop can take in the whole sample.
         observed, voxels = binned_observation(observed), voxels[:, ::2, ::2]
-        crop = observed = replace(observed, noise=observed.noise.averaged(4))
+        crop = observed = replace(observed, noise=observed.noise.with_variance_times(1 / 4))
         optics = replace(optics, pixel_size=optics.pixel_size and 2 * optics.pixel_size)
     else:
         crop = observed.cropped(lambda values: values[sample.crop])
