@@ -123,6 +123,14 @@ def test_a_folder_comes_out_as_on_one_machine(address, scans, run, tmp_path, mon
     assert "3 already done" in run.text
 
 
+def test_a_plane_to_a_file_is_joined_on_the_workers(address, scans, run, tmp_path):
+    (tmp_path / "export").mkdir()
+    for time_point in range(3):
+        tifffile.imwrite(f"export/cell_t{time_point}.tif", SMALL)
+    assert run("export", "there", "--kernel", "psf.tif", "--scheduler", address) == 0, run.text
+    assert read(tmp_path / "there" / "cell_deblurred.tif").array.shape == (3, *SMALL.shape)
+
+
 def test_a_stack_is_deblurred_blindly_in_3d(address, scans, run, tmp_path):
     stack = scenes.z_stack()[0]
     tifffile.imwrite("stack.tif", np.uint16(stack), imagej=True, metadata={"axes": "ZYX"})

@@ -1,7 +1,7 @@
 """A batch: each image in turn, going on past those that fail."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +11,8 @@ from napari_dprior.batches.listening import Listener
 from napari_dprior.batches.runners import Here, Runner
 from napari_dprior.batches.sources import found_in, own_path
 from napari_dprior.batches.work import Work
-from napari_dprior.formats import reading
+from napari_dprior.formats import reading, sequences
+from napari_dprior.formats.entry import Entry
 from napari_dprior.formats.protocol import Protocol
 from napari_dprior.pipeline.preparing import check_options
 from napari_dprior.result import CancelledError
@@ -27,16 +28,19 @@ class Batch:
     listener: Listener
     scheduler: str | None = None
     """The address of a dask scheduler, whose workers do the work."""
+    pattern: str | None = None
+    """How the names of a plane to a file give its indices, if not by a usual scheme."""
 
     def run(self, inputs: Sequence[Path]) -> summary.Summary:
         """Deblur every image under `inputs`. A cancelled run still sums up what it has done."""
         check_options(self.protocol.options)
         table = summary.Summary(self.folder, self.listener)
         sources = found_in(inputs, table)
+        joined = {one.first: one for one in sequences.found_among(sources, self.pattern)}
         _check_writable(self.folder)
         try:
             with contextlib.closing(self._runner(table, len(sources))) as runner:
-                self._run_each(sources, table, runner)
+                self._run_each(sources, joined, table, runner)
                 runner.finish()
         except CancelledError:
             table.write()
@@ -58,7 +62,11 @@ class Batch:
         return OnCluster(self.scheduler, work, table, self.listener, files)
 
     def _run_each(
-        self, sources: Mapping[Path, Path], table: summary.Summary, runner: Runner
+        self,
+        sources: Mapping[Path, Path],
+        joined: Mapping[Path, sequences.Sequence],
+        table: summary.Summary,
+        runner: Runner,
     ) -> None:
         listener = self.listener
 
@@ -67,17 +75,30 @@ class Batch:
             runner.finish()  # The other run may be waiting for an image that this one holds.
 
         names, done = outputs.Names(self.folder, sources, before_waiting), set[Path]()
-        for number, (source, subfolder) in enumerate(sources.items()):
+        # A sequence is met at its first file, which the order of names may put after others.
+        later = {path for one in joined.values() for path in one.files.values()} - set(joined)
+        for number, source in enumerate(sorted(sources, key=later.__contains__)):
             runner.reach(number)
             if source in done:
-                listener.say(f"{source}: part of a set of files that is read as one")
+                if source not in later:
+                    listener.say(f"{source}: part of a set of files that is read as one")
                 continue
             with listener.notices(source) as heard, table.noting_errors(source, ""):
-                for entry in reading.entries(source):
+                sequence, subfolder = joined.get(source), sources[source]
+                if sequence and (whole := sequence.entry()):
+                    listener.say(f"{source}: read with {len(whole.members) - 1} other files as one")
+                    entries: Iterable[Entry] = [whole]
+                    levels = len(source.parent.relative_to(sequence.folder).parts)
+                    subfolder = Path(*subfolder.parts[: max(0, len(subfolder.parts) - levels)])
+                else:
+                    sequence, entries = None, reading.entries(source)
+                for entry in entries:
                     done.update(map(own_path, entry.members))
                     given = reruns.Inputs.of(entry, self.protocol.kernel)
                     with table.noting_errors(source, entry.place), contextlib.ExitStack() as claim:
-                        claimed = names.claimed(source, subfolder, entry.place, given.has_same_data)
+                        claimed = names.claimed(
+                            source, subfolder, entry.place, given.has_same_data, sequence
+                        )
                         runner.start(claim.enter_context(claimed), given, heard, claim)
                     heard.clear()
 

@@ -18,6 +18,7 @@ from typing import Any
 from napari_dprior import drafts
 from napari_dprior.formats import reading
 from napari_dprior.formats.picture import Picture
+from napari_dprior.formats.sequences import Sequence
 from napari_dprior.formats.tiff_writing import suffix_for
 
 PARTS = ("deblurred", "kernel", "activation", "residual")
@@ -31,6 +32,8 @@ class Outputs:
     place: str
     """The image's place in its source, if that holds several."""
     stem: Path
+    sequence: Sequence | None = None
+    """The files that are read as one, of which `source` is the first."""
 
     @property
     def record_path(self) -> Path:
@@ -104,14 +107,15 @@ class Names:
         subfolder: Path,
         place: str,
         has_same_data: Callable[[dict[str, Any]], bool],
+        sequence: Sequence | None = None,
     ) -> Iterator[Outputs]:
         """Yield an image's outputs, and keep other runs away from them meanwhile."""
-        name = reading.name_of(source)
+        name = sequence.name if sequence else reading.name_of(source)
         name = f"{name}_{place}" if place else name
         (self._folder / subfolder).mkdir(parents=True, exist_ok=True)
         for number in itertools.count(1):
             stem = self._folder / subfolder / (name if number == 1 else f"{name}_{number}")
-            outputs = Outputs(source, place, stem)
+            outputs = Outputs(source, place, stem, sequence)
             if (names := {str(path).casefold() for path in outputs.all_paths}) & self._taken:
                 continue
             waiting = f"{source}: waiting for another run that writes {stem.name}"

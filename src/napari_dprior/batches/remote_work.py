@@ -78,8 +78,8 @@ class Order:
         job, report = self.job, self._reporter()
         report(0)
         job.discard_abandoned()
-        for entry in reading.entries(job.source):
-            if entry.place == job.place:
+        for entry in [job.sequence.entry()] if job.sequence else reading.entries(job.source):
+            if entry and entry.place == job.place:
                 inputs = Inputs.of(entry, self.work.protocol.kernel)
                 done.note = self.work.written(job, inputs, done, report, heard)
                 job.discard_abandoned()  # Blocks that a killed leader gave out may have come late.

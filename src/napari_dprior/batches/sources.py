@@ -5,7 +5,7 @@ from pathlib import Path
 
 from napari_dprior.batches import outputs, page, summary
 from napari_dprior.batches.table import NAME as TABLE_NAME
-from napari_dprior.formats import reading
+from napari_dprior.formats import reading, sequences
 
 
 def found_in(inputs: Sequence[Path], table: summary.Summary) -> dict[Path, Path]:
@@ -17,6 +17,8 @@ def found_in(inputs: Sequence[Path], table: summary.Summary) -> dict[Path, Path]
             table.subfolders.setdefault(own_path(path), subfolder)
             if obstacle:
                 table.add_other(own_path(path), "", summary.FAILED, obstacle)
+            elif sequences.is_thumbnail(path) and inputs != [path]:
+                table.add_other(own_path(path), "", summary.SKIPPED, "It is a thumbnail.")
             elif path == given:
                 found.setdefault(own_path(path), subfolder)
             elif outputs.is_result(path) or path.name.startswith((TABLE_NAME, page.NAME)):

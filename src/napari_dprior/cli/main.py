@@ -57,6 +57,7 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add("inputs", nargs="+", type=Path, metavar="INPUT", help="image files, stores or folders")
     add("-o", "--output", required=True, type=Path, metavar="FOLDER", help="where results go")
     add("--protocol", type=Path, metavar="FILE", help="or a run's record; flags override it")
+    add("--pattern", metavar="REGEX", help="with groups z, c or t, to join files; '' joins none")
     add("--kernel-size", type=_size, metavar="PX", help="the kernel's side (default: auto)")
     add("--mode", choices=MODES, help="one kernel, or shake that varies (default: uniform)")
     add("--method", choices=METHODS, help="paper runs the published algorithm alone")
@@ -197,7 +198,8 @@ def _deblur(arguments: argparse.Namespace) -> int:
     with contextlib.closing(Console()) as console:
         with console.notices(", ".join(map(str, arguments.kernel or [arguments.protocol]))):
             protocol = _protocol(arguments)
-        batch = Batch(arguments.output, protocol, arguments.overwrite, console, arguments.scheduler)
+        more = arguments.scheduler, arguments.pattern
+        batch = Batch(arguments.output, protocol, arguments.overwrite, console, *more)
         return int(batch.run(arguments.inputs).inputs[FAILED] > 0)
 
 

@@ -123,6 +123,8 @@ class Picture:
     """The further levels of the source's pyramid, for a viewer. Writers make their own."""
     deconvolved_by: str = ""
     """The other program that has deconvolved it, if the file says so."""
+    z_position: float | None = None
+    """Of the focus in µm, if the file is one plane of a stack."""
 
     @property
     def letters(self) -> str:

@@ -4,6 +4,8 @@ import re
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from napari_dprior.formats import objectives
 from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, positive
 
@@ -12,10 +14,12 @@ Steps = dict[str, tuple[Any, str]]
 
 # From the objective's image to the pinhole, in Zeiss's LSM 700 and later. It is approximate.
 _LSM_RELAY = 1.9
+# Prairie View writes this pixel size into MetaMorph's tags, whatever the objective.
+_PLACEHOLDER = 99
 
 
 def described(picture: Picture, file: Any) -> Picture:
-    """Add what Zeiss's LSM, MetaMorph, Micro-Manager, Aperio or FEI say."""
+    """Add what Zeiss's LSM, MetaMorph, Micro-Manager, ScanImage, Aperio or FEI say."""
     steps: Steps = {}
     channels: list[Channel] = []
     lens = Lens()
@@ -30,7 +34,7 @@ def described(picture: Picture, file: Any) -> Picture:
             picture = replace(picture, axes=tuple(axes))
     elif file.is_stk and (stk := file.stk_metadata):
         unit = str(stk.get("CalibrationUnits", ""))
-        if stk.get("SpatialCalibration"):
+        if stk.get("SpatialCalibration") and stk.get("XCalibration") != _PLACEHOLDER:
             steps = {axis: (stk.get(f"{axis}Calibration"), unit) for axis in "XY"}
             steps["Z"] = next(iter(stk.get("ZDistance", ())), None), unit
         told = {item.get("name"): item.get("value") for item in stk.get("PlaneProperty", ())}
@@ -40,6 +44,12 @@ def described(picture: Picture, file: Any) -> Picture:
             unit = str(told.get("spatial-calibration-units", ""))
             steps = {x: (told.get(f"spatial-calibration-{x.lower()}"), unit) for x in "XY"}
         lens, channels = _metamorph_optics(told)
+        picture = replace(picture, z_position=told.get("z-position"))
+    elif file.is_scanimage and (told := (file.scanimage_metadata or {}).get("FrameData")):
+        steps = {"Z": (told.get("SI.hStackManager.actualStackZStepSize"), "µm")}
+        if np.shape(corners := told.get("SI.hRoiManager.imagingFovUm")) == (4, 2):
+            sides = zip("XY", np.ptp(corners, axis=0), strict=True)
+            steps |= {axis: (side / picture.length(axis), "µm") for axis, side in sides}
     elif file.is_micromanager and (told := (file.micromanager_metadata or {}).get("Summary")):
         steps = dict.fromkeys("XY", (told.get("PixelSize_um"), "µm"))
         steps |= {"Z": (told.get("z-step_um"), "µm"), "T": (told.get("Interval_ms"), "ms")}

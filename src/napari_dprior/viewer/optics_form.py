@@ -23,7 +23,6 @@ _FIELDS = {
     "pixel_size": ("pixel, µm", "In the specimen."),
     "z_step": ("z step, µm", "Between planes."),
 }
-_STEPS = ("pixel_size", "z_step")
 _UNKNOWN = "?"
 
 
@@ -112,8 +111,11 @@ class OpticsForm:
         ]
 
     def for_protocol(self, sources: list[Source]) -> Any:
-        """Return the optics, less a voxel size that is the layer's: other files state their own."""
-        theirs = [name for name in _STEPS if self.fields[name].value == self._own[name]]
+        """Return only the optics that were typed, since other files state their own."""
+        theirs = {name for name, field in self.controls.items() if field.value == self._own[name]}
+        # A pinhole or a sheet means nothing without its kind of microscope.
+        if any(self._applies(name) and name not in theirs for name in optics.ONLY_FOR):
+            theirs.discard("modality")
         each = [
             {name: value for name, value in entry.items() if name not in theirs}
             for entry in self._by_channel(sources)

@@ -1,5 +1,7 @@
 """napari's reader for images with their calibration, which its own drops."""
 
+import itertools
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -9,12 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from napari_dprior.formats import imagej, kernel_file, notes, reading, record, units
+from napari_dprior.formats import imagej, kernel_file, notes, reading, record, sequences, units
 from napari_dprior.formats.picture import Axis, Channel, Picture
 from napari_dprior.viewer import drawing
 from napari_dprior.viewer.drawing import LayerData
 
 _FALLBACK_COLOURS = ("magenta", "green", "cyan", "yellow", "red", "blue")
+_MOST_SEQUENCES = 16
+# The colour of emission up to each wavelength in nm. Far red is shown as magenta, as is usual.
+_SPECTRUM = {470: "blue", 500: "cyan", 555: "green", 585: "yellow", 650: "red", math.inf: "magenta"}
 _NAMED = {
     (255, 255, 255): "gray",
     (255, 0, 0): "red",
@@ -29,9 +34,29 @@ _NAMED = {
 def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
     """Claim every image. napari offers this reader by the suffix, and fails if it then declines."""
     paths = [path] if isinstance(path, str | Path) else path
+    if isinstance(path, str | Path) and _sequences_in(Path(path)):
+        return _read_sequences
     if not all(Path(one).exists() and reading.is_image(Path(one)) for one in paths):
         return None
     return read if isinstance(path, str | Path) else _read_as_stack
+
+
+def _sequences_in(folder: Path) -> list[sequences.Sequence]:
+    files = (path for path, _ in reading.walk(folder) if not sequences.is_thumbnail(path))
+    return sequences.found_among(files)
+
+
+def _read_sequences(folder: str | Path) -> list[LayerData]:
+    """Open each image that a folder holds with a plane to a file."""
+    if len(found := _sequences_in(Path(folder))) > _MOST_SEQUENCES:
+        raise ValueError(
+            f"The folder holds {len(found)} images, and at most {_MOST_SEQUENCES} are opened at "
+            "once. Put one well or field in a folder of its own, or use the Batch widget."
+        )
+    pictures = [(one.name, entry.open()) for one in found if (entry := one.entry())]
+    if not pictures:
+        raise ValueError("The files differ in shape or channels, so they are no stack. Open each.")
+    return [one for name, whole in pictures for one in _layers(imagej.in_true_values(whole), name)]
 
 
 def _read_as_stack(paths: list[str]) -> list[LayerData]:
@@ -102,8 +127,9 @@ def _layers(picture: Picture, name: str) -> list[LayerData]:
         channel = picture.channels[0] if picture.channels else Channel()
         return [_layer(picture, name, channel, "gray")]
     axis, count, layers = picture.letters.index("C"), picture.length("C"), []
+    colours = _colours(channels := picture.channels or (Channel(),) * count)
     for number in range(count):
-        channel = picture.channels[number] if picture.channels else Channel()
+        channel = channels[number]
         place = (slice(None),) * axis + (number,)
         one = replace(
             picture,
@@ -113,13 +139,23 @@ def _layers(picture: Picture, name: str) -> list[LayerData]:
             channels=(channel,),
         )
         label = channel.name if saved else f"{name} {channel.name or number}"
-        colour = _FALLBACK_COLOURS[number % len(_FALLBACK_COLOURS)] if count > 1 else "gray"
+        colour = colours[number] if count > 1 else "gray"
         data, keywords, kind = _layer(one, label if count > 1 else name, channel, colour)
         if records := saved.get("records"):
             keywords["metadata"] |= {record.KEY: records[number]} if records[number] else {}
         blending = "additive" if number else "translucent_no_depth"
         layers.append((data, keywords | ({"blending": blending} if count > 1 else {}), kind))
     return layers
+
+
+def _colours(channels: tuple[Channel, ...]) -> list[str]:
+    """Give each channel the colour of its emission, or else one that no other has."""
+    colours: list[str] = []
+    for channel in channels:
+        own = next(name for end, name in _SPECTRUM.items() if (channel.emission or 0) <= end)
+        colours.append(own if channel.emission and own not in colours else "")
+    spare = itertools.cycle([c for c in _FALLBACK_COLOURS if c not in colours] or _FALLBACK_COLOURS)
+    return [colour or next(spare) for colour in colours]
 
 
 def _layer(picture: Picture, name: str, channel: Channel, colour: str) -> LayerData:
