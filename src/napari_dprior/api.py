@@ -43,6 +43,7 @@ def deblur(
     restoration: str = "learned",
     iterations: int | None = None,
     even_bleaching: bool = False,
+    remove_haze: bool = False,
     gamma: float | Literal["auto"] = "auto",
     force: bool = False,
     shared_kernel: bool = False,
@@ -66,7 +67,8 @@ def deblur(
         The kernel's side in pixels, which must hold the whole blur; an even one is rounded
         up. "auto" finds blurs up to 151 px or a quarter of the image's shorter side.
     mode : {"uniform", "nonuniform"}
-        One kernel for the image, or camera shake that varies across it.
+        One kernel for the image, or a grid of them: for a lens whose blur changes across the
+        field, or a camera that turned.
     method : {"default", "paper"}
         "paper" runs the published algorithm alone, as a reference: the wide classifier, one
         pyramid, total variation in place of the learned restoration, and no check of the result.
@@ -94,6 +96,9 @@ def deblur(
     even_bleaching : bool
         In 3D, remove the exponential trend of the planes' light along z. By default it stays as
         measured, since it may be the specimen's own. Flicker is always removed.
+    remove_haze : bool
+        In a single widefield plane, remove the broad skirt of out-of-focus light too. It becomes
+        part of the kernel, and the sum is kept. Even cytoplasm looks the same, and fades with it.
     gamma : float or "auto"
         The power that turns the image's values into light: 1 for a camera's counts, 2.2 for a
         photograph. The blur is removed in linear light, and the result has the input's coding.
@@ -148,6 +153,7 @@ def deblur(
         restoration=restoration,
         iterations=iterations,
         even_bleaching=even_bleaching,
+        remove_haze=remove_haze,
         gamma=gamma,
         force=force,
         shared_kernel=shared_kernel,

@@ -40,6 +40,7 @@ class Options:
     method: str = "default"
     iterations: int | None = None
     even_bleaching: bool = False
+    remove_haze: bool = False
 
     def __post_init__(self) -> None:
         if self.mode not in MODES:
@@ -54,6 +55,7 @@ class Options:
             "prior_weight": _number("prior_weight", self.prior_weight, 0, 100),
             "smoothness": _number("smoothness", self.smoothness, 0.1, 10),
             "even_bleaching": bool(self.even_bleaching),
+            "remove_haze": bool(self.remove_haze),
             "force": bool(self.force),
             "shared_kernel": bool(self.shared_kernel),
             "model": os.fspath(self.model),
@@ -88,11 +90,16 @@ class Options:
             raise ValueError(
                 "Bleaching is evened out in 3D. Name the z_axis, or leave even_bleaching out."
             )
+        if self.remove_haze and (self.z_axis is not None or self.method == "paper"):
+            raise ValueError(
+                "remove_haze is for single planes and the default method: in 3D the PSF holds the "
+                "haze. Leave remove_haze out, or z_axis and the paper's method."
+            )
         if self.optics is not None:
             plain["optics"] = optics_rules.plain(self.optics)
         if self.mode == "nonuniform" and (self.z_axis is not None or self.optics is not None):
             raise ValueError(
-                "Non-uniform mode is for a camera that turned, and has no 3D and no optics. "
+                "Non-uniform mode is for single planes, and takes no optics. "
                 "Use mode 'uniform', or leave z_axis and optics out."
             )
         if self.focal_length is not None:

@@ -12,8 +12,7 @@ from skimage import data
 from napari_dprior import deblur, deconvolve
 from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.estimate import Estimate
-from napari_dprior.estimation.planes import photographs
-from napari_dprior.estimation.planes.proposers import streaks
+from napari_dprior.estimation.planes import photographs, streaks
 from napari_dprior.estimation.verdict import Verdict
 from napari_dprior.formats import reading
 from napari_dprior.operators import kernels

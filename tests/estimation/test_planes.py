@@ -53,7 +53,7 @@ def test_options_change_the_estimate_and_still_work(result, options):
 
 
 def test_the_papers_method_needs_only_its_classifier(monkeypatch):
-    for other in ("restorer", "refiner", "judge"):
+    for other in ("restorer", "estimator"):
         monkeypatch.delattr(Networks, other)
     found = deblur(scenes.shaken(), method="paper", kernel_size=15)
     assert (found.options["model"], found.kernel.shape) == ("wide", (15, 15))

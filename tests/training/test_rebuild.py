@@ -3,6 +3,7 @@
 import csv
 import json
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -17,22 +18,20 @@ from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.simulation import cell
 from napari_dprior.simulation.grid import Grid
-from napari_dprior.training import classifier, judge, loop, rebuild, refiner, restorer
+from napari_dprior.training import classifier, estimator, loop, rebuild, restorer
 
 pytestmark = pytest.mark.slow
 SCRIPT = Path(__file__).parents[2] / "scripts" / "train_weights.py"
-TINY = {"steps": 2, "stop": 1, "cases": 2, "phantoms": 2, "specimens": 2, "unblurred": 2}
-TINY |= {"rounds": [[2, 2], [2, 2]], "further_steps": 1}
+TINY = {"steps": 2, "cases": 2, "phantoms": 2, "specimens": 2, "unblurred": 2}
+TINY |= {"rounds": [[2, 2], [2, 2]], "scenes": 20, "kernels": 640, "scale": 0.01, "batch": 2}
 
 
 @pytest.fixture
 def command(tmp_path, monkeypatch):
     for name, recipe in rebuild.RECIPES.items():
         monkeypatch.setitem(rebuild.RECIPES, name, {k: TINY.get(k, v) for k, v in recipe.items()})
-    for module in (classifier, judge, restorer):
-        monkeypatch.setattr(module, "_KERNELS", 200)
+    for module in (classifier, estimator, restorer):
         monkeypatch.setattr(module, "_VALIDATION_BATCHES", 1)
-    monkeypatch.setattr(refiner, "_VALIDATION_RUNS", 1)
     monkeypatch.setattr(loop, "_CHECKPOINT_STEPS", 1)
     for folder in ("images", "volumes"):
         (tmp_path / folder).mkdir()
@@ -69,22 +68,22 @@ def test_one_command_makes_every_bundled_file_and_resumes_exactly(command, monke
     broken, stops = None, 0
     while broken is None:
         try:
-            broken = command("broken", "--only", "narrow")
+            broken = command("broken", "--only", "wide")
         except KeyboardInterrupt:
             stops += 1
     assert stops == 2
     torch.testing.assert_close(
-        *(weight_files.load(Classifier, files["narrow"]).state_dict() for files in (whole, broken))
+        *(weight_files.load(Classifier, files["wide"]).state_dict() for files in (whole, broken))
     )
 
 
 def test_only_other_images_make_a_finished_network_train_again(command, tmp_path):
-    path = command("weights", "--only", "narrow")["narrow"]
+    path = command("weights", "--only", "wide")["wide"]
     written, recipe = path.stat().st_mtime_ns, recipe_of(path)
-    command("weights", "--only", "narrow")
+    command("weights", "--only", "wide")
     assert path.stat().st_mtime_ns == written
     iio.imwrite(tmp_path / "images" / "coins.png", data.gravel())
-    command("weights", "--only", "narrow")
+    command("weights", "--only", "wide")
     assert recipe_of(path)["images"] != recipe["images"]
 
 
@@ -100,3 +99,10 @@ def test_a_shipped_network_has_the_recipe_and_the_listed_images(name):
         layers = [row for row in rows if row["folder"] == "volumes" and row["file"].endswith("png")]
         recipe["layers"] = rebuild.fingerprint({row["file"]: row["sha256"] for row in layers})
     assert recipe_of(shipped) == recipe
+
+
+def test_training_needs_no_viewer_no_dask_and_no_file_formats():
+    code = "import sys, napari_dprior.training.rebuild; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
+    unwanted = {b"napari", b"dask", b"zarr", b"tifffile", b"napari_dprior.formats"}
+    assert not unwanted & set(loaded.split())

@@ -1,4 +1,5 @@
 import shutil
+import time
 from pathlib import Path
 
 import imageio.v3 as iio
@@ -14,11 +15,11 @@ from napari_dprior.cli.main import main
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.networks.classifier import Classifier
+from napari_dprior.networks.estimator import Estimator
+from napari_dprior.simulation.bank import Bank
 from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.simulation.kernels import random_kernel
-from napari_dprior.simulation.patches import PATCH
-from napari_dprior.simulation.scenarios import Scenario
-from napari_dprior.training import classifier, judge, lessons, loop, refiner, restorer
+from napari_dprior.training import classifier, estimator, loop, restorer
 
 pytestmark = pytest.mark.slow
 STORED = Path(__file__).parents[1] / "stored"
@@ -27,7 +28,7 @@ CPU = torch.device("cpu")
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(classifier, "_KERNELS", 200)
+    monkeypatch.setattr(classifier, "_MOST_SCENES", 192)
     monkeypatch.setattr(classifier, "_VALIDATION_BATCHES", 2)
     for name in ("camera", "gravel", "coins"):
         iio.imwrite(tmp_path / f"{name}.png", getattr(data, name)())
@@ -68,7 +69,6 @@ def test_a_resumed_run_equals_an_unbroken_one(folder, monkeypatch):
 
 
 def test_fine_tuning_starts_from_a_model(folder, capsys, monkeypatch):
-    monkeypatch.setattr(classifier, "_KERNELS", 2000)
     monkeypatch.setattr(classifier, "_VALIDATION_BATCHES", 20)
     assert train(folder, "tuned", "--steps", "2", "--start-from", "narrow") == 0
     assert float(capsys.readouterr().out.split()[-1].rstrip("%")) > 80
@@ -93,32 +93,41 @@ def test_weights_are_readable_by_others_and_hold_no_file_open(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def corpus():
-    return Corpus.of({Path("micro/camera.png"): [np.float32(data.camera() / 255)]}, 0, drawn=8)
+def bank():
+    corpus = Corpus.of({Path("micro/camera.png"): [np.float32(data.camera() / 255)]}, 0, drawn=1)
+    return Bank.of(corpus, (32, 320), 128, 65, CPU)
 
 
-def test_the_restorer_learns(corpus, tmp_path, monkeypatch):
-    monkeypatch.setattr(restorer, "_KERNELS", 60)
-    first, later = (
-        restorer.train_restorer(corpus, corpus, tmp_path / "restorer", steps=n) for n in (1, 40)
-    )
-    assert later["validation_gain_db"] > first["validation_gain_db"]
-
-
-def test_the_judge_learns(corpus, tmp_path, monkeypatch):
-    monkeypatch.setattr(judge, "_KERNELS", 200)
-    monkeypatch.setattr(judge, "_VALIDATION_BATCHES", 6)
-    assert judge.train_judge(corpus, corpus, tmp_path / "judge", steps=80)["profile_nats"] > 0.1
-
-
-def test_the_refiner_learns(corpus, tmp_path, monkeypatch):
-    for name, value in {"_SIDES": (64,) * 4, "_VALIDATION_SIDE": 64, "_VALIDATION_RUNS": 8}.items():
-        monkeypatch.setattr(refiner, name, value)
+@pytest.fixture
+def quick(monkeypatch):
     monkeypatch.setattr(loop, "_WARM_UP_STEPS", 10)
+    monkeypatch.setattr(estimator, "SHAPES", [estimator.Shape(6, 80, 64, 17, (0, 0), True)] * 4)
+
+
+def test_the_restorer_learns(bank, tmp_path, quick):
     first, later = (
-        refiner.train_refiner(corpus, corpus, tmp_path / "refiner", steps=n) for n in (1, 40)
+        restorer.train_restorer(bank, bank, loop.Run(tmp_path / "weights", n), 0.06)
+        for n in (1, 30)
     )
-    assert later["error_db"] < first["error_db"]
+    assert later["gain_over_tv_db"] > first["gain_over_tv_db"] + 0.3
+
+
+def test_the_estimator_learns(bank, tmp_path, quick):
+    first, later = (
+        estimator.train_estimator(bank, bank, loop.Run(tmp_path / "weights", n)) for n in (1, 30)
+    )
+    assert later["regret_lens_db"] < first["regret_lens_db"] - 0.5
+
+
+def test_a_run_stops_at_its_deadline_and_goes_on_from_there(bank, tmp_path, quick):
+    def weights(name, *runs):
+        for options in runs:
+            estimator.train_estimator(bank, bank, loop.Run(tmp_path / name, 2, **options))
+        return weight_files.load(Estimator, tmp_path / name).state_dict()
+
+    with pytest.raises(TimeoutError, match="step 1 of 2"):
+        weights("broken", {"deadline": time.monotonic()})
+    torch.testing.assert_close(weights("broken", {"resume": True}), weights("whole", {}))
 
 
 def test_random_kernels_are_centred_distributions():
@@ -143,7 +152,7 @@ def test_a_step_down_the_logit_looks_sharper(model, width):
     ("metadata", "message"),
     [
         (None, "holds no"),
-        ({"format": "napari-dprior classifier", "format_version": "3"}, "Upgrade"),
+        ({"format": "napari-dprior classifier", "format_version": "4"}, "Upgrade"),
         ({"format": "napari-dprior classifier", "format_version": "1", "width": "8"}, "damaged"),
     ],
 )
@@ -151,12 +160,3 @@ def test_broken_weights_are_refused(tmp_path, metadata, message):
     save_file({"cr1.weight": torch.ones(1)}, tmp_path / "weights", metadata)
     with pytest.raises(ValueError, match=message):
         blur_map(scenes.shaken(), model=tmp_path / "weights")
-
-
-def test_the_classifier_is_taught_that_an_empty_cell_is_neutral():
-    scene = np.zeros((PATCH, PATCH), np.float32)
-    scene[:16, :16] = scenes.photograph(16)
-    noisy = scene + np.random.default_rng(0).normal(0, 0.02, scene.shape)
-    seen = lessons._visibility(Scenario(noisy, scene, scene, 0.02))[0, 0]
-    assert seen[0, 0] > 0.9
-    assert seen[5:, 5:].max() < 0.01

@@ -26,6 +26,7 @@ _LATER_OPTIONS = (
     "method",
     "iterations",
     "even_bleaching",
+    "remove_haze",
 )
 
 

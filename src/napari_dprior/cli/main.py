@@ -59,7 +59,7 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add("--protocol", type=Path, metavar="FILE", help="or a run's record; flags override it")
     add("--pattern", metavar="REGEX", help="with groups z, c or t, to join files; '' joins none")
     add("--kernel-size", type=_size, metavar="PX", help="the kernel's side (default: auto)")
-    add("--mode", choices=MODES, help="one kernel, or shake that varies (default: uniform)")
+    add("--mode", choices=MODES, help="one kernel, or a blur that varies (default: uniform)")
     add("--method", choices=METHODS, help="paper runs the published algorithm alone")
     add("--prior-weight", type=float, metavar="W", help="0 turns the classifier off (default: 1)")
     add(
@@ -72,6 +72,7 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add("--restoration", choices=RESTORATIONS, help="classic uses no network (default: learned)")
     add("--iterations", type=int, metavar="N", help="of classic (default: the data decides)")
     add("--gamma", type=_gamma, metavar="G", help="1 for counts, 2.2 for a photo (default: auto)")
+    add("--remove-haze", action=_SWITCH, help="in a widefield plane, remove out-of-focus light")
     add("--force", action=_SWITCH, help="restore whatever the verdict; apply a kernel as it is")
     add("--shared-kernel", action=_SWITCH, help="one kernel for all the planes of a file")
     edges = ("TOP", "LEFT", "BOTTOM", "RIGHT")
@@ -145,6 +146,7 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     add("--steps", type=int, default=7000, help="batches to train on (default: 7000)")
     add("--seed", type=int, default=0, help="of the split, the batches and the first weights")
     add("--start-from", metavar="MODEL", help="fine-tune narrow, wide or a file, at its own width")
+    add("--device", default="auto", help="auto (default), cpu, cuda or mps")
     add("--resume", action="store_true", help="go on from the checkpoint beside WEIGHTS")
     add("--overwrite", action="store_true", help="replace WEIGHTS if it exists")
     parser.set_defaults(run=_train)
@@ -223,11 +225,13 @@ def _protocol(arguments: argparse.Namespace) -> protocols.Protocol:
 
 
 def _train(arguments: argparse.Namespace) -> int:
+    from napari_dprior.arrays.devices import resolve
     from napari_dprior.cli.training_images import training_planes
     from napari_dprior.formats.reading import is_image
     from napari_dprior.networks.weight_files import MAX_WIDTH
     from napari_dprior.simulation.corpus import Corpus
-    from napari_dprior.training.classifier import train_classifier
+    from napari_dprior.training.classifier import train_on_images
+    from napari_dprior.training.loop import Run
 
     if not 1 <= arguments.width <= MAX_WIDTH or arguments.steps < 1 or arguments.seed < 0:
         raise ValueError(f"Give a width of 1 to {MAX_WIDTH}, 1 step or more, and a seed from 0.")
@@ -236,10 +240,10 @@ def _train(arguments: argparse.Namespace) -> int:
         raise ValueError(f"{arguments.output} is an image. Give the name of a .safetensors file.")
     if arguments.output.exists() and not (arguments.resume or arguments.overwrite):
         raise ValueError(f"{arguments.output} exists. Add --resume or --overwrite, or rename it.")
-    training, validation = Corpus.split(training_planes(arguments.folder), 0, arguments.seed)
+    corpora = Corpus.split(training_planes(arguments.folder), 0, arguments.seed)
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
-    names = ("width", "steps", "seed", "start_from", "resume")
-    recipe = {name: getattr(arguments, name) for name in names}
-    figures = train_classifier(training, validation, arguments.output, **recipe)
+    device = resolve(arguments.device)
+    run = Run(arguments.output, arguments.steps, arguments.seed, arguments.resume, device)
+    figures = train_on_images(*corpora, run, arguments.width, arguments.start_from)
     print(f"Wrote {arguments.output}. Validation accuracy: {figures['validation_accuracy']:.1%}")
     return 0

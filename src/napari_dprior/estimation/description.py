@@ -49,6 +49,13 @@ def of_grid(grid: Tensor) -> Description:
     return Description("varying", size, f"the shake of a turning camera, up to {size:.0f} px long")
 
 
+def of_field(grid: Tensor) -> Description:
+    """Describe a lens's local kernels by the narrowest and the widest."""
+    least, *_, most = sorted(map(_width, grid.flatten(0, 1)))
+    phrase = f"a lens's blur that changes across the field, from {least:.1f} to {most:.1f} px wide"
+    return Description("varying", most, phrase)
+
+
 def of_microscope(microscope: Microscope, widths: tuple[float, float, float]) -> Description:
     """Describe a 3D PSF with these widths along z, y and x."""
     aberrated = math.hypot(*microscope.aberrations) > _DIFFRACTION_LIMITED

@@ -25,7 +25,15 @@ IN_3D = -3
 _KEYS = ("format", "format_version", "version", "settings", "optics", "kernel_axes", "kernel")
 _OPTIONS = [f.name for f in fields(Options) if f.name not in ("z_axis", "optics")]
 _SETTINGS = ["3d", *_OPTIONS, "keep_dtype", "residual"]
-_SWITCHES = ("3d", "force", "shared_kernel", "even_bleaching", "keep_dtype", "residual")
+_SWITCHES = (
+    "3d",
+    "force",
+    "shared_kernel",
+    "even_bleaching",
+    "remove_haze",
+    "keep_dtype",
+    "residual",
+)
 _KERNEL_KEYS = ("axes", "pixel_size", "z_step", "planes", "estimated", "shape", "float32_zlib")
 _MOST_VALUES = 2**26
 
@@ -71,6 +79,8 @@ class Protocol:
             kept["iterations"] = None
         if settings.get("3d") is False:
             kept["even_bleaching"], known = False, None
+        if settings.get("3d") or settings.get("method") == "paper":
+            kept["remove_haze"] = False
         if settings.get("method") == "default" and kept["method"] == "paper":
             kept["model"] = Options.model if kept["model"] == "wide" else kept["model"]
         if known and optics:

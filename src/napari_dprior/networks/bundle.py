@@ -8,9 +8,8 @@ import torch
 
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import Classifier
-from napari_dprior.networks.judge import Judge
+from napari_dprior.networks.estimator import Estimator
 from napari_dprior.networks.noise_meter import NoiseMeter
-from napari_dprior.networks.refiner import Refiner
 from napari_dprior.networks.restorer import Restorer
 from napari_dprior.networks.volume_classifier import VolumeClassifier
 from napari_dprior.networks.volume_restorer import VolumeRestorer
@@ -30,23 +29,12 @@ class Networks:
         return self._loaded(Classifier, weight_files.classifier_path(self.model, self.folder))
 
     @functools.cached_property
-    def ranking_classifier(self) -> Classifier:
-        """The classifier, or the default one if a file of version 1 cannot rank restorations."""
-        if self.classifier.e9 is not None:
-            return self.classifier
-        return Networks(self.device, folder=self.folder).classifier
+    def estimator(self) -> Estimator:
+        return self._loaded(Estimator, self.folder / "estimator.safetensors")
 
     @functools.cached_property
     def restorer(self) -> Restorer:
         return self._loaded(Restorer, self.folder / "restorer.safetensors")
-
-    @functools.cached_property
-    def refiner(self) -> Refiner:
-        return self._loaded(Refiner, self.folder / "refiner.safetensors")
-
-    @functools.cached_property
-    def judge(self) -> Judge:
-        return self._loaded(Judge, self.folder / "judge.safetensors")
 
     @functools.cached_property
     def noise_meter(self) -> NoiseMeter:

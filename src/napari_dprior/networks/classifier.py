@@ -19,8 +19,7 @@ PIXELS_AT_ONCE = 2**23
 
 PAPER_WIDTH = 64
 
-_TYPICAL_ERROR = 0.05
-# The score's weights were fitted on this scale. It is somewhat too sure of borderline blurs.
+# Files of version 2 learned from patches alone, and a whole image is surer by this factor.
 _WHOLE_IMAGE = 1.77
 # Differences between neighbours are a small part of unit contrast.
 _INPUT_GAIN = 10.0
@@ -29,11 +28,11 @@ _INPUT_GAIN = 10.0
 class Classifier(nn.Module):
     """Layers CR1 to S11 of the paper, for ``(batch, 1, height, width)`` of unit contrast.
 
-    Beside C9 stands E9, which says how wrong an estimate of the sharp image looks. Files of
-    format version 1 have no E9, and one width throughout.
+    Files of format version 1 have one width throughout. Those of version 2 have a further layer,
+    E9, which is kept but not used.
     """
 
-    def __init__(self, width: int = PAPER_WIDTH, version: int = 2) -> None:
+    def __init__(self, width: int = PAPER_WIDTH, version: int = 3) -> None:
         super().__init__()
         self.width, self.version = width, version
         # Layers after a pooling cost little, so a narrow network widens there.
@@ -46,12 +45,12 @@ class Classifier(nn.Module):
         self.cr6 = nn.Conv2d(middle, deep, 3, padding=1)
         self.cr8 = nn.Conv2d(deep, deep, 3, padding=1)
         self.c9 = nn.Conv2d(deep, 1, 3, padding=1)
-        self.e9 = nn.Conv2d(deep, 1, 3, padding=1) if version > 1 else None
+        self.e9 = nn.Conv2d(deep, 1, 3, padding=1) if version == 2 else None
 
     @property
     def sureness(self) -> float:
         """The factor on the mean logit of a whole image, which outweighs a patch."""
-        return _WHOLE_IMAGE if self.version > 1 else 1.0
+        return _WHOLE_IMAGE if self.version == 2 else 1.0
 
     def features(self, image: Tensor) -> Tensor:
         """Return the output of CR8."""
@@ -68,13 +67,6 @@ class Classifier(nn.Module):
     def activation(self, image: Tensor) -> Tensor:
         """Return the C9 map: positive where the image looks blurred."""
         return self.c9(self.features(image))
-
-    def opinions(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the E9 map, the mean squared error that each cell seems to have, and C9's."""
-        assert self.e9 is not None
-        features = self.features(image)
-        errors = (_TYPICAL_ERROR * functional.softplus(self.e9(features).float())) ** 2
-        return errors, self.c9(features).float()
 
     def logit(self, image: Tensor) -> Tensor:
         """Return G10, the mean of the C9 map, for each image of the batch."""

@@ -8,7 +8,9 @@ from torch import Tensor
 
 
 def half_precision(device: torch.device) -> torch.autocast:
-    """Return a context that uses bfloat16 on CPUs that have it, where it halves the time."""
+    """Return a context that uses bfloat16 on CPUs that have it, and to train with CUDA."""
+    if device.type == "cuda":
+        return torch.autocast("cuda", torch.bfloat16, torch.is_grad_enabled(), cache_enabled=False)
     has_bfloat16 = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
     return torch.autocast("cpu", enabled=device.type == "cpu" and has_bfloat16())
 

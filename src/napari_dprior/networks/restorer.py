@@ -93,17 +93,13 @@ class Restorer(nn.Module):
         variance = noise.square() + (0.01 * kernel_error).square() + 1e-6
         level = (variance / (1 + noise / 0.05)).log()
         # Settings beyond those met in training count as the nearest that were.
-        passband, colour = (
-            passband.maximum(passband.new_tensor([2e-3, 0.012])),
-            colour.clamp(max=1.6),
-        )
-        breadth = passband.log() / passband.new_tensor([1.5, 1.0]) + 2.5
-        settings = torch.cat(
-            [torch.stack([level / 2 + 4, 3 * kernel_error - 1.5], 1), colour, breadth], 1
-        )
+        energy, amplitude = passband[:, 0].clamp(min=2e-3), passband[:, 1].clamp(min=0.012)
+        breadth = torch.stack([energy.log() / 1.5, amplitude.log()], 1) + 2.5
+        own = torch.stack([level / 2 + 4, 3 * kernel_error - 1.5], 1)
+        settings = torch.cat([own, colour.clamp(max=1.6), breadth], 1)
         with torch.autocast(noise.device.type, enabled=False):
             learned = self.schedule(settings).unflatten(1, (STAGES, -1))
-        damping = (level[:, None, None] + level.new_tensor([2.5, 3.5]) + 2 * learned[..., :2]).exp()
+        damping = (torch.stack([level + 2.5, level + 3.5], 1)[:, None] + 2 * learned[..., :2]).exp()
         return damping, learned[..., 2:].exp()
 
     def forward(

@@ -14,22 +14,19 @@ from safetensors.torch import save as serialised
 
 from napari_dprior import drafts
 from napari_dprior.networks.classifier import Classifier
-from napari_dprior.networks.judge import Judge
+from napari_dprior.networks.estimator import Estimator
 from napari_dprior.networks.noise_meter import NoiseMeter
-from napari_dprior.networks.refiner import Refiner
 from napari_dprior.networks.restorer import Restorer
 from napari_dprior.networks.volume_classifier import VolumeClassifier
 from napari_dprior.networks.volume_restorer import VolumeRestorer
 
-FORMAT_VERSION = 2
-"""Version 2 changed the classifier alone, so other files are still written as version 1."""
+FORMAT_VERSION = 3
+"""Versions 2 and 3 changed the classifier alone, so other files are still written as version 1."""
 BUNDLED_CLASSIFIERS = ("narrow", "wide")
 MAX_WIDTH = 512
 BUNDLED_FOLDER = Path(__file__).parent / "weights"
 
-AnyNetwork = (
-    Classifier | Judge | NoiseMeter | Refiner | Restorer | VolumeClassifier | VolumeRestorer
-)
+AnyNetwork = Classifier | Estimator | NoiseMeter | Restorer | VolumeClassifier | VolumeRestorer
 Network = TypeVar("Network", bound=AnyNetwork)
 
 

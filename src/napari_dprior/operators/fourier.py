@@ -55,8 +55,10 @@ def transfer(kernel: Tensor, shape: Shape) -> Tensor:
 
 def around_origin(image: Tensor, half: int) -> Tensor:
     """Return the lags from ``-half`` to ``half`` of a periodic image."""
-    lags = torch.arange(-half, half + 1, device=image.device)
-    return image[..., lags % image.shape[-2], :][..., lags % image.shape[-1]]
+    for axis in (-2, -1):
+        before = image.narrow(axis, image.shape[axis] - half, half)
+        image = torch.cat([before, image.narrow(axis, 0, half + 1)], axis)
+    return image
 
 
 def frequencies(shape: Shape, device: torch.device) -> tuple[Tensor, Tensor]:

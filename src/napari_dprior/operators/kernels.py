@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -63,18 +62,10 @@ def likeness(first: Tensor, second: Tensor) -> float:
     return irfft(one * other.conj(), shape).max().item()
 
 
-def aligned(kernel: Tensor, target: Tensor) -> Tensor:
-    """Roll a kernel to where it best matches another in a frame of the same size."""
+def best_shift(kernel: Tensor, target: Tensor) -> tuple[int, int]:
+    """Return the roll with which a kernel best matches another in a frame of the same size."""
     match = irfft(rfft(target) * rfft(kernel).conj(), shape_of(target))
-    return kernel.roll(divmod(int(match.argmax()), len(target)), (0, 1))
-
-
-def blended(parts: Sequence[tuple[Tensor, float]]) -> Tensor:
-    """Return the weighted mean of kernels, each moved to where it best matches the first."""
-    size = len(parts[0][0]) + max(len(kernel) for kernel, _ in parts) + 1
-    first = framed(parts[0][0], size)
-    moved = [weight * aligned(framed(kernel, size), first) for kernel, weight in parts]
-    return trimmed(normalised(torch.stack(moved).sum(0)))
+    return divmod(int(match.argmax()), len(target))
 
 
 def bounds(kernel: Tensor, tail: float) -> Tensor:

@@ -89,7 +89,10 @@ def _psf(notes: Sequence[Record]) -> str:
     how = " by the published algorithm alone" if options.get("method") == "paper" else ""
     varies = sum("psf_planes" in note for note in notes)
     more = f", and varied with depth in {varies} of them" if varies else ""
-    more += ", as the shake of a turning camera" if options.get("mode") == "nonuniform" else ""
+    more += ", with a skirt of out-of-focus light" if options.get("remove_haze") else ""
+    more += (
+        ", as a blur that changes across the image" if options.get("mode") == "nonuniform" else ""
+    )
     return f"The point spread function (PSF) was estimated from each {each}{how}{more}."
 
 

@@ -1,5 +1,6 @@
 """Guess how bright saturated highlights really are, and part lamps from the scene."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -28,11 +29,11 @@ def unclipped(
     Its steps multiply, so a lamp soon rises far above white. Additive steps get there slowly,
     and meanwhile explain the lamp's rim by rings.
     """
-    observed = observed.scaled(1 / white)
-    black = max(-0.2, observed.values.min().item()) - _PEDESTAL
-    start = (observed.values - black).clamp_(min=_PEDESTAL)
-    solver = RichardsonLucy(replace(observed, background=black), blur, pedestal=_PEDESTAL / 100)
-    estimate = after(solver.iterates(start), _ITERATIONS, check)
+    observed = observed if white == 1 else observed.scaled(1 / white)
+    black = observed.values.amin((-2, -1), True).clamp(min=-0.2) - _PEDESTAL
+    light = replace(observed, values=observed.values - black, background=0, floor=-math.inf)
+    solver = RichardsonLucy(light, blur, pedestal=_PEDESTAL / 100)
+    estimate = after(solver.iterates(light.values.clamp(min=_PEDESTAL)), _ITERATIONS, check)
     return estimate.clamp_(max=_BRIGHTEST).add_(black).mul_(white)
 
 

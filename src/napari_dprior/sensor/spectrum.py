@@ -28,7 +28,7 @@ _SURE = 3.0
 # The costly mistakes are print and grain in photographs, which a z-stack does not hold.
 _SURE_OF_A_STACK = 2.0
 # Where the filter left less of the noise than this share, it is not undone.
-_LOST = 0.02
+LOST = 0.02
 # Where it left less than this, a restoration would mostly guess. A volume's has more to go on.
 _WEAK_IN_A_PLANE, _WEAK_IN_A_VOLUME = 0.2, 0.06
 # Where it left more than this, the noise counts as level.
@@ -75,7 +75,7 @@ class NoiseSpectrum:
     @property
     def enlargement(self) -> int:
         """How many pixels along a side hold as much as one of the detector's."""
-        kept = np.argwhere(self.shares > 1.5 * _LOST).max() + 0.5
+        kept = np.argwhere(self.shares > 1.5 * LOST).max() + 0.5
         return max(1, int(_REACH_OF_INTERPOLATION * 2 * (len(self.shares) - 1) / kept))
 
     @property
@@ -97,11 +97,11 @@ class NoiseSpectrum:
 
     def whitened(self, image: Tensor) -> Tensor:
         """Undo the filter, as far as it left anything."""
-        return self._applied(image, lambda shares: (1 + _LOST) / (shares + _LOST))
+        return self._applied(image, lambda shares: (1 + LOST) / (shares + LOST))
 
     def filtered(self, image: Tensor) -> Tensor:
         """Apply the filter."""
-        return self._applied(image, lambda shares: (shares + _LOST) / (1 + _LOST))
+        return self._applied(image, lambda shares: (shares + LOST) / (1 + LOST))
 
     def confined(self, image: Tensor) -> Tensor:
         """Fade the frequencies that the filter left too weak to restore with a rough kernel."""
@@ -115,10 +115,10 @@ class NoiseSpectrum:
         def grain() -> Tensor:
             return torch.randn(like.shape, generator=generator).to(like.device)
 
-        lost = _across(grain(), _LOST / (self.shares + _LOST))
+        lost = _across(grain(), LOST / (self.shares + LOST))
         if self.axial is None:
             return lost
-        share = _LOST / (self.axial + _LOST)
+        share = LOST / (self.axial + LOST)
         return _along_z(lost, 1 - share) + _along_z(grain(), share)
 
     def _applied(self, image: Tensor, power_of: Callable[[Pixels], Pixels]) -> Tensor:

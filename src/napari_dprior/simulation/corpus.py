@@ -24,6 +24,9 @@ class Corpus:
     micrographs: SharpImages
     phantoms: SharpImages
     drawings: SharpImages
+    seed: int
+    stands_alone: bool
+    """Whether nothing is drawn beside the images."""
 
     @classmethod
     def of(cls, planes: Mapping[Path, list[Array]], seed: int, drawn: int) -> "Corpus":
@@ -35,12 +38,14 @@ class Corpus:
         micrographs = {p: v for p, v in planes.items() if p.parent.name == MICROGRAPH_FOLDER}
         pictures = weighted(planes, lambda path: path.parent)
         if not drawn:
-            return cls(pictures, pictures, pictures, pictures)
+            return cls(pictures, pictures, pictures, pictures, seed, True)
         return cls(
             pictures,
             weighted(micrographs or planes, lambda path: path.stem.partition("_")[0]),
             SharpImages([phantom(rng) for _ in range(drawn)]),
             SharpImages([drawing(rng) for _ in range(1 + drawn // 10)]),
+            seed,
+            False,
         )
 
     @classmethod

@@ -10,7 +10,7 @@ from napari_dprior.simulation.kernels import Array, log_uniform
 
 def random_lens(rng: np.random.Generator) -> NDArray[np.float64]:
     """Return a cut-off and six aberrations: a lens in focus, defocused, aberrated, or both."""
-    cutoff = log_uniform(rng, 0.2, 0.75) if rng.random() < 0.85 else log_uniform(rng, 0.11, 0.2)
+    cutoff = log_uniform(rng, 0.2, 0.75) if rng.random() < 0.85 else log_uniform(rng, 0.09, 0.2)
     aberrations = rng.normal(0, 0.04, 6) * (rng.random() < 0.5)
     kind = rng.random()
     if 0.3 < kind < 0.7:

@@ -90,17 +90,6 @@ def scenario(
     return _measured(seen, sharp, clean)
 
 
-def empty_field(rng: np.random.Generator, side: int) -> Scenario:
-    """Expose an unevenly lit background, with nothing in it."""
-    tilt = np.tensordot(rng.normal(0, 0.01, 2), np.indices((side, side)) / side, 1)
-    clean = (log_uniform(rng, 0.003, 0.8) + tilt).clip(0).astype(np.float32)
-    if (draw := rng.random()) < 0.7:
-        seen = detectors.counted(rng, clean, log_uniform(rng, 5, 8000)).values
-    else:
-        seen = (detectors.bright if draw < 0.9 else detectors.photographed)(rng, clean).values
-    return _measured(seen, clean, clean)
-
-
 def _measured(seen: Array, sharp: Array, clean: Array) -> Scenario:
     noise = float(np.std(seen - clean))
     return Scenario(seen.astype(np.float32), sharp.astype(np.float32), clean, noise)

@@ -1,7 +1,7 @@
-"""Train the classifier: to tell blurred from sharp, and to rank trial restorations."""
+"""Train the paper's classifier alone, to tell blurred from sharp."""
 
 from collections.abc import Mapping
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,97 +9,108 @@ from torch import Tensor
 from torch.nn import functional
 
 from napari_dprior.estimation.assess import blur_scores
-from napari_dprior.estimation.planes.trial import LEAST_ERROR
+from napari_dprior.estimation.planes.pyramid import MOST_NOISE
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import STRIDE, Classifier
+from napari_dprior.networks.estimator import KINDS
 from napari_dprior.networks.execution import half_precision
+from napari_dprior.sensor import filters
+from napari_dprior.simulation.bank import Bank, Draw
 from napari_dprior.simulation.corpus import Corpus
-from napari_dprior.training.lessons import Lessons
-from napari_dprior.training.loop import checkpoint_version, fit
-from napari_dprior.training.rankings import Rankings
+from napari_dprior.simulation.exposure import Dice, Exposure, expose
+from napari_dprior.training.loop import Run, checkpoint_version, fit
 
-_KERNELS = 8000
-_IMAGES, _RANKED = 14, 7
-_VALIDATION_BATCHES = 30
-_RANKING_WEIGHT = 0.7
+_SCENE, _KERNEL = 96, 33
+_MOST_SCENES = 8000
+_RATE, _TUNING_RATE = 2e-3, 3e-4
+_INNER = ..., slice(_KERNEL // 2, -(_KERNEL // 2)), slice(_KERNEL // 2, -(_KERNEL // 2))
+_VALIDATION_BATCHES = 20
+# A scene that varies by this share of the noise, or by this much of unit contrast, half shows.
+_HALF_SEEN, _FLAT = 0.4, 0.004
 # More makes the map smoother, and the verdict on a whole image less sure.
 _CELL_WEIGHT = 0.25
 
 
-def train_classifier(
-    training: Corpus,
-    validation: Corpus,
-    output: Path,
-    *,
-    width: int,
-    steps: int,
-    seed: int = 0,
-    start_from: str | None = None,
-    resume: bool = False,
+def train_on_images(
+    training: Corpus, validation: Corpus, run: Run, width: int, start_from: str | None
 ) -> Mapping[str, float]:
-    """Train from scratch, or fine-tune `start_from`, and return the validation figures."""
-    torch.manual_seed(seed)
+    """Train on a user's own images: from scratch at this `width`, or on from another model."""
+    torch.manual_seed(run.seed)
     if start_from is None:
-        network = Classifier(width)
-        for layer in (network.cr2, network.cr4, network.cr6, network.cr8):
-            torch.nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+        network, rate = untrained(width), _RATE
     else:
         network = weight_files.load(Classifier, weight_files.classifier_path(start_from))
-    if resume:
-        network = Classifier(network.width, checkpoint_version(output))
-    lessons, rankings = Lessons(training, seed, _KERNELS), Rankings(training, seed, _KERNELS)
-    held_out, rng = (validation, seed + 1, _KERNELS // 10), np.random.default_rng(seed)
-    images, trials = Lessons(*held_out).images, Rankings(*held_out).trials
-    checks = [(images(rng, _IMAGES), trials(rng, _RANKED)) for _ in range(_VALIDATION_BATCHES)]
+        rate = _TUNING_RATE
+    if run.resume:
+        network = Classifier(network.width, checkpoint_version(run.output))
+    count = min(_MOST_SCENES, 64 + 8 * run.steps)
+    bank, held_out = (
+        Bank.of(corpus, (count // part, count // part), _SCENE + 32, _KERNEL, run.device)
+        for corpus, part in ((training, 1), (validation, 4))
+    )
+    return train_classifier(network, bank, held_out, run, rate=rate)
 
-    def loss(rng: np.random.Generator) -> Tensor:
-        images = lessons.images(rng, _IMAGES)
-        trials = None if network.e9 is None else rankings.trials(rng, _RANKED)
-        with half_precision(torch.device("cpu")):
-            total = _classifying(network, *images)
-            return total + _RANKING_WEIGHT * _ranking(network, *trials) if trials else total
 
+def untrained(width: int) -> Classifier:
+    """Return a classifier whose layers keep the signal's variance."""
+    network = Classifier(width)
+    for layer in (network.cr2, network.cr4, network.cr6, network.cr8):
+        torch.nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+    return network
+
+
+def train_classifier(
+    network: Classifier, bank: Bank, held_out: Bank, run: Run, batch: int = 20, rate: float = _RATE
+) -> Mapping[str, float]:
+    """Train a classifier, and return the share of held-out patches that it judges rightly."""
+    bank, held_out = bank.fitting(_KERNEL), held_out.fitting(_KERNEL)
+
+    def judged(bank: Bank) -> tuple[Tensor, Draw, Exposure]:
+        drawn = bank.draw(batch, _SCENE, sharp_share=0.2)
+        taken = dimmed(expose(drawn, for_estimate=True))
+        with half_precision(run.device):
+            return network.activation(taken.seen[_INNER]).float(), drawn, taken
+
+    def loss(_: np.random.Generator) -> Tensor:
+        return classifying_loss(*judged(bank), _INNER)
+
+    @torch.no_grad()
     def validate() -> dict[str, float]:
-        rows = [_figures(network, *images[:2], *trials) for images, trials in checks]
-        return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
+        batches = (judged(held_out) for _ in range(_VALIDATION_BATCHES))
+        right = [(c.mean((1, 2, 3)) > 0) == (_blurriness(drawn) > 0.5) for c, drawn, _ in batches]
+        return {"validation_accuracy": torch.cat(right).float().mean().item()}
 
-    rate = 2e-3 if start_from is None else 3e-4
-    return fit(network, loss, validate, output, steps=steps, rate=rate, seed=seed, resume=resume)
+    return fit(network, [loss], validate, run, rate)
 
 
-def _classifying(network: Classifier, images: Tensor, labels: Tensor, wanted: Tensor) -> Tensor:
-    """Ask each cell a little too, so that a cell that sees nothing says nothing."""
-    cells = network.activation(images).float()
-    logits = blur_scores(functional.interpolate(cells, scale_factor=float(STRIDE)), images)
+def dimmed(taken: Exposure) -> Exposure:
+    """Lower the contrast of noisy images, as the estimator's input is, and vary it."""
+    gain = (MOST_NOISE / taken.deviation.mean((2, 3), True)).clamp(max=1)
+    gain = gain * Dice(gain).log_uniform(0.5, 1.4)
+    names = "seen", "sharp", "noise", "deviation"
+    return taken._replace(**{name: gain * getattr(taken, name) for name in names})
+
+
+def _blurriness(drawn: Draw) -> Tensor:
+    """Return a soft label, so that the logit goes on rising with the blur.
+
+    It is ½ at an area of the kernel that depends on its kind. A microscope in focus is sharp, but
+    the same softness in a photograph is a fault.
+    """
+    specimen, area = drawn.is_specimen.flatten(), 1 / drawn.kernel.square().sum((1, 2, 3))
+    borderline = torch.where(drawn.kind == KINDS.index("diffraction"), 70.0, 30.0)
+    borderline = borderline.where(specimen, 9).where(drawn.kind < KINDS.index("drift"), 3.5)
+    return 1 / (1 + (borderline / area) ** 3)
+
+
+def classifying_loss(cells: Tensor, drawn: Draw, taken: Exposure, inner: tuple[Any, ...]) -> Tensor:
+    """Judge the C9 maps of the images' `inner` parts. A cell that sees nothing must say nothing."""
+    cells, seen, clean = cells.float(), taken.seen[inner], (taken.seen - taken.noise)[inner]
+    detail = functional.avg_pool2d((clean - filters.box_mean(clean, STRIDE)).square(), STRIDE)
+    signal, noise = filters.box_mean(detail, 1), taken.deviation.mean((2, 3), True)
+    visible = signal / (signal + (_HALF_SEEN * noise).square() + _FLAT**2)
+    label = _blurriness(drawn).view(-1, 1, 1, 1) - 0.5
+    whole = 0.5 + (label * visible.amax((2, 3), True)).flatten()
+    logits = blur_scores(functional.interpolate(cells, scale_factor=float(STRIDE)), seen)
     entropy = functional.binary_cross_entropy_with_logits
-    each = entropy(cells, wanted)
-    return entropy(logits, labels) + _CELL_WEIGHT * each
-
-
-def _errors(network: Classifier, restored: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
-    """Return ``(images, kernels, cells)`` squared errors: as they seem, and as they are."""
-    seeming, _ = network.opinions(restored.flatten(0, 1))
-    true = functional.avg_pool2d(errors.flatten(0, 1), STRIDE)
-    shape = (*restored.shape[:2], -1)
-    return seeming.reshape(shape) + LEAST_ERROR, true.reshape(shape) + LEAST_ERROR
-
-
-def _ranking(network: Classifier, restored: Tensor, errors: Tensor) -> Tensor:
-    seeming, true = _errors(network, restored, errors)
-    misses = (seeming.mean(2) / true.mean(2)).log()
-    # Only the differences between kernels decide; the cells' own errors teach faster.
-    apart = functional.smooth_l1_loss(misses, misses.mean(1, True).expand_as(misses), beta=0.3)
-    return 3 * apart + 0.3 * functional.smooth_l1_loss(seeming.log(), true.log())
-
-
-@torch.no_grad()
-def _figures(
-    network: Classifier, images: Tensor, labels: Tensor, restored: Tensor, errors: Tensor
-) -> dict[str, float]:
-    right = network(images).round() == labels.round()
-    figures = {"validation_accuracy": right[labels != 0.5].float()}
-    if network.e9 is not None:
-        seeming, true = (found.mean(2) for found in _errors(network, restored, errors))
-        chosen = true.gather(1, seeming.argmin(1, True))[:, 0]
-        figures["regret_db"] = 10 * (chosen / true.amin(1)).log10()
-    return {name: values.mean().item() for name, values in figures.items()}
+    return entropy(logits, whole) + _CELL_WEIGHT * entropy(cells, 0.5 + label * visible)

@@ -1,115 +1,171 @@
 """How far a kernel is from the true one, in what that costs a restoration."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from napari_dprior.operators import kernels
+from napari_dprior.estimation.planes.inference import halved
 from napari_dprior.operators.fourier import (
+    Shape,
+    around_origin,
     frequencies,
     irfft,
     laplacian,
     power,
+    rfft,
     shape_of,
-    shifted_spectrum,
     transfer,
 )
+from napari_dprior.sensor.noise import NOISE_FLOOR
+from napari_dprior.simulation.exposure import Exposure
 
-# Beside the decibels of a Wiener filter's error: the weights of the logarithm of the kernel's
-# error, and of the square of its shift by a fraction of a pixel.
-_KERNEL_WEIGHT, _SHIFT_WEIGHT = 2.0, 1.0
-# One easy image must not outweigh the others of its batch, so each one's gradient is cut to this.
-_STEEPEST = 12.0
+# No restoration gets its error under this share of the scene's variance.
+_LEAST_ERROR = 1e-3
+# A sharp scene's pixels show where between them the kernel lies, so only this share of a shift by
+# a fraction of a pixel is forgiven.
+_FORGIVEN = 0.6
+# One image must not outweigh its batch, so its gradient is cut to this many times the median.
+_STEEPEST = 6.0
 
 
 @dataclass(frozen=True)
 class Errors:
-    """Each has a value for each kernel of a batch."""
+    """Each has a row for each kernel of a batch."""
 
-    loss: Tensor
     decibels: Tensor
-    """Of a Wiener filter's mean squared error."""
+    """Of a Wiener filter's mean squared error, with the cautious kernel."""
     unlike: Tensor
-    """The kernel's squared error, as a share of the true one's energy."""
+    """The likeliest kernel's squared error, as a share of the true one's energy."""
     shift: Tensor
-    """``(batch, 2)``: how far the kernel must move to lie on the true one."""
+    """The spectrum of the shift that lays the kernel on the true one."""
 
 
 @dataclass(frozen=True)
 class Truth:
-    """Spectra on a small square grid, each ``(batch, 1, side, side // 2 + 1)``."""
+    """A batch of periodic images at one level of the pyramid."""
 
     otf: Tensor
-    scene: Tensor
-    """The power of the sharp image."""
-    noise: Tensor
-    """``(batch, 1, 1, 1)``: the variance."""
-    finest: Tensor
-    """``(batch,)``: 1 at the image's own scale, and else 0."""
+    sharp: Tensor
+    seen: Tensor
+    """The spectrum of the image."""
+    damping: Tensor
+    margin: int
+    """Pixels at each side that the network does not see."""
+    level: int
 
     @classmethod
-    def of(cls, kernel: Tensor, scale: float, sharp: Tensor, noise: float, side: int) -> "Truth":
-        """Describe a kernel as it acts on an image that was shrunk by `scale`, to `sharp`."""
-        places = -1j * scale * kernels.offsets(kernel)
-        down, across = (axis.flatten() for axis in frequencies((side, side), kernel.device))
-        otf = down[:, None].mul(places).exp() @ (kernel + 0j) @ places[:, None].mul(across).exp()
-        edges = torch.stack([sharp.diff(dim=2)[..., 1:], sharp.diff(dim=3)[..., 1:, :]])
-        spectrum = torch.fft.fftshift(power(torch.fft.fft2(edges, norm="ortho")).sum((0, 1, 2)))
-        spectrum = torch.fft.ifftshift(functional.adaptive_avg_pool2d(spectrum[None], side)[0])
-        scene = spectrum[:, : side // 2 + 1] / (laplacian((side, side), kernel.device) + 3e-3)
-        variance, finest = torch.full((1, 1, 1, 1), noise**2), torch.tensor([float(scale == 1)])
-        return cls(otf[None, None], scene[None, None], variance, finest)
+    def of(cls, taken: Exposure, kernel: Tensor, level: int, margin: int) -> "Truth":
+        """Halve the images `level` times. The kernel keeps the frequencies that they keep."""
+        sharp, noise, otf = taken.sharp, taken.noise, transfer(kernel, shape_of(taken.sharp))
+        for _ in range(level):
+            sharp, noise = halved(sharp), halved(noise)
+        side, shape = sharp.shape[-1], shape_of(sharp)
+        otf = torch.cat([otf[:, :, : side // 2], otf[:, :, -side // 2 :]], 2)[..., : side // 2 + 1]
+        inner = _inner(sharp, margin >> level)
+        detail = sum(inner.diff(dim=axis).square().mean((2, 3), True) for axis in (2, 3))
+        variance = taken.deviation.square().mean((2, 3), True) * 0.15**level
+        variance = variance.clamp(min=NOISE_FLOOR**2) + 3e-4 * inner.var((2, 3), keepdim=True)
+        damping = variance * laplacian(shape, sharp.device) / (0.7 * detail + 1e-6) + 1e-9
+        return cls(otf, sharp, rfft(sharp) * otf + rfft(noise), damping, margin >> level, level)
 
-    def errors(self, guesses: Tensor) -> Errors:
+    @cached_property
+    def plain(self) -> Tensor:
+        """The decibels of error with no kernel."""
+        return self._decibels(torch.ones_like(self.otf))
+
+    @cached_property
+    def best(self) -> Tensor:
+        """Those with the true kernel."""
+        return self._decibels(self.otf)
+
+    def errors(self, likeliest: Tensor, cautious: Tensor) -> Errors:
         """Compare ``(batch, 1, n, n)`` kernels with the truth, wherever they lie."""
-        if guesses.requires_grad:
-            kept = guesses.detach()
-            guesses.register_hook(lambda slope: _limited(slope, kept))
-        shape = (self.otf.shape[2],) * 2
-        smoothness = laplacian(shape, guesses.device)
-        guess, shift = self._aligned(transfer(guesses, shape))
-        detail = (self.scene * smoothness).mean((2, 3), keepdim=True)
-        damping = (self.noise + 2e-5) * smoothness / (1.5 * detail + 1e-4)
-        wiener = guess.conj() / (power(guess) + damping)
-        error = self.scene * power(1 - wiener * self.otf) + self.noise * power(wiener)
-        decibels = 10 * (error.mean((1, 2, 3)) + 2e-5).log10()
-        # The filter is blind to fine detail of the kernel, which users and finer levels need.
-        unlike = power(guess - self.otf).sum((1, 2, 3)) / power(self.otf).sum((1, 2, 3))
-        loss = (1 + self.finest) / 2 * decibels + _KERNEL_WEIGHT * (unlike + 0.03).log()
-        # A sharp scene's pixels show where between them the kernel lies.
-        between = (shift - shift.detach().round()).square().sum(1)
-        return Errors(loss + _SHIFT_WEIGHT * self.finest * between, decibels, unlike, shift)
+        guess = transfer(_with_limited_gradient(likeliest), self._shape)
+        whole, fraction = shift_onto(self.otf, guess.detach())
+        shift = torch.exp(-1j * (whole + fraction))
+        used = transfer(_with_limited_gradient(cautious), self._shape)
+        decibels = self._decibels(used * torch.exp(-1j * (whole + self._forgiven * fraction)))
+        return Errors(decibels, self._unlike(guess * shift), shift)
 
-    def _aligned(self, guess: Tensor) -> tuple[Tensor, Tensor]:
-        side = guess.shape[2]
-        axes = frequencies((side, side), guess.device)
-        peak = irfft(self.otf * guess.detach().conj(), (side, side)).flatten(1).argmax(1)
-        places = (peak // side, peak % side)
-        shift = [((at + side // 2) % side - side // 2).float().view(-1, 1, 1, 1) for at in places]
-        guess = guess * torch.exp(-1j * (axes[0] * shift[0] + axes[1] * shift[1]))
-        weight = 1 / (axes[0].square() + axes[1].square() + 0.3)
-        overlap = weight * self.otf.abs() * guess.detach().abs()
-        for n in (0, 1, 0, 1):
-            slope = (weight * axes[n] * (self.otf * guess.conj()).imag).sum((2, 3), keepdim=True)
-            curvature = (overlap * axes[n].square()).sum((2, 3), keepdim=True)
-            step = (slope / (curvature + 1e-6)).clamp(-1, 1)
-            guess, shift[n] = guess * torch.exp(1j * axes[n] * step), shift[n] - step
-        return guess, torch.cat(shift, 1).flatten(1)
+    def compared(self, kernels: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `Errors.unlike` and the `Errors.shift` of kernels."""
+        guess = transfer(kernels, self._shape)
+        shift = torch.exp(-1j * sum(shift_onto(self.otf, guess)))
+        return self._unlike(guess * shift), shift
+
+    def kernels(self, size: int, shift: Tensor | None = None) -> Tensor:
+        """Return the true kernels at this level, with a `shift` undone."""
+        otf = self.otf if shift is None else self.otf * shift.conj()
+        true = around_origin(irfft(otf, self._shape), size // 2)
+        # A shift by a fraction of a pixel leaves ripples, whose dips say how high they are.
+        true = (true + 0.5 * true.amin((2, 3), True).clamp(max=0)).clamp(min=0)
+        return true / (true.sum((2, 3), True) + 1e-3)
+
+    def divergence(self, guesses: Tensor, shift: Tensor | None = None) -> Tensor:
+        """Return the cross-entropy from the true kernels, which trains steadily from the start."""
+        return -(self.kernels(guesses.shape[-1], shift) * (guesses + 1e-6).log()).sum((1, 2, 3))
+
+    def latent_loss(self, latent: Tensor, shift: Tensor) -> Tensor:
+        """Return the logarithm of the error of the latent images' edges."""
+        moved = _inner(irfft(rfft(self.sharp) * shift, self._shape), self.margin)
+        error = _inner(latent - moved, 3)
+        squares = sum(error.diff(dim=axis).square().mean((1, 2, 3)) for axis in (2, 3))
+        return (squares + self._floor).log()
+
+    @property
+    def _shape(self) -> Shape:
+        return shape_of(self.sharp)
+
+    @property
+    def _forgiven(self) -> float:
+        return 1 if self.level else _FORGIVEN
+
+    @cached_property
+    def _floor(self) -> Tensor:
+        return _LEAST_ERROR * _inner(self.sharp, self.margin).var((1, 2, 3)) + 1e-7
+
+    def _unlike(self, otf: Tensor) -> Tensor:
+        return power(otf - self.otf).sum((1, 2, 3)) / power(self.otf).sum((1, 2, 3))
+
+    def _decibels(self, otf: Tensor) -> Tensor:
+        restored = irfft(self.seen * otf.conj() / (power(otf) + self.damping), self._shape)
+        error = _inner(restored - self.sharp, self.margin).square().mean((1, 2, 3))
+        return 10 * (error + self._floor).log10()
 
 
-def edge_error(latent: Tensor, sharp: Tensor, shift: Tensor) -> Tensor:
-    """Return the mean squared error of a latent image's edges, given its kernel's shift."""
-    shape = shape_of(sharp)
-    moved = irfft(shifted_spectrum(sharp, shift), shape)
-    rim = min(min(shape) // 3, 3 + int(shift.abs().max()))
-    error = (latent - moved)[..., rim:-rim, rim:-rim]
-    return error.diff(dim=2).square().mean() + error.diff(dim=3).square().mean()
+def shift_onto(true: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the phases of the shift onto the truth: by whole pixels, and by the rest."""
+    side = true.shape[2]
+    axes = frequencies((side, side), guess.device)
+    product = true * guess.conj()
+    peak = irfft(product, (side, side)).flatten(1).argmax(1).view(-1, 1, 1, 1)
+    down, across = ((at + side // 2) % side - side // 2 for at in (peak // side, peak % side))
+    whole = axes[0] * down + axes[1] * across
+    weight, fraction = 1 / (axes[0].square() + axes[1].square() + 0.3), torch.zeros_like(whole)
+    overlap = weight * product.abs()
+    for _ in range(2):
+        left = weight * (product * torch.exp(1j * (whole + fraction))).imag
+        for axis in axes:
+            curvature = (overlap * axis.square()).sum((2, 3), True) + 1e-6
+            step = ((axis * left).sum((2, 3), True) / curvature).clamp(-1, 1)
+            fraction = fraction - 0.9 * axis * step
+    return whole, fraction
 
 
-def _limited(slope: Tensor, guesses: Tensor) -> Tensor:
-    along = slope - (slope * guesses).sum((2, 3), keepdim=True)
-    used = guesses > 1e-3 * guesses.amax((2, 3), keepdim=True)
-    size = (along * used).norm(dim=(2, 3), keepdim=True) * guesses.norm(dim=(2, 3), keepdim=True)
-    return slope * (_STEEPEST / size.clamp(min=_STEEPEST))
+def _inner(planes: Tensor, margin: int) -> Tensor:
+    return planes[..., margin:-margin, margin:-margin]
+
+
+def _with_limited_gradient(kernels: Tensor) -> Tensor:
+    kept, kernels = kernels.detach(), kernels.clone()
+
+    def limited(slope: Tensor) -> Tensor:
+        size = ((slope - (slope * kept).sum((2, 3), True)) * kept).abs().sum((2, 3), True)
+        limit = _STEEPEST * size.flatten().sort().values[len(size) // 2] + 1e-12
+        return slope * (limit / size.maximum(limit))
+
+    if kernels.requires_grad:
+        kernels.register_hook(limited)
+    return kernels

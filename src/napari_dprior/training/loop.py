@@ -1,6 +1,11 @@
 """The training loop, with checkpoints that resume exactly."""
 
-from collections.abc import Callable, Mapping
+import functools
+import itertools
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +19,9 @@ from napari_dprior.training.optimiser import Optimiser
 _CHECKPOINT_FORMAT = "napari-dprior checkpoint"
 _CHECKPOINT_STEPS = 500
 _WARM_UP_STEPS = 100
+_CPU = torch.device("cpu")
+
+Loss = Callable[[np.random.Generator], Tensor]
 
 
 def checkpoint_path(output: Path) -> Path:
@@ -26,40 +34,87 @@ def checkpoint_version(output: Path) -> int:
     return int(_read_checkpoint(output)[1]["format_version"])
 
 
+@dataclass(frozen=True)
+class Run:
+    """How one network is trained."""
+
+    output: Path
+    steps: int
+    seed: int = 0
+    resume: bool = False
+    device: torch.device = _CPU
+    deadline: float = math.inf
+    """The `time.monotonic` at which to write a checkpoint and stop."""
+
+
 def fit(
     network: weight_files.AnyNetwork,
-    loss: Callable[[np.random.Generator], Tensor],
+    losses: Sequence[Loss],
     validate: Callable[[], Mapping[str, float]],
-    output: Path,
-    *,
-    steps: int,
+    run: Run,
     rate: float,
-    seed: int,
-    resume: bool,
-    stop: int | None = None,
 ) -> Mapping[str, float]:
-    """Minimise `loss`, saving weights as it goes, and return the last validation figures.
+    """Minimise each of the `losses` in turn, and return the last validation figures.
 
-    The rate falls over all the `steps`, even if the run is to `stop` before their end.
+    On CUDA each loss is recorded once and then replayed, which is several times quicker. There it
+    must draw its random numbers from torch, and not from the generator that it is given.
     """
-    optimiser = Optimiser(network)
-    recipe = {"steps": str(steps), "seed": str(seed), "width": str(network.width)}
-    start = _restore(network, optimiser, output, recipe) if resume else 0
-    figures, stop = validate(), stop or steps
-    with tqdm(range(start, stop), initial=start, total=stop, unit="step", mininterval=2) as bar:
-        for step in bar:
-            network.zero_grad()
-            # A generator for each step makes a resumed run repeat an unbroken one.
-            loss(np.random.default_rng([seed, step])).backward()
-            torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
-            optimiser.step(rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - step / steps) / 0.7))
-            if (step + 1) % _CHECKPOINT_STEPS == 0 or step + 1 == stop:
-                figures = validate()
-                bar.set_postfix(figures, refresh=False)
-                weight_files.save(network, output, {**recipe, "step": step + 1, **figures})
-                _checkpoint(network, optimiser, output, {**recipe, "step": str(step + 1)})
-    checkpoint_path(output).unlink(missing_ok=True)
+    optimiser = Optimiser(network.to(run.device))
+    recipe = {"steps": str(run.steps), "seed": str(run.seed), "width": str(network.width)}
+    start = _restore(network, optimiser, run.output, recipe) if run.resume else 0
+
+    def learn(loss: Loss, rng: np.random.Generator) -> None:
+        network.zero_grad()
+        loss(rng).backward()
+        is_wild = ~torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite()
+        for parameter in network.parameters():  # One wild batch must not end a long run.
+            if parameter.grad is not None:
+                parameter.grad.masked_fill_(is_wild, 0)
+        optimiser.step()
+
+    lessons = [functools.partial(learn, loss) for loss in losses]
+    turns = itertools.cycle(map(_Recorded, lessons) if run.device.type == "cuda" else lessons)
+    turns = itertools.islice(turns, start % len(lessons), None)
+    every, figures = max(_CHECKPOINT_STEPS, run.steps // 20), {}
+    with tqdm(initial=start, total=run.steps, unit="step", mininterval=2) as bar:
+        for step, lesson in enumerate(turns, start):
+            if step >= run.steps:
+                break
+            # A seed for each step makes a resumed run repeat an unbroken one.
+            torch.manual_seed(run.seed << 32 | step)
+            share = min((step + 1) / _WARM_UP_STEPS, 1, (1 - step / run.steps) / 0.7)
+            optimiser.rate.fill_(rate * share)
+            lesson(np.random.default_rng([run.seed, step]))
+            bar.update()
+            late = time.monotonic() > run.deadline
+            if late or (step + 1) % every == 0 or step + 1 == run.steps:
+                torch.manual_seed(run.seed)
+                bar.set_postfix(figures := dict(validate()))
+                weight_files.save(network, run.output, {**recipe, "step": step + 1, **figures})
+                _checkpoint(network, optimiser, run.output, {**recipe, "step": str(step + 1)})
+            if late and step + 1 < run.steps:
+                raise TimeoutError(f"Stopped at step {step + 1} of {run.steps}, with a checkpoint.")
+    checkpoint_path(run.output).unlink(missing_ok=True)
     return figures
+
+
+class _Recorded:
+    """Runs a step of training twice, to fill torch's caches, and from then on as a CUDA graph."""
+
+    def __init__(self, lesson: Callable[[np.random.Generator], None]) -> None:
+        self._lesson, self._calls = lesson, 0
+        self._graph, self._stream = torch.cuda.CUDAGraph(), torch.cuda.Stream()
+
+    def __call__(self, rng: np.random.Generator) -> None:
+        self._calls += 1
+        if self._calls <= 3:
+            torch.cuda.synchronize()
+            recording = torch.cuda.graph(self._graph, stream=self._stream)
+            with recording if self._calls == 3 else torch.cuda.stream(self._stream):
+                self._lesson(rng)
+            torch.cuda.synchronize()
+        if self._calls >= 3:
+            self._graph.replay()
 
 
 def _checkpoint(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -21,7 +20,7 @@ from napari_dprior.simulation import detectors, planes, processing
 from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.simulation.kernels import Array, log_uniform
 from napari_dprior.simulation.scenarios import any_kernel, scenario
-from napari_dprior.training.loop import fit
+from napari_dprior.training.loop import Run, fit
 
 _SCENES, _EXPOSURES, _BATCH = 100, 4, 256
 # Noise under this share of its own level no longer matters.
@@ -99,14 +98,10 @@ def _log_spectrum(noise: Tensor) -> Tensor:
 def train_noise_meter(
     training: Sequence[Tensor],
     validation: Sequence[Tensor],
-    output: Path,
-    *,
-    steps: int,
-    seed: int = 0,
-    resume: bool = False,
+    run: Run,
 ) -> Mapping[str, float]:
     """Train from scratch on `noise_examples`, and return the errors on held-out ones."""
-    torch.manual_seed(seed)
+    torch.manual_seed(run.seed)
     network, bank, held_out = NoiseMeter(), torch.cat(list(training)), torch.cat(list(validation))
     # A restoration passes the low frequencies, so their noise matters most.
     emphasis = 1 / (3 + torch.arange(BINS * 1.0).hypot(torch.arange(BINS * 1.0)[:, None])) ** 1.5
@@ -133,4 +128,4 @@ def train_noise_meter(
             "accuracy": ((logits > 0) == (flags > 0)).float().mean().item(),
         }
 
-    return fit(network, loss, validate, output, steps=steps, rate=1e-3, seed=seed, resume=resume)
+    return fit(network, [loss], validate, run, 1e-3)

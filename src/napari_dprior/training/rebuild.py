@@ -2,10 +2,11 @@
 
 import hashlib
 import json
+import math
 import shutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +16,19 @@ from tqdm import trange
 
 from napari_dprior import drafts
 from napari_dprior.networks import weight_files
-from napari_dprior.networks.refiner import Refiner
+from napari_dprior.networks.estimator import Estimator
 from napari_dprior.networks.volume_restorer import VolumeRestorer
 from napari_dprior.simulation import specimens, stacks
+from napari_dprior.simulation.bank import Bank
 from napari_dprior.simulation.corpus import MICROGRAPH_FOLDER, Corpus
 from napari_dprior.simulation.kernels import Array
 from napari_dprior.simulation.patches import at_unit_contrast
 from napari_dprior.simulation.split import Planes
 from napari_dprior.training import trials
-from napari_dprior.training.classifier import train_classifier
-from napari_dprior.training.judge import train_judge
-from napari_dprior.training.loop import checkpoint_path
+from napari_dprior.training.classifier import train_classifier, untrained
+from napari_dprior.training.estimator import SHAPES, train_estimator
+from napari_dprior.training.loop import Run, checkpoint_path
 from napari_dprior.training.noise_meter import noise_examples, train_noise_meter
-from napari_dprior.training.refiner import train_refiner
 from napari_dprior.training.restorer import train_restorer
 from napari_dprior.training.volume_classifier import (
     judged_trials,
@@ -38,19 +39,14 @@ from napari_dprior.training.volume_restorer import train_volume_restorer
 
 Recipe = Mapping[str, Any]
 
+_BANK = {"scenes": 10000, "kernels": 64000, "with_layers": True}
+_ESTIMATOR = {**_BANK, "steps": 20000, "scale": 1}
 RECIPES: dict[str, Recipe] = {
     "noise-meter": {"cases": 500, "steps": 14000, "phantoms": 600, "with_layers": True},
-    "restorer": {"steps": 28000, "phantoms": 600},
-    "judge": {"steps": 14000, "phantoms": 600},
-    "narrow": {"width": 16, "steps": 18000, "phantoms": 600, "with_layers": True},
-    "wide": {"width": 64, "steps": 9000, "phantoms": 600},
-    "refiner": {
-        "steps": 10000,
-        "stop": 8000,
-        "further_steps": 6000,
-        "phantoms": 600,
-        "with_layers": True,
-    },
+    "estimator": _ESTIMATOR,
+    "narrow": _ESTIMATOR,
+    "restorer": {**_BANK, "steps": 16000, "scale": 0.5},
+    "wide": {**_BANK, "steps": 6000, "width": 64, "batch": 128},
     "volume-restorer": {"specimens": 700, "rounds": [[600, 4000], [1400, 12000], [900, 14000]]},
     "volume-classifier": {"specimens": 700, "cases": 3000, "unblurred": 400, "steps": 1000},
 }
@@ -60,9 +56,10 @@ A network for planes that is trained "with_layers" also sees the micrographs of 
 """
 
 _HELD_OUT_EVERY = 20
+_CPU = torch.device("cpu")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Material:
     """Sharp images and volumes, each with the SHA-256 of its files by their names."""
 
@@ -74,6 +71,12 @@ class Material:
     volume_hashes: Mapping[str, str]
     """Of the volumes and the layers."""
 
+    @property
+    def with_layers(self) -> Planes:
+        """The planes, and the layers among their micrographs."""
+        folder = Path(MICROGRAPH_FOLDER)
+        return {**self.planes, **{folder / n: at_unit_contrast(v) for n, v in self.layers.items()}}
+
 
 def fingerprint(hashes: Mapping[str, str]) -> str:
     """Return the SHA-256 of the lines that ``sha256sum`` prints for these files, by name."""
@@ -81,13 +84,17 @@ def fingerprint(hashes: Mapping[str, str]) -> str:
     return hashlib.sha256(lines.encode()).hexdigest()
 
 
-def file_hash(path: Path) -> str:
-    """Return a file's SHA-256."""
-    return hashlib.sha256(path.read_bytes()).hexdigest()
+def rebuild(
+    name: str,
+    material: Material,
+    folder: Path,
+    device: torch.device = _CPU,
+    deadline: float = math.inf,
+) -> Mapping[str, str]:
+    """Train one network into a folder, unless it is there, and return its file's header.
 
-
-def rebuild(name: str, material: Material, folder: Path) -> Mapping[str, str]:
-    """Train one network into a folder, unless it is there, and return its file's header."""
+    At the `deadline` it raises `TimeoutError`, and the next call goes on from there.
+    """
     output = folder / f"{name}.safetensors"
     used = material.volume_hashes if name.startswith("volume") else material.plane_hashes
     recipe = {**RECIPES[name], "images": fingerprint(used)}
@@ -98,16 +105,17 @@ def rebuild(name: str, material: Material, folder: Path) -> Mapping[str, str]:
         # Named by the recipe, so that a changed one never resumes from another's work.
         work = folder / f"{name}.{hashlib.sha256(written.encode()).hexdigest()[:8]}.unfinished"
         work.mkdir(parents=True, exist_ok=True)
-        run = _Run(recipe, material, work)
+        run = _Run(recipe, material, work, device, deadline)
         trained = {
             "noise-meter": _noise_meter,
             "restorer": _restorer,
-            "judge": _judge,
-            "refiner": _refiner,
+            "estimator": _estimator,
+            "narrow": _narrow,
+            "wide": _wide,
             "volume-restorer": _volume_restorer,
             "volume-classifier": _volume_classifier,
         }
-        weight_files.copy(trained.get(name, _classifier)(run), output, {"recipe": written})
+        weight_files.copy(trained[name](run), output, {"recipe": written})
         shutil.rmtree(work)
     return weight_files.header(output)
 
@@ -117,14 +125,12 @@ class _Run:
     recipe: Recipe
     material: Material
     work: Path
+    device: torch.device
+    deadline: float
 
     @cached_property
     def corpora(self) -> tuple[Corpus, Corpus]:
-        planes = dict(self.material.planes)
-        if self.recipe.get("with_layers"):
-            folder = Path(MICROGRAPH_FOLDER)
-            planes |= {folder / n: at_unit_contrast(v) for n, v in self.material.layers.items()}
-        return Corpus.split(planes, self.recipe["phantoms"])
+        return Corpus.split(self.material.with_layers, self.recipe["phantoms"])
 
     @cached_property
     def specimens(self) -> list[Array]:
@@ -136,14 +142,19 @@ class _Run:
 
         return self.cases("specimens", make, self.recipe["specimens"])
 
+    @property
+    def banks(self) -> tuple[Bank, Bank]:
+        return _banks(self.material, self.recipe["scenes"], self.recipe["kernels"], self.device)
+
     def trained(
-        self, train: Callable[..., object], name: str = "steps", steps: int = 0, stop: int = 0
+        self, train: Callable[[Run], object], name: str = "steps", steps: int = 0, seed: int = 0
     ) -> Path:
         """Call a training function, or go on with it, and return its weights."""
         output, steps = self.work / f"{name}.safetensors", steps or self.recipe[name]
-        resume, last = checkpoint_path(output).exists(), stop or steps
-        if not output.exists() or weight_files.header(output)["step"] != str(last):
-            train(output, steps=steps, resume=resume)
+        if not output.exists() or weight_files.header(output)["step"] != str(steps):
+            # The others hold their cases in the computer's memory.
+            device = self.device if "scenes" in self.recipe else _CPU
+            train(Run(output, steps, seed, checkpoint_path(output).exists(), device, self.deadline))
         return output
 
     def cases(self, name: str, make: Callable[[int], Any], count: int = 0) -> list[Any]:
@@ -157,6 +168,22 @@ class _Run:
         return found
 
 
+@lru_cache(maxsize=1)
+def _banks(
+    material: Material, scenes: int, kernels: int, device: torch.device
+) -> tuple[Bank, Bank]:
+    """Return a bank to train on and one to validate on, which successive recipes share."""
+    training, validation = (
+        Bank.of(
+            corpus, (scenes // part, kernels // part), SHAPES[-1].scene, SHAPES[-1].kernel, device
+        )
+        for corpus, part in zip(
+            Corpus.split(material.with_layers, 1), (1, _HELD_OUT_EVERY), strict=True
+        )
+    )
+    return training, validation
+
+
 def _noise_meter(run: _Run) -> Path:
     def examples(number: int) -> torch.Tensor:
         corpus = run.corpora[not number % _HELD_OUT_EVERY]
@@ -165,16 +192,27 @@ def _noise_meter(run: _Run) -> Path:
     return run.trained(partial(train_noise_meter, *_split(run.cases("examples", examples))))
 
 
+def _estimator(run: _Run) -> Path:
+    return run.trained(partial(train_estimator, *run.banks, scale=run.recipe["scale"]))
+
+
 def _restorer(run: _Run) -> Path:
-    return run.trained(partial(train_restorer, *run.corpora))
+    return run.trained(partial(train_restorer, *run.banks, scale=run.recipe["scale"]))
 
 
-def _judge(run: _Run) -> Path:
-    return run.trained(partial(train_judge, *run.corpora))
+def _wide(run: _Run) -> Path:
+    torch.manual_seed(0)
+    network = untrained(run.recipe["width"])
+    return run.trained(partial(train_classifier, network, *run.banks, batch=run.recipe["batch"]))
 
 
-def _classifier(run: _Run) -> Path:
-    return run.trained(partial(train_classifier, *run.corpora, width=run.recipe["width"]))
+def _narrow(run: _Run) -> Path:
+    """Take the classifier that the estimator's first look is made of."""
+    folder, output = run.work.parent, run.work / "narrow.safetensors"
+    rebuild("estimator", run.material, folder, run.device, run.deadline)
+    estimator = weight_files.load(Estimator, folder / "estimator.safetensors")
+    weight_files.save(estimator.classifier, output)
+    return output
 
 
 def _volume_restorer(run: _Run) -> Path:
@@ -190,8 +228,8 @@ def _volume_restorer(run: _Run) -> Path:
         cases += run.cases(
             f"round{round_}-", partial(case, round_, network if round_ else None), count
         )
-        train = partial(train_volume_restorer, network, *_split(cases), seed=round_)
-        path = run.trained(train, f"{round_}", steps)
+        train = partial(train_volume_restorer, network, *_split(cases))
+        path = run.trained(train, f"{round_}", steps, seed=round_)
         network = weight_files.channels_last(weight_files.load(VolumeRestorer, path))
     return path
 
@@ -206,12 +244,6 @@ def _volume_classifier(run: _Run) -> Path:
         run.recipe["unblurred"],
     )
     return run.trained(partial(train_volume_classifier, *_split(cases)))
-
-
-def _refiner(run: _Run) -> Path:
-    train, stop = partial(train_refiner, *run.corpora), run.recipe["stop"]
-    earlier = weight_files.load(Refiner, run.trained(partial(train, stop=stop), stop=stop))
-    return run.trained(partial(train, earlier=earlier, seed=1), "further_steps")
 
 
 def _split(cases: list[Any]) -> tuple[list[Any], list[Any]]:

@@ -1,7 +1,6 @@
 """Train the 3D classifier on several trial restorations of each simulated stack."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -23,7 +22,7 @@ from napari_dprior.simulation import microscopes, specimens, stacks
 from napari_dprior.simulation.kernels import Array, log_uniform
 from napari_dprior.training import trials
 from napari_dprior.training.labels import classes_of
-from napari_dprior.training.loop import fit
+from napari_dprior.training.loop import Run, fit
 
 _BATCH = 64
 # There are few cases, so each is seen with noise, in standard deviations of each statistic.
@@ -77,10 +76,7 @@ def _rows(stack: stacks.SimulatedStack, psf: Tensor, guesses: Sequence[Microscop
 def train_volume_classifier(
     training: Sequence[Tensor],
     validation: Sequence[Tensor],
-    output: Path,
-    *,
-    steps: int,
-    resume: bool = False,
+    run: Run,
 ) -> Mapping[str, float]:
     """Train it, and return three shares.
 
@@ -119,7 +115,7 @@ def train_volume_classifier(
             "growth_missed": (missed.abs().sum() / growth[blurred].abs().sum()).item(),
         }
 
-    return fit(network, loss, validate, output, steps=steps, rate=2e-3, seed=0, resume=resume)
+    return fit(network, [loss], validate, run, 2e-3)
 
 
 def _loss_if_blurred(judgement: Judgement, chances: Tensor, growth: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """Train the 3D restorer on both stages of simulated restorations."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.networks.volume_restorer import VolumeRestorer
-from napari_dprior.training.loop import fit
+from napari_dprior.training.loop import Run, fit
 from napari_dprior.training.trials import STACK, Example, patches
 
 _PATCH, _BATCH = (20, 40, 40), 6
@@ -22,11 +21,7 @@ def train_volume_restorer(
     network: VolumeRestorer,
     training: Sequence[Sequence[Example]],
     validation: Sequence[Sequence[Example]],
-    output: Path,
-    *,
-    steps: int,
-    seed: int = 0,
-    resume: bool = False,
+    run: Run,
 ) -> Mapping[str, float]:
     """Train on the stages of each stack, and return the decibels won over the best iterate."""
     # Each stack's own error is its unit, so that the mean is nearly one of decibels.
@@ -56,7 +51,7 @@ def train_volume_restorer(
         means = torch.stack(gains).mean(0).tolist()
         return {f"stage_{number}_db": gain for number, gain in enumerate(means, 1)}
 
-    return fit(network, loss, validate, output, steps=steps, rate=4e-3, seed=seed, resume=resume)
+    return fit(network, [loss], validate, run, 4e-3)
 
 
 def _least_errors(volumes: Tensor) -> Tensor:

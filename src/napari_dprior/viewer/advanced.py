@@ -129,6 +129,10 @@ class Advanced:
             text="Force",
             tooltip="Restore the image even if it seems sharp, or the kernel unreliable.",
         )
+        self.remove_haze = CheckBox(
+            text="Remove haze",
+            tooltip="Remove a widefield plane's out-of-focus light. Even cytoplasm fades with it.",
+        )
         self.use_optics = CheckBox(
             text="Use the optics on planes",
             tooltip="With them, even a plane in focus loses its diffraction blur.",
@@ -144,14 +148,15 @@ class Advanced:
         self.form = form(
             *(self.kernel_size, self.region, self.gamma),
             *(self.prior_weight, self.focal_length, self.model, self.weights, self.device),
-            *(self.shared_kernel, self.use_optics, self.force, self.residual, self.keep_levels),
+            *(self.shared_kernel, self.use_optics, self.remove_haze, self.force),
+            *(self.residual, self.keep_levels),
             visible=False,
         )
         self.weights.hide()
         self.model.changed.connect(self._show_weights)
 
     def options(self) -> dict[str, Any]:
-        """Return keywords for `deblur`, all but the region and those of `finishing`."""
+        """Return keywords for `deblur`, all but the region, the haze and those of `finishing`."""
         return {
             "kernel_size": _pixels(self.kernel_size, "auto"),
             "prior_weight": self.prior_weight.value,
@@ -170,6 +175,7 @@ class Advanced:
         self.focal_length.value = str(round(options.focal_length or 0) or "auto")
         self.prior_weight.value = min(options.prior_weight, self.prior_weight.max)
         self.force.value, self.shared_kernel.value = options.force, options.shared_kernel
+        self.remove_haze.value = options.remove_haze
         choose(self.gamma, options.gamma)
         choose(self.device, options.device)
         self.model.value = options.model if options.model in self.model.choices else ""

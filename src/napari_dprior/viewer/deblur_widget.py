@@ -93,6 +93,7 @@ class DeblurWidget(JobWidget):
         restored = any("deblurred" in run.shown for run in self._runs)
         advanced.form.visible = more = self.show_advanced.value
         advanced.finishing.even_bleaching.visible = scope.in_3d
+        advanced.remove_haze.visible = not scope.in_3d
         self.preview.fit()
         advanced.finish.visible = more or restored or not self.preview.form.native.isHidden()
         self.protocols.button.visible = more or restored or scope.in_3d
@@ -145,6 +146,7 @@ class DeblurWidget(JobWidget):
         """Return the options of the estimate that all the sources share."""
         options = self.advanced.options()
         options["mode"] = "uniform" if self._uses_optics else self.mode.value
+        options["remove_haze"] = self.advanced.remove_haze.value and not self.scope.in_3d
         if (shapes := self.advanced.region.value) != "":
             axes, dims = sources[0].axes, self.viewer.dims
             options["region"] = region_of(shapes, self.layer.value, axes, dims)

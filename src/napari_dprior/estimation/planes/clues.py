@@ -1,16 +1,14 @@
-"""What the proposers and the score go by."""
+"""What the search for a plane's blur goes by."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
-from napari_dprior.estimation.optics_prior import OpticsPrior
-from napari_dprior.estimation.planes.candidate import Candidate
-from napari_dprior.estimation.planes.constants import Constants
-from napari_dprior.estimation.planes.likelihood import USUAL_SIZE, Likelihood
+import torch
+
+from napari_dprior.estimation.planes.looks import Looks
 from napari_dprior.estimation.planes.pyramid import Level
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
+from napari_dprior.sensor.observation import Observation
 
 
 @dataclass(frozen=True)
@@ -22,26 +20,14 @@ class Clues:
     """The side of the largest kernel allowed."""
     networks: Networks
     prior_weight: float = 1.0
-    """The classifier's weight in the score, the paper's λ. At 0 it is not asked."""
-    blur_logit: float = 0.0
-    """The classifier's, of the image as it is."""
-    lens: OpticsPrior | None = None
-    """What the user's optics lead one to expect."""
-    streak: Candidate | None = None
-    """The shape that the image's lights share, if they were drawn out."""
-    compressed: bool = False
-    """Whether the plane was a JPEG, as photographs are and micrographs seldom are."""
-    constants: Constants = Constants()  # noqa: RUF009
+    """The classifier's weight in the choice among kernels, the paper's λ."""
+    log_cutoff: float | None = None
+    """That of the lens's cut-off in cycles a pixel, if the user's optics tell it."""
 
-    def likelihood(self, size: int = USUAL_SIZE) -> Likelihood:
-        """Return the likelihood for kernels that span up to `size`."""
-        return (
-            Likelihood(self.level, size, self.networks.judge) if size > USUAL_SIZE else self._usual
-        )
-
-    @cached_property
-    def _usual(self) -> Likelihood:
-        return Likelihood(self.level, USUAL_SIZE, self.networks.judge)
-
-
-Proposer = Callable[[Clues, Monitor], list[Candidate]]
+    def looks(
+        self, observed: Observation, halvings: int, check: Callable[[], None], groups: int = 1
+    ) -> Looks:
+        """Return the network's looks at some part of the planes."""
+        optics = [0.0, 0.0] if self.log_cutoff is None else [1.0, self.log_cutoff]
+        stated = torch.tensor(optics, device=self.networks.device)
+        return Looks(self.networks.estimator, observed, halvings, stated, check, groups)

@@ -1,6 +1,5 @@
-"""The `Estimator` for planes: propose, score, refine the best few, and decide once."""
+"""The `Estimator` for planes: find a kernel or a grid of them, and decide once."""
 
-import statistics
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,14 +8,11 @@ from torch import Tensor
 from napari_dprior.estimation import description, verdict
 from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Estimate
 from napari_dprior.estimation.optics_prior import OpticsPrior
-from napari_dprior.estimation.planes import findings, nonuniform, paper, photographs, sampling
-from napari_dprior.estimation.planes.candidate import Candidate, Source
+from napari_dprior.estimation.planes import findings, haze, nonuniform, paper, photographs, sampling
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.grey import finest_level
-from napari_dprior.estimation.planes.proposers.streaks import Streaks
 from napari_dprior.estimation.planes.pyramid import Level
 from napari_dprior.estimation.planes.search import search
-from napari_dprior.estimation.planes.trial import Trials
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.operators import kernels
@@ -62,14 +58,16 @@ def _estimate(
     if published:
         found = _as_published(clues, conditions, monitor)
     else:
-        if not conditions.optics:
+        if sample.calibration.compression and not conditions.optics:
             streaks = photographs.streaks_in(sample.values, sample.calibration)
         share = 0.3 if options.mode == "nonuniform" else 1.0
-        found = _uniform(clues, sample, streaks, conditions, monitor.span(0, share))
+        found = _uniform(clues, conditions, monitor.span(0, share))
         monitor.report(share, found.kernel)
         if options.mode == "nonuniform":
             focal_length = _focal_length(conditions)
             found = nonuniform.if_better(found, clues, focal_length, monitor.span(share, 1))
+        if options.remove_haze:
+            found = _with_haze(found, clues, conditions, monitor)
     judgement = objection or found.verdict
     if judgement.label != verdict.DEBLURRED and not options.force:
         return Estimate(judgement)
@@ -100,55 +98,30 @@ def clues_of(
         largest if options.kernel_size == "auto" else options.kernel_size,
         networks,
         options.prior_weight,
-        statistics.fmean(sample.blur_logit for sample in samples),
-        OpticsPrior.of(optics) if optics else None,
-        compressed=samples[0].calibration.compression is not None,
+        OpticsPrior.of(optics).mean[0].item() if optics else None,
     )
 
 
-def with_streaks(clues: Clues, sample: CalibratedSample, streaks: Streaks | None) -> Clues | None:
-    """Return clues that leave the lights out of the scene, if their streaks share one shape.
-
-    Every model of a sharp image would take the streaks for sharp lines.
-    """
-    if streaks is None or streaks.kernel is None or streaks.length > clues.max_size:
-        return None
-    device = clues.networks.device
-    scene = photographs.without_lights(sample.values, sample.calibration, streaks, device)
-    if scene is None:
-        return None
-    streak = Candidate(Source.STREAKS, streaks.kernel.to(device), copies=streaks.copies)
-    return replace(clues, level=scene, streak=streak, blur_logit=max(0, clues.blur_logit))
+def _uniform(clues: Clues, conditions: Conditions, monitor: Monitor) -> Estimate:
+    found = search(clues, monitor)
+    kernel = _finished(found.cautious[0], conditions, False)
+    blur = findings.described(found.opinion, kernel)
+    return Estimate(findings.judged(found.opinion, blur), kernel, blur)
 
 
-def _uniform(
-    clues: Clues,
-    sample: CalibratedSample,
-    streaks: Streaks | None,
-    conditions: Conditions,
-    monitor: Monitor,
-) -> Estimate:
-    def decided(clues: Clues, monitor: Monitor) -> Estimate:
-        ranking = search(clues, monitor)
-        kernel = ranking.kernel(ranking.gains(clues.level), clues.constants.temperature)
-        kernel = _finished(kernel, clues.level, conditions, ranking.best.candidate.free_form)
-        blur = findings.described(ranking, kernel, clues.constants)
-        return Estimate(findings.of_margin(ranking.margin, blur, clues.constants), kernel, blur)
-
-    unlit = with_streaks(clues, sample, streaks)
-    found = decided(unlit or clues, monitor)
-    if streaks is None:
-        return found
+def _with_haze(found: Estimate, clues: Clues, conditions: Conditions, monitor: Monitor) -> Estimate:
+    """Add the skirt to a kernel. If that was not to be removed, the skirt alone is."""
     assert found.kernel is not None
-    explains_them = kernels.extent(found.kernel) > streaks.length / 2
-    if explains_them and found.verdict.label == verdict.DEBLURRED:
-        return found
-    if sample.calibration.compression is not None:
-        return replace(
-            found, verdict=findings.of_streaks(streaks.length, streaks.kernel is not None)
-        )
-    # In a micrograph, the streaks may be the specimen.
-    return decided(clues, monitor.span(1, 1)) if unlit else found
+    shares, kernel, blur = haze.haze_shares(clues, monitor.check), found.kernel, found.blur
+    skirt = f"haze that holds {1 - shares[0].item():.0%} of the light"
+    if found.verdict.label == verdict.DEBLURRED or conditions.options.force:
+        blur = replace(blur, phrase=f"{blur.phrase}, and {skirt}")
+    else:
+        kernel = kernels.identity(1, kernel.device)
+        blur = replace(description.of_kernel("lens", kernel), phrase=skirt)
+    size = conditions.options.kernel_size
+    kernel = haze.with_haze(kernel, shares, min(conditions.shape) // 2 if size == "auto" else size)
+    return replace(found, verdict=verdict.deblurred(blur), kernel=kernel, blur=blur)
 
 
 def _as_published(clues: Clues, conditions: Conditions, monitor: Monitor) -> Estimate:
@@ -158,7 +131,7 @@ def _as_published(clues: Clues, conditions: Conditions, monitor: Monitor) -> Est
         size = paper.size_needed(clues, monitor.span(0, 0.2))
     if conditions.options.mode == "uniform":
         kernel = paper.uniform(clues, size, rest)
-        kernel = _finished(kernel, clues.level, conditions, free_form=True)
+        kernel = _finished(kernel, conditions, free_form=True)
         blur = description.of_kernel("irregular", kernel)
         return Estimate(findings.unjudged(blur), kernel, blur)
     size = min(clues.max_size, 2 * size + 1) if unknown else size
@@ -171,12 +144,7 @@ def _focal_length(conditions: Conditions) -> float:
     return conditions.options.focal_length or float(max(conditions.shape))
 
 
-def _tied_to_pixels(kernel: Tensor, level: Level) -> bool:
-    """Tell a scene whose edges follow the pixel grid, as printed text does: a shift blurs them."""
-    return Trials(level, kernels.extent(kernel)).cost_of_moving(kernel) > _COST_OF_MOVING
-
-
-def _finished(kernel: Tensor, level: Level, conditions: Conditions, free_form: bool) -> Tensor:
+def _finished(kernel: Tensor, conditions: Conditions, free_form: bool) -> Tensor:
     """Centre the kernel, so that the image stays in place, and give it its final frame.
 
     Blur seldom shows where the sharp image lay, so a free form drifts by a random fraction of a
@@ -189,7 +157,7 @@ def _finished(kernel: Tensor, level: Level, conditions: Conditions, free_form: b
         # Cropping first keeps the frame from moving the centre again.
         kernel = kernels.centred(kernels.framed(kernels.framed(kernel, size), size + 8))
     else:
-        if free_form and not _tied_to_pixels(found, level):
+        if free_form:
             kernel = kernels.centred(kernels.framed(kernel, len(kernel) + 8))
         # A lopsided kernel in a tight frame keeps its tail rather than its centre.
         kernel = kernels.framed(kernel, 2 * len(kernel) + 1)

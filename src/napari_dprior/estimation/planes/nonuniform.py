@@ -1,12 +1,10 @@
-"""Estimate camera shake coarse to fine, from several starts."""
+"""A blur that varies across a plane: the shake of a turning camera, or a lens's own."""
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -14,18 +12,17 @@ from torch.nn import functional
 from napari_dprior import parallel
 from napari_dprior.estimation import description, verdict
 from napari_dprior.estimation.estimate import Estimate
-from napari_dprior.estimation.planes import findings, refinement
-from napari_dprior.estimation.planes.candidate import Candidate, Source
+from napari_dprior.estimation.planes import field, findings
 from napari_dprior.estimation.planes.clues import Clues
+from napari_dprior.estimation.planes.inference import Opinion, rescaled
 from napari_dprior.estimation.planes.kernel import solve
+from napari_dprior.estimation.planes.looks import Finding
 from napari_dprior.estimation.planes.pyramid import (
-    Level,
     alternate,
     coarsest_level,
     scale_of,
     size_at,
 )
-from napari_dprior.estimation.planes.score import Scorer
 from napari_dprior.monitor import Monitor
 from napari_dprior.operators import kernels
 from napari_dprior.operators.camera import Camera
@@ -40,27 +37,33 @@ _MOST_PIXELS = 700_000
 _PASSES = ((3,), (5,), (5, 5), (5, 5, 5))
 _FIRST_REFINED = 3
 _JUDGED_LEVEL = 2
-# The score takes the blur for uniform, so its places must be small.
-_LEAST_PLACE = 80
+# The network takes the blur for uniform, so its places must be small.
+_LEAST_PLACE = 96
+_PLACES = (4, 4)
+_LEAST_CHANCE_OF_SHAKE = 0.25
 
 
 def if_better(uniform: Estimate, clues: Clues, focal_length: float, monitor: Monitor) -> Estimate:
-    """Return local kernels if they score higher than the uniform one, over the whole image."""
+    """Return local kernels if the network finds them nearer the truth than the uniform one."""
     assert uniform.kernel is not None
-    shake = _estimate_shake(clues, uniform.kernel, focal_length, monitor)
-    grid, none = shake.grid(), kernels.identity(1, uniform.kernel.device)
-    grids = [grid, uniform.kernel[None, None], none[None, None]]
-    local, shared, sharp = _scores_by_place(clues, grids, monitor.check).T
-    blur = description.of_grid(grid)
-    # Such a blur is slight in some places, and others are empty, so two of them suffice.
-    judgement = findings.of_margin(float(np.sort(local - sharp)[-2]), blur, clues.constants)
-    accepted = [found.label == verdict.DEBLURRED for found in (judgement, uniform.verdict)]
-    if (accepted[0], local.mean()) > (accepted[1], shared.mean()):
-        return Estimate(
-            judgement if accepted[0] else uniform.verdict, grid, blur, *shake.weighted_poses()
-        )
     poses, weights = translations(uniform.kernel)
-    return replace(uniform, poses=poses, pose_weights=weights)
+    uniform = replace(uniform, poses=poses, pose_weights=weights)
+    local, middles = field.survey(clues, monitor.check)
+    if findings.chance_of_motion(local.opinion) > _LEAST_CHANCE_OF_SHAKE:
+        shake = _estimate_shake(clues, uniform.kernel, focal_length, monitor.span(0.1, 0.95))
+        grid, (poses, weights) = shake.grid(), shake.weighted_poses()
+        blur = description.of_grid(grid)
+    else:
+        grid = field.smooth_grid(local, middles, Camera(clues.level.observed.shape, 1).cells)
+        blur = description.of_field(grid)
+    own, shared = (_opinion(clues, g, monitor.check) for g in (grid, uniform.kernel[None, None]))
+    # Such a blur is slight in some places, and others are empty, so two of them suffice.
+    clearest = own.gain.flatten().topk(2).indices
+    judgement = findings.judged(Opinion(*(rows[clearest] for rows in own)), blur)
+    accepted = [found.label == verdict.DEBLURRED for found in (judgement, uniform.verdict)]
+    if (accepted[0], -own.given_error.mean()) > (accepted[1], -shared.given_error.mean()):
+        return Estimate(judgement if accepted[0] else uniform.verdict, grid, blur, poses, weights)
+    return uniform
 
 
 def _estimate_shake(
@@ -98,8 +101,10 @@ def _estimate_shake(
         models = [model for model, _ in outcomes]
         if number == judged:
             grids = [model.grid() for model in models]
-            scores = _scores_by_place(replace(clues, level=level), grids, monitor.check)
-            models = [models[int(scores.mean(0).argmax())]]
+            errors = [
+                _opinion(replace(clues, level=level), g, monitor.check).given_error for g in grids
+            ]
+            models = [models[int(torch.cat(errors, 1).mean(0).argmin())]]
         monitor.report(0.7 ** (number - last), models[-1].grid(), outcomes[-1][1])
     return models[0].thinned()
 
@@ -115,40 +120,32 @@ def _advanced(
 
 
 def _refined(clues: Clues, model: ShakeModel, check: Callable[[], None]) -> ShakeModel:
-    """Refine each local kernel, and return the poses that come nearest to them all."""
-    refiner, shape = clues.networks.refiner, (2 * model.size, 2 * model.size)
-    better = refinement.local_equations(clues.level, model, refiner, check).solved(refiner)
-    target = transfer(better.view_as(model.spread(model.weights)), shape)
-    return model.updated(solve(model, torch.ones_like(target).real, target, shape))
+    """Refine every other local kernel, and return the poses that come nearest to them all."""
+    local, shape = model.spread(model.weights), (2 * model.size, 2 * model.size)
+    middles = field.even_middles(model.camera.cells, local.device)
+    rows, columns = (range(1 - count % 2, count, 2) for count in model.camera.cells)
+    chosen = [row * model.camera.cells[1] + column for row in rows for column in columns]
+    found = _looked_at(clues, local[chosen], middles[chosen], check)
+    better, weights = local.clone(), local.new_full((len(local), 1, 1), 0.05)
+    for number, kernel in zip(chosen, found.likeliest, strict=True):
+        given = kernels.framed(local[number], len(kernel))
+        moved = kernel.roll(kernels.best_shift(kernel, given), (0, 1))
+        better[number], weights[number] = kernels.framed(moved, model.size), 1
+    target = transfer(better, shape) * weights
+    return model.updated(solve(model, weights.expand(target.shape), target, shape))
 
 
-def _scores_by_place(
-    clues: Clues, grids: Sequence[Tensor], check: Callable[[], None]
-) -> np.ndarray:
-    """Return ``(places, grids)``: the score of each grid's kernel in several parts of the image."""
-    size = max(grid.shape[-1] for grid in grids)
-    # The first grid sets the side. A uniform kernel that has gathered clutter is too large.
-    side = max(_LEAST_PLACE, 3 * grids[0].shape[-1], 3 * size // 2)
-
-    def scored(middle: tuple[float, float], check: Callable[[], None]) -> np.ndarray:
-        there = [grid[int(middle[0] * len(grid)), int(middle[1] * grid.shape[1])] for grid in grids]
-        # The kernels were not fitted to this place, so they have no more freedom than a drift.
-        sources = [Source.DRIFT if len(kernel) > 1 else Source.NONE for kernel in there]
-        scorer = Scorer(replace(clues, level=_around(clues.level, middle, side)), size, check)
-        return scorer.scores(scorer.tried(list(map(Candidate, sources, there))))
-
-    rims = [min(0.5, max(0.125, side / 2 / length)) for length in clues.level.observed.shape]
-    down, across = ((rim, 0.5, 1 - rim) for rim in rims)
-    middles = list(itertools.product(down, across))
-    return np.array(parallel.each(scored, middles, grids[0], check))
+def _opinion(clues: Clues, grid: Tensor, check: Callable[[], None]) -> Opinion:
+    """Return the network's opinion of a grid's kernels, in several places."""
+    middles = field.even_middles(_PLACES, grid.device)
+    rows, columns = (middles * middles.new_tensor(grid.shape[:2])).long().unbind(1)
+    return _looked_at(clues, grid[rows, columns], middles, check).opinion
 
 
-def _around(level: Level, middle: tuple[float, float], side: int) -> Level:
-    """Return a square about a place, which is given as shares of the height and the width."""
-    pairs = zip(middle, level.observed.shape, strict=True)
-    top, left = (max(0, min(int(at * length - side / 2), length - side)) for at, length in pairs)
-    cut = level.observed.cropped(lambda planes: planes[..., top : top + side, left : left + side])
-    return replace(level, observed=cut)
+def _looked_at(clues: Clues, local: Tensor, middles: Tensor, check: Callable[[], None]) -> Finding:
+    size = max(17, local.shape[-1] + 2)
+    looks = field.looks_around(clues, middles, max(_LEAST_PLACE, 3 * size), check)[0]
+    return looks.again(rescaled(local[:, None], 1, size)[:, 0])
 
 
 def translations(kernel: Tensor) -> tuple[Tensor, Tensor]:

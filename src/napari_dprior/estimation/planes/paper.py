@@ -11,8 +11,8 @@ from torch import Tensor
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.kernel import normal_equations, solve
 from napari_dprior.estimation.planes.latent import Prior, latent_step
-from napari_dprior.estimation.planes.proposers import free_form
 from napari_dprior.estimation.planes.pyramid import Level, Model, coarsest_level, scale_of, size_at
+from napari_dprior.estimation.planes.search import search
 from napari_dprior.monitor import Monitor
 from napari_dprior.operators import kernels
 from napari_dprior.operators.camera import Camera
@@ -41,8 +41,9 @@ class _PrunedModel(UniformModel):
 
 
 def size_needed(clues: Clues, monitor: Monitor) -> int:
-    """Return a side that holds the default method's free form."""
-    return min(clues.max_size, 2 * kernels.reach(free_form.grown(clues, monitor)[0]) + 5)
+    """Return a side that holds the kernel that the default method finds."""
+    kernel = search(clues, monitor).likeliest[0]
+    return min(clues.max_size, 2 * kernels.reach(pruned(kernel)) + 5)
 
 
 def uniform(clues: Clues, size: int, monitor: Monitor) -> Tensor:

@@ -13,9 +13,11 @@ from torch.nn import functional
 from napari_dprior.estimation.planes.kernel import normal_equations, solve
 from napari_dprior.estimation.planes.latent import latent_step
 from napari_dprior.estimation.planes.reduction import informative, share_of_edges_unclipped, shrunk
+from napari_dprior.monitor import Monitor
 from napari_dprior.operators import kernels
 from napari_dprior.operators.kernels import LEVEL_RATIO
 from napari_dprior.operators.protocol import BlurModel
+from napari_dprior.operators.uniform import UniformModel
 from napari_dprior.restoration.stages import first_guess
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.model import Sensor
@@ -31,6 +33,7 @@ MOST_NOISE = 0.04
 """Fainter planes are dimmed until their noise is no more than this."""
 
 _CROP = 288
+_FIRST_SIZE, _LEAST_SIDE = 5, 24
 _LEAST_UNCLIPPED = 0.07
 _ITERATIONS = 5
 _MOMENTUM = 0.6
@@ -182,3 +185,21 @@ def alternate(
             weights = model.weights.lerp(weights, 1 + _MOMENTUM)
         model = model.updated(weights)
         yield model, latent[..., :height, :width]
+
+
+def grown(finest: Level, max_size: int, monitor: Monitor) -> Tensor:
+    """Return a kernel of any shape, grown from a dot under the L0 term."""
+    top = min(
+        coarsest_level(max_size, _FIRST_SIZE),
+        coarsest_level(min(finest.observed.shape), _LEAST_SIDE),
+    )
+    line = finest.observed.values.new_tensor([0, 0.3, 1, 0.3, 0])
+    model = UniformModel(kernels.normalised(line.outer(line)))
+    for number in range(top, min(top, 1) - 1, -1):
+        model = model if number == top else model.finer(size_at(max_size, number))
+        level = finest.coarser(number).cropped(model.size)
+        *_, (model, latent) = alternate(level, model, monitor.check)
+        monitor.report((1 - number / (top + 1)) ** 2, model.weights, latent)
+        if levels_to_spare(model.weights):
+            break
+    return kernels.trimmed(kernels.at_full_scale(model.weights, scale_of(number)))

@@ -1,128 +1,79 @@
-"""Propose kernels, score them, and refine the best few."""
+"""Find one kernel for a whole plane: as the network first sees it, and else from coarse to fine."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import json
+import logging
+import os
+from collections.abc import Callable
 
-import numpy as np
-import torch
+from torch import Tensor
 
-from napari_dprior import parallel
-from napari_dprior.estimation.planes import rounds
-from napari_dprior.estimation.planes.candidate import Candidate, Source
-from napari_dprior.estimation.planes.clues import Clues, Proposer
-from napari_dprior.estimation.planes.likelihood import USUAL_SIZE
-from napari_dprior.estimation.planes.proposers.families import from_families
-from napari_dprior.estimation.planes.proposers.free_form import from_pyramids
-from napari_dprior.estimation.planes.proposers.point_sources import from_point_sources
-from napari_dprior.estimation.planes.ranking import Ranking
-from napari_dprior.estimation.planes.score import Scorer, Trial, levels_to_shrink, misfit_unit
+from napari_dprior.estimation.planes import pyramid
+from napari_dprior.estimation.planes.clues import Clues
+from napari_dprior.estimation.planes.inference import coarser, rescaled
+from napari_dprior.estimation.planes.looks import Finding, Looks
+from napari_dprior.estimation.planes.reduction import informative
 from napari_dprior.monitor import Monitor
 from napari_dprior.operators import kernels
 
-_MOST_ROUNDS = 6
-# A kernel is refined if it trails the best score by less than the first gap, and later the second.
-_GAPS = (4.0, 1.5)
-_LEAST_PROGRESS, _MOST_SETBACK = 0.1, 0.25
+P = dict(
+    crop=320, first=2, direct=4, avg=2, coarse=3, fine=4, l0=1, frame=45, ask=0.0, least=40, top=17
+)
+P.update(json.loads(os.environ.get("P", "{}")))
+_LOG = logging.getLogger(__name__)
+ALL: dict = {}
 
 
-class _Move(NamedTuple):
-    start: int
-    """The number of the trial that is refined."""
-    way: rounds.Round
+def search(clues: Clues, monitor: Monitor) -> Finding:
+    """Return the finding whose restoration the network expects most of."""
+    found = {"direct": direct(clues, monitor.span(0, 0.3))}
+    found["pyramid"] = coarse_to_fine(clues, monitor.span(0.3, 0.6))
+    if P["l0"]:
+        start = pyramid.grown(clues.level, clues.max_size, monitor.span(0.6, 0.9))
+        found["l0"] = refined(clues, start, monitor.check)
+    ALL.clear()
+    ALL.update(found)
+    return min(found.values(), key=lambda one: float(one.opinion.regret))
 
 
-def from_streaks(clues: Clues, monitor: Monitor) -> list[Candidate]:
-    """Propose the shape that the image's lights share."""
-    return [clues.streak] if clues.streak else []
+def direct(clues: Clues, monitor: Monitor) -> Finding:
+    looks = _looks_at(clues, 0, P["frame"], monitor.check)
+    start = looks.first(P["frame"], P["first"])
+    return Finding.mean(looks.repeated(start, P["direct"])[-P["avg"] :])
 
 
-_QUICK: tuple[Proposer, ...] = (from_families, from_point_sources, from_streaks)
+def coarse_to_fine(clues: Clues, monitor: Monitor) -> Finding:
+    top, side = 0, min(clues.level.observed.shape)
+    while clues.max_size >> top > P["top"] and side >> top + 1 >= P["least"]:
+        top += 1
+    top = max(top, 1)
+    size = max(11, min(clues.max_size >> top, 23)) | 1
+    kernel = _looks_at(clues, top, size, monitor.check).first(size)[0]
+    for halvings in range(top, 0, -1):
+        looks = _looks_at(clues, halvings, len(kernel), monitor.check)
+        found = looks.repeated(kernel[None], P["coarse"])[-1]
+        size = _frame_for(
+            found.likeliest[0], 2, clues.max_size >> halvings - 1, 29 if halvings == 1 else 17
+        )
+        kernel = rescaled(found.likeliest[None], 2, size)[0, 0]
+        monitor.report(0.5**halvings, kernel, found.latent)
+    return refined(clues, kernel, monitor.check)
 
 
-def search(clues: Clues, monitor: Monitor) -> Ranking:
-    """Return every trial. The costly proposer runs only if the quick ones leave a need for it."""
-    none = Candidate(Source.NONE, kernels.identity(1, clues.networks.device))
-    proposed = [one for propose in _QUICK for one in propose(clues, monitor.span(0, 0.15))]
-    scorer = Scorer(clues, USUAL_SIZE, monitor.check)
-    trials = scorer.tried([none, *(one for one in proposed if not _is_dot(one))])
-    signs = signs_of_free_form(_ranked(scorer, trials), clues)
-    if sum(weight * signs[name] for name, weight in clues.constants.free_form.items()) > 0:
-        proposed = [
-            one for one in from_pyramids(clues, monitor.span(0.15, 0.6)) if not _is_dot(one)
-        ]
-        size = max((kernels.extent(one.kernel) for one in proposed), default=0)
-        if size > USUAL_SIZE:
-            scorer = Scorer(clues, size, monitor.check, levels_to_shrink(proposed[0].kernel))
-            proposed, trials = [*(trial.candidate for trial in trials), *proposed], []
-        trials += scorer.tried(proposed)
-    return _refined(scorer, trials, clues, monitor.span(0.6, 1))
+def refined(clues: Clues, kernel: Tensor, check: Callable[[], None]) -> Finding:
+    size = _frame_for(kernel, 1, clues.max_size, 29)
+    start = rescaled(kernel[None, None], 1, size)[0]
+    return Finding.mean(_looks_at(clues, 0, size, check).repeated(start, P["fine"])[-P["avg"] :])
 
 
-def signs_of_free_form(ranking: Ranking, clues: Clues) -> dict[str, float]:
-    """Describe how well the simple shapes did, and whether the blur seems to have a direction."""
-    drifts = np.array([trial.candidate.source is Source.DRIFT for trial in ranking.trials])
-    misfits, best = np.array([trial.misfit for trial in ranking.trials]), ranking.best
-    short, long = torch.linalg.eigvalsh(kernels.covariance(best.candidate.kernel).cpu()).tolist()
-    lead = misfits[drifts].min(initial=1e6) - misfits[~drifts].min()
-    return {
-        "elongation": math.log((long + 0.3) / (short + 0.3)),
-        "logit before": math.asinh(clues.blur_logit),
-        "least misfit": math.asinh(misfits.min() / 30),
-        "misfit of drift": math.asinh(lead / 10),
-        "score of drift": math.asinh(
-            ranking.scores[drifts].max(initial=-1e6) - ranking.scores.max()
-        ),
-        "margin": math.asinh(ranking.margin),
-        "noise": math.log(clues.level.noise / 0.01),
-        "log area": best.terms["log area"] - 3,
-        "need not be round": float(best.candidate.source in (Source.ABERRATION, Source.GAUSSIAN)),
-        "constant": 1.0,
-    }
+def _frame_for(kernel: Tensor, factor: int, most: int, least: int) -> int:
+    """Return a side that holds a magnified kernel, and lets its ends grow."""
+    core = kernel * (kernel > 0.02 * kernel.max())
+    reach = (kernels.bounds(core, 0.005) - kernels.centroid(kernel)).abs().max().item()
+    return max(least, min(most + 8, 2 * round(1.15 * factor * reach + 4))) // 4 * 4 + 1
 
 
-def _refined(scorer: Scorer, trials: list[Trial], clues: Clues, monitor: Monitor) -> Ranking:
-    """Refine the best free form and the best other, each for as long as it rises near the top.
-
-    After its first round, the free form goes on in both ways.
-    """
-    ranking = _ranked(scorer, trials)
-    order = [index for index in ranking.scores.argsort().tolist() if index]
-    leaders = {trials[index].candidate.source is Source.FREE: index for index in order}
-    moves = [_Move(index, rounds.by_refiner) for index in leaders.values()]
-
-    def made(move: _Move, check: Callable[[], None]) -> Candidate:
-        return move.way(trials[move.start].candidate, clues, check)
-
-    for number in range(1, _MOST_ROUNDS + 1):
-        gap = _GAPS[0] if number == 1 else _GAPS[1]
-        moves = [move for move in moves if ranking.scores[move.start] > ranking.scores.max() - gap]
-        if not moves:
-            break
-        better = parallel.each(made, moves, clues.level.observed.values, monitor.check)
-        moved = {move: one for move, one in zip(moves, better, strict=True) if not _is_dot(one)}
-        # Later steps can drift towards what looks sharp, and away from what the spectrum shows.
-        allowed = math.inf if number == 1 else _MOST_SETBACK * misfit_unit(trials)
-        kept = {
-            move: trial
-            for move, trial in zip(moved, scorer.tried(list(moved.values())), strict=True)
-            if trial.misfit < trials[move.start].misfit + allowed or move.way is rounds.with_l0_term
-        }
-        first, trials, moves = len(trials), [*trials, *kept.values()], []
-        ranking = _ranked(scorer, trials)
-        for index, move in enumerate(kept, first):
-            if ranking.scores[index] > ranking.scores[move.start] + _LEAST_PROGRESS:
-                moves.append(_Move(index, move.way))
-            if number == 1 and trials[index].candidate.source is Source.FREE:
-                moves.append(_Move(index, rounds.with_l0_term))
-        monitor.report(1 - 0.5**number, ranking.best.candidate.kernel)
-    return ranking
-
-
-def _ranked(scorer: Scorer, trials: Sequence[Trial]) -> Ranking:
-    return Ranking(trials, scorer.scores(trials))
-
-
-def _is_dot(candidate: Candidate) -> bool:
-    """Tell a kernel that blurs no more than a pixel's own width does."""
-    return kernels.area(candidate.kernel) < 3 and kernels.radius(candidate.kernel) < 1.3
+def _looks_at(clues: Clues, halvings: int, size: int, check: Callable[[], None]) -> Looks:
+    observed = clues.level.observed
+    for _ in range(halvings):
+        observed = coarser(observed)
+    return clues.looks(informative(observed, max(P["crop"], 5 * size)), halvings, check)

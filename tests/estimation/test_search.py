@@ -1,4 +1,4 @@
-"""The one score that ranks kernels, and what the search spends its time on."""
+"""The search for one kernel, and what it spends its time on."""
 
 import logging
 from pathlib import Path
@@ -13,13 +13,10 @@ from skimage import data
 
 from napari_dprior import deblur
 from napari_dprior.estimation.planes import search
-from napari_dprior.estimation.planes.candidate import Candidate, Source
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.grey import finest_level
-from napari_dprior.estimation.planes.proposers import free_form
-from napari_dprior.estimation.planes.score import Scorer
 from napari_dprior.networks.bundle import Networks
-from napari_dprior.networks.classifier import Classifier
+from napari_dprior.operators import kernels
 from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.simulation import phantoms
 
@@ -32,25 +29,16 @@ CPU = torch.device("cpu")
 )
 @pytest.mark.parametrize("seed", [1, 3])
 @torch.no_grad()
-def test_the_classifier_tells_a_kernel_from_its_half_turn(scene, seed):
-    true = torch.tensor(scenes.shake(13, seed))
+def test_the_network_tells_a_kernel_from_its_half_turn(scene, seed):
+    true = kernels.framed(torch.tensor(scenes.shake(13, seed)), 29)
     pixels = np.float32(scenes.counted(scene, true.numpy(), 300)[0])[None]
     level = finest_level(Calibration.measure(pixels, False, CPU), pixels, CPU)
-    scorer = Scorer(Clues(level, 31, Networks(CPU)), 15, lambda: None)
-    right, turned = trials = scorer.tried(
-        [Candidate(Source.FREE, k) for k in (true, true.flip(0, 1))]
-    )
-    assert right.misfit == pytest.approx(turned.misfit, abs=0.1)
-    assert right.terms["seeming error"] < turned.terms["seeming error"]
-    assert scorer.scores(trials).argmax() == 0
+    looks = Clues(level, 31, Networks(CPU)).looks(level.observed, 0, lambda: None)
+    right, turned = (looks.again(k[None]).opinion.given_error for k in (true, true.flip(0, 1)))
+    assert right < turned
 
 
-def test_without_its_weight_the_classifier_is_not_asked(monkeypatch):
-    monkeypatch.delattr(Classifier, "opinions")
-    assert deblur(scenes.shaken(96), prior_weight=0).verdict == "deblurred"
-
-
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_users_classifier_of_any_version_deblurs(version):
     model = Path(__file__).parents[1] / "stored" / f"classifier_v{version}.safetensors"
     found = deblur(scenes.shaken(), model=model, force=True)
@@ -81,16 +69,6 @@ def test_no_free_form_is_sought_under_a_plain_lens(monkeypatch):
 def test_a_free_form_leaves_the_image_in_place_to_a_fraction_of_a_pixel(result):
     middle = np.array(result.kernel.shape) // 2
     np.testing.assert_allclose(ndimage.center_of_mass(result.kernel), middle, atol=0.03)
-
-
-@pytest.mark.parametrize(("lag", "seed", "kept"), [(1, 1, 2), (3, 1, 1), (1, 3, 1)])
-def test_a_second_start_goes_on_if_it_is_close_and_of_another_shape(lag, seed, kept, monkeypatch):
-    monkeypatch.setattr(Scorer, "scores", lambda *_: np.array([-lag, 0.0]))
-    pixels = np.float32(scenes.shaken(96))[None]
-    level = finest_level(Calibration.measure(pixels, False, CPU), pixels, CPU)
-    second, best = (free_form._Growing(4, torch.tensor(scenes.shake(13, n))) for n in (seed, 3))
-    left = free_form._survivors([second, best], Clues(level, 31, Networks(CPU)), lambda: None)
-    assert list(map(id, left)) == [id(best), id(second)][:kept]
 
 
 def test_the_candidates_and_their_scores_are_logged(caplog):

@@ -1,0 +1,129 @@
+"""Every kind of blur that the networks for planes must know, each with its name."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, signal
+
+from napari_dprior.simulation import kernels, lenses
+from napari_dprior.simulation.kernels import Array, log_uniform
+
+Rng = np.random.Generator
+
+
+class Blur(NamedTuple):
+    """A kernel with odd sides, of any sum."""
+
+    kind: str
+    """What a result should call it."""
+    kernel: Array
+    cutoff: float = 0.0
+    """In cycles a pixel, if it comes from a microscope's lens."""
+
+
+Draw = Callable[[Rng, int], Blur]
+
+
+def none(rng: Rng, longest: int) -> Blur:
+    return Blur("none", np.ones((1, 1), np.float32))
+
+
+def lens(rng: Rng, longest: int) -> Blur:
+    drawn = lenses.random_lens(rng)
+    kernel = lenses.lens_kernel(drawn, lenses.lens_size(drawn, longest))
+    return Blur(lenses.fault_of(drawn), kernel, drawn[0])
+
+
+def thick_section(rng: Rng, longest: int) -> Blur:
+    """Return the mean PSF over the depths and colours of a specimen, which has no zeros."""
+    drawn, depth = lenses.random_lens(rng), log_uniform(rng, 0.3, 2)
+    size = lenses.lens_size(drawn + depth * np.eye(7)[1], longest)
+    scatter = np.array([0.05 * drawn[0], depth, 0, 0, 0, 0, 0])
+    layers = [lenses.lens_kernel(drawn + scatter * n, size) for n in (-1, -0.5, 0, 0.4, 0.8)]
+    return Blur(lenses.fault_of(drawn), np.average(layers, 0, rng.uniform(0.2, 1, 5)), drawn[0])
+
+
+def confocal(rng: Rng, longest: int) -> Blur:
+    """Return a scanner's PSF: the exciting one, times the emitted one through a pinhole."""
+    drawn = np.array([log_uniform(rng, 0.08, 0.55), *rng.normal(0, rng.uniform(0, 0.2), 6)])
+    psf = lenses.lens_kernel(drawn, lenses.lens_size(drawn, longest))
+    psf *= ndimage.gaussian_filter(psf, log_uniform(rng, 0.15, 1.5) / drawn[0])
+    skirt = ndimage.gaussian_filter(psf, rng.uniform(0.5, 1.5) / drawn[0])
+    return Blur(lenses.fault_of(drawn), psf + rng.uniform(0, 0.6) * skirt, drawn[0])
+
+
+def disc(rng: Rng, longest: int) -> Blur:
+    kernel = np.pad(kernels.defocus_kernel(rng, _size(rng, 5, longest - 6)), 3)
+    softness = max(0, rng.uniform(-1.5, 1.5))  # A real lens blurs the rim.
+    return Blur("defocus", ndimage.gaussian_filter(kernel, softness))
+
+
+def gaussian(rng: Rng, longest: int) -> Blur:
+    """Return a Gaussian, at times with a broader foot."""
+    kernel = np.pad(kernels.gaussian_kernel(rng, _size(rng, 6, min(41, longest - 8))), 4)
+    foot = ndimage.gaussian_filter(kernel, len(kernel) / 9) * max(0, rng.uniform(-1.5, 1))
+    return Blur("Gaussian", kernel + foot)
+
+
+def line(rng: Rng, longest: int) -> Blur:
+    return Blur("drift", kernels.line_kernel(rng, _size(rng, 5, longest)))
+
+
+def vibration(rng: Rng, longest: int) -> Blur:
+    return Blur("irregular", _trail(rng, _size(rng, 5, min(21, longest))))
+
+
+def shake(rng: Rng, longest: int) -> Blur:
+    """Return a trail, often as soft and uneven as a measured one."""
+    kernel = _trail(rng, _size(rng, min(11, longest), longest))
+    if rng.random() < 0.5:
+        kernel = ndimage.gaussian_filter(np.pad(kernel, 2), rng.uniform(0, 0.7))
+        kernel *= np.exp(rng.uniform(0, 0.35) * rng.standard_normal(kernel.shape, np.float32))
+    return Blur("irregular", kernel)
+
+
+def stops(rng: Rng, longest: int) -> Blur:
+    return Blur("irregular", kernels.stops_kernel(rng, _size(rng, 6, min(19, longest - 6))))
+
+
+def soft_trail(rng: Rng, longest: int) -> Blur:
+    trail = _trail(rng, _size(rng, 7, longest - 10))
+    if rng.random() < 0.5:
+        return Blur("irregular", signal.convolve(trail, lens(rng, 21).kernel).clip(0))
+    return Blur("irregular", ndimage.gaussian_filter(np.pad(trail, 7), rng.uniform(0.8, 2.4)))
+
+
+def _size(rng: Rng, least: float, most: float) -> int:
+    return int(log_uniform(rng, least, max(least, most - 1))) | 1
+
+
+def _trail(rng: Rng, length: int) -> Array:
+    # A real trail is not centred on a pixel.
+    return kernels.motion_kernel(rng, length, rng.uniform(-0.5, 0.5, 2) * (rng.random() < 0.6))
+
+
+OF_SPECIMENS: dict[Draw, float] = {
+    none: 0.09,
+    lens: 0.31,
+    thick_section: 0.08,
+    confocal: 0.09,
+    disc: 0.07,
+    gaussian: 0.07,
+    line: 0.03,
+    vibration: 0.1,
+    shake: 0.125,
+    stops: 0.01,
+    soft_trail: 0.025,
+}
+OF_PICTURES: dict[Draw, float] = {
+    none: 0.08,
+    lens: 0.03,
+    disc: 0.07,
+    gaussian: 0.04,
+    line: 0.04,
+    vibration: 0.09,
+    shake: 0.58,
+    stops: 0.02,
+    soft_trail: 0.05,
+}
