@@ -40,13 +40,13 @@ from napari_dprior.training.volume_restorer import train_volume_restorer
 Recipe = Mapping[str, Any]
 
 _BANK = {"scenes": 10000, "kernels": 64000, "with_layers": True}
-_ESTIMATOR = {**_BANK, "steps": 20000, "scale": 1}
+_ESTIMATOR = {**_BANK, "steps": 15900, "scale": 1}
 RECIPES: dict[str, Recipe] = {
     "noise-meter": {"cases": 500, "steps": 14000, "phantoms": 600, "with_layers": True},
     "estimator": _ESTIMATOR,
     "narrow": _ESTIMATOR,
-    "restorer": {**_BANK, "steps": 16000, "scale": 0.5},
-    "wide": {**_BANK, "steps": 6000, "width": 64, "batch": 128},
+    "restorer": {**_BANK, "steps": 9300, "scale": 0.5},
+    "wide": {**_BANK, "steps": 2600, "width": 64, "batch": 128},
     "volume-restorer": {"specimens": 700, "rounds": [[600, 4000], [1400, 12000], [900, 14000]]},
     "volume-classifier": {"specimens": 700, "cases": 3000, "unblurred": 400, "steps": 1000},
 }
