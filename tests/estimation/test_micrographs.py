@@ -73,7 +73,7 @@ def test_fewer_photons_give_a_simpler_kernel_and_never_harm():
 
 def test_point_sources_show_their_kernel():
     found, gain = run(scenes.spots()[0], scenes.shake(13), 20_000)
-    assert "point sources" in found.reason
+    assert found.blur_kind == "irregular"
     assert gain > 5
 
 
@@ -96,7 +96,6 @@ def test_noise_along_the_scan_is_not_taken_for_sharpness(scan_gains):
     assert min(scan_gains[0], scan_gains[1] / 2) > 0.5
 
 
-@pytest.mark.xfail(reason="the kernel is too narrow, and wins 0.6 of 1.6 dB")
 def test_with_such_noise_a_blind_run_wins_half_of_what_the_psf_does(scan_gains):
     assert scan_gains[0] > scan_gains[1] / 2
 

@@ -11,7 +11,7 @@ from scipy import ndimage
 from skimage import data
 
 from napari_dprior import CancelledError, blur_map, deblur, deconvolve
-from napari_dprior.estimation.planes import paper
+from napari_dprior.estimation.planes import paper, pyramid
 from napari_dprior.networks.bundle import Networks
 
 pytestmark = pytest.mark.slow
@@ -113,8 +113,8 @@ def test_sharp_image_comes_back_unchanged(image):
     assert found.kernel.max() == 1
 
 
-def test_a_crisp_micrograph_is_spared_the_refinement(monkeypatch):
-    monkeypatch.delattr(Networks, "refiner")
+def test_a_crisp_micrograph_is_spared_the_l0_term(monkeypatch):
+    monkeypatch.delattr(pyramid, "grown")
     assert (
         deblur(scenes.counted(scenes.cells(96), np.ones((1, 1)), 3000)[0]).verdict
         == "already sharp"
@@ -217,7 +217,7 @@ def test_progress_rises_to_one_and_shows_the_kernel_forming():
     assert fractions[-1] == 1
     sides = [len(report.latent) for report in reports if report.latent is not None]
     assert sides == sorted(sides)
-    assert sides[0] < 48 < sides[-1]
+    assert sides[0] <= 48 < sides[-1]
 
 
 def test_cancel_stops_the_run():

@@ -12,7 +12,7 @@ from scipy import ndimage
 from skimage import data
 
 from napari_dprior import deblur
-from napari_dprior.estimation.planes import search
+from napari_dprior.estimation.planes import pyramid
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.grey import finest_level
 from napari_dprior.networks.bundle import Networks
@@ -60,7 +60,7 @@ def test_a_very_wide_defocus_is_found():
 
 
 def test_no_free_form_is_sought_under_a_plain_lens(monkeypatch):
-    monkeypatch.setattr(search, "from_pyramids", pytest.fail)
+    monkeypatch.delattr(pyramid, "grown")
     assert (
         deblur(scenes.counted(scenes.filaments(), scenes.lens(0.3), 200)[0]).verdict == "deblurred"
     )
@@ -74,7 +74,7 @@ def test_a_free_form_leaves_the_image_in_place_to_a_fraction_of_a_pixel(result):
 def test_the_candidates_and_their_scores_are_logged(caplog):
     with caplog.at_level(logging.DEBUG, "napari_dprior"):
         deblur(scenes.shaken(96))
-    assert {"no blur", "free form"} <= {message.partition(":")[0] for message in caplog.messages}
+    assert {"network", "L0 pyramid"} <= {message.partition(":")[0] for message in caplog.messages}
 
 
 @pytest.mark.parametrize("kernel", [scenes.shake(15), scenes.lens(0.35, 1)], ids=["shake", "lens"])

@@ -3,9 +3,13 @@
 import numpy as np
 import pytest
 import scenes
+import torch
 from scipy import ndimage
 
 from napari_dprior import deblur
+from napari_dprior.estimation.description import Description
+from napari_dprior.estimation.planes import findings
+from napari_dprior.estimation.planes.inference import Opinion
 
 
 def assert_refused(image, reason, **options):
@@ -54,4 +58,21 @@ def test_streaks_of_lights_in_a_scene_that_is_sharp(alike, reason):
 def test_noise_alone_is_no_evidence_of_a_blur(seed):
     """At so few photons, a restoration may join specks into threads."""
     counts = scenes.counted(scenes.cells(seed=seed), np.ones((1, 1)), 10)[0]
-    assert_refused(counts, "cannot be told from a sharp image")
+    found = deblur(counts)
+    assert found.verdict in ("already sharp", "unreliable")
+    np.testing.assert_array_equal(found.latent, counts)
+
+
+@pytest.mark.parametrize(
+    ("change", "label"),
+    [
+        ({}, "deblurred"),
+        ({"kinds": torch.tensor([[3.0, 3, 0, 0, 0, 0, 0]])}, "unreliable"),
+        ({"kinds": torch.tensor([[6.0, 3, 0, 0, 0, 0, 0]])}, "already sharp"),
+        ({"harm": torch.zeros(1, 1)}, "unreliable"),
+        ({"kernel_error": torch.zeros(1, 1)}, "unreliable"),
+    ],
+)
+def test_doubt_of_the_blur_or_of_its_kernel_leaves_the_image_alone(change, label):
+    sure = Opinion(torch.tensor([[0.0, 6, 0, 0, 0, 0, 0]]), *[torch.full((1, 1), -3.0)] * 6)
+    assert findings.judged(sure._replace(**change), Description()).label == label

@@ -42,7 +42,8 @@ _WORDS = (
 )
 # MetaXpress keeps projections in ZStep_0.
 _FOLDERS = (r"^(?i:z|zstep(?!_0$))[-_]?(?P<z>\d+)$", r"^(?i:t|timepoint)[-_]?(?P<t>\d+)$")
-_INDEX_WORD = rf"[-_ ]?(?:{_START}(?i:z|zs|zslice|t|tp|time|timepoint|c|ch|channel|w|p|sk|slice|plane|frame)[-_ ]?)?"
+_INDEX_WORDS = "z|zs|zslice|slice|plane|p|t|tp|time|timepoint|frame|sk|c|ch|channel|w"
+_INDEX_WORD = rf"[-_ ]?(?:{_START}(?i:{_INDEX_WORDS})[-_ ]?)?"
 _MOST_NAMED = 4
 
 

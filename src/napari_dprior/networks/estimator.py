@@ -6,6 +6,7 @@ is a mean over places, so the evidence of several crops or frames adds up.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import torch
@@ -126,7 +127,7 @@ class _LatentStep(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         widths = [width * n for n in (1, 2, 3, 4)]
-        pairs = list(zip(widths, widths[1:], strict=False))
+        pairs = list(itertools.pairwise(widths))
         self.settings = nn.Sequential(
             nn.Linear(SETTINGS + 2, 64), nn.SiLU(), nn.Linear(64, sum(widths))
         )

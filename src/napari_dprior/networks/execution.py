@@ -10,7 +10,8 @@ from torch import Tensor
 def half_precision(device: torch.device) -> torch.autocast:
     """Return a context that uses bfloat16 on CPUs that have it, and to train with CUDA."""
     if device.type == "cuda":
-        return torch.autocast("cuda", torch.bfloat16, torch.is_grad_enabled(), cache_enabled=False)
+        for_training = torch.is_grad_enabled() and torch.cuda.is_bf16_supported(False)
+        return torch.autocast("cuda", torch.bfloat16, for_training, cache_enabled=False)
     has_bfloat16 = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
     return torch.autocast("cpu", enabled=device.type == "cpu" and has_bfloat16())
 

@@ -37,7 +37,7 @@ class Draw(NamedTuple):
 
 @dataclass(frozen=True)
 class Bank:
-    """Each tensor has a row for every scene or kernel: even ones for specimens, odd for pictures."""
+    """Each tensor has a row for every scene or kernel. Even ones are for specimens."""
 
     scenes: Tensor
     kernels: Tensor

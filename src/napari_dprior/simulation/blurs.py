@@ -26,10 +26,12 @@ Draw = Callable[[Rng, int], Blur]
 
 
 def none(rng: Rng, longest: int) -> Blur:
+    """Return the kernel that does not blur."""
     return Blur("none", np.ones((1, 1), np.float32))
 
 
 def lens(rng: Rng, longest: int) -> Blur:
+    """Return the PSF of a lens in focus, defocused or aberrated."""
     drawn = lenses.random_lens(rng)
     kernel = lenses.lens_kernel(drawn, lenses.lens_size(drawn, longest))
     return Blur(lenses.fault_of(drawn), kernel, drawn[0])
@@ -54,6 +56,7 @@ def confocal(rng: Rng, longest: int) -> Blur:
 
 
 def disc(rng: Rng, longest: int) -> Blur:
+    """Return the defocus of a camera."""
     kernel = np.pad(kernels.defocus_kernel(rng, _size(rng, 5, longest - 6)), 3)
     softness = max(0, rng.uniform(-1.5, 1.5))  # A real lens blurs the rim.
     return Blur("defocus", ndimage.gaussian_filter(kernel, softness))
@@ -67,10 +70,12 @@ def gaussian(rng: Rng, longest: int) -> Blur:
 
 
 def line(rng: Rng, longest: int) -> Blur:
+    """Return a stage's straight drift."""
     return Blur("drift", kernels.line_kernel(rng, _size(rng, 5, longest)))
 
 
 def vibration(rng: Rng, longest: int) -> Blur:
+    """Return a short trail."""
     return Blur("irregular", _trail(rng, _size(rng, 5, min(21, longest))))
 
 
@@ -84,10 +89,12 @@ def shake(rng: Rng, longest: int) -> Blur:
 
 
 def stops(rng: Rng, longest: int) -> Blur:
+    """Return a doubled or tripled image."""
     return Blur("irregular", kernels.stops_kernel(rng, _size(rng, 6, min(19, longest - 6))))
 
 
 def soft_trail(rng: Rng, longest: int) -> Blur:
+    """Return a trail that is seen through a soft lens."""
     trail = _trail(rng, _size(rng, 7, longest - 10))
     if rng.random() < 0.5:
         return Blur("irregular", signal.convolve(trail, lens(rng, 21).kernel).clip(0))

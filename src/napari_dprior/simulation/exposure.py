@@ -38,7 +38,7 @@ _PROCESSED_EVERY = 5
 
 
 class Exposure(NamedTuple):
-    """Images as the solvers meet them, at about unit contrast, and their truth in the same units."""
+    """Images as the solvers meet them, at about unit contrast, and their truth."""
 
     seen: Tensor
     sharp: Tensor

@@ -22,11 +22,12 @@ Draw = Callable[[Rng, Corpus, int], Array]
 
 
 def as_given(rng: Rng, corpus: Corpus, side: int) -> Array:
+    """Return a crop of any image, with nothing changed but its scale."""
     return corpus.pictures.crop(rng, rng.choice(3, p=(0.6, 0.27, 0.13)), side)
 
 
 def micrograph(rng: Rng, corpus: Corpus, side: int) -> Array:
-    """Return a micrograph, mostly turned, bent and shrunk, since so few could be learned by heart."""
+    """Return a micrograph, mostly turned, bent and shrunk, lest it be learned by heart."""
     if rng.random() < 0.35:
         return varied(rng, corpus.micrographs.crop(rng, rng.choice(3, p=(0.65, 0.25, 0.1)), side))
     whole = int(side * log_uniform(rng, 1, 1.8))
@@ -39,6 +40,7 @@ def micrograph(rng: Rng, corpus: Corpus, side: int) -> Array:
 
 
 def phantom(rng: Rng, corpus: Corpus, side: int) -> Array:
+    """Return drawn fluorescence."""
     return varied(rng, phantoms.phantom(rng, Grid((side, side))))
 
 
@@ -48,6 +50,7 @@ def colony(rng: Rng, corpus: Corpus, side: int) -> Array:
 
 
 def speckled_cell(rng: Rng, corpus: Corpus, side: int) -> Array:
+    """Return puncta in the glow of cells."""
     return phantoms.speckled_cell(rng, Grid((side, side)))
 
 

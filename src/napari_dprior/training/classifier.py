@@ -99,6 +99,7 @@ def _blurriness(drawn: Draw) -> Tensor:
     """
     specimen, area = drawn.is_specimen.flatten(), 1 / drawn.kernel.square().sum((1, 2, 3))
     borderline = torch.where(drawn.kind == KINDS.index("diffraction"), 70.0, 30.0)
+    borderline = borderline.where(drawn.kind != KINDS.index("defocus"), 18)
     borderline = borderline.where(specimen, 9).where(drawn.kind < KINDS.index("drift"), 3.5)
     return 1 / (1 + (borderline / area) ** 3)
 

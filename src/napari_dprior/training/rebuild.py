@@ -40,11 +40,10 @@ from napari_dprior.training.volume_restorer import train_volume_restorer
 Recipe = Mapping[str, Any]
 
 _BANK = {"scenes": 10000, "kernels": 64000, "with_layers": True}
-_ESTIMATOR = {**_BANK, "steps": 15900, "scale": 1}
 RECIPES: dict[str, Recipe] = {
     "noise-meter": {"cases": 500, "steps": 14000, "phantoms": 600, "with_layers": True},
-    "estimator": _ESTIMATOR,
-    "narrow": _ESTIMATOR,
+    "estimator": {**_BANK, "steps": 15900, "scale": 1},
+    "narrow": {**_BANK, "scenes": 2000, "kernels": 16000, "steps": 2000, "batch": 24, "rate": 4e-4},
     "restorer": {**_BANK, "steps": 9300, "scale": 0.5},
     "wide": {**_BANK, "steps": 2600, "width": 64, "batch": 128},
     "volume-restorer": {"specimens": 700, "rounds": [[600, 4000], [1400, 12000], [900, 14000]]},
@@ -207,12 +206,12 @@ def _wide(run: _Run) -> Path:
 
 
 def _narrow(run: _Run) -> Path:
-    """Take the classifier that the estimator's first look is made of."""
-    folder, output = run.work.parent, run.work / "narrow.safetensors"
+    """Go on with the classifier that the estimator's first look is made of."""
+    folder = run.work.parent
     rebuild("estimator", run.material, folder, run.device, run.deadline)
-    estimator = weight_files.load(Estimator, folder / "estimator.safetensors")
-    weight_files.save(estimator.classifier, output)
-    return output
+    network = weight_files.load(Estimator, folder / "estimator.safetensors").classifier
+    more = {name: run.recipe[name] for name in ("batch", "rate")}
+    return run.trained(partial(train_classifier, network, *run.banks, **more))
 
 
 def _volume_restorer(run: _Run) -> Path:

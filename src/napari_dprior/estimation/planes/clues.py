@@ -23,6 +23,8 @@ class Clues:
     """The classifier's weight in the choice among kernels, the paper's λ."""
     log_cutoff: float | None = None
     """That of the lens's cut-off in cycles a pixel, if the user's optics tell it."""
+    streak: torch.Tensor | None = None
+    """The shape that the image's lights share, if they were drawn out."""
 
     def looks(
         self, observed: Observation, halvings: int, check: Callable[[], None], groups: int = 1

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from napari_dprior.estimation import description, verdict
@@ -11,14 +12,20 @@ from napari_dprior.estimation.optics_prior import OpticsPrior
 from napari_dprior.estimation.planes import findings, haze, nonuniform, paper, photographs, sampling
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.grey import finest_level
+from napari_dprior.estimation.planes.inference import wiener_filters
 from napari_dprior.estimation.planes.pyramid import Level
-from napari_dprior.estimation.planes.search import search
+from napari_dprior.estimation.planes.reduction import informative
+from napari_dprior.estimation.planes.search import coarse_to_fine, search
+from napari_dprior.estimation.planes.streaks import Streaks
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.operators import kernels
+from napari_dprior.operators.fourier import gradient, irfft, shifted_spectrum, squared_length
+from napari_dprior.operators.uniform import UniformModel
 
 MAX_AUTO_SIZE = 151
 _EXPENDABLE_TAIL = 0.004
+_TRIAL_SIDE = 200
 # In simulation, about 95% of photographs stay under this.
 _COST_OF_MOVING = 0.006
 
@@ -58,10 +65,14 @@ def _estimate(
     if published:
         found = _as_published(clues, conditions, monitor)
     else:
-        if sample.calibration.compression and not conditions.optics:
+        if not conditions.optics:
             streaks = photographs.streaks_in(sample.values, sample.calibration)
+        if streaks and streaks.kernel is not None and streaks.length <= clues.max_size:
+            clues = replace(clues, streak=streaks.kernel.to(networks.device))
         share = 0.3 if options.mode == "nonuniform" else 1.0
         found = _uniform(clues, conditions, monitor.span(0, share))
+        if streaks and sample.calibration.compression:
+            found = _checked_against(streaks, found, clues, sample, monitor)
         monitor.report(share, found.kernel)
         if options.mode == "nonuniform":
             focal_length = _focal_length(conditions)
@@ -104,9 +115,27 @@ def clues_of(
 
 def _uniform(clues: Clues, conditions: Conditions, monitor: Monitor) -> Estimate:
     found = search(clues, monitor)
-    kernel = _finished(found.cautious[0], conditions, False)
+    kernel = _finished(findings.narrowed(found.opinion, found.cautious[0]), clues.level, conditions)
     blur = findings.described(found.opinion, kernel)
-    return Estimate(findings.judged(found.opinion, blur), kernel, blur)
+    is_ring = blur.is_motion and findings.is_ring(kernel)
+    return Estimate(
+        findings.RING if is_ring else findings.judged(found.opinion, blur), kernel, blur
+    )
+
+
+def _checked_against(
+    streaks: Streaks, found: Estimate, clues: Clues, sample: CalibratedSample, monitor: Monitor
+) -> Estimate:
+    """Refuse a photograph if the kernel leaves its streaks unexplained, or the rest is sharp."""
+    assert found.kernel is not None
+    explains_them = kernels.extent(found.kernel, 0.02) > streaks.length / 2
+    if explains_them and found.verdict.label == verdict.DEBLURRED:
+        device = clues.networks.device
+        rest = photographs.without_lights(sample.values, sample.calibration, streaks, device)
+        unlit = rest and coarse_to_fine(replace(clues, level=rest), Monitor(monitor.check))
+        if not (unlit and findings.is_sharp(unlit.opinion)):
+            return found
+    return replace(found, verdict=findings.of_streaks(streaks.length, streaks.kernel is not None))
 
 
 def _with_haze(found: Estimate, clues: Clues, conditions: Conditions, monitor: Monitor) -> Estimate:
@@ -131,7 +160,7 @@ def _as_published(clues: Clues, conditions: Conditions, monitor: Monitor) -> Est
         size = paper.size_needed(clues, monitor.span(0, 0.2))
     if conditions.options.mode == "uniform":
         kernel = paper.uniform(clues, size, rest)
-        kernel = _finished(kernel, conditions, free_form=True)
+        kernel = _finished(kernel, clues.level, conditions)
         blur = description.of_kernel("irregular", kernel)
         return Estimate(findings.unjudged(blur), kernel, blur)
     size = min(clues.max_size, 2 * size + 1) if unknown else size
@@ -144,11 +173,24 @@ def _focal_length(conditions: Conditions) -> float:
     return conditions.options.focal_length or float(max(conditions.shape))
 
 
-def _finished(kernel: Tensor, conditions: Conditions, free_form: bool) -> Tensor:
+def _tied_to_pixels(kernel: Tensor, level: Level) -> bool:
+    """Tell a scene whose edges follow the pixel grid, as printed text does: a shift blurs them."""
+    part, size = informative(level.observed, max(_TRIAL_SIDE, 4 * len(kernel))), len(kernel)
+    observed, noise = part.periodic(size), level.noise**2 / part.values.var((2, 3), keepdim=True)
+    blur = UniformModel(kernel).operator(observed.shape)
+    restored = wiener_filters(observed, blur, noise, size)[:, 1]
+    moved = irfft(shifted_spectrum(restored, restored.new_full((2,), -0.5)), observed.shape)
+    inner = (slice(side // 8, side - side // 8) for side in part.shape)
+    edges = squared_length(gradient(torch.stack([restored, moved])))[..., *inner].flatten(1)
+    # The first norm over the second says how spread the edges are (Krishnan et al. 2011).
+    here, there = edges.sqrt().mean(1).log() - edges.mean(1).log() / 2
+    return bool(there - here > _COST_OF_MOVING)
+
+
+def _finished(kernel: Tensor, level: Level, conditions: Conditions) -> Tensor:
     """Centre the kernel, so that the image stays in place, and give it its final frame.
 
-    Blur seldom shows where the sharp image lay, so a free form drifts by a random fraction of a
-    pixel. The other kernels have an origin, and move by fractions only to stop a movie's jitter.
+    Blur seldom shows where the sharp image lay, so a kernel drifts by a random fraction of a pixel.
     """
     found, size = kernel, conditions.options.kernel_size
     kernel = kernels.trimmed(found)
@@ -157,7 +199,7 @@ def _finished(kernel: Tensor, conditions: Conditions, free_form: bool) -> Tensor
         # Cropping first keeps the frame from moving the centre again.
         kernel = kernels.centred(kernels.framed(kernels.framed(kernel, size), size + 8))
     else:
-        if free_form:
+        if not _tied_to_pixels(found, level):
             kernel = kernels.centred(kernels.framed(kernel, len(kernel) + 8))
         # A lopsided kernel in a tight frame keeps its tail rather than its centre.
         kernel = kernels.framed(kernel, 2 * len(kernel) + 1)

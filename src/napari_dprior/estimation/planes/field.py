@@ -1,10 +1,11 @@
 """A lens's blur that changes smoothly across the field, and the places that show any local blur."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 
+from napari_dprior.estimation.planes import findings
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.looks import Finding, Looks
 from napari_dprior.operators.fourier import Shape
@@ -13,6 +14,8 @@ _PLACES, _FRAME = 4, 29
 _SIDES = (96, 192)
 # As a share of the image's side: how far a place's kernel counts.
 _REACH = 0.16
+# A place shows less than the whole image, so more of its softness is left to the specimen.
+_SOFTNESS = 0.42
 
 
 def even_middles(cells: Shape, device: torch.device) -> Tensor:
@@ -22,17 +25,24 @@ def even_middles(cells: Shape, device: torch.device) -> Tensor:
 
 
 def looks_around(
-    clues: Clues, middles: Tensor, side: int, check: Callable[[], None]
+    clues: Clues,
+    middles: Tensor,
+    side: int,
+    check: Callable[[], None],
+    changes: Iterable[Tensor] | None = None,
 ) -> tuple[Looks, Tensor]:
-    """Return looks at a square about each place, and the middles of those that fit the image."""
+    """Return looks at a square about each place, and the middles of those that fit the image.
+
+    `changes` holds planes for each place, which are added to the observed ones.
+    """
     observed = clues.level.observed
     shape, side = middles.new_tensor(observed.shape), min(side, *observed.shape)
     corners = (middles * shape - side / 2).clamp(min=0).minimum(shape - side).long()
-
-    def squares(planes: Tensor) -> Tensor:
-        return torch.cat([planes[..., y : y + side, x : x + side] for y, x in corners.tolist()])
-
-    looks = clues.looks(observed.cropped(squares), int(clues.level.number > 1), check, len(middles))
+    windows = [(..., slice(y, y + side), slice(x, x + side)) for y, x in corners.tolist()]
+    squares = observed.cropped(lambda planes: torch.cat([planes[one] for one in windows]))
+    if changes is not None:
+        squares.values.add_(torch.cat([c[one] for c, one in zip(changes, windows, strict=True)]))
+    looks = clues.looks(squares, int(clues.level.number > 1), check, len(middles))
     return looks, (corners + side / 2) / shape
 
 
@@ -55,5 +65,9 @@ def smooth_grid(found: Finding, middles: Tensor, cells: Shape) -> Tensor:
     weighted = (terms * weights[..., None]).mT.cpu()
     normal = weighted @ terms.cpu() + torch.diag(torch.tensor([0, 0.15, 0.15]))
     shares = torch.linalg.solve(normal, weighted)[:, 0].to(middles.device)
-    grid = torch.tensordot(shares, found.cautious, 1).clamp(min=0)
+    grid = torch.tensordot(
+        shares,
+        torch.stack([findings.narrowed(found.opinion, k, _SOFTNESS) for k in found.cautious]),
+        1,
+    ).clamp(min=0)
     return (grid / grid.sum((1, 2), True)).unflatten(0, cells)

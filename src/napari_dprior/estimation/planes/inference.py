@@ -127,7 +127,7 @@ def look_again(network: Estimator, view: View, kernel: Tensor) -> Answer:
     each, inside = len(view.gain) // groups, (..., slice(height), slice(width))
     observed = view.observed.periodic(size)
     blur = UniformBlur(_for_planes(transfer(kernel, observed.shape), each), observed.shape)
-    gentle, middling, bold = _wiener_filters(observed, blur, view.noise, size).split(1, 1)
+    gentle, middling, bold = wiener_filters(observed, blur, view.noise, size).split(1, 1)
     # Differences are taken here, since half precision would round them away.
     images = [8 * _edges(observed.values), 4 * _edges(middling), middling - view.black]
     images += [8 * (middling - gentle), 4 * (bold - middling)]
@@ -212,7 +212,7 @@ def _edge_power(planes: Tensor) -> Tensor:
     return power(spectra).mean((2, 3)).sum(1, True)
 
 
-def _wiener_filters(observed: Observation, blur: UniformBlur, noise: Tensor, size: int) -> Tensor:
+def wiener_filters(observed: Observation, blur: UniformBlur, noise: Tensor, size: int) -> Tensor:
     """Return a gentle, a middling and a bold restoration of each plane."""
     damping = (1e-3 + 4 * noise) * laplacian(observed.shape, noise.device) + 1e-9
     filled, kept = observed.values, blur.power / (blur.power + 4 * damping)

@@ -23,16 +23,18 @@ class Finding(NamedTuple):
     latent: Tensor
 
     @classmethod
-    def mean(cls, findings: Sequence["Finding"]) -> "Finding":
-        """Average successive looks, each moved to where it best matches the last."""
-        last = findings[-1]
+    def mean(cls, findings: Sequence["Finding"], weights: Tensor | None = None) -> "Finding":
+        """Average findings, each moved to where it best matches the last, and in its frame."""
+        last, count = findings[-1], len(findings)
+        shares = last.likeliest.new_full((count,), 1 / count) if weights is None else weights
         pairs = [
             torch.stack(list(map(_laid_on, one.likeliest, one.cautious, last.likeliest)), 1)
             for one in findings
         ]
         opinions = zip(*(one.opinion for one in findings), strict=True)
-        opinion = Opinion(*(torch.stack(values).mean(0) for values in opinions))
-        return cls(*torch.stack(pairs).mean(0), opinion, last.latent)
+        opinion = Opinion(*(torch.tensordot(shares, torch.stack(rows), 1) for rows in opinions))
+        likeliest, cautious = torch.tensordot(shares, torch.stack(pairs), 1)
+        return cls(likeliest, cautious, opinion, last.latent)
 
 
 class Looks:
@@ -91,4 +93,5 @@ class Looks:
 
 
 def _laid_on(likeliest: Tensor, cautious: Tensor, target: Tensor) -> Tensor:
-    return torch.stack([likeliest, cautious]).roll(kernels.best_shift(likeliest, target), (1, 2))
+    both = kernels.framed(torch.stack([likeliest, cautious]), len(target))
+    return both.roll(kernels.best_shift(both[0], target), (1, 2))

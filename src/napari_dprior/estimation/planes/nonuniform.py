@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -26,8 +27,10 @@ from napari_dprior.estimation.planes.pyramid import (
 from napari_dprior.monitor import Monitor
 from napari_dprior.operators import kernels
 from napari_dprior.operators.camera import Camera
-from napari_dprior.operators.fourier import transfer
+from napari_dprior.operators.fourier import irfft, rfft, shifted_spectrum, transfer
 from napari_dprior.operators.shake import ShakeModel
+from napari_dprior.operators.tiled import TiledBlur, even_edges
+from napari_dprior.restoration.stages import first_guess, total_variation
 
 _FIRST_SIZE = 3.5
 _LEAST_SIDE = 40
@@ -35,12 +38,14 @@ _MOST_PIXELS = 700_000
 # Poses take longer to form than a kernel, and coarse levels are cheap. The iterations of each
 # pass, from the finest level:
 _PASSES = ((3,), (5,), (5, 5), (5, 5, 5))
-_FIRST_REFINED = 3
+# How often the network refines the local kernels, at the finest level and the next.
+_REFINEMENTS = (3, 1)
 _JUDGED_LEVEL = 2
 # The network takes the blur for uniform, so its places must be small.
 _LEAST_PLACE = 96
-_PLACES = (4, 4)
-_LEAST_CHANCE_OF_SHAKE = 0.25
+_PLACES = 4
+_SMOOTHING = 1e-3
+_MAYBE_SHAKE, _SURELY_SHAKE = 0.3, 0.6
 
 
 def if_better(uniform: Estimate, clues: Clues, focal_length: float, monitor: Monitor) -> Estimate:
@@ -49,20 +54,22 @@ def if_better(uniform: Estimate, clues: Clues, focal_length: float, monitor: Mon
     poses, weights = translations(uniform.kernel)
     uniform = replace(uniform, poses=poses, pose_weights=weights)
     local, middles = field.survey(clues, monitor.check)
-    if findings.chance_of_motion(local.opinion) > _LEAST_CHANCE_OF_SHAKE:
+    motion, rivals = findings.chance_of_motion(local.opinion), []
+    if motion > _MAYBE_SHAKE:
         shake = _estimate_shake(clues, uniform.kernel, focal_length, monitor.span(0.1, 0.95))
-        grid, (poses, weights) = shake.grid(), shake.weighted_poses()
-        blur = description.of_grid(grid)
-    else:
+        rivals.append((shake.grid(), description.of_grid, shake.weighted_poses()))
+    if motion < _SURELY_SHAKE:
         grid = field.smooth_grid(local, middles, Camera(clues.level.observed.shape, 1).cells)
-        blur = description.of_field(grid)
-    own, shared = (_opinion(clues, g, monitor.check) for g in (grid, uniform.kernel[None, None]))
+        rivals.append((grid, description.of_field, (poses, weights)))
+    judged = [(_opinion(clues, rival[0], monitor.check), *rival) for rival in rivals]
+    own, grid, describe, path = min(judged, key=lambda row: row[0].given_error.mean().item())
+    shared = _opinion(clues, uniform.kernel.expand(*grid.shape[:2], -1, -1), monitor.check)
     # Such a blur is slight in some places, and others are empty, so two of them suffice.
-    clearest = own.gain.flatten().topk(2).indices
+    clearest, blur = (own.gain / 3 - own.kernel_error).flatten().topk(2).indices, describe(grid)
     judgement = findings.judged(Opinion(*(rows[clearest] for rows in own)), blur)
     accepted = [found.label == verdict.DEBLURRED for found in (judgement, uniform.verdict)]
     if (accepted[0], -own.given_error.mean()) > (accepted[1], -shared.given_error.mean()):
-        return Estimate(judgement if accepted[0] else uniform.verdict, grid, blur, poses, weights)
+        return Estimate(judgement if accepted[0] else uniform.verdict, grid, blur, *path)
     return uniform
 
 
@@ -114,22 +121,22 @@ def _advanced(
 ) -> tuple[ShakeModel, Tensor]:
     for iterations in _PASSES[min(levels_left, len(_PASSES) - 1)]:
         *_, (model, latent) = alternate(clues.level, model, check, iterations)
-    if levels_left <= _FIRST_REFINED:
+    for _ in range(_REFINEMENTS[levels_left] if levels_left < len(_REFINEMENTS) else 0):
         model = _refined(clues, model, check)
     return model, latent
 
 
 def _refined(clues: Clues, model: ShakeModel, check: Callable[[], None]) -> ShakeModel:
-    """Refine every other local kernel, and return the poses that come nearest to them all."""
+    """Refine some local kernels, and return the poses that come nearest to them all."""
     local, shape = model.spread(model.weights), (2 * model.size, 2 * model.size)
-    middles = field.even_middles(model.camera.cells, local.device)
-    rows, columns = (range(1 - count % 2, count, 2) for count in model.camera.cells)
-    chosen = [row * model.camera.cells[1] + column for row in rows for column in columns]
-    found = _looked_at(clues, local[chosen], middles[chosen], check)
-    better, weights = local.clone(), local.new_full((len(local), 1, 1), 0.05)
+    chosen, found = _looked_at(clues, model.grid(), check)
+    better, weights = local.clone(), local.new_full((len(local), 1, 1), 0.02)
     for number, kernel in zip(chosen, found.likeliest, strict=True):
         given = kernels.framed(local[number], len(kernel))
         moved = kernel.roll(kernels.best_shift(kernel, given), (0, 1))
+        # Where a kernel lies says how the camera turned, and the network does not keep that.
+        rest = (kernels.centroid(given) - kernels.centroid(moved)).clamp(-0.7, 0.7)
+        moved = irfft(shifted_spectrum(moved, rest), (len(moved), len(moved)))
         better[number], weights[number] = kernels.framed(moved, model.size), 1
     target = transfer(better, shape) * weights
     return model.updated(solve(model, weights.expand(target.shape), target, shape))
@@ -137,15 +144,30 @@ def _refined(clues: Clues, model: ShakeModel, check: Callable[[], None]) -> Shak
 
 def _opinion(clues: Clues, grid: Tensor, check: Callable[[], None]) -> Opinion:
     """Return the network's opinion of a grid's kernels, in several places."""
-    middles = field.even_middles(_PLACES, grid.device)
-    rows, columns = (middles * middles.new_tensor(grid.shape[:2])).long().unbind(1)
-    return _looked_at(clues, grid[rows, columns], middles, check).opinion
+    return _looked_at(clues, grid, check)[1].opinion
 
 
-def _looked_at(clues: Clues, local: Tensor, middles: Tensor, check: Callable[[], None]) -> Finding:
-    size = max(17, local.shape[-1] + 2)
-    looks = field.looks_around(clues, middles, max(_LEAST_PLACE, 3 * size), check)[0]
-    return looks.again(rescaled(local[:, None], 1, size)[:, 0])
+def _looked_at(clues: Clues, grid: Tensor, check: Callable[[], None]) -> tuple[list[int], Finding]:
+    """Show the network the squares about some cells, and return their numbers and its finding.
+
+    It expects a uniform blur. So each square gets what the cell's own kernel would make of a
+    restoration, in place of what the whole grid makes of it.
+    """
+    cells, size = (len(grid), grid.shape[1]), grid.shape[-1]
+    rows, columns = (np.unique(np.linspace(0, count - 1, _PLACES).round()) for count in cells)
+    chosen = [int(row * cells[1] + column) for row in rows for column in columns]
+    local, observed = grid.flatten(0, 1)[chosen], clues.level.observed.periodic(size)
+    down, across = map(even_edges, clues.level.observed.shape, cells)
+    blur = TiledBlur(grid, (down, across), observed.shape)
+    latent = total_variation(
+        observed, blur, first_guess(observed, blur), grid.new_tensor(_SMOOTHING), 6, check
+    )
+    spectrum, varying = rfft(latent), blur.forward(latent)
+    shape = observed.shape
+    changes = (irfft(spectrum * transfer(kernel, shape), shape) - varying for kernel in local)
+    middles, frame = field.even_middles(cells, grid.device)[chosen], max(17, size + 2)
+    looks = field.looks_around(clues, middles, max(_LEAST_PLACE, 3 * frame), check, changes)[0]
+    return chosen, looks.again(rescaled(local[:, None], 1, frame)[:, 0])
 
 
 def translations(kernel: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,6 @@ from torch.nn import functional
 from napari_dprior.estimation.planes.kernel import normal_equations, solve
 from napari_dprior.estimation.planes.latent import latent_step
 from napari_dprior.estimation.planes.reduction import informative, share_of_edges_unclipped, shrunk
-from napari_dprior.monitor import Monitor
 from napari_dprior.operators import kernels
 from napari_dprior.operators.kernels import LEVEL_RATIO
 from napari_dprior.operators.protocol import BlurModel
@@ -128,13 +127,6 @@ def size_at(size: int, number: int) -> int:
     return max(3, math.ceil(size * scale_of(number)) | 1)
 
 
-def kernel_at(kernel: Tensor, number: int) -> Tensor:
-    """Return a kernel of the finest level as it looks at another."""
-    if number == 0:
-        return kernel
-    return kernels.magnified(kernel, scale_of(number), size_at(len(kernel), number))
-
-
 def coarsest_level(size: int, least: float) -> int:
     """Return the last level at which a kernel is still `least` px wide."""
     return max(0, int(math.log(size / least, LEVEL_RATIO)))
@@ -187,7 +179,7 @@ def alternate(
         yield model, latent[..., :height, :width]
 
 
-def grown(finest: Level, max_size: int, monitor: Monitor) -> Tensor:
+def grown(finest: Level, max_size: int, check: Callable[[], None]) -> Tensor:
     """Return a kernel of any shape, grown from a dot under the L0 term."""
     top = min(
         coarsest_level(max_size, _FIRST_SIZE),
@@ -198,8 +190,7 @@ def grown(finest: Level, max_size: int, monitor: Monitor) -> Tensor:
     for number in range(top, min(top, 1) - 1, -1):
         model = model if number == top else model.finer(size_at(max_size, number))
         level = finest.coarser(number).cropped(model.size)
-        *_, (model, latent) = alternate(level, model, monitor.check)
-        monitor.report((1 - number / (top + 1)) ** 2, model.weights, latent)
+        *_, (model, _) = alternate(level, model, check)
         if levels_to_spare(model.weights):
             break
     return kernels.trimmed(kernels.at_full_scale(model.weights, scale_of(number)))

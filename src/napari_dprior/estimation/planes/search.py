@@ -1,74 +1,113 @@
-"""Find one kernel for a whole plane: as the network first sees it, and else from coarse to fine."""
+"""Find one kernel for a whole plane: by the network alone, and for a shake with the L0 term too."""
 
-import json
 import logging
-import os
 from collections.abc import Callable
 
 from torch import Tensor
 
-from napari_dprior.estimation.planes import pyramid
+from napari_dprior.estimation.planes import findings, pyramid
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.inference import coarser, rescaled
 from napari_dprior.estimation.planes.looks import Finding, Looks
 from napari_dprior.estimation.planes.reduction import informative
 from napari_dprior.monitor import Monitor
+from napari_dprior.networks.execution import half_precision
 from napari_dprior.operators import kernels
+from napari_dprior.operators.uniform import UniformModel
 
-P = dict(
-    crop=320, first=2, direct=4, avg=2, coarse=3, fine=4, l0=1, frame=45, ask=0.0, least=40, top=17
-)
-P.update(json.loads(os.environ.get("P", "{}")))
 _LOG = logging.getLogger(__name__)
-ALL: dict = {}
+# In pixels of a level: the least crop, and the least image and largest kernel at the coarsest.
+_CROP, _LEAST_SIDE, _FIRST_SIZE = 320, 40, 17
+# The least frames, at the finest level and at the others, are about those of training.
+_FRAME, _COARSE_FRAME = 29, 17
+_LOOKS, _FINE_LOOKS = 3, 4
+_MAYBE_SHAKE, _SURELY_SHAKE = 0.4, 0.8
+# Temperatures of the blend. Two lenses average well, and two trails only if they are alike.
+_OF_LENS, _OF_SHAKE = 1.0, 0.04
+_MOST_ROUNDS, _LEAST_PROGRESS = 3, 0.1
+# What a unit of the classifier's logit counts beside the logarithm of a kernel's error.
+_LOGIT_WEIGHT = 0.01
 
 
 def search(clues: Clues, monitor: Monitor) -> Finding:
-    """Return the finding whose restoration the network expects most of."""
-    found = {"direct": direct(clues, monitor.span(0, 0.3))}
-    found["pyramid"] = coarse_to_fine(clues, monitor.span(0.3, 0.6))
-    if P["l0"]:
-        start = pyramid.grown(clues.level, clues.max_size, monitor.span(0.6, 0.9))
-        found["l0"] = refined(clues, start, monitor.check)
-    ALL.clear()
-    ALL.update(found)
-    return min(found.values(), key=lambda one: float(one.opinion.regret))
+    """Return a blend of the kernels that the network believes to be nearest the truth."""
+    found = {"network": coarse_to_fine(clues, monitor.span(0, 0.4))}
+    best = found["network"]
+    if findings.chance_of_motion(best.opinion) < _SURELY_SHAKE:
+        # Coarse levels can mistake a specimen's shapes for blur, so a lens gets a second opinion.
+        looks = _looks_at(clues, 0, size := best.likeliest.shape[-1], monitor.check)
+        found["first look"] = Finding.mean(looks.repeated(looks.first(size, 2), _LOOKS)[-2:])
+        best = _blended([(_error(clues, one, name), one) for name, one in found.items()], _OF_LENS)
+        if findings.chance_of_motion(best.opinion) < _MAYBE_SHAKE:
+            return best
+    starts = {"L0 pyramid": pyramid.grown(clues.level, clues.max_size, monitor.check)}
+    if clues.streak is not None:
+        starts["streaks of lights"] = clues.streak
+    found |= {name: _refined(clues, start, monitor.check) for name, start in starts.items()}
+    scored = [(_error(clues, one, name), one) for name, one in found.items()]
+    # On hard edges, as of print, the network stalls, and the L0 term helps it on.
+    for number in range(_MOST_ROUNDS):
+        least, best = min(scored, key=lambda pair: pair[0])
+        monitor.report(0.7 + 0.1 * number, best.likeliest[0])
+        model = UniformModel(kernels.pruned(best.likeliest[0]))
+        *_, (model, _) = pyramid.alternate(clues.level.cropped(model.size), model, monitor.check)
+        better = _refined(clues, model.weights, monitor.check)
+        scored.append((_error(clues, better, "L0 round"), better))
+        if scored[-1][0] > least - _LEAST_PROGRESS:
+            break
+    return _blended(scored, _OF_SHAKE)
 
 
-def direct(clues: Clues, monitor: Monitor) -> Finding:
-    looks = _looks_at(clues, 0, P["frame"], monitor.check)
-    start = looks.first(P["frame"], P["first"])
-    return Finding.mean(looks.repeated(start, P["direct"])[-P["avg"] :])
+def _blended(scored: list[tuple[float, Finding]], temperature: float) -> Finding:
+    """Weight findings by their errors, so that a near tie does not make the kernel jump."""
+    errors, found = zip(*sorted(scored, key=lambda pair: -pair[0]), strict=True)
+    return Finding.mean(found, (found[0].likeliest.new_tensor(errors) / -temperature).softmax(0))
+
+
+def _error(clues: Clues, found: Finding, name: str) -> float:
+    """Return the expected error of a kernel, plus the paper's ``λ f(I)`` of its latent image."""
+    error = found.opinion.kernel_error.item()
+    if clues.prior_weight:
+        with half_precision(found.latent.device):
+            logit = clues.networks.classifier.logit(found.latent).mean().item()
+        error += _LOGIT_WEIGHT * clues.prior_weight * logit
+    _LOG.debug("%s: %.2f", name, error)
+    return error
 
 
 def coarse_to_fine(clues: Clues, monitor: Monitor) -> Finding:
-    top, side = 0, min(clues.level.observed.shape)
-    while clues.max_size >> top > P["top"] and side >> top + 1 >= P["least"]:
+    """Let the network alone find a kernel, on a pyramid with ratio 2."""
+    top, side = 1, min(clues.level.observed.shape)
+    while clues.max_size >> top > _FIRST_SIZE and side >> (top + 1) >= _LEAST_SIDE:
         top += 1
-    top = max(top, 1)
-    size = max(11, min(clues.max_size >> top, 23)) | 1
+    size = max(11, min(clues.max_size >> top, _FRAME)) | 1
     kernel = _looks_at(clues, top, size, monitor.check).first(size)[0]
     for halvings in range(top, 0, -1):
         looks = _looks_at(clues, halvings, len(kernel), monitor.check)
-        found = looks.repeated(kernel[None], P["coarse"])[-1]
-        size = _frame_for(
-            found.likeliest[0], 2, clues.max_size >> halvings - 1, 29 if halvings == 1 else 17
-        )
+        found = looks.repeated(kernel[None], _LOOKS)[-1]
+        most = clues.max_size >> (halvings - 1)
+        size = _frame_for(found.likeliest[0], 2, _COARSE_FRAME if halvings > 1 else _FRAME, most)
         kernel = rescaled(found.likeliest[None], 2, size)[0, 0]
-        monitor.report(0.5**halvings, kernel, found.latent)
-    return refined(clues, kernel, monitor.check)
+        monitor.report(0.5**halvings, found.likeliest[0], found.latent)
+    found = _refined(clues, kernel, monitor.check, _FINE_LOOKS)
+    monitor.report(1, found.likeliest[0], found.latent)
+    return found
 
 
-def refined(clues: Clues, kernel: Tensor, check: Callable[[], None]) -> Finding:
-    size = _frame_for(kernel, 1, clues.max_size, 29)
+def _refined(
+    clues: Clues, kernel: Tensor, check: Callable[[], None], count: int = _LOOKS
+) -> Finding:
+    """Look so many times at the finest level, and return the mean of the last two."""
+    size = _frame_for(kernel, 1, _FRAME, clues.max_size)
     start = rescaled(kernel[None, None], 1, size)[0]
-    return Finding.mean(_looks_at(clues, 0, size, check).repeated(start, P["fine"])[-P["avg"] :])
+    return Finding.mean(_looks_at(clues, 0, size, check).repeated(start, count)[-2:])
 
 
-def _frame_for(kernel: Tensor, factor: int, most: int, least: int) -> int:
+def _frame_for(kernel: Tensor, factor: int, least: int, most: int) -> int:
     """Return a side that holds a magnified kernel, and lets its ends grow."""
     core = kernel * (kernel > 0.02 * kernel.max())
     reach = (kernels.bounds(core, 0.005) - kernels.centroid(kernel)).abs().max().item()
+    # Few different sizes let torch reuse the plans of its convolutions.
     return max(least, min(most + 8, 2 * round(1.15 * factor * reach + 4))) // 4 * 4 + 1
 
 
@@ -76,4 +115,4 @@ def _looks_at(clues: Clues, halvings: int, size: int, check: Callable[[], None])
     observed = clues.level.observed
     for _ in range(halvings):
         observed = coarser(observed)
-    return clues.looks(informative(observed, max(P["crop"], 5 * size)), halvings, check)
+    return clues.looks(informative(observed, max(_CROP, 5 * size)), halvings, check)
