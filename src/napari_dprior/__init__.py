@@ -3,7 +3,6 @@
 The names in `__all__` are the public interface. Every module below this one is private.
 """
 
-import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -44,17 +43,19 @@ __all__ = [
     "save_kernel",
 ]
 
-_HOMES = ("optics", "result", "api", "formats.kernel_file", "reports.gain", "viewer.layers")
-
 
 def __getattr__(name: str) -> object:
-    """Import a public name when it is first used, so that training needs only torch and SciPy."""
-    if name == "__version__":
-        return importlib.import_module("napari_dprior.formats.record").VERSION
-    for home in _HOMES if name in __all__ else ():
-        if hasattr(module := importlib.import_module(f"napari_dprior.{home}"), name):
-            return getattr(module, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    """Import the public names when one is first used, so that training needs no file formats."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from napari_dprior import api, optics, result
+    from napari_dprior.formats import kernel_file, record
+    from napari_dprior.reports import gain
+    from napari_dprior.viewer import layers
+
+    homes = optics, result, api, kernel_file, gain, layers
+    found = (getattr(home, name) for home in homes if hasattr(home, name))
+    return record.VERSION if name == "__version__" else next(found)
 
 
 def __dir__() -> list[str]:

@@ -5,6 +5,7 @@ import statistics
 import numpy as np
 import pytest
 import scenes
+import tifffile
 from scipy import ndimage
 
 from napari_dprior import blur_map, deblur, deconvolve
@@ -168,3 +169,27 @@ def test_like_vesicles_are_not_shrunk_to_points(seed, size, photons):
     latent = deblur(np.uint8(counts.clip(max=255))).latent
     for radius in radii:
         assert latent[radius < size / 2].mean() < 0.4 * latent[abs(radius - size) < 0.7].mean()
+
+
+def test_haze_is_removed_only_on_request_and_keeps_the_sum():
+    sharp = np.pad(scenes.filaments(160), 32)
+    hazy = 0.35 * sharp + 0.65 * ndimage.gaussian_filter(sharp, 8)
+    counts, truth = scenes.counted(hazy, scenes.lens(0.35), 3000, background=0)
+    plain, found = (deblur(counts, remove_haze=remove) for remove in (False, True))
+    assert ("haze" in plain.reason, "haze" in found.reason) == (False, True)
+    assert scenes.gain(found.latent, plain.latent, sharp * truth.sum() / sharp.sum()) > 2
+    assert found.latent.sum() == pytest.approx(counts.sum(), rel=0.02)
+    with pytest.raises(ValueError, match="in 3D the PSF holds the haze"):
+        deblur(scenes.z_stack()[0], z_axis=0, remove_haze=True)
+
+
+def test_the_command_and_the_widget_remove_haze(tmp_path, run, viewer, dock, press):
+    counts = scenes.counted(scenes.filaments(96), scenes.lens(0.35), 3000)[0]
+    tifffile.imwrite(source := tmp_path / "plane.tif", np.uint16(counts))
+    assert run(source, tmp_path / "out", "--remove-haze") == 0
+    assert "haze that holds" in run.text
+    viewer.add_image(counts, name="plane")
+    widget = dock()
+    widget.advanced.remove_haze.value = True
+    press(widget)
+    assert "haze that holds" in widget.status.value

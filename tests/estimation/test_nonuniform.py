@@ -59,3 +59,16 @@ def test_uniform_blur_loses_little(result):
     found = deblur(scenes.shaken(), mode="nonuniform", focal_length=500)
     assert found.kernel.ndim == 4
     assert scenes.gain(found.latent, result.latent, scenes.photograph()) > -1
+
+
+def test_a_tilted_slide_gets_kernels_that_widen_across_it():
+    sharp = scenes.filaments(256) + scenes.filaments(256, 1)
+    lenses = [scenes.lens(0.4, defocus) for defocus in np.linspace(0, 1.6, 9)]
+    shares = (1 - abs(np.linspace(0, 8, 256) - np.arange(9)[:, None])).clip(0)
+    light = sum(scenes.blur(sharp * share, k, 0) for share, k in zip(shares, lenses, strict=True))
+    counts = np.random.default_rng(0).poisson(2000 * light.clip(0) + 20) - 20
+    found = deblur(counts, mode="nonuniform")
+    assert "changes across the field" in found.reason
+    areas = 1 / (found.kernel**2).sum((2, 3)).mean(0)
+    assert areas[-1] > 2 * areas[0]
+    assert scenes.gain(found.latent, deblur(counts).latent, 2000 * sharp) > 0.5

@@ -75,7 +75,7 @@ def test_a_kernel_that_is_too_wide_is_trusted_less():
     image, truth = scenes.counted(scenes.filaments(160), LENS, 3000, 30)
     wide = scenes.lens(0.2)
     forced, weighed = (scenes.psnr(deconvolve(image, wide, force=x), truth) for x in (True, False))
-    assert weighed > forced + 2
+    assert weighed > max(forced + 1, scenes.psnr(image, truth) + 3.5)
     np.testing.assert_array_equal(deconvolve(image, LENS), deconvolve(image, LENS, force=True))
 
 

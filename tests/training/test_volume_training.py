@@ -11,6 +11,7 @@ from napari_dprior.psf.microscope import Microscope
 from napari_dprior.simulation import specimens
 from napari_dprior.training import trials, volume_classifier, volume_restorer
 from napari_dprior.training.labels import classes_of
+from napari_dprior.training.loop import Run
 
 pytestmark = pytest.mark.slow
 
@@ -25,7 +26,7 @@ def test_the_restorer_learns(bank, tmp_path):
     torch.manual_seed(0)
     first, later = (
         volume_restorer.train_volume_restorer(
-            VolumeRestorer(), cases, cases, tmp_path / "w", steps=n
+            VolumeRestorer(), cases, cases, Run(tmp_path / "w", n)
         )
         for n in (1, 40)
     )
@@ -34,7 +35,7 @@ def test_the_restorer_learns(bank, tmp_path):
 
 def test_the_classifier_learns(bank, tmp_path):
     cases = [volume_classifier.judged_trials(np.random.default_rng(n), bank) for n in range(2)]
-    figures = volume_classifier.train_volume_classifier(cases, cases, tmp_path / "w", steps=100)
+    figures = volume_classifier.train_volume_classifier(cases, cases, Run(tmp_path / "w", 100))
     assert figures["ranked"] > 0.9
     assert figures["growth_missed"] < 0.3
 

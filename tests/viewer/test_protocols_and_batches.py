@@ -146,3 +146,13 @@ def test_a_cancelled_batch_keeps_what_is_done(dock, finish, folder, identity, mo
     assert (widget.status.value, widget.rows["input"]) == ("Cancelled.", ["a.tif"])
     assert [path.name for path in (folder / "results").glob("*.tif")] == ["a_deblurred.tif"]
     assert widget.report_button.visible
+
+
+def test_a_protocol_holds_only_the_optics_that_were_typed(viewer, dock, choose, tmp_path):
+    channel = {"EmissionWavelength": [450.0], "EmissionWavelengthUnit": ["nm"]}
+    tifffile.imwrite(tmp_path / "dapi.ome.tif", STACK, metadata={"axes": "ZYX", "Channel": channel})
+    viewer.open(tmp_path / "dapi.ome.tif", plugin="napari-dprior")
+    widget = dock()
+    widget.optics.fields["na"].value = "1.3"
+    assert widget.optics.fields["wavelength"].value == "0.45"
+    assert json.loads(choose(widget, "Save...").read_text())["optics"] == {"na": 1.3}

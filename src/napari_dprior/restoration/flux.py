@@ -35,7 +35,9 @@ def raised_to(latent: Tensor, floor: Tensor) -> Tensor:
         nearby = _shared(light, radius)
         rate = deficit / nearby.maximum(_shared(deficit, radius)).clamp_(min=1e-12)
         latent = latent + rate * nearby - light * _shared(rate, radius)
-    return latent.maximum(floor)
+    deficit, light = (floor - latent).clamp_(min=0), (latent - floor).clamp_(min=0)
+    rest = (deficit.sum() / light.nan_to_num(posinf=0).sum().clamp(min=1e-12)).clamp(max=1)
+    return latent.maximum(floor) - rest * light.nan_to_num(posinf=0)
 
 
 def _shared(image: Tensor, radius: int) -> Tensor:

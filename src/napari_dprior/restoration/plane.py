@@ -37,6 +37,8 @@ _MODEL_NOISE = 0.01
 _LEAST_TV, _TV_ITERATIONS = 1e-3, 30
 _MOST_ITERATIONS, _LEAST_PROGRESS = 120, 4e-4
 _NETWORK_HALO = 48
+# A share of the pixels, and a misfit in deviations of the noise.
+_MANY_OUTLIERS, _WILD = 2e-3, 5.0
 
 
 def expected_error(kernel: Tensor, estimated: bool) -> float:
@@ -151,6 +153,8 @@ class PlaneDeconvolver:
         model_noise = _MODEL_NOISE * (self.kernel_error - _MEASURED_ERROR)
         kernel_error = min(1.0, self.kernel_error * self.smoothness**0.5)
         start, lamps = stages.first_guess(observed, blur), torch.zeros_like(observed.values)
+        if (mended := _without_faint_outliers(observed, blur, start)) is not observed:
+            observed, start = mended, stages.first_guess(mended, blur)
         if sensor.saturates:
             bright = highlights.unclipped(observed, blur, check, sensor.ceiling)
             lamps = highlights.lamps_in(bright, sensor.ceiling, size)
@@ -189,6 +193,20 @@ class PlaneDeconvolver:
 def _iterates(observed: Observation, blur: PlaneOperator) -> Iterator[Iterate]:
     start = blur.adjoint(local_level(observed.values)) - observed.background
     return RichardsonLucy(observed, blur).iterates(start.clamp_(min=1e-3))
+
+
+def _without_faint_outliers(
+    observed: Observation, blur: PlaneOperator, start: Tensor
+) -> Observation:
+    """Where outliers abound, many are too faint to see at once. No blurred scene explains those."""
+    lone = filters.median(observed.measured) > observed.measured
+    if lone.float().mean() < _MANY_OUTLIERS:
+        return observed
+    misfit = observed.residual(blur.forward(start)).abs()
+    wild = misfit > _WILD * observed.noise.deviation(local_level(observed.values))
+    wild &= misfit >= filters.maximum(misfit)
+    values = torch.where(wild, filters.median(observed.values), observed.values)
+    return replace(observed, values=values).weighted((~wild).float())
 
 
 def _darkest_level(observed: Observation) -> float:

@@ -181,7 +181,7 @@ def _counting_noise(light: Tensor) -> Tensor:
     pulses = counts + (dice.uniform(0.1, 1) * counts).sqrt() * torch.randn_like(light) - expected
     first, second = dice.uniform(0, 0.8), dice.uniform(0, 0.15)
     lines = [pulses + first * pulses.roll(1, n) + second * pulses.roll(2, n) for n in (2, 3)]
-    smeared = torch.where(dice.chance(0.5), *lines) / (1 + first + second)
+    smeared = lines[0].where(dice.chance(0.5), lines[1]) / (1 + first + second)
     noise = torch.where(kind < 0.28, smeared, counts - expected)
     read = torch.where(kind < 0.28, dice.uniform(0, 0.5), dice.log_uniform(0.7, 4) * (kind < 0.75))
     stripes = dice.uniform(0, 0.15) * torch.randn_like(light[:, :, :1])

@@ -12,7 +12,7 @@ from torch.nn import functional
 from napari_dprior.simulation import phantoms
 from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.simulation.drawings import drawing
-from napari_dprior.simulation.grid import Grid
+from napari_dprior.simulation.grid import Grid, Values
 from napari_dprior.simulation.kernels import Array, log_uniform
 from napari_dprior.simulation.patches import SCALES, random_crop, rescale
 from napari_dprior.simulation.variations import varied, with_lamps
@@ -150,7 +150,7 @@ def night(rng: Rng, corpus: Corpus, side: int) -> Array:
     return scene
 
 
-def _on_background(rng: Rng, corpus: Corpus, objects: phantoms.Values, share: float) -> Array:
+def _on_background(rng: Rng, corpus: Corpus, objects: Values, share: float) -> Array:
     background = share * micrograph(rng, corpus, len(objects)) if share else 0
     return np.asarray(objects / objects.max() + background, np.float32)
 

@@ -38,7 +38,7 @@ _TAUGHT = 2
 class Shape(NamedTuple):
     """Of a batch. Sides are in pixels of the finest level."""
 
-    count: int
+    batch: int
     scene: int
     image: int
     kernel: int
@@ -54,7 +54,7 @@ SHAPES = (
     Shape(36, 240, 192, 45, (2, 2, 1, 1, 0, 0)),
     Shape(72, 240, 192, 45, (2, 1), helped=True),
     Shape(40, 240, 192, 45, (0, 0), helped=True),
-    _SMALL._replace(count=72, levels=(0, 0, 0, 0)),
+    _SMALL._replace(batch=72, levels=(0, 0, 0, 0)),
     Shape(40, 360, 288, 61, (2, 2, 1), helped=True),
     _SMALL,
     Shape(18, 360, 288, 61, (0, 0), helped=True),
@@ -65,7 +65,7 @@ def train_estimator(bank: Bank, held_out: Bank, run: Run, scale: float = 1) -> M
     """Train from scratch, on batches that are `scale` times the usual size."""
     torch.manual_seed(run.seed)
     network = Estimator()
-    shapes = [shape._replace(count=max(2, round(scale * shape.count))) for shape in SHAPES]
+    shapes = [shape._replace(batch=max(2, round(scale * shape.batch))) for shape in SHAPES]
 
     def loss(bank: Bank, shape: Shape, _: np.random.Generator) -> Tensor:
         return _search(network, bank, shape).loss
@@ -99,7 +99,7 @@ class _Outcome(NamedTuple):
 
 
 def _search(network: Estimator, bank: Bank, shape: Shape) -> _Outcome:
-    drawn = bank.draw(shape.count, shape.scene)
+    drawn = bank.draw(shape.batch, shape.scene)
     taken = dimmed(expose(drawn, for_estimate=True))
     optics, margin = _stated_optics(drawn), (shape.scene - shape.image) // 2
     inner = ..., slice(margin, -margin), slice(margin, -margin)
@@ -107,7 +107,7 @@ def _search(network: Estimator, bank: Bank, shape: Shape) -> _Outcome:
     pyramid = [Observation(values, taken.unsaturated[inner], torch.ones_like(values))]
     for _ in range(level := shape.levels[0]):
         pyramid.append(coarser(pyramid[-1]))
-    views = {n: View.of(pyramid[n], shape.count, n, optics) for n in {*shape.levels}}
+    views = {n: View.of(pyramid[n], shape.batch, n, optics) for n in {*shape.levels}}
     truths = {n: Truth.of(taken, drawn.kernel, n, margin) for n in {*shape.levels}}
     kernel, features = first_look(network, views[level], shape.kernel >> level | 1)
     loss = _kernel_loss(truths[level], kernel, truths[level].errors(kernel, kernel)).mean() / 2

@@ -92,7 +92,7 @@ class Truth:
     def compared(self, kernels: Tensor) -> tuple[Tensor, Tensor]:
         """Return the `Errors.unlike` and the `Errors.shift` of kernels."""
         guess = transfer(kernels, self._shape)
-        shift = torch.exp(-1j * sum(shift_onto(self.otf, guess)))
+        shift = torch.exp(-1j * torch.add(*shift_onto(self.otf, guess)))
         return self._unlike(guess * shift), shift
 
     def kernels(self, size: int, shift: Tensor | None = None) -> Tensor:

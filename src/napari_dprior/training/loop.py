@@ -1,7 +1,6 @@
 """The training loop, with checkpoints that resume exactly."""
 
 import functools
-import itertools
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -72,19 +71,18 @@ def fit(
                 parameter.grad.masked_fill_(is_wild, 0)
         optimiser.step()
 
+    lessons: list[Callable[[np.random.Generator], None]]
     lessons = [functools.partial(learn, loss) for loss in losses]
-    turns = itertools.cycle(map(_Recorded, lessons) if run.device.type == "cuda" else lessons)
-    turns = itertools.islice(turns, start % len(lessons), None)
+    if run.device.type == "cuda":
+        lessons = [_Recorded(lesson) for lesson in lessons]
     every, figures = max(_CHECKPOINT_STEPS, run.steps // 20), {}
     with tqdm(initial=start, total=run.steps, unit="step", mininterval=2) as bar:
-        for step, lesson in enumerate(turns, start):
-            if step >= run.steps:
-                break
+        for step in range(start, run.steps):
             # A seed for each step makes a resumed run repeat an unbroken one.
             torch.manual_seed(run.seed << 32 | step)
             share = min((step + 1) / _WARM_UP_STEPS, 1, (1 - step / run.steps) / 0.7)
             optimiser.rate.fill_(rate * share)
-            lesson(np.random.default_rng([run.seed, step]))
+            lessons[step % len(lessons)](np.random.default_rng([run.seed, step]))
             bar.update()
             late = time.monotonic() > run.deadline
             if late or (step + 1) % every == 0 or step + 1 == run.steps:

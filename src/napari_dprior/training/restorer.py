@@ -34,7 +34,7 @@ _CUT = 0.08
 
 
 class _Shape(NamedTuple):
-    count: int
+    batch: int
     side: int
     kernel: int
     is_cut: bool = False
@@ -55,7 +55,7 @@ def train_restorer(bank: Bank, held_out: Bank, run: Run, scale: float = 1) -> Ma
         stage.get_parameter("out.weight").data *= 0.1
     for parameter in network.schedule[-1].parameters():
         parameter.data *= 0.1
-    shapes = [shape._replace(count=max(2, round(scale * shape.count))) for shape in _SHAPES]
+    shapes = [shape._replace(batch=max(2, round(scale * shape.batch))) for shape in _SHAPES]
     weights, checked = (
         torch.tensor(_STAGE_WEIGHTS, device=run.device),
         held_out.fitting(_LARGE.kernel),
@@ -77,14 +77,14 @@ def train_restorer(bank: Bank, held_out: Bank, run: Run, scale: float = 1) -> Ma
 
 def _errors(network: Restorer, bank: Bank, shape: _Shape) -> Tensor:
     """Return ``(1 + stages, batch)`` mean squared errors; total variation's come first."""
-    drawn = bank.draw(shape.count, shape.side)
+    drawn = bank.draw(shape.batch, shape.side)
     dice, periods = Dice(drawn.scene), shape_of(drawn.scene)
     kernel_error = dice.uniform(-0.12, 1).clamp(min=0)
     true, guess = mistaken_pair(drawn.kernel, kernel_error)
     taken = _as_part_of_an_image(expose(drawn._replace(kernel=true), for_estimate=False))
     otf = transfer(guess, periods)
     # A blind result has no origin, so a shift is no mistake.
-    otf = otf * torch.exp(-1j * sum(shift_onto(transfer(true, periods), otf)))
+    otf = otf * torch.exp(-1j * torch.add(*shift_onto(transfer(true, periods), otf)))
     observed = Observation(taken.seen, taken.unsaturated, torch.ones_like(taken.seen))
     blur, noise, least = UniformBlur(otf, periods), _reported_noise(taken), -torch.inf
     if shape.is_cut:

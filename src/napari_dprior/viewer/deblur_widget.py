@@ -112,7 +112,7 @@ class DeblurWidget(JobWidget):
 
     def protocol(self, *, for_command: bool = False) -> Protocol:
         sources = self.scope.sources(self.layer.value)
-        optics = self.optics.for_protocol(sources) if self._uses_optics else None
+        optics = self.optics.for_protocol(sources, self.scope.in_3d) if self._uses_optics else None
         return protocols.of_settings(self._settings(sources), optics)
 
     def take(self, protocol: Protocol, name: str) -> None:

@@ -110,12 +110,15 @@ class OpticsForm:
             for source in sources
         ]
 
-    def for_protocol(self, sources: list[Source]) -> Any:
+    def for_protocol(self, sources: list[Source], in_3d: bool) -> Any:
         """Return only the optics that were typed, since other files state their own."""
         theirs = {name for name, field in self.controls.items() if field.value == self._own[name]}
         # A pinhole or a sheet means nothing without its kind of microscope.
         if any(self._applies(name) and name not in theirs for name in optics.ONLY_FOR):
             theirs.discard("modality")
+        # Planes use optics only if some are stated, so the objective stands for that choice.
+        if not in_3d and theirs == set(self.controls):
+            theirs.discard("na")
         each = [
             {name: value for name, value in entry.items() if name not in theirs}
             for entry in self._by_channel(sources)

@@ -180,8 +180,8 @@ def _tied_to_pixels(kernel: Tensor, level: Level) -> bool:
     blur = UniformModel(kernel).operator(observed.shape)
     restored = wiener_filters(observed, blur, noise, size)[:, 1]
     moved = irfft(shifted_spectrum(restored, restored.new_full((2,), -0.5)), observed.shape)
-    inner = (slice(side // 8, side - side // 8) for side in part.shape)
-    edges = squared_length(gradient(torch.stack([restored, moved])))[..., *inner].flatten(1)
+    rows, columns = (slice(side // 8, side - side // 8) for side in part.shape)
+    edges = squared_length(gradient(torch.stack([restored, moved])))[..., rows, columns].flatten(1)
     # The first norm over the second says how spread the edges are (Krishnan et al. 2011).
     here, there = edges.sqrt().mean(1).log() - edges.mean(1).log() / 2
     return bool(there - here > _COST_OF_MOVING)

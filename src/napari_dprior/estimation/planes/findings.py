@@ -16,12 +16,14 @@ from napari_dprior.sensor import filters
 
 _MOST_NOISE_SHARE = 0.97
 # Probabilities: of no blur, for "already sharp" and for doubt; of harm; of a kind that is named.
-_SURELY_SHARP, _MAYBE_SHARP, _MOST_HARM, _SURE_KIND = 0.6, 0.15, 0.3, 0.7
+_SURELY_SHARP, _MAYBE_SHARP, _MOST_HARM, _SURE_KIND = 0.6, 0.35, 0.3, 0.7
 # The logarithm of a kernel's relative error, beyond which it is a guess.
 _LOST = -0.85
 # A specimen's own softness passes for blur, so this share of a kernel's smoothness is left in the
 # image, and more for each unit of probability that there is no blur.
 _SOFTNESS, _SOFTNESS_IN_DOUBT = 0.3, 5.0
+# The logarithms of a kernel's error between which that share sets in.
+_EXACT_AND_ROUGH = (-3.2, -2.7)
 _NARROWING_STEPS = 8
 # How much a hooked trail at most, and a ring, resemble their own quarter turns.
 _ROUND, _HOLLOW = 0.8, 0.35
@@ -72,7 +74,8 @@ def narrowed(opinion: Opinion, kernel: Tensor, softness: float = _SOFTNESS) -> T
     """Take a small Gaussian out of a kernel, by Richardson-Lucy. A thin trail hardly changes."""
     given = np.pad(kernel.cpu().double().numpy(), 2)
     slopes = sum(np.square(np.diff(given, axis=axis)).sum() for axis in (0, 1))
-    share = softness + _SOFTNESS_IN_DOUBT * min(chances(opinion)["none"], _MAYBE_SHARP)
+    share = float(np.interp(opinion.kernel_error.mean().item(), _EXACT_AND_ROUGH, (0, softness)))
+    share = min(1.0, share + _SOFTNESS_IN_DOUBT * chances(opinion)["none"])
     width, found = share * (np.square(given).sum() / slopes) ** 0.5, given
     for _ in range(_NARROWING_STEPS):
         ratio = given / (ndimage.gaussian_filter(found, width) + 1e-20)

@@ -145,7 +145,7 @@ def look_again(network: Estimator, view: View, kernel: Tensor) -> Answer:
 
     def least_squares(guess: Tensor) -> Tensor:
         left = pull if guess is kernel else pull - energy * transfer(guess - kernel, grid)
-        return around_origin(irfft(left.repeat(1, 2, 1, 1) / stiffness, grid), size // 2)
+        return around_origin(irfft(torch.cat([left, left], 1) / stiffness, grid), size // 2)
 
     likeliest, cautious, smooth, opinions = network.next_kernel(
         kernel,
@@ -171,8 +171,8 @@ def halved(planes: Tensor) -> Tensor:
 
 def coarser(observed: Observation) -> Observation:
     """Return an observation at the next level."""
-    masks = ((halved(mask) > 0.8).float() for mask in (observed.unsaturated, observed.measured))
-    return Observation(halved(observed.values), *masks)
+    unsaturated, measured = (halved(m) > 0.8 for m in (observed.unsaturated, observed.measured))
+    return Observation(halved(observed.values), unsaturated.float(), measured.float())
 
 
 def rescaled(kernel: Tensor, factor: float, size: int) -> Tensor:

@@ -45,30 +45,33 @@ _JUDGED_LEVEL = 2
 _LEAST_PLACE = 96
 _PLACES = 4
 _SMOOTHING = 1e-3
+# A grid has more freedom to please the network, so its logarithm of error must be this much less.
+_MARGIN = 0.2
 _MAYBE_SHAKE, _SURELY_SHAKE = 0.3, 0.6
 
 
 def if_better(uniform: Estimate, clues: Clues, focal_length: float, monitor: Monitor) -> Estimate:
     """Return local kernels if the network finds them nearer the truth than the uniform one."""
-    assert uniform.kernel is not None
-    poses, weights = translations(uniform.kernel)
+    kernel = uniform.kernel
+    assert kernel is not None
+    poses, weights = translations(kernel)
     uniform = replace(uniform, poses=poses, pose_weights=weights)
     local, middles = field.survey(clues, monitor.check)
     motion, rivals = findings.chance_of_motion(local.opinion), []
     if motion > _MAYBE_SHAKE:
-        shake = _estimate_shake(clues, uniform.kernel, focal_length, monitor.span(0.1, 0.95))
+        shake = _estimate_shake(clues, kernel, focal_length, monitor.span(0.1, 0.95))
         rivals.append((shake.grid(), description.of_grid, shake.weighted_poses()))
     if motion < _SURELY_SHAKE:
         grid = field.smooth_grid(local, middles, Camera(clues.level.observed.shape, 1).cells)
         rivals.append((grid, description.of_field, (poses, weights)))
     judged = [(_opinion(clues, rival[0], monitor.check), *rival) for rival in rivals]
     own, grid, describe, path = min(judged, key=lambda row: row[0].given_error.mean().item())
-    shared = _opinion(clues, uniform.kernel.expand(*grid.shape[:2], -1, -1), monitor.check)
+    shared = _opinion(clues, kernel.expand(*grid.shape[:2], -1, -1), monitor.check)
     # Such a blur is slight in some places, and others are empty, so two of them suffice.
     clearest, blur = (own.gain / 3 - own.kernel_error).flatten().topk(2).indices, describe(grid)
     judgement = findings.judged(Opinion(*(rows[clearest] for rows in own)), blur)
     accepted = [found.label == verdict.DEBLURRED for found in (judgement, uniform.verdict)]
-    if (accepted[0], -own.given_error.mean()) > (accepted[1], -shared.given_error.mean()):
+    if (accepted[0], -own.given_error.mean() - _MARGIN) > (accepted[1], -shared.given_error.mean()):
         return Estimate(judgement if accepted[0] else uniform.verdict, grid, blur, *path)
     return uniform
 

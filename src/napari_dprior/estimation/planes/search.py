@@ -23,7 +23,7 @@ _FRAME, _COARSE_FRAME = 29, 17
 _LOOKS, _FINE_LOOKS = 3, 4
 _MAYBE_SHAKE, _SURELY_SHAKE = 0.4, 0.8
 # Temperatures of the blend. Two lenses average well, and two trails only if they are alike.
-_OF_LENS, _OF_SHAKE = 1.0, 0.04
+_OF_LENS, _OF_SHAKE = 0.3, 0.04
 _MOST_ROUNDS, _LEAST_PROGRESS = 3, 0.1
 # What a unit of the classifier's logit counts beside the logarithm of a kernel's error.
 _LOGIT_WEIGHT = 0.01
