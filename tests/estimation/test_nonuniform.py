@@ -63,7 +63,7 @@ def test_uniform_blur_loses_little(result):
 
 def test_a_tilted_slide_gets_kernels_that_widen_across_it():
     sharp = scenes.filaments(256) + scenes.filaments(256, 1)
-    lenses = [scenes.lens(0.4, defocus) for defocus in np.linspace(0, 1.6, 9)]
+    lenses = [scenes.lens(0.4, defocus) for defocus in np.linspace(0, 1.6, 9).tolist()]
     shares = (1 - abs(np.linspace(0, 8, 256) - np.arange(9)[:, None])).clip(0)
     light = sum(scenes.blur(sharp * share, k, 0) for share, k in zip(shares, lenses, strict=True))
     counts = np.random.default_rng(0).poisson(2000 * light.clip(0) + 20) - 20

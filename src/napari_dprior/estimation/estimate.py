@@ -27,8 +27,6 @@ class CalibratedSample:
     crop_origin: Index
     """Where that part starts in the image."""
     calibration: Calibration
-    blur_logit: float
-    """The classifier's; positive if the sample looks blurred."""
 
 
 @dataclass(frozen=True)

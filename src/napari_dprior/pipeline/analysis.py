@@ -107,9 +107,7 @@ class Analysis:
     ) -> Estimate:
         """Estimate the blur that samples of one shape share."""
         samples = [
-            CalibratedSample(
-                sample.values, sample.crop, sample.crop_origin, seen.plan.calibration, seen.logit
-            )
+            CalibratedSample(sample.values, sample.crop, sample.crop_origin, seen.plan.calibration)
             for sample, seen in assessed
             if not seen.plan.calibration.blank
         ]

@@ -24,6 +24,8 @@ _LOST = -0.85
 _SOFTNESS, _SOFTNESS_IN_DOUBT = 0.3, 5.0
 # The logarithms of a kernel's error between which that share sets in.
 _EXACT_AND_ROUGH = (-3.2, -2.7)
+# In pixels: the simulator's specimens are seldom softer.
+_MOST_SOFTNESS = 1.1
 _NARROWING_STEPS = 8
 # How much a hooked trail at most, and a ring, resemble their own quarter turns.
 _ROUND, _HOLLOW = 0.8, 0.35
@@ -76,7 +78,7 @@ def narrowed(opinion: Opinion, kernel: Tensor, softness: float = _SOFTNESS) -> T
     slopes = sum(np.square(np.diff(given, axis=axis)).sum() for axis in (0, 1))
     share = float(np.interp(opinion.kernel_error.mean().item(), _EXACT_AND_ROUGH, (0, softness)))
     share = min(1.0, share + _SOFTNESS_IN_DOUBT * chances(opinion)["none"])
-    width, found = share * (np.square(given).sum() / slopes) ** 0.5, given
+    width, found = min(_MOST_SOFTNESS, share * (np.square(given).sum() / slopes) ** 0.5), given
     for _ in range(_NARROWING_STEPS):
         ratio = given / (ndimage.gaussian_filter(found, width) + 1e-20)
         found = found * ndimage.gaussian_filter(ratio, width)

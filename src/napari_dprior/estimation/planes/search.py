@@ -20,6 +20,8 @@ _LOG = logging.getLogger(__name__)
 _CROP, _LEAST_SIDE, _FIRST_SIZE = 320, 40, 17
 # The least frames, at the finest level and at the others, are about those of training.
 _FRAME, _COARSE_FRAME = 29, 17
+# A wider blur does not show within the first look's field of view.
+_WIDEST_FIRST_LOOK = 37
 _LOOKS, _FINE_LOOKS = 3, 4
 _MAYBE_SHAKE, _SURELY_SHAKE = 0.4, 0.8
 # Temperatures of the blend. Two lenses average well, and two trails only if they are alike.
@@ -33,13 +35,14 @@ def search(clues: Clues, monitor: Monitor) -> Finding:
     """Return a blend of the kernels that the network believes to be nearest the truth."""
     found = {"network": coarse_to_fine(clues, monitor.span(0, 0.4))}
     best = found["network"]
-    if findings.chance_of_motion(best.opinion) < _SURELY_SHAKE:
+    motion, size = findings.chance_of_motion(best.opinion), best.likeliest.shape[-1]
+    if motion < _SURELY_SHAKE and size <= _WIDEST_FIRST_LOOK:
         # Coarse levels can mistake a specimen's shapes for blur, so a lens gets a second opinion.
-        looks = _looks_at(clues, 0, size := best.likeliest.shape[-1], monitor.check)
+        looks = _looks_at(clues, 0, size, monitor.check)
         found["first look"] = Finding.mean(looks.repeated(looks.first(size, 2), _LOOKS)[-2:])
         best = _blended([(_error(clues, one, name), one) for name, one in found.items()], _OF_LENS)
-        if findings.chance_of_motion(best.opinion) < _MAYBE_SHAKE:
-            return best
+    if findings.chance_of_motion(best.opinion) < _MAYBE_SHAKE:
+        return best
     starts = {"L0 pyramid": pyramid.grown(clues.level, clues.max_size, monitor.check)}
     if clues.streak is not None:
         starts["streaks of lights"] = clues.streak
