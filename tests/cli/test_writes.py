@@ -96,7 +96,7 @@ def test_images_and_the_report_name_no_folder(run, folder):
     assert run(folder / "in", folder / "out", "--kernel", folder / "k.tif") == 1
     for path in Path("out").rglob("*"):
         if path.suffix in (".tif", ".html"):
-            assert b"Doe" not in path.read_bytes(), path
+            assert folder.name.encode() not in path.read_bytes(), path
     assert read(Path("out/day2/b_deblurred.ome.tif")).record["source"] == "day2/b.ome.tif"
     assert "day2/b.ome.tif →" in Path("out/dprior_report.html").read_text("utf-8")
 

@@ -215,7 +215,7 @@ def test_the_extra_layers_turn_with_the_source(viewer, dock, press):
     widget.advanced.keep_levels.value = widget.advanced.residual.value = True
     press(widget)
     levels = viewer.layers["a levels"]
-    assert len(levels.data) > 2
+    assert len(levels.data) == 2  # The image, and its half.
     np.testing.assert_allclose(
         levels.data_to_world((0, 5, 40))[1:], source.data_to_world((5 + 1.02 * 96, 40))
     )
