@@ -53,6 +53,7 @@ def stand_in(request, monkeypatch):
     if not request.node.get_closest_marker("real_estimator"):
         for ndim in preparing.ESTIMATORS:
             monkeypatch.setitem(preparing.ESTIMATORS, ndim, estimate_stand_in)
+            monkeypatch.setitem(preparing.COMPARISONS, ndim, lambda *_: True)
 
 
 @pytest.fixture(scope="session")

@@ -27,7 +27,7 @@ LAYERS = [
     {"sensor"},
     {"networks"},
     {"operators", "parallel"},
-    {"drafts", "monitor", "notices", "options", "result"},
+    {"channels", "drafts", "monitor", "notices", "options", "result"},
     {"optics", "array_types"},
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}

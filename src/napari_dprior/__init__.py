@@ -6,7 +6,14 @@ The names in `__all__` are the public interface. Every module below this one is 
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from napari_dprior.api import blur_map, deblur, deconvolve, psf_from_beads, psf_from_optics
+    from napari_dprior.api import (
+        blur_map,
+        deblur,
+        deconvolve,
+        psf_from_beads,
+        psf_from_optics,
+    )
+    from napari_dprior.batches.scripting import deblur_files
     from napari_dprior.formats.kernel_file import load_kernel, save_kernel
     from napari_dprior.formats.record import VERSION as __version__  # noqa: N811
     from napari_dprior.optics import Optics
@@ -34,6 +41,7 @@ __all__ = [
     "__version__",
     "blur_map",
     "deblur",
+    "deblur_files",
     "deblur_layer",
     "deconvolve",
     "load_kernel",
@@ -49,13 +57,15 @@ def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from napari_dprior import api, optics, result
+    from napari_dprior.batches import scripting
     from napari_dprior.formats import kernel_file, record
     from napari_dprior.reports import gain
     from napari_dprior.viewer import layers
 
-    homes = optics, result, api, kernel_file, gain, layers
-    found = (getattr(home, name) for home in homes if hasattr(home, name))
-    return record.VERSION if name == "__version__" else next(found)
+    homes = optics, result, api, scripting, kernel_file, gain, layers
+    public = {key: value for home in homes for key, value in vars(home).items() if key in __all__}
+    globals().update(public, __version__=record.VERSION)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from napari_dprior.array_types import Index
+    from napari_dprior.channels import Channels
     from napari_dprior.estimation.estimate import Estimate
     from napari_dprior.monitor import Monitor
     from napari_dprior.pipeline.jobs import BlindRun, KnownRun
@@ -46,7 +47,7 @@ def deblur(
     remove_haze: bool = False,
     gamma: float | Literal["auto"] = "auto",
     force: bool = False,
-    shared_kernel: bool = False,
+    shared_kernel: bool | Literal["auto"] = "auto",
     region: Region | None = None,
     focal_length: float | None = None,
     model: str | os.PathLike[str] = DEFAULT_MODEL,
@@ -60,7 +61,7 @@ def deblur(
     ----------
     image : array
         Real values of any dtype: NumPy, dask, zarr or xarray. The last two axes besides
-        `channel_axis` are the image; any others count planes, each treated alone. NaN and
+        `channel_axis` are the image; any others count planes. NaN and
         infinite pixels are missing. For dask and zarr, the kernels are estimated at once and
         the images of the result are lazy.
     kernel_size : int or "auto"
@@ -105,8 +106,10 @@ def deblur(
         "auto" is 1 unless the pixels were a JPEG and their blur shows a gamma.
     force : bool
         Restore the image even if it is judged already sharp or its kernel unreliable.
-    shared_kernel : bool
-        For a stack, estimate one kernel from several planes and apply it to all.
+    shared_kernel : bool or "auto"
+        With "auto", the planes or volumes of a stack pool their evidence, and get one kernel and
+        one verdict; one whose blur clearly differs gets its own. True gives all of them one
+        kernel, and False each its own.
     region : (top, left, bottom, right), optional
         Estimate the kernel from this rectangle alone, and apply it everywhere.
     focal_length : float, optional
@@ -173,6 +176,7 @@ def blind_run(
     known: "Mapping[Index, Estimate] | None" = None,
     *,
     already_sharp: str = "",
+    channels: "Channels | None" = None,
     progress: Callable[[Progress], object] | None = None,
     cancel: threading.Event | None = None,
 ) -> "BlindRun":
@@ -184,7 +188,9 @@ def blind_run(
     with torch_loaded():
         from napari_dprior.pipeline import jobs
 
-        return jobs.deblur(image, options, monitor_of(progress, cancel), known, already_sharp)
+        return jobs.deblur(
+            image, options, monitor_of(progress, cancel), known, already_sharp, channels
+        )
 
 
 def deconvolve(
@@ -262,6 +268,7 @@ def known_run(
     options: Options,
     with_residual: bool = False,
     *,
+    channels: "Channels | None" = None,
     progress: Callable[[Progress], object] | None = None,
     cancel: threading.Event | None = None,
 ) -> "KnownRun":
@@ -269,7 +276,9 @@ def known_run(
     with torch_loaded():
         from napari_dprior.pipeline import jobs
 
-        return jobs.deconvolve(image, kernel, options, monitor_of(progress, cancel), with_residual)
+        return jobs.deconvolve(
+            image, kernel, options, monitor_of(progress, cancel), with_residual, channels
+        )
 
 
 def psf_from_optics(

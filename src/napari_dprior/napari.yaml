@@ -54,7 +54,8 @@ contributions:
       accepts_directories: true
       filename_patterns:
         ["*.tif", "*.tiff", "*.btf", "*.tf2", "*.tf8", "*.lsm", "*.stk", "*.svs", "*.zarr",
-         "*.czi", "*.nd2", "*.lif", "*.dv", "*.r3d"]
+         "*.ndpi", "*.qptiff", "*.scn", "*.bif", "*.czi", "*.nd2", "*.lif", "*.dv", "*.r3d",
+         "*.ims", "*.ics", "*.oir", "*.oib", "*.oif"]
   writers:
     - command: napari-dprior.write
       display_name: with calibration

@@ -29,7 +29,7 @@ class Options:
     smoothness: float = 1.0
     restoration: str = "learned"
     force: bool = False
-    shared_kernel: bool = False
+    shared_kernel: bool | Literal["auto"] = "auto"
     region: Region | None = None
     focal_length: float | None = None
     model: str = DEFAULT_MODEL
@@ -57,10 +57,15 @@ class Options:
             "even_bleaching": bool(self.even_bleaching),
             "remove_haze": bool(self.remove_haze),
             "force": bool(self.force),
-            "shared_kernel": bool(self.shared_kernel),
             "model": os.fspath(self.model),
             "device": str(self.device),
         }
+        if isinstance(self.shared_kernel, str) and self.shared_kernel != "auto":
+            raise ValueError(
+                f"shared_kernel is {self.shared_kernel!r}. Give 'auto', True or False."
+            )
+        if self.shared_kernel != "auto":
+            plain["shared_kernel"] = bool(self.shared_kernel)
         if self.method not in METHODS:
             raise ValueError(f"Unknown method {self.method!r}. Use 'default' or 'paper'.")
         if self.method == "paper":
@@ -113,6 +118,12 @@ class Options:
             plain["region"] = _region(self.region)
         for name, value in plain.items():
             object.__setattr__(self, name, value)
+
+    @property
+    def shares_kernels(self) -> bool:
+        """By default only the network's uniform kernels are shared, since it can compare those."""
+        is_usual = self.mode == "uniform" and self.method != "paper"
+        return is_usual if self.shared_kernel == "auto" else self.shared_kernel
 
 
 def _is_integer(value: object) -> bool:

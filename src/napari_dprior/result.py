@@ -78,8 +78,8 @@ class DeblurResult:
     """The outcome of `deblur`.
 
     For a stack, the probabilities, `verdict`, `reason`, `blur_kind`, `blur_size` and `gamma` are
-    arrays with an entry for each plane. So are `kernel`, `poses` and `pose_weights`, unless the
-    kernel is shared. In 3D all but `gamma` have an entry for each volume, with any
+    arrays with an entry for each plane. So are `kernel`, `poses` and `pose_weights`, unless
+    `shared_kernel` is True. In 3D all but `gamma` have an entry for each volume, with any
     `channel_axis` last, and so have `optics`, `aberrations` and `psf_widths`.
 
     Attributes
@@ -100,8 +100,11 @@ class DeblurResult:
         0 for pixels that come back unchanged, and NaN for missing ones.
     probability_before, probability_after : float
         The classifier's probability that the input, and `latent`, are blurred.
-    verdict : {"deblurred", "already sharp", "unreliable"}
-        Unless it is "deblurred" or the run was forced, `latent` equals the input.
+    verdict : {"deblurred", "already sharp", "unreliable", "left alone"}
+        Unless it is "deblurred" or the run was forced, `latent` equals the input. What is no
+        fluorescence volume is "left alone" in 3D.
+    pooled : int
+        How many images were pooled for the kernel that this one shares. 0 if it has its own.
     reason : str
         The verdict's grounds, in a sentence.
     blur_kind : str
@@ -131,12 +134,15 @@ class DeblurResult:
     plane_gains : ndarray or None
         In 3D, how brightly each plane was lit, along a last axis. The stack was divided by these.
         0 marks a plane that was blank or unlit, and is returned as it was.
+    plane_shifts : ndarray or None
+        In 3D, if planes had moved sideways: how far each had, down and across in pixels, along two
+        last axes. `latent` has them moved back.
     repairs : dict
         What was mended before the blur was removed, with an entry for each plane or volume of a
         stack. "hot_pixels" counts those that were replaced, in the most detailed part of a large
-        image. "stripes", "flicker", "filtered", "cut_at_zero" and "psf_mirrored" are true or
-        false, and "unlit_planes" is a count. "kernel_scale" is under 1 if a given kernel was
-        narrowed to fit.
+        image. "stripes", "flicker", "filtered", "cut_at_zero", "jitter" and "psf_mirrored" are
+        true or false, and "unlit_planes" is a count. "kernel_scale" is under 1 if a given kernel
+        was narrowed to fit.
     iterations : int or None
         How many the classic restoration ran, with an entry for each plane or volume of a stack;
         the most, if channels share a kernel. None for the learned restoration.
@@ -158,12 +164,14 @@ class DeblurResult:
     blur_kind: Any = "none"
     blur_size: Any = 0.0
     gamma: Any = 1.0
+    pooled: Any = 0
     optics: Any = field(default=None, repr=False)
     aberrations: Any = field(default=None, repr=False)
     psf_widths: Any = field(default=None, repr=False)
     psf_by_depth: PsfByDepth | None = field(default=None, repr=False)
     iterations: Any = field(default=None, repr=False)
     plane_gains: Any = field(default=None, repr=False)
+    plane_shifts: Any = field(default=None, repr=False)
     repairs: Any = field(default=None, repr=False)
 
 

@@ -34,6 +34,8 @@ class Sample:
     """The part of `values` that trial restorations run on."""
     overview: Overview | None = None
     """Of the whole image, if that was read."""
+    column: Pixels | None = None
+    """The window's rows and columns in every plane of a volume, if `values` lacks some."""
 
     @property
     def cropped(self) -> Pixels:
@@ -69,7 +71,8 @@ class Sampler:
         side = min(_WIDEST_CROP, 8 * (math.isqrt(_CROP_VOXELS // depth) // 8))
         pairs = zip(self._overview.most_detailed((depth, side, side), window), window, strict=True)
         crop = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in pairs)
-        return Sample(self._image[:, *window], window, crop, self._overview)
+        column = np.asarray(self._image[0, :, *window[1:]]) if depth < self._shape[0] else None
+        return Sample(self._image[:, *window], window, crop, self._overview, column)
 
     @functools.cached_property
     def _overview(self) -> Overview:

@@ -1,19 +1,25 @@
 """A batch: each image in turn, going on past those that fail."""
 
 import contextlib
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from napari_dprior import drafts
-from napari_dprior.batches import outputs, reruns, summary
+from napari_dprior.batches import experiment, outputs, reruns, summary
+from napari_dprior.batches.experiment import Member
 from napari_dprior.batches.listening import Listener
 from napari_dprior.batches.runners import Here, Runner
 from napari_dprior.batches.sources import found_in, own_path
+from napari_dprior.batches.table import finished_in
 from napari_dprior.batches.work import Work
 from napari_dprior.formats import reading, sequences
 from napari_dprior.formats.entry import Entry
 from napari_dprior.formats.protocol import Protocol
+from napari_dprior.networks.weight_files import BUNDLED_CLASSIFIERS
+from napari_dprior.notices import silenced
+from napari_dprior.pipeline import stored_blurs
 from napari_dprior.pipeline.preparing import check_options
 from napari_dprior.result import CancelledError
 
@@ -40,6 +46,8 @@ class Batch:
         _check_writable(self.folder)
         try:
             with contextlib.closing(self._runner(table, len(sources))) as runner:
+                members = _members(sources, joined)
+                runner.prepare(self._work(members, runner))
                 self._run_each(sources, joined, table, runner)
                 runner.finish()
         except CancelledError:
@@ -49,17 +57,46 @@ class Batch:
         table.write()
         return table
 
+    def _work(self, members: Iterator[Member], runner: Runner) -> Work:
+        """Settle what all the images have in common. Paths are spelled out for other machines."""
+        protocol, model = self.protocol, self.protocol.options.model
+        model = (
+            model
+            if model in BUNDLED_CLASSIFIERS or not self.scheduler
+            else str(Path(model).absolute())
+        )
+        protocol = replace(
+            protocol,
+            options=replace(protocol.options, model=model),
+            kernel_files=tuple(path.absolute() for path in protocol.kernel_files),
+        )
+        work = Work(outputs.real(self.folder), protocol, self.overwrite)
+        if protocol.kernel:
+            return replace(
+                work, protocol=replace(protocol, kernel=experiment.named(protocol.kernel, members))
+            )
+        if protocol.options.shared_kernel != "auto" or not protocol.options.shares_kernels:
+            return work
+        known = {} if self.overwrite else stored_blurs.stored_in(self.folder)
+        done = set() if self.overwrite else finished_in(self.folder)
+        new = [one for one in members if (str(one.source), one.place) not in done]
+        found = (
+            runner.call(partial(experiment.estimate_shared, new, protocol, known)) if new else {}
+        )
+        if found:
+            stored_blurs.store_in(self.folder, found)
+        return replace(work, shared=known | dict(found))
+
     def _runner(self, table: summary.Summary, files: int) -> Runner:
-        work = Work(self.folder, self.protocol, self.overwrite)
         if self.scheduler is None:
-            return Here(work, table, self.listener, files)
+            return Here(table, self.listener, files)
         try:
             from napari_dprior.batches.cluster import OnCluster
         except ModuleNotFoundError as error:
             raise ImportError(
                 f'--scheduler needs {error.name}. Run: pip install "napari-dprior[cluster]"'
             ) from error
-        return OnCluster(self.scheduler, work, table, self.listener, files)
+        return OnCluster(self.scheduler, table, self.listener, files)
 
     def _run_each(
         self,
@@ -97,10 +134,35 @@ class Batch:
                     given = reruns.Inputs.of(entry, self.protocol.kernel)
                     with table.noting_errors(source, entry.place), contextlib.ExitStack() as claim:
                         claimed = names.claimed(
-                            source, subfolder, entry.place, given.has_same_data, sequence
+                            source,
+                            subfolder,
+                            entry.place,
+                            given.has_same_data,
+                            sequence,
+                            entry.field,
                         )
                         runner.start(claim.enter_context(claimed), given, heard, claim)
                     heard.clear()
+
+
+def _members(
+    sources: Iterable[Path], joined: Mapping[Path, sequences.Sequence]
+) -> Iterator[Member]:
+    """Yield each image once. A file that fails says so when its turn comes."""
+    later = {path for one in joined.values() for path in one.files.values()} - set(joined)
+    done: set[Path] = set()
+    for source in sorted(sources, key=later.__contains__):
+        if source in done:
+            continue
+        sequence, entries = joined.get(source), list[Entry]()
+        with silenced(), contextlib.suppress(ValueError):
+            whole = sequence and sequence.entry()
+            sequence, entries = (
+                (sequence, [whole]) if whole else (None, list(reading.entries(source)))
+            )
+        for entry in entries:
+            done.update(map(own_path, entry.members))
+            yield Member(source, entry.place, sequence)
 
 
 def _check_writable(folder: Path) -> None:

@@ -3,8 +3,9 @@
 import queue
 import secrets
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,12 @@ import distributed
 
 from napari_dprior.batches import remote_work
 from napari_dprior.batches.listening import Listener
-from napari_dprior.batches.outputs import Outputs, real
+from napari_dprior.batches.outputs import Outputs
 from napari_dprior.batches.reruns import Inputs
+from napari_dprior.batches.runners import Outcome
 from napari_dprior.batches.summary import Summary
 from napari_dprior.batches.work import Work
 from napari_dprior.formats import record
-from napari_dprior.networks.weight_files import BUNDLED_CLASSIFIERS
 from napari_dprior.result import CancelledError
 
 # In seconds.
@@ -38,10 +39,8 @@ class _Running:
 class OnCluster:
     """A `Runner` that keeps one image under way for each worker."""
 
-    def __init__(
-        self, address: str, work: Work, table: Summary, listener: Listener, files: int
-    ) -> None:
-        self._work, self._table, self._listener = _with_absolute_paths(work), table, listener
+    def __init__(self, address: str, table: Summary, listener: Listener, files: int) -> None:
+        self._table, self._listener = table, listener
         self._files, self._number, self._begun, self._done = files, 0, 0, 0.0
         self._running: dict[str, _Running] = {}
         self._messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -50,6 +49,22 @@ class OnCluster:
         self._client.subscribe_topic(self._topic, lambda event: self._messages.put(event[1]))
         self._had_workers = True
         self._workers()
+
+    def call(self, function: Callable[..., Outcome]) -> Outcome:
+        future = self._client.submit(function, pure=False)
+        while not future.done():
+            self._workers()
+            self._wait()
+        try:
+            outcome: Outcome = future.result()
+        except distributed.KilledWorker as error:
+            raise MemoryError(
+                "Each worker that looked at the inputs died. Give them more memory."
+            ) from error
+        return outcome
+
+    def prepare(self, work: Work) -> None:
+        self._work = work
 
     def reach(self, number: int) -> None:
         self._number = self._begun = number
@@ -154,15 +169,3 @@ def _connected(address: str) -> Any:
             f"No dask scheduler answers at {address} ({error}). Give the address that it printed, "
             "such as tcp://HOST:8786, or its scheduler file."
         ) from error
-
-
-def _with_absolute_paths(work: Work) -> Work:
-    """Spell out the paths, since a worker has a current folder of its own."""
-    protocol, model = work.protocol, work.protocol.options.model
-    model = model if model in BUNDLED_CLASSIFIERS else str(Path(model).absolute())
-    protocol = replace(
-        protocol,
-        options=replace(protocol.options, model=model),
-        kernel_files=tuple(path.absolute() for path in protocol.kernel_files),
-    )
-    return replace(work, folder=real(work.folder), protocol=protocol)

@@ -10,7 +10,7 @@ import functools
 import itertools
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -34,6 +34,8 @@ class Outputs:
     stem: Path
     sequence: Sequence | None = None
     """The files that are read as one, of which `source` is the first."""
+    field: str = ""
+    """Its row, column and field, if the source is a plate. The results then form plates too."""
 
     @property
     def record_path(self) -> Path:
@@ -42,7 +44,13 @@ class Outputs:
     def candidates(self, part: str) -> list[Path]:
         """Return each name that a part can have. The first is also that of earlier releases."""
         in_zarr = part != "kernel" and reading.is_zarr(self.source)
-        return [self._named(part, end) for end in ([".zarr"] if in_zarr else [".tif", ".ome.tif"])]
+        loose = [self._named(part, end) for end in ([".zarr"] if in_zarr else [".tif", ".ome.tif"])]
+        return [*loose, plate / self.field] if (plate := self.plate(part)) else loose
+
+    def plate(self, part: str) -> Path | None:
+        """Return the plate that holds a part, if one does."""
+        name = f"{self.stem.name.removesuffix(f'_{self.place}')}_{part}.zarr"
+        return self.stem.with_name(name) if self.field and part != "kernel" else None
 
     def path(self, part: str) -> Path:
         """Return where the earlier record has put a part."""
@@ -52,8 +60,8 @@ class Outputs:
 
     def new_path(self, part: str, picture: Picture) -> Path:
         """Return where a part is to be written."""
-        first = self.candidates(part)[0]
-        return first if first.suffix == ".zarr" else self._named(part, suffix_for(picture))
+        last = self.candidates(part)[-1]
+        return last if is_store(last) else self._named(part, suffix_for(picture))
 
     @property
     def all_paths(self) -> list[Path]:
@@ -85,10 +93,12 @@ class Outputs:
         earlier = self.earlier_record()
         return [part for part in PARTS if earlier and _claims(earlier, self.path(part), part)]
 
-    def foreign_files(self, parts: Iterable[str]) -> list[Path]:
+    def foreign_files(self, parts: Collection[str]) -> list[Path]:
         """Return the files in the way of these parts that no record claims."""
         owned = self.owned_parts()
         paths = [path for part in parts if part not in owned for path in self.candidates(part)]
+        used = filter(None, map(self.plate, parts))
+        paths += [plate for plate in used if _plate_source(plate) != self.source.name]
         paths += [] if self.earlier_record() else [self.record_path]
         return [path for path in paths if os.path.lexists(path)]
 
@@ -108,14 +118,16 @@ class Names:
         place: str,
         has_same_data: Callable[[dict[str, Any]], bool],
         sequence: Sequence | None = None,
+        field: str = "",
     ) -> Iterator[Outputs]:
         """Yield an image's outputs, and keep other runs away from them meanwhile."""
         name = sequence.name if sequence else reading.name_of(source)
-        name = f"{name}_{place}" if place else name
         (self._folder / subfolder).mkdir(parents=True, exist_ok=True)
         for number in itertools.count(1):
-            stem = self._folder / subfolder / (name if number == 1 else f"{name}_{number}")
-            outputs = Outputs(source, place, stem, sequence)
+            count = str(number) * (number > 1)
+            words = (name, count, place) if field else (name, place, count)
+            stem = self._folder / subfolder / "_".join(filter(None, words))
+            outputs = Outputs(source, place, stem, sequence, field)
             if (names := {str(path).casefold() for path in outputs.all_paths}) & self._taken:
                 continue
             waiting = f"{source}: waiting for another run that writes {stem.name}"
@@ -131,8 +143,37 @@ class Names:
 def is_result(path: Path) -> bool:
     """Tell whether an earlier run wrote this file."""
     name, _, part = reading.name_of(path).rpartition("_")
+    if part in PARTS and _plate_source(path):
+        return True
     note = _record_at(path.with_name(f"{name}_deblurred.json")) if part in PARTS else None
     return note is not None and _claims(note, path, part)
+
+
+def is_store(result: Path) -> bool:
+    """Tell whether a result is OME-Zarr, be it alone or in a plate."""
+    return _split(result)[0].suffix == ".zarr"
+
+
+def stem_of(result: Path) -> Path:
+    """Return the `Outputs.stem` of a result."""
+    file, field = _split(result)
+    return file.with_name("_".join([file.name.rpartition("_")[0], *field]))
+
+
+def _split(result: Path) -> tuple[Path, tuple[str, ...]]:
+    """Return the file or the store, and the place in it if that is a plate."""
+    in_plate = len(result.parents) > 2 and result.parents[2].suffix == ".zarr" and not result.suffix
+    return (result.parents[2], result.parts[-3:]) if in_plate else (result, ())
+
+
+def _plate_source(path: Path) -> str | None:
+    if not reading.is_zarr(path):
+        return None
+    from napari_dprior.formats import plates
+
+    with contextlib.suppress(Exception):  # A damaged store is no plate of ours.
+        return plates.source_of(path)
+    return None
 
 
 def real(path: Path) -> Path:
@@ -154,7 +195,8 @@ def listed(paths: Iterable[Path]) -> list[str]:
 
 
 def _ending(path: Path) -> str:
-    return path.name.rpartition("_")[2]
+    file, field = _split(path)
+    return "/".join([file.name.rpartition("_")[2], *field])
 
 
 def _claims(note: dict[str, Any], path: Path, part: str) -> bool:

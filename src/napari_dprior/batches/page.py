@@ -19,7 +19,7 @@ from PIL import Image
 
 from napari_dprior import drafts
 from napari_dprior.batches import table, thumbnails
-from napari_dprior.batches.outputs import Outputs
+from napari_dprior.batches.outputs import Outputs, stem_of
 from napari_dprior.formats import record
 from napari_dprior.formats.entry import Entry, cause_of
 from napari_dprior.reports import gain_records, methods
@@ -141,7 +141,7 @@ class Page:
             card.urgency = 3 if rows[0]["verdict"] == "failed" else -1
             return card
         path = self._folder / result
-        job = Outputs(card.source, card.place, path.with_name(path.name.rpartition("_")[0]))
+        job = Outputs(card.source, card.place, stem_of(path))
         if not ((note := job.earlier_record()) and "options" in note and path.exists()):
             card.raise_concern(2, "The result or its record is no longer in this folder.")
             return card
@@ -176,11 +176,13 @@ def _figures_in(path: Path) -> dict[str, list[Figure]]:
 
 def _find_concerns(card: Card, note: Mapping[str, Any]) -> None:
     verdicts = {row["verdict"] for row in card.rows}
-    if doubted := " or ".join(sorted(verdicts - {"deblurred", "deconvolved"})):
+    if doubted := " or ".join(sorted(verdicts - {"deblurred", "deconvolved", "left alone"})):
         fate = "restored by force" if note["options"].get("force") else "left as recorded"
         card.raise_concern(
             2 if "unreliable" in verdicts else 1, f"What was judged {doubted} was {fate}."
         )
+    if any("clearly differs" in row.get("reason", "") for row in card.rows):
+        card.raise_concern(1, "A blur differs from that of the others, so it has its own kernel.")
     for warning in note.get("warnings", ()):
         card.raise_concern(1, warning)
     if any("check " in row.get("reason", "") for row in card.rows):

@@ -15,10 +15,11 @@ from dask.optimization import cull
 from napari_dprior import drafts
 from napari_dprior.arrays.block_writing import WRITERS, blocks_of
 from napari_dprior.batches import outputs, page
+from napari_dprior.batches.experiment import Member
 from napari_dprior.batches.listening import Listener
 from napari_dprior.batches.reruns import Inputs
 from napari_dprior.batches.work import Work
-from napari_dprior.formats import reading, record
+from napari_dprior.formats import record
 from napari_dprior.formats.arrays import MappedTarget
 from napari_dprior.formats.entry import NoImageError, cause_of
 from napari_dprior.result import CancelledError
@@ -78,15 +79,12 @@ class Order:
         job, report = self.job, self._reporter()
         report(0)
         job.discard_abandoned()
-        for entry in [job.sequence.entry()] if job.sequence else reading.entries(job.source):
-            if entry and entry.place == job.place:
-                inputs = Inputs.of(entry, self.work.protocol.kernel)
-                done.note = self.work.written(job, inputs, done, report, heard)
-                job.discard_abandoned()  # Blocks that a killed leader gave out may have come late.
-                if done.note or not self.drawn:
-                    done.figures = _figures(job, done.note, inputs)
-                return
-        raise ValueError("It has changed since the batch began. Run the same command again.")
+        with Member(job.source, job.place, job.sequence).entry() as entry:
+            inputs = Inputs.of(entry, self.work.protocol.kernel)
+            done.note = self.work.written(job, inputs, done, report, heard)
+            job.discard_abandoned()  # Blocks that a killed leader gave out may have come late.
+            if done.note or not self.drawn:
+                done.figures = _figures(job, done.note, inputs)
 
     def _check_worker(self) -> None:
         if self.version != record.VERSION:

@@ -30,13 +30,28 @@ _LATER_OPTIONS = (
 )
 
 
-def request(source: Path, protocol: Protocol) -> dict[str, Any]:
-    """Return the settings that must be the same for earlier results to count as done."""
+def request(
+    source: Path, protocol: Protocol, earlier: dict[str, Any] | None = None
+) -> dict[str, Any]:
+    """Return the settings that must be the same for earlier results to count as done.
+
+    What the protocol leaves to each file may have been decided either way in an `earlier` record.
+    """
     asked = asdict(protocol.options) | {
         "keep_dtype": protocol.keep_dtype,
         "kernel": protocol.kernel and protocol.kernel.digest,
         "bytes": source.stat().st_size if source.is_file() else None,
     }
+    asked |= {"channels": protocol.channels} if protocol.channels else {}
+    before = (earlier or {}).get("request", {})
+    if protocol.auto_3d:
+        asked["z_axis"] = before.get("z_axis")
+    if (
+        asked["shared_kernel"] == "auto"
+        and earlier
+        and (protocol.kernel or "pooled" not in earlier)
+    ):
+        asked["shared_kernel"] = before.get("shared_kernel") and "auto"
     later = [name for name in _LATER_OPTIONS if asked[name] == getattr(Options, name)]
     return dict(
         json.loads(json.dumps({k: v for k, v in asked.items() if k not in ("device", *later)}))

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from napari_dprior.batches import outputs, page, summary
 from napari_dprior.batches.table import NAME as TABLE_NAME
-from napari_dprior.formats import reading, sequences
+from napari_dprior.formats import ndtiff, reading, sequences, vendors
+from napari_dprior.pipeline import stored_blurs
 
 
 def found_in(inputs: Sequence[Path], table: summary.Summary) -> dict[Path, Path]:
@@ -17,11 +18,16 @@ def found_in(inputs: Sequence[Path], table: summary.Summary) -> dict[Path, Path]
             table.subfolders.setdefault(own_path(path), subfolder)
             if obstacle:
                 table.add_other(own_path(path), "", summary.FAILED, obstacle)
-            elif sequences.is_thumbnail(path) and inputs != [path]:
+            elif sequences.is_thumbnail(path) and list(inputs) != [path]:
                 table.add_other(own_path(path), "", summary.SKIPPED, "It is a thumbnail.")
             elif path == given:
                 found.setdefault(own_path(path), subfolder)
-            elif outputs.is_result(path) or path.name.startswith((TABLE_NAME, page.NAME)):
+            elif (
+                outputs.is_result(path)
+                or path.name.startswith((TABLE_NAME, page.NAME, stored_blurs.FILE_NAME))
+                or vendors.is_companion(path)
+                or path.name == ndtiff.INDEX
+            ):
                 continue
             elif reading.is_image(path):
                 found.setdefault(own_path(path), subfolder)

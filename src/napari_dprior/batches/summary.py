@@ -68,6 +68,11 @@ class Summary:
         self.inputs[state] += 1
         self._rows.append(self._row(source, place, verdict=state, reason=reason))
 
+    @property
+    def rows(self) -> list[table.Row]:
+        """Those of this run, each with every column."""
+        return [{name: row.get(name, "") for name in table.COLUMNS} for row in self._rows]
+
     def _row(self, source: Path, place: str, **cells: object) -> table.Row:
         name = (self.subfolders.get(source, Path()) / source.name).as_posix()
         return table.row_of(source, place, name=f"./{name}", **cells)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_dprior import drafts
+from napari_dprior.batches.outputs import stem_of
 from napari_dprior.reports import gain_records, lengths
 
 Row = dict[str, Any]
@@ -18,7 +19,7 @@ _FINDINGS = ("verdict", "blur_kind", "blur_size", "probability_before", "probabi
 _FIRST_COLUMNS = ["source", "image", "plane", *_FINDINGS, "reason", "result"]
 """Those that the table of every release starts with."""
 _WIDTHS = {"across": "width", "along_z": "z_width"}
-_COLUMNS = [
+COLUMNS = [
     *(*_FIRST_COLUMNS, "clipped_light", "blur_size_um", "blur_depth", "blur_depth_um"),
     *(
         f"{way}_{part}"
@@ -27,6 +28,7 @@ _COLUMNS = [
     ),
     "warnings",
     "name",
+    "kernel",
 ]
 _MOST_NAMES = 20
 # With the mark at its start, Excel reads the file as UTF-8.
@@ -47,7 +49,10 @@ def cells_of(note: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
         (note.get("pixel_size"), note.get("z_step")),
     )
     given = {"verdict": "deconvolved", "reason": "", gain_records.KEY: None, **note}
-    names = [name for name in (*_FINDINGS, "reason", gain_records.KEY) if name in given]
+    if "left_alone" in note:
+        given["reason"] = reasons = np.array(note["left_alone"], object)
+        given["verdict"] = np.where(reasons == "", "deconvolved", "left alone")
+    names = [name for name in (*_FINDINGS, "reason", "pooled", gain_records.KEY) if name in given]
     columns = {name: np.broadcast_to(np.array(given[name], object), shape) for name in names}
     psfs = np.broadcast_to(note.get("psf_widths", 0.0), (*shape, 3))
     for index in np.ndindex(shape):
@@ -57,7 +62,12 @@ def cells_of(note: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
         for key, way in _WIDTHS.items():
             cells |= {f"{way}_{part}": value for part, value in (gain.get(key) or {}).items()}
         coarse = gain.get("undersampling") if "undersampled" not in cells["reason"] else None
+        source = {None: None, 0: "own"}.get(cells.pop("pooled", None), "shared")
+        if cells["verdict"] == "left alone":
+            gain, size, deep, source = {}, None, None, None
         yield cells | {
+            "kernel": source,
+            "blur_size": size,
             "plane": " ".join(f"{letter}={at}" for letter, at in zip(letters, index, strict=True)),
             "reason": f"{lengths.with_lengths(cells['reason'], *steps)} {coarse or ''}".strip(),
             "clipped_light": note.get("clipped", {}).get("light"),
@@ -87,6 +97,15 @@ def write(folder: Path, rows: Sequence[Row]) -> tuple[list[Row], str]:
     return list(rows), f"{obstacle}Run the same command again for the table."
 
 
+def finished_in(folder: Path) -> set[tuple[str, str]]:
+    """Return the source and the place of each image whose result the folder holds."""
+    with contextlib.suppress(OSError):
+        rows = _earlier_rows(folder / f"{NAME}.csv") or []
+        done = [row for row in rows if row["result"] and (folder / row["result"]).exists()]
+        return {(row["source"], row["image"].removeprefix("/")) for row in done}
+    return set()
+
+
 def _merged(earlier: Sequence[Row], rows: Sequence[Row], folder: Path) -> list[Row]:
     """Return the rows of both runs. Those of a result give way only to those of a newer one."""
     sources = {row["source"] for row in rows}
@@ -107,12 +126,12 @@ def _merged(earlier: Sequence[Row], rows: Sequence[Row], folder: Path) -> list[R
 
 def _identities(row: Row) -> set[object]:
     """Return what an image is known by. Its result's name survives a move of the project."""
-    return {(row["source"], row["image"]), row["result"].rpartition("_")[0]}
+    return {(row["source"], row["image"]), stem_of(Path(row["result"]))}
 
 
 def _write_rows(path: Path, rows: Sequence[Row]) -> None:
     with drafts.drafted(path) as (draft,), draft.open("w", **_TEXT) as file:
-        writer = csv.DictWriter(file, _COLUMNS, extrasaction="ignore")
+        writer = csv.DictWriter(file, COLUMNS, extrasaction="ignore")
         writer.writeheader()
         writer.writerows(rows)
 
@@ -130,6 +149,6 @@ def _earlier_rows(path: Path) -> list[Row] | None:
     with path.open(**_TEXT) as file, contextlib.suppress(csv.Error):
         reader = csv.DictReader(file, restval="")
         names = list(reader.fieldnames or ())
-        if len(names) >= len(_FIRST_COLUMNS) and names == _COLUMNS[: len(names)]:
+        if len(names) >= len(_FIRST_COLUMNS) and names == COLUMNS[: len(names)]:
             return list(reader)
     return None

@@ -14,11 +14,12 @@ from napari_dprior.arrays.stack import MIN_DEPTH, is_lazy
 from napari_dprior.batches import outputs, reruns, summary
 from napari_dprior.batches.clipping import in_dtype
 from napari_dprior.batches.listening import Listener
-from napari_dprior.batches.processing import restore
-from napari_dprior.formats import imagej, tiff_writing, zarr_writing
+from napari_dprior.batches.processing import Setup, restore
+from napari_dprior.formats import imagej, plates, tiff_writing, zarr_writing
 from napari_dprior.formats.picture import Picture
 from napari_dprior.formats.protocol import Protocol
 from napari_dprior.notices import warn
+from napari_dprior.pipeline.stored_blurs import SharedBlurs
 
 Report = Callable[[float], None]
 
@@ -30,6 +31,8 @@ class Work:
     folder: Path
     protocol: Protocol
     overwrite: bool
+    shared: SharedBlurs | None = None
+    """The blurs of the images that were taken alike, if the files share any."""
 
     def written(
         self,
@@ -50,7 +53,7 @@ class Work:
         ]
         if foreign := job.foreign_files(parts):
             raise _in_the_way(foreign[0])
-        asked = reruns.request(job.source, protocol)
+        asked = reruns.request(job.source, protocol, job.earlier_record())
         owned = job.owned_parts()
         if owned and not self.overwrite and (difference := inputs.difference(job, asked)):
             raise ValueError(
@@ -63,10 +66,12 @@ class Work:
         if not missing:
             return None
         for path in map(job.path, outdated):
-            drafts.check_replaceable(path, by_store=path.suffix == ".zarr")
+            drafts.check_replaceable(path, by_store=outputs.is_store(path))
         picture = inputs.entry.open()
         self._check_room(picture, missing)
-        if not protocol.in_3d and picture.length("Z") >= MIN_DEPTH:
+        setup = Setup.of(picture, protocol)
+        asked = reruns.request(job.source, setup.protocol)
+        if protocol.auto_3d and not setup.protocol.in_3d and picture.length("Z") >= MIN_DEPTH:
             hint = "a z-stack, restored plane by plane. Add --3d to put light back in its plane."
             listener.say(f"{summary.label(job.source, job.place)}: {hint}")
         origin: dict[str, Any] = job.origin | {"request": asked, "inputs": inputs.fingerprint()}
@@ -79,7 +84,7 @@ class Work:
             origin["given_axes"] = protocol.kernel_axes
         share = 0.3 if is_lazy(picture.array) else 1
         results = restore(
-            picture, protocol, origin, lambda done: report(share * done), listener.cancel
+            setup, self.shared, origin, lambda done: report(share * done), listener.cancel
         )
 
         def report_writing(done: float) -> None:
@@ -95,15 +100,20 @@ class Work:
             more = more | {"files": files, "warnings": list(heard)}
             note = {**(results["deblurred"].record or {}), **more}
             name = job.stem.parent.relative_to(outputs.real(self.folder)) / job.source.name
+            grown = [plate for part in missing if (plate := job.plate(part))]
+            for plate in grown:
+                plates.update(plate, job.source, job.field)
             with drafts.drafted(job.record_path, *new.values()) as (first, *others):
                 first.write_text(json.dumps(note, indent=2), "utf-8")
                 for part, draft in zip(missing, others, strict=True):
                     own = {**(results[part].record or {}), **more, "source": name.as_posix()}
-                    writer = zarr_writing if new[part].suffix == ".zarr" else tiff_writing
+                    writer = zarr_writing if outputs.is_store(new[part]) else tiff_writing
                     writer.write(draft, replace(results[part], record=own), report_writing)
                 # They go first, so an interruption never leaves old results with the new record.
                 for part in outdated:
                     drafts.discard(old[part])
+            for plate in grown:
+                plates.update(plate, job.source, job.field)
         return note
 
     @contextlib.contextmanager

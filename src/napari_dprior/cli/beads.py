@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from napari_dprior.batches.processing import optics_of
 from napari_dprior.cli.console import Console
 from napari_dprior.formats import kernel_file, reading, record, tiff_writing
 from napari_dprior.formats.picture import Axis, Picture
-from napari_dprior.psf import boxes
+from napari_dprior.psf import boxes, chromatic
 from napari_dprior.reports import beads
 
 
@@ -37,25 +38,28 @@ def measure(
     stacks = arranged.array.reshape(count, *arranged.array.shape[-3:])
     settings = np.ravel(optics_of(arranged, optics.plain(given))).tolist()
     folder.mkdir(parents=True, exist_ok=True)
-    results = []
-    for number, (stack, own) in enumerate(zip(stacks, settings, strict=True)):
-        label = f"{source}, channel {number}" if count > 1 else str(source)
+    results, notes = [], []
+    labels = [f"{source}, channel {n}" if count > 1 else str(source) for n in range(count)]
+    for label, stack, own in zip(labels, stacks, settings, strict=True):
         try:
             results.append(api.psf_from_beads(stack, optics=own, diameter=diameter))
         except ValueError as error:
             raise ValueError(f"{label}: {error}") from error
-        console.say("\n  ".join([f"{label}:", *beads.lines(results[-1], own)]))
-    notes = [beads.note(found, own, diameter) for found, own in zip(results, settings, strict=True)]
+    shifts = chromatic.measure_shifts(results, stacks.shape[1:])
+    for label, found, own, shift in zip(labels, results, settings, shifts, strict=True):
+        console.say("\n  ".join([f"{label}:", *beads.lines(found, own, shift)]))
+        notes.append(beads.note(found, own, diameter, shift))
     note = record.record(source=source.name, measured_psf=notes)
     steps = {"Z": settings[0].get("z_step")} | dict.fromkeys("YX", settings[0].get("pixel_size"))
     axes = (
         Axis("C"),
         *(Axis(x, step, "µm") if step else picture.axis(x) for x, step in steps.items()),
     )
-    psfs = boxes.stacked([found.psf for found in results])
+    psfs = boxes.stacked(list(map(chromatic.shifted_psf, (found.psf for found in results), shifts)))
     kernel = Picture(psfs, axes) if count > 1 else Picture(psfs[0], axes[1:])
+    kernel = replace(kernel, channels=picture.map_of(picture.array).channels)
     with drafts.drafted(*paths) as (tiff, png, text):
         tiff_writing.write_for_imagej(tiff, kernel_file.labelled(kernel, kernel.letters, note))
         beads.picture(list(zip(results, stacks, strict=True))).save(png, "PNG")
         text.write_text(json.dumps(note, indent=2), "utf-8")
-    console.say(f"Wrote {paths[0]}. Use it with 'dprior deblur --3d --kernel'.")
+    console.say(f"Wrote {paths[0]}. Use it with 'dprior deblur --kernel'.")

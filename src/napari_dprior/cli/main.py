@@ -74,13 +74,18 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add("--gamma", type=_gamma, metavar="G", help="1 for counts, 2.2 for a photo (default: auto)")
     add("--remove-haze", action=_SWITCH, help="in a widefield plane, remove out-of-focus light")
     add("--force", action=_SWITCH, help="restore whatever the verdict; apply a kernel as it is")
-    add("--shared-kernel", action=_SWITCH, help="one kernel for all the planes of a file")
+    add(
+        "--shared-kernel",
+        action=_SWITCH,
+        help="one kernel for each channel of a file (default: for all that were taken alike)",
+    )
     edges = ("TOP", "LEFT", "BOTTOM", "RIGHT")
     add("--region", nargs=4, type=int, metavar=edges, help="estimate the kernel here")
     add("--focal-length", type=float, metavar="PX", help="for non-uniform mode")
     add("--model", help="narrow (default), wide, or a file from 'dprior train'")
     add("--device", help="auto (default), cpu, cuda or mps")
-    add("--3d", action=_SWITCH, help="deconvolve z-stacks in 3D")
+    add("--3d", action=_SWITCH, help="deconvolve in 3D (default: fluorescence z-stacks)")
+    add("--channels", nargs="+", metavar="NAME", help="restore only these, by name or from 0")
     add("--even-bleaching", action=_SWITCH, help="in 3D, remove the fading along z")
     add(
         "--kernel",
@@ -207,21 +212,10 @@ def _deblur(arguments: argparse.Namespace) -> int:
 
 def _protocol(arguments: argparse.Namespace) -> protocols.Protocol:
     """Return the protocol, or else the defaults, with the flags over it."""
-    kernels, stated = tuple(arguments.kernel or ()), _given(arguments, Optics)
-    if arguments.kernel_axes and not kernels:
-        raise ValueError("--kernel-axes describes a kernel. Give one with --kernel.")
-    protocol = protocols.Protocol()
-    if arguments.protocol:
-        protocol = protocols.load(arguments.protocol, with_kernel=not kernels)
-    if set(stated) - {"pixel_size", "z_step"} and (kernels or protocol.kernel):
-        raise ValueError(
-            "The optics are for estimating a PSF. With a kernel, give only --pixel-size and "
-            "--z-step."
-        )
-    flags = {name: vars(arguments)[name] for name in protocol.settings}
+    flags = {name: vars(arguments)[name] for name in protocols.Protocol().settings}
     settings = {name: value for name, value in flags.items() if value is not None}
-    protocol = protocol.overridden(settings, optics.plain(stated))
-    return protocol.with_kernels(kernels, arguments.kernel_axes) if kernels else protocol
+    kernels, stated = tuple(arguments.kernel or ()), optics.plain(_given(arguments, Optics))
+    return protocols.assembled(arguments.protocol, kernels, arguments.kernel_axes, settings, stated)
 
 
 def _train(arguments: argparse.Namespace) -> int:

@@ -10,6 +10,9 @@ from napari_dprior import api, drafts, optics
 from napari_dprior.batches.arrangement import Arranged
 from napari_dprior.batches.processing import optics_of
 from napari_dprior.formats import kernel_file, reading, vendors
+from napari_dprior.formats.kernel_file import Kernel
+from napari_dprior.formats.kernel_origins import origins_in
+from napari_dprior.formats.picture import Channel
 from napari_dprior.notices import silenced
 from napari_dprior.psf import theory
 
@@ -28,21 +31,23 @@ def write(
         raise ValueError(f"{path} is an image, and no PSF from dprior. Choose another name.")
     if path.exists() and not overwrite:
         raise ValueError(f"{path} exists. Add --overwrite, or choose another name.")
-    settings = optics.plain(given)
+    settings, named = optics.plain(given), tuple[Channel, ...]()
     if like is not None:
-        settings = optics_of(Arranged.in_3d(reading.read(like)), settings)
+        arranged = Arranged.in_3d(reading.read(like))
+        settings, named = optics_of(arranged, settings), arranged.picture.channels
     channels = np.ravel(np.array(settings, object)).tolist()
     psf = api.psf_from_optics(
         channels[0] if len(channels) == 1 else channels, shape=shape, depth=depth
     )
-    steps = {name: channels[0][name] for name in ("pixel_size", "z_step")}
+    origins = origins_in({"theoretical_psf": {"optics": channels}}, named, len(channels))
+    steps = (channels[0]["pixel_size"],) * 2, channels[0]["z_step"]
     path.parent.mkdir(parents=True, exist_ok=True)
-    kernel_file.save_kernel(path, psf, axes="CZYX"[-psf.ndim :], overwrite=True, **steps)
+    kernel_file.write_kernel(path, Kernel(psf, "CZYX"[-psf.ndim :], *steps, origins=origins))
     first = optics.Optics(**channels[0])
     lines = (
         f"Wrote {path}, a {theory.modalities(first)[0]} PSF of shape {psf.shape}.",
         theory.assumptions(first, "--refractive-index"),
-        "Use it with 'dprior deblur --3d --kernel'.",
+        "Use it with 'dprior deblur --kernel'.",
     )
     return " ".join(filter(None, lines))
 

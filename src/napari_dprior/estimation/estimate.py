@@ -7,7 +7,7 @@ from torch import Tensor
 
 from napari_dprior.array_types import Index, Pixels, Window
 from napari_dprior.estimation.description import Description
-from napari_dprior.estimation.verdict import Verdict
+from napari_dprior.estimation.verdict import LEFT_ALONE, Verdict
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.optics import Optics
@@ -57,6 +57,17 @@ class Estimate:
     aberrations: dict[str, float] = field(default_factory=dict)
     by_depth: PsfByDepth | None = None
     """If a 3D PSF varies with depth. `kernel` is then the one in the middle."""
+    reference: Tensor | None = None
+    """What other images are compared with, whatever the verdict: for planes the likeliest kernel,
+    and for volumes the cut-offs that the spectrum shows."""
+    pooled: int = 0
+    """How many images it was estimated from, if it is shared."""
+    iterations: int | None = None
+    """Of the classic restoration, for all the images that share it."""
+
+    @classmethod
+    def left_alone(cls, reason: str) -> "Estimate":
+        return cls(Verdict(LEFT_ALONE, reason))
 
 
 Estimator = Callable[[Sequence[CalibratedSample], Conditions, Networks, Monitor], Estimate]
@@ -64,3 +75,7 @@ Estimator = Callable[[Sequence[CalibratedSample], Conditions, Networks, Monitor]
 
 It works on the networks' device, and the estimate's tensors are on the CPU.
 """
+
+
+Comparison = Callable[[CalibratedSample, Estimate, Conditions, Networks, Monitor], bool]
+"""Tells whether a sample may have the blur that was estimated from others."""

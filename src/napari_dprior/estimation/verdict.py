@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 from napari_dprior.estimation.description import Description
 
 DEBLURRED, SHARP, UNRELIABLE = "deblurred", "already sharp", "unreliable"
+LEFT_ALONE = "left alone"
+"""For what is no fluorescence volume, and for a channel that was not chosen."""
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """One of the three labels, and its grounds in a sentence."""
+    """One of the labels, and its grounds in a sentence."""
 
     label: str
     reason: str

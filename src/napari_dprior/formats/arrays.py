@@ -90,6 +90,16 @@ class Planes:
         return array[..., samples][kept]
 
 
+class Computed:
+    """Another library's dask array, whose slices are read at once."""
+
+    def __init__(self, array: Any) -> None:
+        self._array, self.shape, self.ndim, self.dtype = array, array.shape, array.ndim, array.dtype
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._array[place].compute(scheduler="synchronous")
+
+
 class WithGaps:
     """A source in floating point, with NaN for the planes that are not `present`."""
 

@@ -38,3 +38,5 @@ class Entry:
     """The files or folders that hold its pixels."""
     place: str = ""
     """Tells it from the others, in a form fit for a file's name. The first series has none."""
+    field: str = ""
+    """Its row, column and field in a plate, such as "A/1/0"."""

@@ -3,7 +3,7 @@
 import hashlib
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from napari_dprior import drafts
-from napari_dprior.formats import record
-from napari_dprior.formats.picture import Axis, Picture, plain_axes, positive
+from napari_dprior.formats import kernel_origins, record
+from napari_dprior.formats.kernel_origins import Origin
+from napari_dprior.formats.picture import Axis, Channel, Picture, plain_axes, positive
 from napari_dprior.result import PsfByDepth
 
 FORMAT_VERSION = 3
@@ -39,6 +40,19 @@ class Kernel:
     """Whether it was saved from a result, whose shape then says what it is."""
     depths: tuple[tuple[float, NDArray[np.float32]], ...] = ()
     """If it varies with depth: planes, each with PSFs like `values`, which is the middle one."""
+    origins: tuple[Origin, ...] = ()
+    """For each channel, if anything is known."""
+
+    @property
+    def channel_count(self) -> int:
+        return self._length("C")
+
+    @property
+    def has_depth(self) -> bool:
+        return self._length("Z") > 1
+
+    def _length(self, letter: str) -> int:
+        return int(dict(zip(self.axes or "", self.values.shape, strict=False)).get(letter, 1))
 
     @property
     def by_depth(self) -> PsfByDepth | None:
@@ -65,6 +79,19 @@ class Kernel:
         for plane, psfs in self.depths:
             digest.update(repr(plane).encode() + psfs.tobytes())
         return digest.hexdigest()
+
+    def for_channels(
+        self, channels: Sequence[Channel], needed: Sequence[int], force: bool
+    ) -> "Kernel":
+        """Put the PSFs in the order of an image's channels. Those not `needed` get any."""
+        if not self.origins and self.channel_count in (1, len(channels)):
+            return self
+        origins = self.origins or ({},) * self.channel_count
+        order = kernel_origins.match_channels(origins, channels, needed, force)
+        if len(origins) == 1:
+            return self
+        ordered = self.mapped(lambda values: values.take(order, (self.axes or "").index("C")))
+        return replace(ordered, origins=tuple(origins[n] for n in order))
 
     def mapped(self, change: Callable[[Any], Any]) -> "Kernel":
         """Change the values at every depth."""
@@ -103,8 +130,6 @@ def save_kernel(
     ValueError
         If `path` is a folder.
     """
-    from napari_dprior.formats import tiff_writing
-
     path, by_depth = Path(path), kernel if isinstance(kernel, PsfByDepth) else None
     values = by_depth.at() if by_depth else np.asarray(kernel, np.float32)
     if by_depth and not (axes := axes or "P" * (values.ndim - 3) + "ZYX").upper().endswith("ZYX"):
@@ -118,8 +143,15 @@ def save_kernel(
         raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
     axes = checked_axes(axes, values.shape) if axes else "YX" if values.ndim == 2 else None
     steps = (pixel_size, pixel_size) if pixel_size else None
+    write_kernel(path, Kernel(values, axes, steps, z_step, depths=depths_of(by_depth)))
+
+
+def write_kernel(path: Path, kernel: Kernel) -> None:
+    """Write a kernel with all that is known of it."""
+    from napari_dprior.formats import tiff_writing
+
     with drafts.drafted(path) as (draft,):
-        picture = picture_of(Kernel(values, axes, steps, z_step, depths=depths_of(by_depth)))
+        picture = picture_of(kernel)
         # In this order only OME could hold them, which Fiji does not look for under a plain ".tif".
         if (
             picture.letters.endswith("CZYX")
@@ -137,7 +169,8 @@ def picture_of(kernel: Kernel) -> Picture:
     letters = re.sub("[PG]", "Q", kernel.axes or "Q" * (kernel.values.ndim - 2) + "YX")
     axes = (Axis(x, float(step), "µm") if (step := steps.get(x)) else Axis(x) for x in letters)
     picture = Picture(kernel.values, tuple(axes))
-    return labelled(picture, kernel.axes, record.record(), kernel.by_depth)
+    note = record.record(**{kernel_origins.KEY: list(kernel.origins)} if kernel.origins else {})
+    return labelled(picture, kernel.axes, note, kernel.by_depth)
 
 
 def load_kernel(path: str | os.PathLike[str], *, by_depth: bool = False) -> Any:
@@ -195,6 +228,8 @@ def kernel_of(picture: Picture) -> Kernel:
         known = all(x in "TCZYX" or n == 1 for x, n in zip(letters, values.shape, strict=True))
         axes = re.sub("[^TCZYX]", "P", letters) if known else None
     kernel = Kernel(values, axes, picture.pixel_size, picture.axis("Z").microns, ours=bool(note))
+    origins = kernel_origins.origins_in(note, picture.channels, kernel.channel_count)
+    kernel = replace(kernel, origins=origins)
     if axes and axes.endswith("DZYX"):
         by_depth = PsfByDepth(psfs=values, planes=note.get(PLANES_KEY, ()))
         return replace(
@@ -262,7 +297,8 @@ def picture_like(image: Picture, planes: list[Axis], kernel: Any, own: str) -> t
     last = [image.axis(x) if x != "G" else plain_axes("Q")[0] for x in own]
     leading = [replace(a, letter="C") if a.letter == "S" else a for a in planes]
     axes = (*leading, *(replace(axis, origin=0.0) for axis in last))
-    channels = image.map_of(image.array).channels if "C" in (a.letter for a in planes) else ()
+    has_own = "C" in (axis.letter for axis in planes) or image.length("C") == 1
+    channels = image.map_of(image.array).channels if has_own else ()
     flavour = "ome" if image.flavour == "ome" and "G" not in own else "tiff"
     roles = "".join(plane_role(axis.letter) for axis in planes) + own
     return Picture(kernel, axes, channels, flavour=flavour), roles

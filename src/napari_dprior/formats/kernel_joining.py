@@ -11,11 +11,12 @@ from napari_dprior.formats import kernel_file, kernel_matching
 from napari_dprior.formats.kernel_file import Kernel
 
 
-def read(paths: Sequence[Path], axes: str | None, in_3d: bool) -> Kernel:
-    """Read one file, or one for each channel."""
+def read(paths: Sequence[Path], axes: str | None, in_3d: bool | None) -> Kernel:
+    """Read one file, or one for each channel. If `in_3d` is None, their shape decides."""
     kernels = list(map(kernel_file.read_kernel, paths))
     if axes:
         kernels = [replace(k, axes=kernel_file.checked_axes(axes, k.values.shape)) for k in kernels]
+    in_3d = kernels[0].values.squeeze().ndim == 3 if in_3d is None else in_3d
     return joined(list(zip(map(str, paths), kernels, strict=True)), in_3d)
 
 
@@ -48,7 +49,9 @@ def joined(named: Sequence[tuple[str, Kernel]], in_3d: bool) -> Kernel:
     each = [at(kernel, plane) for plane in (None, *sorted(planes)) for kernel in kernels]
     values, *by_depth = np.split(boxes.stacked(each), 1 + len(planes))
     depths = tuple(zip(sorted(planes), by_depth, strict=True))
-    return replace(first, values=values, axes="CZYX" if in_3d else "CYX", depths=depths)
+    origins = tuple((*kernel.origins, {})[0] for kernel in kernels)
+    axes = "CZYX" if in_3d else "CYX"
+    return replace(first, values=values, axes=axes, depths=depths, origins=origins * any(origins))
 
 
 def _ratio(above: float | None, below: float | None) -> float:

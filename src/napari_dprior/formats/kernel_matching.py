@@ -10,6 +10,9 @@ from napari_dprior.formats.kernel_file import AXES_HELP, Kernel, plane_role
 from napari_dprior.notices import warn
 
 _SAME_SIZE = 0.02
+# Beads are seldom taken in steps that differ more from the specimen's.
+_USUAL_RATIO = 2.5
+_Z_STEP = " Check the z step of both: if a file's is a placeholder, state the true z_step."
 
 
 def axes_for(kernel: Kernel, letters: str, planes: Sequence[int]) -> str:
@@ -108,5 +111,6 @@ def at_scale(values: Any, theirs: Sequence[float | None], ours: Sequence[float |
     if all(abs(factor - 1) <= _SAME_SIZE for factor in factors):
         return values
     old, new = (" by ".join(f"{s:.4g}" if s else "?" for s in steps) for steps in (theirs, ours))
-    warn(f"The kernel was resampled from its {old} µm to the image's {new} µm.")
+    doubt = len(factors) == 3 and not 1 / _USUAL_RATIO <= factors[0] <= _USUAL_RATIO
+    warn(f"The kernel was resampled from its {old} µm to the image's {new} µm." + _Z_STEP * doubt)
     return resampled(values, factors)

@@ -2,7 +2,7 @@
 
 import re
 
-from napari_dprior.formats.picture import Lens, positive
+from napari_dprior.formats.picture import TRANSMITTED, Lens, positive
 
 MEDIA = {"Air": 1.0, "Water": 1.333, "Glycerol": 1.47, "Oil": 1.515}
 """Refractive indices, by OME's names."""
@@ -18,6 +18,7 @@ _MEDIUM_WORDS = {
     "air|dry": MEDIA["Air"],
 }
 _MODALITY_WORDS = {
+    TRANSMITTED: ("transmitted", "brightfield", "phasecontrast", "dicontrast", "hoffman"),
     "lightsheet": ("lightsheet", "spim"),
     "spinning-disc": ("spinningdisk", "spinningdisc"),
     "two-photon": ("multiphoton", "twophoton"),

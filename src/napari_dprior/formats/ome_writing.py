@@ -22,6 +22,7 @@ _MODES = {
     "spinning-disc": "SpinningDiskConfocal",
     "two-photon": "MultiPhotonMicroscopy",
     "lightsheet": "SPIM",
+    "transmitted": "BrightField",
 }
 _SHARED = ("instruments", "experimenters", "experimenter_groups", "experiments", "rois")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")

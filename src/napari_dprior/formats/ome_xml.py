@@ -6,7 +6,15 @@ from dataclasses import replace
 from typing import Any
 
 from napari_dprior.formats import objectives, units
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, even_step, positive
+from napari_dprior.formats.picture import (
+    TRANSMITTED,
+    Axis,
+    Channel,
+    Lens,
+    Picture,
+    even_step,
+    positive,
+)
 from napari_dprior.notices import silenced, warn
 
 STEPS = {
@@ -101,7 +109,10 @@ def _channel(channel: Any, lens: Lens) -> Channel:
     emission, excitation = (
         _length(channel, f"{x}_wavelength", "nm") for x in ("emission", "excitation")
     )
-    modality = objectives.modality_of(channel.acquisition_mode, excitation, emission)
+    modes = channel.acquisition_mode, channel.illumination_type
+    modality = objectives.modality_of(modes, excitation, emission)
+    if channel.contrast_method and channel.contrast_method.value not in ("Fluorescence", "Other"):
+        modality = TRANSMITTED
     size = _length(channel, "pinhole_size", "µm")
     # A disc lies in the objective's image, and a scanner has a relay that OME does not describe.
     magnification = lens.magnification if modality == "spinning-disc" else None

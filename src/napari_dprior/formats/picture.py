@@ -11,6 +11,8 @@ from napari_dprior.formats import units
 # In µm. A longer step in inches or centimetres is a printer's resolution, not a microscope's.
 _PRINTED = 20
 _UNEVEN = 0.1
+TRANSMITTED = "transmitted"
+"""The modality of a channel that is no fluorescence, such as bright field or DIC."""
 _NEVER_DEPTH = {
     "lambda": ("wavelength", "λ", "spectrum", "spectral", "emission", "excitation"),
     "lifetime": ("tau", "decay"),
@@ -142,6 +144,12 @@ class Picture:
 
     def length(self, letter: str) -> int:
         return int(self.array.shape[self.letters.index(letter)]) if letter in self.letters else 1
+
+    @property
+    def each_channel(self) -> tuple[Channel, ...]:
+        """One for each entry of the C axis, be it described or not."""
+        count = self.length("C")
+        return self.channels if len(self.channels) == count else (Channel(),) * count
 
     def image_last(self) -> list[int]:
         """Return the order of axes that puts planes first, then Y, X and S."""

@@ -18,13 +18,14 @@ from napari_dprior.formats.picture import positive
 from napari_dprior.options import Options
 from napari_dprior.result import PsfByDepth
 
-FORMAT, FORMAT_VERSION = "napari-dprior protocol", 1
+FORMAT, FORMAT_VERSION = "napari-dprior protocol", 2
+"""Version 2 added "auto" for 3d and shared_kernel, the channels, and a kernel's origins."""
 IN_3D = -3
 """The `z_axis` of a protocol's options in 3D. Each file says itself which of its axes that is."""
 
 _KEYS = ("format", "format_version", "version", "settings", "optics", "kernel_axes", "kernel")
 _OPTIONS = [f.name for f in fields(Options) if f.name not in ("z_axis", "optics")]
-_SETTINGS = ["3d", *_OPTIONS, "keep_dtype", "residual"]
+_SETTINGS = ["3d", *_OPTIONS, "channels", "keep_dtype", "residual"]
 _SWITCHES = (
     "3d",
     "force",
@@ -34,7 +35,16 @@ _SWITCHES = (
     "keep_dtype",
     "residual",
 )
-_KERNEL_KEYS = ("axes", "pixel_size", "z_step", "planes", "estimated", "shape", "float32_zlib")
+_KERNEL_KEYS = (
+    "axes",
+    "pixel_size",
+    "z_step",
+    "planes",
+    "estimated",
+    "origins",
+    "shape",
+    "float32_zlib",
+)
 _MOST_VALUES = 2**26
 
 
@@ -51,6 +61,10 @@ class Protocol:
     """Where the kernel was read from: a file, one for each channel, or a protocol."""
     kernel_axes: str | None = None
     """What the user said of their axes."""
+    auto_3d: bool = True
+    """Whether each file decides if it goes in 3D. The options then have no `z_axis`."""
+    channels: tuple[int | str, ...] | None = None
+    """The names or numbers of those to restore, if the user chose."""
 
     @property
     def in_3d(self) -> bool:
@@ -61,15 +75,16 @@ class Protocol:
         """As the file has them."""
         options = {name: getattr(self.options, name) for name in _OPTIONS}
         return {
-            "3d": self.in_3d,
+            "3d": "auto" if self.auto_3d else self.in_3d,
             **options,
+            "channels": self.channels and list(self.channels),
             "keep_dtype": self.keep_dtype,
             "residual": self.residual,
         }
 
     def with_kernels(self, paths: tuple[Path, ...], axes: str | None) -> "Protocol":
         """Read one file of kernels, or one for each channel."""
-        kernel = kernel_joining.read(paths, axes, self.in_3d)
+        kernel = kernel_joining.read(paths, axes, None if self.auto_3d else self.in_3d)
         return replace(self, kernel=kernel, kernel_files=paths, kernel_axes=axes)
 
     def overridden(self, settings: Mapping[str, Any], optics: Any) -> "Protocol":
@@ -79,7 +94,7 @@ class Protocol:
             kept["iterations"] = None
         if settings.get("3d") is False:
             kept["even_bleaching"], known = False, None
-        if settings.get("3d") or settings.get("method") == "paper":
+        if settings.get("3d") is True or settings.get("method") == "paper":
             kept["remove_haze"] = False
         if settings.get("method") == "default" and kept["method"] == "paper":
             kept["model"] = Options.model if kept["model"] == "wide" else kept["model"]
@@ -90,20 +105,68 @@ class Protocol:
             )
             optics = each if len(each) > 1 else each[0]
         changed = of_settings({**kept, **settings}, optics or known)
+        return changed.with_kernel_of(self)
+
+    def with_kernel_of(self, other: "Protocol") -> "Protocol":
         return replace(
-            self, options=changed.options, keep_dtype=changed.keep_dtype, residual=changed.residual
+            self,
+            kernel=other.kernel,
+            kernel_files=other.kernel_files,
+            kernel_axes=other.kernel_axes,
         )
+
+    @property
+    def allows_3d(self) -> bool:
+        """Whether the other settings, and any kernel, have a meaning in 3D."""
+        options, kernel = self.options, self.kernel
+        if kernel and not (
+            kernel.has_depth or (kernel.axes is None and kernel.values.squeeze().ndim > 2)
+        ):
+            return False
+        is_plain = (
+            options.mode == "uniform" and options.method != "paper" and not options.remove_haze
+        )
+        return is_plain and options.gamma in ("auto", 1) and options.channel_axis is None
+
+
+def assembled(
+    path: Path | None,
+    kernels: tuple[Path, ...],
+    kernel_axes: str | None,
+    settings: Mapping[str, Any],
+    optics: Any,
+) -> Protocol:
+    """Return a saved protocol, or else the defaults, with what the user has set over it."""
+    if kernel_axes and not kernels:
+        raise ValueError("--kernel-axes describes a kernel. Give one with --kernel.")
+    protocol = load(path, with_kernel=not kernels) if path else Protocol()
+    stated = {name for one in np.ravel(np.array(optics or {})) for name in one}
+    if stated - {"pixel_size", "z_step"} and (kernels or protocol.kernel):
+        raise ValueError(
+            "The optics are for estimating a PSF. With a kernel, give only --pixel-size and "
+            "--z-step."
+        )
+    protocol = protocol.overridden(edited_json.section(dict(settings), "It", _SETTINGS), optics)
+    return protocol.with_kernels(kernels, kernel_axes) if kernels else protocol
 
 
 def of_settings(settings: Mapping[str, Any], optics: Any) -> Protocol:
     """Check settings, named as in the file. Those that are left out have their defaults."""
     for name in _SWITCHES:
-        if not isinstance(value := settings.get(name, False), bool):
+        value = settings.get(name, False)
+        if not (isinstance(value, bool) or (value == "auto" and name in ("3d", "shared_kernel"))):
             raise ValueError(f"{name} is {value!r}. Give true or false, without quotes.")
     given = {name: settings[name] for name in _OPTIONS if name in settings}
-    options = Options(**given, z_axis=IN_3D if settings.get("3d") else None, optics=optics or None)
+    in_3d, channels = settings.get("3d", "auto"), settings.get("channels")
+    in_3d = True if in_3d == "auto" and settings.get("even_bleaching") else in_3d
+    if channels is not None and not (isinstance(channels, list | tuple) and channels):
+        raise ValueError(f"channels is {channels!r}. Give a list of names or numbers.")
     return Protocol(
-        options, None, settings.get("keep_dtype", False), settings.get("residual", False)
+        Options(**given, z_axis=IN_3D if in_3d is True else None, optics=optics or None),
+        keep_dtype=settings.get("keep_dtype", False),
+        residual=settings.get("residual", False),
+        auto_3d=in_3d == "auto",
+        channels=channels and tuple(map(str, channels)),
     )
 
 
@@ -154,7 +217,7 @@ def _of_record(note: dict[str, Any], path: Path, with_kernel: bool) -> Protocol:
     _check_version(note, record.FORMAT_VERSION)
     asked = note.get("request", note["options"])
     asked = edited_json.section(
-        asked, "request", [*asdict(Options()), "keep_dtype", "kernel", "bytes"]
+        asked, "request", [*asdict(Options()), "channels", "keep_dtype", "kernel", "bytes"]
     )
     parts = note.get("parts")
     more = {
@@ -169,12 +232,7 @@ def _of_record(note: dict[str, Any], path: Path, with_kernel: bool) -> Protocol:
     paths = tuple(locate(path, name) for name in _names(note["kernel"]))
     if paths[0].suffix.lower() == ".json":
         held = _of_file(edited_json.read(paths[0]), paths[0], with_kernel=True)
-        protocol = replace(
-            held,
-            options=protocol.options,
-            keep_dtype=protocol.keep_dtype,
-            residual=protocol.residual,
-        )
+        protocol = protocol.with_kernel_of(held)
     else:
         protocol = protocol.with_kernels(paths, _axes(note.get("given_axes")))
     if not protocol.kernel or asked.get("kernel", protocol.kernel.digest) != protocol.kernel.digest:
@@ -224,6 +282,7 @@ def _encoded(kernel: Kernel) -> dict[str, Any]:
         "z_step": kernel.z_step,
         "planes": [plane for plane, _ in kernel.depths],
         "estimated": kernel.ours,
+        "origins": list(kernel.origins),
         "shape": " ".join(map(str, kernel.values.shape)),
         "float32_zlib": base64.b64encode(zlib.compress(values.tobytes())).decode(),
     }
@@ -247,6 +306,7 @@ def _decoded(entry: dict[str, Any]) -> Kernel:
             kernel_file.depths_of(
                 PsfByDepth(psfs=np.stack(psfs, -4), planes=planes) if psfs else None
             ),
+            tuple(map(dict, entry.get("origins", ()))),
         )
     except (KeyError, TypeError, AttributeError, ValueError, zlib.error) as error:
         raise ValueError(

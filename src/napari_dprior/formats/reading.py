@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from napari_dprior.formats import limits, photos, tiff_reading, vendors
+from napari_dprior.formats import limits, ndtiff, photos, tiff_reading, vendors
 from napari_dprior.formats.entry import Entry, FormatError, NoImageError, cause_of
 from napari_dprior.formats.picture import Picture
+from napari_dprior.formats.vendors import bioio_plugins
 
 TIFF_SUFFIXES = (
     *(".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk", ".svs", ".scn", ".ndpi"),
@@ -29,7 +30,7 @@ def is_image(path: Path) -> bool:
     with contextlib.suppress(OSError):  # Reading it will give the reason.
         if path.is_dir():
             return is_zarr(path)
-    return path.suffix.lower() in _SUFFIXES or _is_tiff(path)
+    return path.suffix.lower() in _SUFFIXES or _is_tiff(path) or bioio_plugins.reads(path)
 
 
 def name_of(path: Path) -> str:
@@ -72,8 +73,11 @@ def entries(path: Path) -> Iterator[Entry]:
             )
             raise FormatError(f"{what}. Check the path.")
         if not is_image(path):
-            raise FormatError("The format is not supported. Convert it to TIFF, PNG or OME-Zarr.")
-        for entry in _reader(path)(path):
+            raise FormatError(
+                "The format is not supported. Install a bioio plugin for it, or convert it to "
+                "TIFF, PNG or OME-Zarr."
+            )
+        for entry in ndtiff.entries(path) or _reader(path)(path):
             yield replace(entry, open=functools.partial(_opened, entry))
 
 
@@ -91,7 +95,8 @@ def _reader(path: Path) -> Callable[[Path], Iterator[Entry]]:
         from napari_dprior.formats import zarr_reading
 
         return zarr_reading.entries
-    if path.suffix.lower() in vendors.FORMATS:
+    is_ours = path.suffix.lower() in (*TIFF_SUFFIXES, *PHOTO_SUFFIXES) or _is_tiff(path)
+    if path.suffix.lower() in vendors.FORMATS or not is_ours:
         return vendors.entries
     photo = path.suffix.lower() in PHOTO_SUFFIXES and not _is_tiff(path)
     return photos.entries if photo else tiff_reading.entries

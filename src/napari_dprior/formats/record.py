@@ -29,7 +29,7 @@ def record(**fields: object) -> dict[str, Any]:
 def deblur_record(result: DeblurResult) -> dict[str, Any]:
     """Return the options, model and verdict of a blind run."""
     findings = (
-        *("verdict", "reason", "blur_kind", "blur_size", "gamma"),
+        *("verdict", "reason", "blur_kind", "blur_size", "gamma", "pooled"),
         *("probability_before", "probability_after"),
         *("optics", "aberrations") * (result.optics is not None),
     )
@@ -43,9 +43,14 @@ def deblur_record(result: DeblurResult) -> dict[str, Any]:
 
 
 def restoration_of(run: Any) -> dict[str, Any]:
-    """Return the repairs, any count of iterations, and a volume's gains and PSF widths."""
-    fields = {name: getattr(run, name) for name in ("iterations", "plane_gains", "psf_widths")}
+    """Return the repairs, any count of iterations, and a volume's gains, shifts and PSF widths."""
+    fields = {
+        name: getattr(run, name)
+        for name in ("iterations", "plane_gains", "plane_shifts", "psf_widths")
+    }
     rounded = {name: np.round(v, 4).tolist() for name, v in fields.items() if v is not None}
+    if np.any((reasons := np.asarray(getattr(run, "left_alone", ""))) != ""):
+        rounded["left_alone"] = reasons.tolist()
     return rounded | {"repairs": np.asarray(run.repairs).tolist()}
 
 

@@ -13,7 +13,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from napari_dprior.formats import arrays, limits, reading
+from napari_dprior.formats import arrays, limits, ndtiff, reading
 from napari_dprior.formats.entry import Entry, FormatError, IncompleteError
 from napari_dprior.formats.open_file import ChangedError, stamp
 from napari_dprior.formats.picture import Axis, Channel, Picture, even_step
@@ -128,8 +128,10 @@ class Sequence:
 
 
 def is_thumbnail(path: Path) -> bool:
-    """Tell the small previews that MetaMorph saves beside its images."""
-    return bool(re.search(r"_w\d[^_]*_thumb(_|$)|_s\d+_thumb$", _IDENTIFIER.sub("", path.stem)))
+    """Tell the small previews that MetaMorph and Micro-Manager save beside their images."""
+    return ndtiff.is_overview(path) or bool(
+        re.search(r"_w\d[^_]*_thumb(_|$)|_s\d+_thumb$", _IDENTIFIER.sub("", path.stem))
+    )
 
 
 def found_among(paths: Iterable[Path], pattern: str | None = None) -> list[Sequence]:

@@ -19,6 +19,7 @@ from napari_dprior.formats import (
     colours,
     imagej,
     limits,
+    ndtiff,
     notes,
     ome_xml,
     provenance,
@@ -27,7 +28,7 @@ from napari_dprior.formats import (
 )
 from napari_dprior.formats.entry import Entry, IncompleteError
 from napari_dprior.formats.open_file import OpenFile, as_bytes
-from napari_dprior.formats.picture import Axis, Picture, Samples, plain_axes
+from napari_dprior.formats.picture import Axis, Channel, Picture, Samples, plain_axes
 from napari_dprior.notices import warn
 
 TAG_UNITS = {2: "inch", 3: "cm"}
@@ -169,6 +170,10 @@ def _described(
     else:
         picture = tiff_makers.calibrated(picture, shaped.get("steps", {}))
         picture = tiff_makers.described(picture, file)
+    if file.is_ndtiff and len(
+        names := ndtiff.channel_names(Path(file.filehandle.path))
+    ) == picture.length("C"):
+        picture = replace(picture, channels=tuple(map(Channel, names)))
     found = notes.parsed(text) or shaped
     header = (
         "" if found else f"{picture.name} {text if ome or file.is_imagej else page.description}"

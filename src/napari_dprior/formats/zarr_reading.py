@@ -13,7 +13,7 @@ import zarr
 
 from napari_dprior.arrays.stack import MIN_SIDE, as_array
 from napari_dprior.drafts import STORE_METADATA
-from napari_dprior.formats import limits, notes, ome_xml, provenance
+from napari_dprior.formats import limits, notes, ome_xml, plates, provenance
 from napari_dprior.formats.entry import Entry, FormatError, IncompleteError, NoImageError
 from napari_dprior.formats.open_file import ChangedError, stamp
 from napari_dprior.formats.picture import Axis, Channel, Picture, Samples, meaning_of, positive
@@ -38,7 +38,12 @@ def entries(store: Path) -> Iterator[Entry]:
         if children is None:
             if (path / "labels").is_dir():
                 warn(f"The labels of {place or 'the image'} are left out.")
-            yield Entry(functools.partial(_picture, store, inside, node), (path,), place)
+            yield Entry(
+                functools.partial(_picture, store, inside, node),
+                (path,),
+                place,
+                plates.field_in(store, path),
+            )
             continue
         pending += [(*inside, *child) for child in reversed(children) if child != ("OME",)]
         limits.check_series(len(seen) + len(pending))

@@ -9,6 +9,7 @@ import torch
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.networks.estimator import Estimator
+from napari_dprior.networks.gain_predictor import GainPredictor
 from napari_dprior.networks.noise_meter import NoiseMeter
 from napari_dprior.networks.restorer import Restorer
 from napari_dprior.networks.volume_classifier import VolumeClassifier
@@ -31,6 +32,10 @@ class Networks:
     @functools.cached_property
     def estimator(self) -> Estimator:
         return self._loaded(Estimator, self.folder / "estimator.safetensors")
+
+    @functools.cached_property
+    def gain_predictor(self) -> GainPredictor:
+        return self._loaded(GainPredictor, self.folder / "gain-predictor.safetensors")
 
     @functools.cached_property
     def restorer(self) -> Restorer:

@@ -25,9 +25,10 @@ SETTINGS, IMAGES, LATENTS, HINTS = 8, 8, 2, 2
 CHANGES = 2 * LATENTS
 """Each latent image asks for a bold and a cautious change of the kernel."""
 
-_RINGS, _ORDERS = 22, 4
-_MODES = _RINGS * (2 * _ORDERS - 1)
+RINGS, _ORDERS = 22, 4
+_MODES = RINGS * (2 * _ORDERS - 1)
 _HEADS, _POOLED, _SUMMARY = 4, 128, 384
+FEATURES = _SUMMARY + 96 + _HEADS + _POOLED + SETTINGS + RINGS + sum(OPINIONS)
 _U_NET_STRIDE = 16
 # Under this share of a kernel's typical height, its values are on a linear scale.
 _FAINT = 0.03
@@ -57,8 +58,8 @@ def _polar_basis(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """Return ``(modes, pixels)`` rings times angular waves, and the same for taking means."""
     axis = torch.arange(size, device=device) - size // 2
     down, across = axis[:, None].float(), axis.float()
-    place = (5.8 * (down.hypot(across) / 2.5).asinh()).clamp(max=_RINGS - 1)
-    rings = (1 - (place - torch.arange(_RINGS, device=device)[:, None, None]).abs()).clamp(min=0)
+    place = (5.8 * (down.hypot(across) / 2.5).asinh()).clamp(max=RINGS - 1)
+    rings = (1 - (place - torch.arange(RINGS, device=device)[:, None, None]).abs()).clamp(min=0)
     angles = torch.arange(1, _ORDERS, device=device)[:, None, None] * down.atan2(across)
     waves = torch.cat([angles.cos(), angles.sin()]) * (place > 0)
     basis = torch.cat([rings[None], waves[:, None] * rings]).flatten(2)
@@ -103,8 +104,8 @@ class _Head(nn.Module):
         for layer in self.inner:
             x = x + layer(functional.silu(functional.layer_norm(x, (_SUMMARY,))))
         summary, basis = functional.layer_norm(x, (_SUMMARY,)), _polar_basis(size, x.device)[0]
-        falling = torch.arange(_RINGS, device=x.device) * -0.6
-        logits = 2 * self.modes(summary) @ basis + falling @ basis[:_RINGS]
+        falling = torch.arange(RINGS, device=x.device) * -0.6
+        logits = 2 * self.modes(summary) @ basis + falling @ basis[:RINGS]
         return summary, logits.softmax(1).view(-1, 1, size, size)
 
 
@@ -233,6 +234,8 @@ class Estimator(nn.Module):
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the likeliest kernel, a cautious form of it, the smooth one, and opinions.
 
+        The opinions are followed by the `FEATURES` that they were drawn from.
+
         `changes` gives the least-squares steps away from any guess. The `evidence` is the latent
         step's pooled cells, the settings and the spectrum's `polar_means`.
         """
@@ -249,14 +252,17 @@ class Estimator(nn.Module):
 
         with precision:
             free, described = self.kernel_step(kernel, hints, exact_changes, summary)
-        opinions = self.opinions(torch.cat([summary, described.asinh()], 1))
-        smoothness, doubts, opinions = opinions.tensor_split([1, 1 + len(_SCALES)], 1)
+        features = torch.cat([summary, described.asinh()], 1)
+        smoothness, doubts, opinions = self.opinions(features).tensor_split(
+            [1, 1 + len(_SCALES)], 1
+        )
+        features = torch.cat([features, pooled, settings, rings[:, :RINGS], opinions / 3], 1)
         likeliest = free.lerp(smooth, (2 * smoothness[..., None, None] - 1).sigmoid())
         # The cautious kernel is judged by its restoration, which must not make the search timid.
         basis = likeliest.detach().lerp(likeliest, 0.35)
         shares = torch.cat([doubts[:, :1] + 2.5, doubts[:, 1:]], 1).softmax(1)[..., None, None]
         copies = torch.cat([_shrunk(basis, scale) for scale in _SCALES], 1)
-        return likeliest, (shares * copies).sum(1, True), smooth, opinions
+        return likeliest, (shares * copies).sum(1, True), smooth, torch.cat([opinions, features], 1)
 
 
 def _shrunk(kernel: Tensor, scale: float) -> Tensor:

@@ -15,6 +15,7 @@ from safetensors.torch import save as serialised
 from napari_dprior import drafts
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.networks.estimator import Estimator
+from napari_dprior.networks.gain_predictor import GainPredictor
 from napari_dprior.networks.noise_meter import NoiseMeter
 from napari_dprior.networks.restorer import Restorer
 from napari_dprior.networks.volume_classifier import VolumeClassifier
@@ -26,7 +27,15 @@ BUNDLED_CLASSIFIERS = ("narrow", "wide")
 MAX_WIDTH = 512
 BUNDLED_FOLDER = Path(__file__).parent / "weights"
 
-AnyNetwork = Classifier | Estimator | NoiseMeter | Restorer | VolumeClassifier | VolumeRestorer
+AnyNetwork = (
+    Classifier
+    | Estimator
+    | GainPredictor
+    | NoiseMeter
+    | Restorer
+    | VolumeClassifier
+    | VolumeRestorer
+)
 Network = TypeVar("Network", bound=AnyNetwork)
 
 

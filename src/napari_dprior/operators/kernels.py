@@ -14,6 +14,7 @@ from napari_dprior.operators.fourier import frequencies, irfft, rfft, shape_of, 
 LEVEL_RATIO = math.sqrt(2)
 """Magnification from one level of the pyramid to the next."""
 _TELLING_FREQUENCY, _CENTRING_STEPS = 0.5, 60
+_NARROWING_STEPS = 12
 
 
 def identity(size: int, device: torch.device) -> Tensor:
@@ -141,6 +142,21 @@ def magnified(kernel: Tensor, factor: float, size: int) -> Tensor:
 def at_full_scale(kernel: Tensor, scale: float) -> Tensor:
     """Return a kernel that was found on an image shrunk by `scale`."""
     return magnified(kernel, 1 / scale, int((len(kernel) + 1) / scale) | 1)
+
+
+def narrowed(kernel: Tensor, width: float) -> Tensor:
+    """Take a Gaussian of this deviation out of kernels, by Richardson-Lucy.
+
+    A thin trail hardly changes.
+    """
+    if not width:
+        return kernel
+    places = offsets(kernel)
+    spread = (-0.5 * ((places[:, None] - places) / width).square()).exp()
+    spread, found = spread / spread.sum(0), kernel
+    for _ in range(_NARROWING_STEPS):
+        found = found * (spread.T @ (kernel / (spread @ found @ spread.T + 1e-20)) @ spread)
+    return found / found.sum((-2, -1), True)
 
 
 def normalised(kernel: Tensor) -> Tensor:

@@ -44,6 +44,13 @@ def plane_gains(plans: Iterable[RestorationPlan], stack: Stack) -> Any:
     return _led_by(stack.counts, np.array(gains))
 
 
+def plane_shifts(plans: Iterable[RestorationPlan], stack: Stack) -> Any:
+    """Return how far each plane of each volume had moved, or None if none was moved back."""
+    each = [plan.calibration.jitter.shifts if plan.repairs.jitter else () for plan in plans]
+    still = np.zeros((stack.shape[0], 2))
+    return _led_by(stack.counts, np.array([one or still for one in each])) if any(each) else None
+
+
 def repairs(plans: Iterable[RestorationPlan], stack: Stack) -> Any:
     """Return what was mended in each image."""
     return by_image([asdict(plan.repairs) for plan in plans], stack)
@@ -86,6 +93,7 @@ def deblur_result(
         blur_kind=by_image([e.blur.kind for e in estimates], stack),
         blur_size=by_image([e.blur.size for e in estimates], stack),
         gamma=by_image([e.gamma for e in estimates], stack) if stack.ndim == 2 else 1.0,
+        pooled=by_image([e.pooled for e in estimates], stack),
         poses=None,
         pose_weights=None,
         options=asdict(options),
@@ -110,6 +118,7 @@ def deblur_result(
         psf_widths=_led_by(stack.counts, np.array(sizes)),
         psf_by_depth=_by_depth(blurs, result.kernel),
         plane_gains=plane_gains([finding.plan for finding in findings], stack),
+        plane_shifts=plane_shifts([finding.plan for finding in findings], stack),
     )
 
 
@@ -121,7 +130,7 @@ def _by_depth(estimates: Sequence[Estimate], kernels: NDArray[np.float32]) -> Ps
     psfs = np.repeat(kernels.reshape(-1, 1, *frame), len(varying.planes), 1)
     for own, estimate in zip(psfs, estimates, strict=True):
         if estimate.by_depth:
-            own[:] = boxes.stacked([*estimate.by_depth.psfs, own[0]])[:-1]
+            own[:] = boxes.stacked([*map(estimate.by_depth.at, varying.planes), own[0]])[:-1]
     return PsfByDepth(psfs=_led_by(kernels.shape[:-3], psfs), planes=varying.planes)
 
 

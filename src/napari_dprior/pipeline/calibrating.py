@@ -10,13 +10,14 @@ from napari_dprior.arrays.overview import Overview
 from napari_dprior.arrays.sampling import Sample
 from napari_dprior.sensor.calibration import Calibration, ChannelCalibration
 from napari_dprior.sensor.illumination import Illumination, ripple_of_psf, unlit_planes
+from napari_dprior.sensor.jitter import Jitter
 from napari_dprior.sensor.outliers import skirt_of_psf
 
 
 def calibrated(
     sample: Sample, has_alpha: bool, even_bleaching: bool, device: torch.device
 ) -> Calibration:
-    """Measure the units and the sensor, and in a volume also the background and illumination."""
+    """Measure the units and the sensor, and a volume's background, illumination and jitter."""
     if sample.overview is None:
         return Calibration.measure(sample.values, has_alpha, device)
     (cells,) = sample.overview.planes
@@ -25,6 +26,8 @@ def calibrated(
     (channel,) = Calibration.measure(values, False, device).channels if values.size else (None,)
     if channel is None:
         return Calibration((None,))
+    jitter = Jitter.measure(sample.values[0] if sample.column is None else sample.column)
+    channel = replace(channel, jitter=jitter)
     return Calibration((_with_illumination(channel, sample.overview, lit, even_bleaching, 0),))
 
 

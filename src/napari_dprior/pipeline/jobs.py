@@ -16,17 +16,23 @@ from napari_dprior.arrays.blocks import fits_one_block, map_blocks
 from napari_dprior.arrays.sampling import Sampler
 from napari_dprior.arrays.scheduling import Task, for_each
 from napari_dprior.arrays.stack import Stack
+from napari_dprior.channels import Channels
 from napari_dprior.estimation.estimate import Estimate
-from napari_dprior.estimation.verdict import SHARP, Verdict
+from napari_dprior.estimation.verdict import LEFT_ALONE, SHARP, Verdict
 from napari_dprior.monitor import Monitor
 from napari_dprior.notices import warn
 from napari_dprior.optics import Optics, by_index
 from napari_dprior.options import Options
 from napari_dprior.pipeline import assembly, sharing
-from napari_dprior.pipeline.analysis import Assessment, Finding
+from napari_dprior.pipeline.analysis import Assessment, Finding, Prior
 from napari_dprior.pipeline.given_kernels import kernels_by_image
 from napari_dprior.pipeline.plans import RestorationPlan
-from napari_dprior.pipeline.preparing import estimation_area, estimation_sample, prepared
+from napari_dprior.pipeline.preparing import (
+    channels_of,
+    estimation_area,
+    estimation_sample,
+    prepared,
+)
 from napari_dprior.psf import beads
 from napari_dprior.result import BlurMap, DeblurResult, MeasuredPsf
 from napari_dprior.sensor.calibration import Calibration
@@ -54,9 +60,12 @@ class KnownRun:
     residual: Any
     iterations: Any
     plane_gains: Any
+    plane_shifts: Any
     psf_widths: Any
     repairs: Any
-    """The last five are as in `DeblurResult`. The residual is None unless it was asked for."""
+    """The last six are as in `DeblurResult`. The residual is None unless it was asked for."""
+    left_alone: Any
+    """For each image, why the kernel was not applied, or nothing."""
 
 
 def deblur(
@@ -65,53 +74,63 @@ def deblur(
     monitor: Monitor,
     known: Mapping[Index, Estimate] | None = None,
     already_sharp: str = "",
+    channels: Channels | None = None,
 ) -> BlindRun:
     """Estimate the blur of each image, unless it is `known` from a run or preview; remove it."""
-    stack, analysis, width = prepared(image, options)
-    area, optics = estimation_area(stack, options), by_index(options.optics, stack.counts)
-    shared, start, known = options.shared_kernel and bool(stack.counts), 0.0, dict(known or {})
+    stack, analysis, width = prepared(image, options, channels)
+    area, optics = estimation_area(stack.shape, options), by_index(options.optics, stack.counts)
+    channels, start, known = channels_of(stack, channels), 0.0, dict(known or {})
     if already_sharp and not options.force:
         known = dict.fromkeys(stack.indices(), Estimate(Verdict(SHARP, already_sharp)))
-    if shared and not known:
-        start = 0.6 * min(1, sharing.pooled_count(stack) / math.prod(stack.counts))
-        known = sharing.shared_estimates(stack, analysis, monitor.span(0, start))
+    priors = {index: Prior(optics[index], estimate) for index, estimate in known.items()}
+    if len(priors) < (count := math.prod(stack.counts)):
+        if options.shares_kernels and count > 1 and channels.shared is None:
+            start = 0.6 * min(1, sharing.pooled_count(stack.shape) / count)
+        priors = sharing.priors(stack, analysis, channels, monitor.span(0, start)) | priors
 
     def task(index: Index) -> Task[Finding]:
         sampler = Sampler(stack.array[index])
         samples = [sampler.most_detailed()]
-        if index not in known and (options.region or options.mode == "nonuniform"):
+        if not priors[index].known and (options.region or options.mode == "nonuniform"):
             other = estimation_sample(sampler, options, area)
             samples += [] if other.window == samples[0].window else [other]
-        return Task(partial(analysis.deblur, optics[index], known.get(index)), samples)
+        return Task(partial(analysis.deblur, priors[index]), samples)
 
     middle = start + (1 - start) * _share_of_samples(stack)
     found = for_each(stack, task, monitor.span(start, middle), width)
     rest = monitor.span(middle, 1)
     plans = {index: finding.plan for index, finding in found.items()}
     _warn_of(plans)
-    _warn_if_mixed(stack, found)
+    _warn_if_mixed(stack, channels, found)
     finished = {index: finding.finished for index, finding in found.items() if finding.finished}
     latent, residual = map_blocks(stack, plans, finished, rest.span(0, 0.9), width)
     blur_map = _blur_map(stack, {i: f.before for i, f in found.items()}, rest.span(0.9, 1), width)
     estimates = {index: finding.estimate for index, finding in found.items()}
     common = None
-    if shared:
-        common = sharing.common_estimate(stack, known, list(estimates.values()))
+    if options.shared_kernel is True and stack.counts:
+        common = sharing.common_estimate(list(estimates.values()))
     images = stack.in_user_order(latent), stack.in_user_order(residual), blur_map
     result = assembly.deblur_result(stack, options, optics, list(found.values()), common, images)
-    return BlindRun(result, estimates | known)
+    return BlindRun(result, estimates)
 
 
 def deconvolve(
-    image: Any, kernel: Any, options: Options, monitor: Monitor, with_residual: bool = False
+    image: Any,
+    kernel: Any,
+    options: Options,
+    monitor: Monitor,
+    with_residual: bool = False,
+    channels: Channels | None = None,
 ) -> KnownRun:
     """Restore the image with a known kernel or PSF."""
-    stack, analysis, width = prepared(image, options)
-    kernels = kernels_by_image(kernel, stack)
+    stack, analysis, width = prepared(image, options, channels)
+    kernels, channels = kernels_by_image(kernel, stack), channels_of(stack, channels)
 
     def task(index: Index) -> Task[RestorationPlan]:
         sample = Sampler(stack.array[index]).most_detailed()
-        return Task(partial(analysis.plan_for, kernels[index]), [sample])
+        return Task(
+            partial(analysis.plan_for, channels.reason_to_leave(index) or kernels[index]), [sample]
+        )
 
     share = 1 if stack.lazy else 0.15
     plans = for_each(stack, task, monitor.span(0, share), width)
@@ -122,8 +141,10 @@ def deconvolve(
     residual = stack.in_user_order(images[1]) if with_residual else None
     iterations = assembly.iterations(plans.values(), stack, options)
     gains = assembly.plane_gains(plans.values(), stack)
+    shifts = assembly.plane_shifts(plans.values(), stack)
     widths, repairs = assembly.given_widths(kernels, stack), assembly.repairs(plans.values(), stack)
-    return KnownRun(latent, residual, iterations, gains, widths, repairs)
+    left_alone = assembly.by_image([plan.left_alone for plan in plans.values()], stack)
+    return KnownRun(latent, residual, iterations, gains, shifts, widths, repairs, left_alone)
 
 
 def blur_map(image: Any, options: Options, monitor: Monitor) -> BlurMap:
@@ -170,17 +191,17 @@ def _warn_of(plans: Mapping[Index, RestorationPlan]) -> None:
         warn(where + notice, stacklevel=5)
 
 
-def _warn_if_mixed(stack: Stack, found: Mapping[Index, Finding]) -> None:
+def _warn_if_mixed(stack: Stack, channels: Channels, found: Mapping[Index, Finding]) -> None:
     """Warn if a channel has both restored and raw images, since a movie of them would flash."""
     restored: dict[int, list[bool]] = defaultdict(list)
     for index, finding in found.items():
-        if not finding.plan.calibration.blank:
-            restored[sharing.channel_of(stack, index)].append(finding.estimate.kernel is not None)
+        if not (finding.plan.calibration.blank or finding.estimate.verdict.label == LEFT_ALONE):
+            restored[channels.number(index)].append(finding.estimate.kernel is not None)
     if mixed := next((flags for flags in restored.values() if len(set(flags)) > 1), None):
         warn(
             f"{sum(mixed)} of {len(mixed)} {'planes' if stack.ndim == 2 else 'volumes'} were "
-            "restored and the others left raw, so they cannot be compared. If they are the frames "
-            "of a movie, give them one kernel: shared_kernel=True, or --shared-kernel.",
+            "restored and the others left raw, so they cannot be compared. If their blur is the "
+            "same, give them one kernel: shared_kernel=True, or --shared-kernel.",
             stacklevel=5,
         )
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -64,10 +64,15 @@ class Planner:
         repairs = replace(plan.repairs, psf_mirrored=True)
         return replace(plan, notices=(*plan.notices, _MIRRORED), repairs=repairs)
 
+    def for_nothing(self, reason: str) -> RestorationPlan:
+        """Plan to pass the image through, though a kernel was given."""
+        return replace(self._plan(None, None), left_alone=reason)
+
     def for_estimate(self, estimate: Estimate) -> RestorationPlan:
         """Plan to remove an estimated blur, and to return the residual too."""
         kernel = None if estimate.kernel is None else estimate.kernel.numpy()
-        return self._plan(estimate.by_depth or kernel, estimate)
+        options = replace(self.options, iterations=estimate.iterations or self.options.iterations)
+        return replace(self, options=options)._plan(estimate.by_depth or kernel, estimate)
 
     def _plan(
         self, kernel: Pixels | PsfByDepth | None, estimate: Estimate | None
@@ -95,7 +100,8 @@ class Planner:
                 self.options.device,
                 block_size(len(self.shape), device),
                 with_residual=estimate is not None,
-                notices=_dropped_planes(calibration),
+                notices=(_dropped_planes(calibration) if channels else ())
+                + _shear(calibration, kernel, estimate),
                 repairs=replace(Repairs.of(channels, device), kernel_scale=min(scales, default=1)),
             )
 
@@ -213,3 +219,19 @@ def _dropped_planes(calibration: Calibration) -> tuple[str, ...]:
     listed = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
     planes = f"Planes {listed} are" if dark[1:] else f"Plane {listed} is"
     return (f"{planes} blank or unlit (counting from 0), so left as measured and not used.",)
+
+
+def _shear(calibration: Calibration, psf: Any, estimate: Estimate | None) -> tuple[str, ...]:
+    """Return a sentence if a volume looks sheared, unless a given PSF is sheared alike."""
+    if (shear := calibration.jitter.shear) is None or (psf is None and estimate is None):
+        return ()
+    step = math.hypot(*shear)
+    if estimate is None:
+        psf = psf.at() if isinstance(psf, PsfByDepth) else psf
+        moments = np.cov(np.indices(psf.shape).reshape(3, -1), aweights=psf.ravel() ** 2)
+        if np.dot(moments[0, 1:], shear) > moments[0, 0] * step**2 / 2:
+            return ()
+    return (
+        f"The stack looks sheared by {step:.1f} px a plane, as a light sheet's is before it is "
+        "deskewed. Use a PSF from beads that were taken the same way, or deskew it first.",
+    )

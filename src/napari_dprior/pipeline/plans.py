@@ -35,6 +35,8 @@ class RestorationPlan:
     notices: tuple[str, ...] = ()
     """What the user should know. The process that made the plan may not be theirs."""
     repairs: Repairs = field(default_factory=Repairs)
+    left_alone: str = ""
+    """Why a given kernel is not applied, if it is not."""
 
     @property
     def halo(self) -> Index:

@@ -1,9 +1,11 @@
-"""Estimate one blur for several images of a stack."""
+"""Estimate one blur for images that were taken alike."""
 
+import functools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,94 +13,146 @@ from napari_dprior.array_types import Index, Pixels
 from napari_dprior.arrays.sampling import Sample, Sampler
 from napari_dprior.arrays.scheduling import read
 from napari_dprior.arrays.stack import Stack
+from napari_dprior.channels import Channels
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.monitor import Monitor
 from napari_dprior.optics import Optics, by_index
-from napari_dprior.pipeline.analysis import Analysis, Assessment
+from napari_dprior.pipeline.analysis import Analysis, Prior
 from napari_dprior.pipeline.averaging import mean_while_still
+from napari_dprior.pipeline.planning import Planner
 from napari_dprior.pipeline.preparing import estimation_area, estimation_sample
+from napari_dprior.sensor.calibration import Calibration
 
-# A blur is estimated from so many planes at least and at most. Small ones fill these pixels.
-_POOLED_PLANES, _POOLED_PIXELS = (4, 16), 2**18
+# A blur is estimated from so many images at least and at most. Small ones fill these pixels.
+_POOLED_IMAGES, _POOLED_PIXELS = (4, 16), 2**18
 _MOST_AVERAGED = 16
+_MOST_SHARED_BLURS = 3
+
+Reader = Callable[[], Any]
+"""Returns one ``(channels, *shape)`` image, which may be lazy."""
 
 
-def pooled_count(stack: Stack) -> int:
+class _Evidence(NamedTuple):
+    sample: Sample
+    calibration: Calibration
+    shape: Index
+    """Of the whole image."""
+
+
+def pooled_count(shape: Index) -> int:
     """Return how many images, each perhaps a mean of frames, a shared blur is estimated from."""
-    if stack.ndim == 3:
-        return 1
-    return int(np.clip(_POOLED_PIXELS // math.prod(stack.shape), *_POOLED_PLANES))
+    return int(np.clip(_POOLED_PIXELS // math.prod(shape), *_POOLED_IMAGES))
 
 
-def shared_estimates(stack: Stack, analysis: Analysis, monitor: Monitor) -> dict[Index, Estimate]:
-    """Return each image's estimate. Volumes have one for each channel and set of optics."""
-    options = analysis.options
-    area, optics = estimation_area(stack, options), by_index(options.optics, stack.counts)
-
-    def sample_of(index: Index) -> Sample:
-        return estimation_sample(Sampler(stack.array[index]), options, area)
-
+def priors(
+    stack: Stack, analysis: Analysis, channels: Channels, monitor: Monitor
+) -> dict[Index, Prior]:
+    """Return what is known of each image's blur before it is looked at."""
+    options, found = analysis.options, dict[Index, Prior]()
+    optics = by_index(options.optics, stack.counts)
     groups: dict[tuple[Optics | None, int], list[Index]] = defaultdict(list)
     for index in stack.indices():
-        groups[optics[index], channel_of(stack, index)].append(index)
-    if stack.ndim == 2 and len(groups) > 1:
-        raise ValueError("Planes with different optics share no kernel. Run each channel alone.")
-    estimates: dict[Index, Estimate] = {}
-    for number, members in enumerate(groups.values()):
-        runs = _runs(members, pooled_count(stack))
-        found = (_evidence(stack, analysis, run, sample_of, monitor) for run in runs)
-        assessed = list(filter(None, found))
-        part = monitor.span(number / len(groups), (number + 1) / len(groups))
-        estimates |= dict.fromkeys(members, analysis.estimate(assessed, optics[members[0]], part))
-    return estimates
+        if reason := channels.reason_to_leave(index):
+            found[index] = Prior(optics[index], Estimate.left_alone(reason))
+        else:
+            groups[optics[index], channels.number(index)].append(index)
+    for number, ((own, channel), members) in enumerate(groups.items()):
+        shared = None
+        if channels.shared is not None:
+            shared = channels.shared[channel]
+        elif options.shares_kernels and len(members) > 1:
+            readers = [functools.partial(stack.array.__getitem__, index) for index in members]
+            part = monitor.span(number / len(groups), (number + 1) / len(groups))
+            shared = shared_estimates(readers, analysis, own, part)
+        known = shared[0] if shared and options.shared_kernel is True else None
+        found |= dict.fromkeys(members, Prior(own, known, shared))
+    return found
 
 
-def channel_of(stack: Stack, index: Index) -> int:
-    """Return a volume's channel, or 0 if the stack's images are not known to be channels."""
-    return index[-1] if stack.ndim == 3 and stack.channel_axis is not None else 0
+def shared_estimates(
+    images: Sequence[Reader], analysis: Analysis, optics: Optics | None, monitor: Monitor
+) -> list[Estimate]:
+    """Return the blurs that several of the images share, the commonest first.
+
+    All of them share one, if that was asked for or if only one shows anything.
+    """
+    runs = np.array_split(np.arange(len(images)), min(pooled_count(analysis.shape), len(images)))
+    # The first of each run has bleached least.
+    found = (_evidence([images[n] for n in run], analysis, optics, monitor) for run in runs)
+    evidence = sorted(filter(None, found), key=lambda one: -one.calibration.clarity)
+
+    @functools.cache
+    def estimate_from(numbers: tuple[int, ...]) -> Estimate:
+        pairs = [evidence[n][:2] for n in numbers]
+        part = monitor if not estimate_from.cache_info().currsize else Monitor(monitor.check)
+        return replace(analysis, shape=evidence[numbers[0]].shape).estimate(pairs, optics, part)
+
+    def pooled(numbers: Sequence[int]) -> Estimate:
+        # The search in 3D runs on one crop, so the clearest volume stands for the others.
+        return estimate_from(tuple(numbers if len(analysis.shape) == 2 else numbers[:1]))
+
+    def fitting(numbers: list[int], estimate: Estimate) -> list[int]:
+        return [n for n in numbers if analysis.fits(evidence[n][:2], estimate, optics, monitor)]
+
+    rest = list(range(len(evidence)))
+    if len(rest) < 2 or analysis.options.shared_kernel is True:
+        clusters = [rest] if rest else []
+    else:
+        clusters, members = [], fitting(rest, pooled(rest))
+        for _ in range(_MOST_SHARED_BLURS):
+            if len(members) < 2 <= len(rest):  # A compromise between blurs fits none of them.
+                members = fitting(rest, pooled(rest[:1])) or rest[:1]
+            clusters += [members] if len(members) > 1 else []
+            rest, members = [n for n in rest if n not in members], []
+    return [
+        _with_strength(pooled(members), [evidence[n] for n in members], analysis, monitor)
+        for members in sorted(clusters, key=len, reverse=True)
+    ]
 
 
-def common_estimate(
-    stack: Stack, shared: Mapping[Index, Estimate], used: Sequence[Estimate]
-) -> Estimate | None:
-    """Return the estimate that stands for all the images: always for planes, else if all agree."""
-    if stack.ndim == 2:
-        return next(iter(shared.values()))
-    kernels = [np.empty(0) if e.kernel is None else e.kernel.numpy() for e in used]
-    return used[0] if all(np.array_equal(kernel, kernels[0]) for kernel in kernels) else None
+def common_estimate(used: Sequence[Estimate]) -> Estimate | None:
+    """Return the estimate that stands for all the images, if there is one. Blank ones have none."""
+    shared = [estimate for estimate in used if estimate.pooled] or used
+    kernels = [np.empty(0) if e.kernel is None else e.kernel.numpy() for e in shared]
+    return shared[0] if all(np.array_equal(kernel, kernels[0]) for kernel in kernels) else None
+
+
+def _with_strength(
+    estimate: Estimate, members: Sequence[_Evidence], analysis: Analysis, monitor: Monitor
+) -> Estimate:
+    """Let the image of middling clarity say how far all of them are restored."""
+    sample, calibration, _ = members[len(members) // 2]
+    estimate = replace(estimate, pooled=len(members))
+    if estimate.kernel is None or analysis.options.restoration != "classic":
+        return estimate
+    shape = sample.values.shape[1:]
+    planner = Planner(analysis.options, shape, sample, calibration, Monitor(monitor.check))
+    return replace(estimate, iterations=planner.for_estimate(estimate).iterations)
 
 
 def _evidence(
-    stack: Stack,
-    analysis: Analysis,
-    run: list[Index],
-    sample_of: Callable[[Index], Sample],
-    monitor: Monitor,
-) -> tuple[Sample, Assessment] | None:
+    run: list[Reader], analysis: Analysis, optics: Optics | None, monitor: Monitor
+) -> _Evidence | None:
     """Return the run's first image with contrast, averaged with the still frames that follow."""
 
-    def windows(indices: list[Index], sample: Sample) -> Iterator[Pixels]:
-        for index in indices:
+    def windows(later: list[Reader], shape: Index, sample: Sample) -> Iterator[Pixels]:
+        for reader in later:
             monitor.check()
-            yield read(replace(sample, values=stack.array[index][:, *sample.window])).values
+            if (image := reader()).shape[1:] != shape:
+                return
+            yield read(replace(sample, values=image[:, *sample.window])).values
 
-    for number, index in enumerate(run, 1):
+    for number, reader in enumerate(run, 1):
         monitor.check()
-        sample = read(sample_of(index))
-        calibration = (seen := analysis.assess([sample], monitor)).plan.calibration
-        if calibration.blank:
+        image, options = reader(), analysis.options
+        shape = tuple(image.shape[1:])
+        sample = read(estimation_sample(Sampler(image), options, estimation_area(shape, options)))
+        if analysis.exemption(sample, optics) or (calibration := analysis.calibrate(sample)).blank:
             continue
-        if calibration.compression:  # A mean would hide that the frames were JPEGs.
-            return sample, seen
-        later = windows(run[number : number + _MOST_AVERAGED - 1], sample)
-        if (mean := mean_while_still(sample.values, later)) is sample.values:
-            return sample, seen
-        sample = replace(sample, values=mean)
-        return sample, analysis.assess([sample], monitor)
+        # A mean would hide that the frames were JPEGs, and how many iterations one frame bears.
+        if not (calibration.compression or len(shape) == 3 or options.restoration == "classic"):
+            later = windows(run[number : number + _MOST_AVERAGED - 1], shape, sample)
+            if (mean := mean_while_still(sample.values, later)) is not sample.values:
+                calibration = analysis.calibrate(sample := replace(sample, values=mean))
+        return _Evidence(sample, calibration, shape)
     return None
-
-
-def _runs(members: list[Index], count: int) -> list[list[Index]]:
-    """Split the images into runs of neighbours. The first of each has bleached least."""
-    runs = np.array_split(np.arange(len(members)), min(count, len(members)))
-    return [[members[number] for number in run] for run in runs]

@@ -30,15 +30,20 @@ class _Direction(NamedTuple):
     """``(3, count)``, unit vectors."""
     axes: tuple[int, ...]
     words: str
+    step: str
     too_wide: float
     """A PSF that is this many times as wide as the finest features cannot be the image's."""
 
 
 _ACROSS = _Direction(
-    np.stack([0 * _ANGLES, np.sin(_ANGLES), np.cos(_ANGLES)]), (1, 2), "px wide", 1.5
+    np.stack([0 * _ANGLES, np.sin(_ANGLES), np.cos(_ANGLES)]),
+    (1, 2),
+    "px wide",
+    "its voxel size",
+    1.5,
 )
 # A PSF's length changes with depth, so it is given more room.
-_ALONG_Z = _Direction(np.eye(3, 1), (0,), "planes deep", 1.9)
+_ALONG_Z = _Direction(np.eye(3, 1), (0,), "planes deep", "the z step of both", 1.9)
 
 
 def refuse_if_too_wide(psf: Pixels, observed: Observation, hot_pixel: float) -> None:
@@ -56,8 +61,8 @@ def refuse_if_too_wide(psf: Pixels, observed: Observation, hot_pixel: float) -> 
             raise ValueError(
                 f"The kernel (PSF) is {widths[1]:.1f} {direction.words} at half maximum, and the "
                 f"image's own finest features are {widths[0]:.1f} {direction.words}, so it is not "
-                "this image's blur. Check its voxel size, its objective and the size of its beads, "
-                "or use force to apply it."
+                f"this image's blur. Check {direction.step}, its objective and the size of its "
+                "beads, or use force to apply it."
             )
 
 

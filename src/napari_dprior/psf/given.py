@@ -13,6 +13,7 @@ from napari_dprior.psf.background import LEAST_SIDE_WITH_BACKGROUND, without_bac
 _MOST_REACH_3D = (64, 96, 96)
 # In voxels. Aberration moves a model's peak this far from its middle; a careless crop, further.
 _OFF_CENTRE_3D = (2.5, 1.5, 1.5)
+MOST_CHROMATIC_SHIFT = (8.0, 5.0, 5.0)
 # In pixels. Rounding to the nearest pixel, or a lopsided tail, moves an image by less.
 _OFF_CENTRE_2D = 1.5
 
@@ -64,7 +65,13 @@ def _framed_about_peak(psf: Pixels, noisy: bool) -> Pixels:
     """Centre a bead on its core. A computed PSF keeps its middle, if the core lies near it."""
     centre, middle = boxes.centre_of(psf), np.array(psf.shape) // 2
     is_model = not noisy and all(side % 2 for side in psf.shape)
-    if is_model and (np.abs(centre - middle) <= _OFF_CENTRE_3D).all():
+    # A PSF that was moved on purpose has left a side of its frame empty.
+    behind = [
+        psf.take(0 if at > mid else -1, n)
+        for n, (at, mid) in enumerate(zip(centre, middle, strict=True))
+    ]
+    most = np.where([side.any() for side in behind], _OFF_CENTRE_3D, MOST_CHROMATIC_SHIFT)
+    if is_model and (np.abs(centre - middle) <= most).all():
         centre = middle
     voxel = np.round(centre).astype(int)
     if np.abs(centre - voxel).max() > 0.05:

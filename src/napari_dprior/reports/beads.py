@@ -1,13 +1,16 @@
 """What a facility wants to know of a PSF that was measured from beads."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from PIL import Image, ImageDraw
 
 from napari_dprior.optics import Optics
 from napari_dprior.result import MeasuredPsf
+
+if TYPE_CHECKING:
+    from napari_dprior.psf.chromatic import ChromaticShift
 
 USED, REJECTED = "#00e070", "#ff4070"
 """The colours that mark the beads."""
@@ -19,12 +22,15 @@ _SIDE = 320
 _GAMMA = 0.35
 
 
-def lines(found: MeasuredPsf, optics: Mapping[str, Any]) -> list[str]:
+def lines(
+    found: MeasuredPsf, optics: Mapping[str, Any], shift: "ChromaticShift | None"
+) -> list[str]:
     """Return sentences on the beads, the widths and the aberrations."""
     from napari_dprior.psf import theory
 
     text = [
-        f"{len(found.beads)} beads used, {found.rejected} rejected. The PSF is {found.modality}."
+        f"{len(found.beads)} bead{'s' * (len(found.beads) != 1)} used, {found.rejected} rejected. "
+        f"The PSF is {found.modality}."
     ]
     text.append(f"Width at half maximum: {_widths(found.widths, optics)}.")
     if found.expected_widths:
@@ -35,10 +41,21 @@ def lines(found: MeasuredPsf, optics: Mapping[str, Any]) -> list[str]:
     strongest = sorted(found.aberrations.items(), key=lambda term: -abs(term[1]))
     named = [f"{name} {size:+.2f}" for name, size in strongest if abs(size) > _LEAST_ABERRATION]
     text.append(f"Aberrations, in radians: {', '.join(named) or 'none to speak of'}.")
+    if shift:
+        text.append(
+            f"Chromatic shift from the first channel: {_widths(shift.middle, optics, '+')}. "
+            "The PSF removes it."
+        )
+        if shift.to_corners:
+            text.append(
+                f"From the middle to the corners it changes by {_widths(shift.to_corners, optics)}."
+            )
     return text
 
 
-def note(found: MeasuredPsf, optics: Mapping[str, Any], diameter: float) -> dict[str, Any]:
+def note(
+    found: MeasuredPsf, optics: Mapping[str, Any], diameter: float, shift: "ChromaticShift | None"
+) -> dict[str, Any]:
     """Return the same for a record. Places and `widths` are in voxels, along z, y and x."""
     return {
         "optics": dict(optics),
@@ -48,6 +65,9 @@ def note(found: MeasuredPsf, optics: Mapping[str, Any], diameter: float) -> dict
         "widths_nm": _in_nanometres(found.widths, optics),
         "expected_widths_nm": _in_nanometres(found.expected_widths, optics),
         "aberrations": found.aberrations,
+        "chromatic_shift": shift and list(shift.middle),
+        "chromatic_shift_nm": _in_nanometres(shift.middle if shift else None, optics),
+        "shift_to_corners_nm": _in_nanometres(shift.to_corners if shift else None, optics),
         "beads": found.beads.round(2).tolist(),
         "rejected_beads": found.rejected_beads.round(2).tolist(),
     }
@@ -79,7 +99,9 @@ def _in_nanometres(widths: Sequence[float] | None, optics: Mapping[str, Any]) ->
     return [1000 * width * float(step or 0) for width, step in zip(widths, steps, strict=True)]
 
 
-def _widths(widths: Sequence[float], optics: Mapping[str, Any]) -> str:
+def _widths(widths: Sequence[float], optics: Mapping[str, Any], sign: str = "") -> str:
     if (true := _in_nanometres(widths, optics)) is None:
-        return "{2:.1f} px in x, {1:.1f} px in y, {0:.1f} planes in z".format(*widths)
-    return "{2:.0f} nm in x, {1:.0f} nm in y, {0:.0f} nm in z".format(*true)
+        z, y, x = (format(width, f"{sign}.1f") for width in widths)
+        return f"{x} px in x, {y} px in y, {z} planes in z"
+    z, y, x = (format(round(width), f"{sign}d") for width in true)
+    return f"{x} nm in x, {y} nm in y, {z} nm in z"

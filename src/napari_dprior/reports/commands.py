@@ -18,8 +18,10 @@ def command(protocol: Protocol, source: str) -> str:
     words, usual = ["dprior", "deblur", source, "-o", "results"], Protocol().settings
     changed = {name: value for name, value in protocol.settings.items() if value != usual[name]}
     for name, value in (changed | _as_flags(protocol.options.optics)).items():
-        values = value if isinstance(value, list | tuple) else [] if value is True else [value]
-        words += [f"--{name.replace('_', '-')}", *map(str, values)]
+        values = (
+            value if isinstance(value, list | tuple) else [] if isinstance(value, bool) else [value]
+        )
+        words += [f"--{'no-' * (value is False)}{name.replace('_', '-')}", *map(str, values)]
     for path in protocol.kernel_files:
         words += ["--kernel", str(path)]
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)

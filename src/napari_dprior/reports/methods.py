@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_dprior.formats import kernel_origins
 from napari_dprior.reports import gain_records, lengths
 
 Record = Mapping[str, Any]
@@ -28,6 +29,7 @@ _REPAIRS = {
     "hot_pixels": "Hot or dead pixels, which the PSF cannot have given, were replaced",
     "stripes": "The camera's offsets of rows or columns were removed",
     "flicker": "Flicker of the illumination from plane to plane was evened out",
+    "jitter": "Planes that had moved sideways were aligned",
     "unlit_planes": "Blank or unlit planes were left as measured and not used",
     "filtered": "Earlier interpolation or filtering, which the noise showed, was undone",
     "cut_at_zero": "Values that were cut off at a subtracted background counted as upper bounds",
@@ -47,13 +49,20 @@ def _sentences(notes: Sequence[Record]) -> Iterator[str]:
     first, options = notes[0], notes[0]["options"]
     in_3d = options.get("z_axis") is not None
     noun = "z-stack" if in_3d else "image"
-    subject = f"{len(notes)} {noun}s were" if len(notes) > 1 else f"One {noun} was"
+    plain = [note for note in notes if not _was_restored(note)]
+    if len(plain) == len(notes):
+        yield (
+            f"{_counted(len(notes), noun).capitalize()} examined with napari-dprior "
+            f"{first['version']}, and left as recorded."
+        )
+        return
     yield (
-        f"{subject} deconvolved {'in 3D' if in_3d else 'plane by plane'} with napari-dprior "
+        f"{_counted(len(notes) - len(plain), noun).capitalize()} deconvolved "
+        f"{'in 3D' if in_3d else 'plane by plane'} with napari-dprior "
         f"{first['version']}, which builds on Li et al. (CVPR 2018)."
     )
-    yield _psf(notes)
-    if stated := _optics(notes):
+    yield from _psf(notes)
+    if stated := _optics([one for note in notes for one in _known_optics(note)]):
         yield f"The optics were taken as: {stated}."
     yield from _assumed_media(notes)
     if sizes := _psf_sizes(notes):
@@ -63,10 +72,14 @@ def _sentences(notes: Sequence[Record]) -> Iterator[str]:
     if options.get("even_bleaching"):
         yield "An exponential trend of the light along z was removed."
     verdicts = Counter(_each(notes, "verdict"))
-    if doubted := verdicts.total() - verdicts["deblurred"]:
+    if alone := verdicts["left alone"] + sum(map(bool, _each(notes, "left_alone"))):
+        counted = _counted(alone, "volume" if in_3d else "plane").capitalize()
+        yield f"{counted} not chosen or no fluorescence, and left as recorded."
+    if doubted := verdicts["already sharp"] + verdicts["unreliable"]:
         fate = "restored nonetheless" if options.get("force") else "left as recorded"
         yield (
-            f"Of {verdicts.total()} {'volumes' if in_3d else 'planes'}, {doubted} were judged "
+            f"Of {verdicts.total()} {'volumes' if in_3d else 'planes'}, "
+            f"{doubted} {'was' if doubted == 1 else 'were'} judged "
             f"already sharp or unreliable, and {fate}."
         )
     if clipped := max(note.get("clipped", {}).get("light", 0) for note in notes):
@@ -74,18 +87,77 @@ def _sentences(notes: Sequence[Record]) -> Iterator[str]:
     yield from _widths(notes)
 
 
-def _psf(notes: Sequence[Record]) -> str:
-    options = notes[0]["options"]
-    if names := notes[0].get("kernel"):
-        files = ", ".join(PureWindowsPath(name).name for name in np.ravel(names))
-        return f"The point spread function (PSF) was given, from {files}, and the same for all."
-    each = (
-        "file"
-        if options.get("shared_kernel")
-        else "plane"
-        if options.get("z_axis") is None
-        else "stack and channel"
+def _was_restored(note: Record) -> bool:
+    if "verdict" not in note:
+        return not all(np.ravel(note.get("left_alone", "")))
+    return bool(np.any(np.array(note.get("blur_kind", note["verdict"])) != "none"))
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}s were" if count > 1 else f"one {noun} was"
+
+
+def _psf(notes: Sequence[Record]) -> Iterator[str]:
+    start = "The point spread function (PSF) was"
+    if not (names := notes[0].get("kernel")):
+        yield f"{start} {_estimated(notes)}."
+        if pooled := [count for count in _each(notes, "pooled") if count > 1]:
+            own = sum(
+                count == 0 and kind != "none"
+                for count, kind in zip(
+                    _each(notes, "pooled"), _each(notes, "blur_kind"), strict=False
+                )
+            )
+            yield (
+                f"Each was estimated from {_span(pooled, 'd')} of the images."
+                + f" In {own}, the blur differed and was estimated on its own." * bool(own)
+            )
+        return
+    origins = [one for note in notes for one in note.get(kernel_origins.KEY, ())]
+    ways = dict.fromkeys(
+        filter(None, (_origin(one, len({o.get("name") for o in origins}) > 1) for one in origins))
     )
+    files = ", ".join(PureWindowsPath(name).name for name in np.ravel(names))
+    yield f"{start} {'; '.join(ways) or f'supplied as {files}'}, and was the same for all images."
+    if any(origin.get("shift_nm") for origin in origins):
+        yield (
+            "The chromatic shift between the channels was measured on the same beads, and "
+            "removed as part of the PSF."
+        )
+
+
+def _origin(origin: kernel_origins.Origin, named: bool) -> str:
+    count, size = origin.get("count", 1), origin.get("diameter")
+    ways = {
+        "beads": f"measured from {count} bead{'s' * (count > 1)}"
+        + (f" of {1000 * size:.0f} nm" if size else ""),
+        "theory": "computed from vectorial diffraction theory",
+        "estimate": f"estimated from {count} image{'s' * (count > 1)}",
+    }
+    way = ways.get(origin.get("kind", ""), "")
+    return f"{way} for {origin['name']}" if way and named and origin.get("name") else way
+
+
+def _known_optics(note: Record) -> list[Mapping[str, Any]]:
+    """Return what the user, the files and a given PSF state, and not what was fitted."""
+    steps = {name: note[name] for name in ("pixel_size", "z_step") if note.get(name)}
+    steps = (
+        steps
+        if note["options"].get("z_axis") is not None
+        else {k: v for k, v in steps.items() if k != "z_step"}
+    )
+    stated = [*np.ravel(note["options"].get("optics")), *np.ravel(note.get("file_optics", []))]
+    stated += [origin.get("optics") for origin in note.get(kernel_origins.KEY, ())]
+    return [{**(one or {}), **steps} for one in stated]
+
+
+def _estimated(notes: Sequence[Record]) -> str:
+    options = notes[0]["options"]
+    each = "from each plane" if options.get("z_axis") is None else "from each stack and channel"
+    if options.get("shared_kernel") is True:
+        each = "from each file and channel"
+    elif any(count > 1 for count in _each(notes, "pooled")):
+        each = "from the data, once for each channel of the images that were taken alike"
     how = " by the published algorithm alone" if options.get("method") == "paper" else ""
     varies = sum("psf_planes" in note for note in notes)
     more = f", and varied with depth in {varies} of them" if varies else ""
@@ -93,12 +165,10 @@ def _psf(notes: Sequence[Record]) -> str:
     more += (
         ", as a blur that changes across the image" if options.get("mode") == "nonuniform" else ""
     )
-    return f"The point spread function (PSF) was estimated from each {each}{how}{more}."
+    return f"estimated {each}{how}{more}"
 
 
-def _optics(notes: Sequence[Record]) -> str:
-    """Name what was stated by the user or the files, and not what was fitted."""
-    stated = [one for note in notes for one in np.ravel(note["options"].get("optics")) if one]
+def _optics(stated: Sequence[Mapping[str, Any]]) -> str:
     parts = []
     for name, phrase in _OPTICS.items():
         values = sorted({one[name] for one in stated if name in one})

@@ -27,7 +27,7 @@ from napari_dprior.sensor.noise import local_level
 from napari_dprior.sensor.observation import Observation
 
 # Kernel errors, on the scale that the restorer was trained with: 0 is exact and 1 is rough.
-_MEASURED_ERROR, _ESTIMATED_ERROR, _GRID_ERROR = 0.2, 0.55, 0.75
+_MEASURED_ERROR, ESTIMATED_ERROR, _GRID_ERROR = 0.2, 0.55, 0.75
 # A kernel of this many pixels leaves so little fine detail that its own detail is a guess.
 _BROAD_AREAS, _BROAD_ERROR = (100, 400), 0.8
 # A camera that moves this far also turns a little, so no single kernel is exact.
@@ -47,8 +47,8 @@ def expected_error(kernel: Tensor, estimated: bool) -> float:
         return _GRID_ERROR
     if not estimated:
         return _MEASURED_ERROR
-    broad = np.interp(kernels.area(kernel), _BROAD_AREAS, (_ESTIMATED_ERROR, _BROAD_ERROR))
-    long = np.interp(kernels.radius(kernel), _LONG_RADII, (_ESTIMATED_ERROR, _LONG_ERROR))
+    broad = np.interp(kernels.area(kernel), _BROAD_AREAS, (ESTIMATED_ERROR, _BROAD_ERROR))
+    long = np.interp(kernels.radius(kernel), _LONG_RADII, (ESTIMATED_ERROR, _LONG_ERROR))
     return float(max(broad, long))
 
 

@@ -73,6 +73,7 @@ class VolumeDeconvolver:
         if (spectrum := self.channel.sensor.spectrum) and self.kernel_error:
             latent = spectrum.confined(latent)
         latent.clamp_(min=observed.floor)
+        expected = self.channel.jitter.as_recorded(expected, origin[0])
         if (illumination := self.channel.illumination) is not None:
             gains, black = illumination.at(origin[0], block), observed.noise.black
             expected.sub_(black).mul_(gains).add_(black)

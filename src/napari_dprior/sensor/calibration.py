@@ -10,6 +10,7 @@ from torch import Tensor
 from napari_dprior.array_types import Pixels
 from napari_dprior.sensor.compression import Compression
 from napari_dprior.sensor.illumination import Illumination
+from napari_dprior.sensor.jitter import Jitter
 from napari_dprior.sensor.model import Sensor, contrast_range
 from napari_dprior.sensor.noise import Noise
 from napari_dprior.sensor.observation import Observation
@@ -45,6 +46,7 @@ class ChannelCalibration:
     """As for `Observation`."""
     illumination: Illumination | None = None
     """Of a volume's planes."""
+    jitter: Jitter = Jitter()  # noqa: RUF009
 
     @classmethod
     def measure(
@@ -140,6 +142,7 @@ class ChannelCalibration:
     def observe(self, unit: Tensor, first_plane: int = 0, for_estimate: bool = True) -> Observation:
         """Return the observation of values from `to_unit`, which start at a plane of the stack."""
         observed = replace(self.sensor.observe(unit, for_estimate), background=self.background)
+        observed = self.jitter.aligned(observed, first_plane)
         return self.illumination.evened(observed, first_plane) if self.illumination else observed
 
 
@@ -184,6 +187,10 @@ class Calibration:
         """Of a volume that is not blank; otherwise there are none."""
         channel = self.channels[0]
         return channel.illumination.gains if channel and channel.illumination else ()
+
+    @property
+    def jitter(self) -> Jitter:
+        return channel.jitter if (channel := self.channels[0]) else Jitter()
 
     @property
     def blank(self) -> bool:

@@ -20,6 +20,7 @@ class Repairs:
     unlit_planes: int = 0
     filtered: bool = False
     cut_at_zero: bool = False
+    jitter: bool = False
     psf_mirrored: bool = False
     kernel_scale: float = 1.0
 
@@ -41,4 +42,5 @@ class Repairs:
             sum(lamp.gains.count(0) for lamp in lamps),
             any(channel.sensor.spectrum is not None for channel, _ in channels),
             any(channel.sensor.cuts_off for channel, _ in channels),
+            any(channel.jitter.shifts for channel, _ in channels),
         )

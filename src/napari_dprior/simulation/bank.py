@@ -46,11 +46,21 @@ class Bank:
 
     @classmethod
     def of(
-        cls, corpus: Corpus, counts: tuple[int, int], side: int, size: int, device: torch.device
+        cls,
+        corpus: Corpus,
+        counts: tuple[int, int],
+        side: int,
+        size: int,
+        device: torch.device,
+        ambiguous: float = 0,
     ) -> "Bank":
-        """Make so many scenes of this `side`, and so many kernels of up to this `size`."""
+        """Make so many scenes of this `side`, and so many kernels of up to this `size`.
+
+        The `ambiguous` share of the specimens and their lenses is of the kinds whose softness is
+        hardest to tell apart.
+        """
         tasks = [
-            (make, length, first)
+            (make, length, first, ambiguous)
             for make, length, count in ((_scene, side, counts[0]), (_kernel, size, counts[1]))
             for first in range(0, count, _CHUNK)
         ]
@@ -106,14 +116,19 @@ def _chosen(rng: np.random.Generator, shares: Mapping[Choice, float]) -> Choice:
     return list(shares)[rng.choice(len(shares), p=list(shares.values()))]
 
 
-def _scene(rng: np.random.Generator, corpus: Corpus, side: int, picture: int) -> list[Any]:
-    shares = scenes.PICTURES if picture else scenes.SPECIMENS
+def _scene(
+    rng: np.random.Generator, corpus: Corpus, side: int, picture: int, ambiguous: bool
+) -> list[Any]:
+    shares = scenes.PICTURES if picture else scenes.AMBIGUOUS if ambiguous else scenes.SPECIMENS
     scene = (scenes.as_given if corpus.stands_alone else _chosen(rng, shares))(rng, corpus, side)
     return [scene.clip(0, 1000).astype(np.float16)]
 
 
-def _kernel(rng: np.random.Generator, corpus: Corpus, size: int, picture: int) -> list[Any]:
-    blur = _chosen(rng, blurs.OF_PICTURES if picture else blurs.OF_SPECIMENS)(rng, size)
+def _kernel(
+    rng: np.random.Generator, corpus: Corpus, size: int, picture: int, ambiguous: bool
+) -> list[Any]:
+    shares = blurs.OF_PICTURES if picture else blurs.AMBIGUOUS if ambiguous else blurs.OF_SPECIMENS
+    blur = _chosen(rng, shares)(rng, size)
     values = np.pad(blur.kernel / blur.kernel.max(), size // 2).astype(np.float32)
     shift = len(values) // 2 - np.round(ndimage.center_of_mass(values)).astype(int)
     kernel = torch.from_numpy(np.roll(values, shift, (0, 1)))
@@ -131,9 +146,12 @@ def _start_worker(corpus: Corpus) -> None:
     _of_worker.append(corpus)
 
 
-def _chunk(task: tuple[Any, int, int], corpus: Corpus | None = None) -> list[Any]:
-    make, length, first = task
+def _chunk(task: tuple[Any, int, int, float], corpus: Corpus | None = None) -> list[Any]:
+    make, length, first, ambiguous = task
     corpus = corpus or _of_worker[0]
     rng = np.random.default_rng([corpus.seed, length, first])
-    made = [make(rng, corpus, length, number % 2) for number in range(_CHUNK)]
+    made = [
+        make(rng, corpus, length, number % 2, number < ambiguous * _CHUNK)
+        for number in range(_CHUNK)
+    ]
     return [np.stack(part) for part in zip(*made, strict=True)]

@@ -37,6 +37,14 @@ def lens(rng: Rng, longest: int) -> Blur:
     return Blur(lenses.fault_of(drawn), kernel, drawn[0])
 
 
+def oversampled_lens(rng: Rng, longest: int) -> Blur:
+    """Return a `lens` whose pixels are much finer than it needs."""
+    drawn = lenses.random_lens(rng)
+    drawn[:2] = log_uniform(rng, 0.11, 0.22), drawn[1] / 2
+    kernel = lenses.lens_kernel(drawn, lenses.lens_size(drawn, longest))
+    return Blur(lenses.fault_of(drawn), kernel, drawn[0])
+
+
 def thick_section(rng: Rng, longest: int) -> Blur:
     """Return the mean PSF over the depths and colours of a specimen, which has no zeros."""
     drawn, depth = lenses.random_lens(rng), log_uniform(rng, 0.3, 2)
@@ -134,3 +142,4 @@ OF_PICTURES: dict[Draw, float] = {
     stops: 0.02,
     soft_trail: 0.05,
 }
+AMBIGUOUS: dict[Draw, float] = {lens: 0.5, oversampled_lens: 0.5}

@@ -173,3 +173,11 @@ PICTURES: dict[Draw, float] = {
     brickwork: 0.03,
     night: 0.14,
 }
+AMBIGUOUS: dict[Draw, float] = {
+    point_sources: 0.5,
+    blobs: 0.1,
+    vesicles: 0.15,
+    colony: 0.15,
+    speckled_cell: 0.1,
+}
+"""Specimens whose objects are alike, so that their shape passes for the blur."""

@@ -30,7 +30,7 @@ from napari_dprior.training.loop import Run, fit
 
 _RATE = 2e-3
 _VALIDATION_BATCHES = 6
-_HARM_DB = 0.5
+HARM_DB = 0.5
 # The looks at the end of a search that are learned from. The others only lead up to them.
 _TAUGHT = 2
 
@@ -78,12 +78,12 @@ def train_estimator(bank: Bank, held_out: Bank, run: Run, scale: float = 1) -> M
         return {
             "regret_lens_db": regrets[~moved].mean().item(),
             "regret_motion_db": regrets[moved].mean().item(),
-            "harmed": (gains < -_HARM_DB).float().mean().item(),
+            "harmed": (gains < -HARM_DB).float().mean().item(),
         }
 
     def validate() -> dict[str, float]:
-        helped = {f"helped_{name}": value for name, value in figures(shapes[3]).items()}
-        return figures(shapes[1]) | helped
+        with_help = {f"helped_{name}": value for name, value in figures(shapes[3]).items()}
+        return figures(shapes[1]) | with_help
 
     losses = [functools.partial(loss, bank.fitting(shape.kernel), shape) for shape in shapes]
     return fit(network, losses, validate, run, _RATE)
@@ -101,7 +101,7 @@ class _Outcome(NamedTuple):
 def _search(network: Estimator, bank: Bank, shape: Shape) -> _Outcome:
     drawn = bank.draw(shape.batch, shape.scene)
     taken = dimmed(expose(drawn, for_estimate=True))
-    optics, margin = _stated_optics(drawn), (shape.scene - shape.image) // 2
+    optics, margin = stated_optics(drawn), (shape.scene - shape.image) // 2
     inner = ..., slice(margin, -margin), slice(margin, -margin)
     values, is_motion = taken.seen[inner], drawn.kind >= KINDS.index("drift")
     pyramid = [Observation(values, taken.unsaturated[inner], torch.ones_like(values))]
@@ -117,7 +117,7 @@ def _search(network: Estimator, bank: Bank, shape: Shape) -> _Outcome:
         )
     kernel = kernel.detach()
     if shape.helped:
-        kernel = _helped(kernel, truths[level].kernels(kernel.shape[-1]), is_motion)
+        kernel = helped(kernel, truths[level].kernels(kernel.shape[-1]), is_motion)
     for left, number in enumerate(shape.levels, -len(shape.levels)):
         if number < level:
             kernel, level = rescaled(kernel, 2, shape.kernel >> number | 1), number
@@ -147,7 +147,7 @@ def _kernel_loss(truth: Truth, kernel: Tensor, errors: Errors) -> Tensor:
     )
 
 
-def _helped(own: Tensor, true: Tensor, is_motion: Tensor) -> Tensor:
+def helped(own: Tensor, true: Tensor, is_motion: Tensor) -> Tensor:
     """Replace some of the first kernels by a rough copy of the truth, and a few by any other."""
     dice = Dice(own)
     rough = mistaken_pair(true, dice.uniform(0.2, 2))[1]
@@ -159,7 +159,7 @@ def _helped(own: Tensor, true: Tensor, is_motion: Tensor) -> Tensor:
     return rough.roll(1, 0).where(dice.chance(0.08), kernel)
 
 
-def _stated_optics(drawn: Draw) -> Tensor:
+def stated_optics(drawn: Draw) -> Tensor:
     """Return what users say of their lens: often nothing, mostly the truth, at times a mistake."""
     dice, cutoff = Dice(drawn.scene), drawn.cutoff.view(-1, 1, 1, 1)
     logs = (cutoff + 1e-3).log() + dice.normal(0.07)
@@ -173,7 +173,7 @@ def _opinion_loss(
 ) -> Tensor:
     wanted = torch.column_stack([gain / 3, 2 * regret.clamp(min=0).log1p(), (unlike + 0.03).log()])
     found = [opinion.gain / 3, 2 * opinion.regret, opinion.kernel_error, opinion.given_error]
-    harmed = (gain < -_HARM_DB).float()
+    harmed = (gain < -HARM_DB).float()
     return (
         0.6
         * functional.smooth_l1_loss(torch.cat(found, 1), wanted, reduction="none", beta=0.3).sum(1)

@@ -5,8 +5,8 @@ import json
 import math
 import shutil
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from tqdm import trange
 
 from napari_dprior import drafts
 from napari_dprior.networks import weight_files
+from napari_dprior.networks.bundle import Networks
 from napari_dprior.networks.estimator import Estimator
 from napari_dprior.networks.volume_restorer import VolumeRestorer
 from napari_dprior.simulation import specimens, stacks
@@ -24,7 +25,7 @@ from napari_dprior.simulation.corpus import MICROGRAPH_FOLDER, Corpus
 from napari_dprior.simulation.kernels import Array
 from napari_dprior.simulation.patches import at_unit_contrast
 from napari_dprior.simulation.split import Planes
-from napari_dprior.training import trials
+from napari_dprior.training import gain_predictor, trials
 from napari_dprior.training.classifier import train_classifier, untrained
 from napari_dprior.training.estimator import SHAPES, train_estimator
 from napari_dprior.training.loop import Run, checkpoint_path
@@ -45,6 +46,14 @@ RECIPES: dict[str, Recipe] = {
     "estimator": {**_BANK, "steps": 15900, "scale": 1},
     "narrow": {**_BANK, "scenes": 2000, "kernels": 16000, "steps": 2000, "batch": 24, "rate": 4e-4},
     "restorer": {**_BANK, "steps": 9300, "scale": 0.5},
+    "gain-predictor": {
+        "scenes": 4000,
+        "kernels": 12000,
+        "ambiguous": 0.25,
+        "with_layers": True,
+        "cases": 2400,
+        "steps": 1500,
+    },
     "wide": {**_BANK, "steps": 2600, "width": 64, "batch": 128},
     "volume-restorer": {"specimens": 700, "rounds": [[600, 4000], [1400, 12000], [900, 14000]]},
     "volume-classifier": {"specimens": 700, "cases": 3000, "unblurred": 400, "steps": 1000},
@@ -109,6 +118,7 @@ def rebuild(
             "noise-meter": _noise_meter,
             "restorer": _restorer,
             "estimator": _estimator,
+            "gain-predictor": _gain_predictor,
             "narrow": _narrow,
             "wide": _wide,
             "volume-restorer": _volume_restorer,
@@ -143,7 +153,13 @@ class _Run:
 
     @property
     def banks(self) -> tuple[Bank, Bank]:
-        return _banks(self.material, self.recipe["scenes"], self.recipe["kernels"], self.device)
+        return _banks(
+            self.material,
+            self.recipe["scenes"],
+            self.recipe["kernels"],
+            self.device,
+            self.recipe.get("ambiguous", 0),
+        )
 
     def trained(
         self, train: Callable[[Run], object], name: str = "steps", steps: int = 0, seed: int = 0
@@ -169,12 +185,17 @@ class _Run:
 
 @lru_cache(maxsize=1)
 def _banks(
-    material: Material, scenes: int, kernels: int, device: torch.device
+    material: Material, scenes: int, kernels: int, device: torch.device, ambiguous: float
 ) -> tuple[Bank, Bank]:
     """Return a bank to train on and one to validate on, which successive recipes share."""
     training, validation = (
         Bank.of(
-            corpus, (scenes // part, kernels // part), SHAPES[-1].scene, SHAPES[-1].kernel, device
+            corpus,
+            (scenes // part, kernels // part),
+            SHAPES[-1].scene,
+            SHAPES[-1].kernel,
+            device,
+            ambiguous,
         )
         for corpus, part in zip(
             Corpus.split(material.with_layers, 1), (1, _HELD_OUT_EVERY), strict=True
@@ -197,6 +218,30 @@ def _estimator(run: _Run) -> Path:
 
 def _restorer(run: _Run) -> Path:
     return run.trained(partial(train_restorer, *run.banks, scale=run.recipe["scale"]))
+
+
+def _gain_predictor(run: _Run) -> Path:
+    """Try the estimator's kernels with the restorer, and learn from the outcomes."""
+    folder = run.work.parent
+    for name in ("estimator", "restorer"):
+        rebuild(name, run.material, folder, run.device, run.deadline)
+    networks, shapes = Networks(run.device, folder=folder), gain_predictor.SHAPES
+    fitting = cache(lambda held_out, size: run.banks[held_out].fitting(size))
+
+    def batch(number: int) -> gain_predictor.Trials:
+        torch.manual_seed(number)
+        round_, shape = number // len(shapes), shapes[number % len(shapes)]
+        bank = fitting(not round_ % _HELD_OUT_EVERY, shape.kernel)
+        return gain_predictor.Trials(
+            *(t.cpu() for t in gain_predictor.trials(networks, bank, shape))
+        )
+
+    cases = run.cases("trials", batch)
+    rounds = _split([cases[n : n + len(shapes)] for n in range(0, len(cases), len(shapes))])
+    taught, checked = ([one for round_ in part for one in round_] for part in rounds)
+    return replace(run, device=_CPU).trained(
+        partial(gain_predictor.train_gain_predictor, taught, checked)
+    )
 
 
 def _wide(run: _Run) -> Path:

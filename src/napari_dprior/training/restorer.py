@@ -86,7 +86,7 @@ def _errors(network: Restorer, bank: Bank, shape: _Shape) -> Tensor:
     # A blind result has no origin, so a shift is no mistake.
     otf = otf * torch.exp(-1j * torch.add(*shift_onto(transfer(true, periods), otf)))
     observed = Observation(taken.seen, taken.unsaturated, torch.ones_like(taken.seen))
-    blur, noise, least = UniformBlur(otf, periods), _reported_noise(taken), -torch.inf
+    blur, noise, least = UniformBlur(otf, periods), reported_noise(taken), -torch.inf
     if shape.is_cut:
         values, least = taken.seen.clamp(min=_CUT), _CUT
         observed = replace(observed, values=values, floor=_CUT, noise=Noise(0.03**2))
@@ -121,7 +121,7 @@ def _as_part_of_an_image(taken: Exposure) -> Exposure:
     )
 
 
-def _reported_noise(taken: Exposure) -> NoiseField:
+def reported_noise(taken: Exposure) -> NoiseField:
     """Return the noise as a `Sensor` might measure it: a little wrong, at times in its colour."""
     dice = Dice(taken.seen)
     deviation = (taken.deviation * dice.normal(0.07).exp()).clamp(min=NOISE_FLOOR)

@@ -121,9 +121,10 @@ class Advanced:
             choices=["auto", "cpu", "cuda", "mps"],
             tooltip="Where to compute. 'auto' takes a graphics card if there is one.",
         )
-        self.shared_kernel = CheckBox(
-            text="One kernel for all",
-            tooltip="For all planes or time points, if their blur is the same, as in a movie.",
+        self.shared_kernel = ComboBox(
+            label="kernels",
+            choices=[("Shared if alike", "auto"), ("One for all", True), ("One for each", False)],
+            tooltip="Whether the planes or time points of a channel share one kernel.",
         )
         self.force = CheckBox(
             text="Force",

@@ -26,7 +26,7 @@ def _of_run(source: Source, result: DeblurResult) -> Iterator[str]:
         yield "Most blur in a z-stack is light from other planes: try 3D."
     pairs = zip(np.ravel(result.verdict), np.ravel(result.reason), strict=True)
     for verdict, reason in pairs:
-        if verdict != "deblurred" and "blank" not in reason:
+        if verdict not in ("deblurred", "left alone") and "blank" not in reason:
             yield _remedy(source, result, verdict, reason)
 
 
@@ -43,7 +43,7 @@ def _remedy(source: Source, result: DeblurResult, verdict: str, reason: str) -> 
         return "To sharpen even a plane in focus, tick Use the optics on planes, under Advanced."
     if "noise" in reason or (np.size(result.verdict) > 1 and "T" in source.letters):
         if np.size(result.verdict) > 1 and not options["shared_kernel"]:
-            return "To pool the evidence of all frames, tick One kernel for all, under Advanced."
+            return "To pool the evidence of all frames, choose One for all, under Advanced."
         if "noise" in reason:
             return "With so little signal, use Apply kernel with a measured or theoretical PSF."
     if in_3d and has_optics:

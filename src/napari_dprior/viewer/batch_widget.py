@@ -53,7 +53,7 @@ class BatchWidget(JobPanel):
         self.folder = _path("folder", "d", "The images, with those in its subfolders.")
         self.output = _path("output", "d", "Where the results and the report go.", "folder/results")
         tooltip = "Saved from Deblur or Apply kernel, or the JSON record of any run."
-        self.protocol = _path("protocol", "r", tooltip, "the defaults, in 2D")
+        self.protocol = _path("protocol", "r", tooltip, "the defaults")
         self.protocol.filter = "*.json"
         self.overwrite = CheckBox(
             text="Replace earlier results", tooltip="Otherwise, they are kept."

@@ -67,12 +67,19 @@ class BeadWidget(JobWidget):
             return [_measured(*pair, diameter, share.part(n, len(sources))) for n, pair in pairs]
 
         def finish(found: list[list[Measurement]]) -> None:
-            text, below = [], 0
+            from napari_dprior.psf.chromatic import measure_shifts
+
+            text, below, psfs = [], 0, [psf for volumes in found for *_, psf in volumes]
+            remaining = iter(measure_shifts(psfs, (0, *sources[0].shape)))
             for source, volumes in zip(sources, found, strict=True):
-                below += self._show(source, volumes, diameter, below)
+                shifts = [next(remaining) for _ in volumes]
+                below += self._show(source, volumes, shifts, diameter, below)
                 for number, (_, optics, psf) in enumerate(volumes):
                     name = f"{source.name}, channel {number}" if len(volumes) > 1 else source.name
-                    text += [f"<b>{html.escape(name)}</b>", *beads.lines(psf, optics)]
+                    text += [
+                        f"<b>{html.escape(name)}</b>",
+                        *beads.lines(psf, optics, shifts[number]),
+                    ]
             self.kernel_picture.show_kernel(found[0][0][2].psf, in_3d=True)
             self.status.value = "<br>".join([*text, "Use it with Apply kernel, in 3D."])
             self.viewer.fit_to_view()
@@ -85,15 +92,25 @@ class BeadWidget(JobWidget):
 
         return work, finish
 
-    def _show(self, source: Source, volumes: list[Measurement], diameter: float, below: int) -> int:
+    def _show(
+        self,
+        source: Source,
+        volumes: list[Measurement],
+        shifts: list[Any],
+        diameter: float,
+        below: int,
+    ) -> int:
         """Add a source's PSF and its beads, and return the height that the PSF takes."""
-        from napari_dprior.psf import boxes
+        from napari_dprior.psf import boxes, chromatic
 
         depth = source.depth_axis()
-        psfs = boxes.stacked([found.psf for *_, found in volumes])
+        pairs = list(zip(volumes, shifts, strict=True))
+        psfs = boxes.stacked(
+            [chromatic.shifted_psf(found.psf, shift) for (*_, found), shift in pairs]
+        )
         psfs = psfs.reshape(*np.delete(source.planes, depth), *psfs.shape[1:])
         note = record.record(
-            measured_psf=[beads.note(f, optics, diameter) for _, optics, f in volumes]
+            measured_psf=[beads.note(f, optics, diameter, shift) for (_, optics, f), shift in pairs]
         )
         data, keywords, kind = drawing.psf_layer(source, psfs, depth, note, below)
         self.showcase.show((data, keywords | {"name": f"{source.name} PSF"}, kind))

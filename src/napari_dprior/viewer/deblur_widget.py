@@ -45,7 +45,7 @@ class DeblurWidget(JobWidget):
         super().__init__(napari_viewer, "Deblur", "Estimate the blur and remove it.")
         self._runs: list[Run] = []
         self._request: Request | None = None
-        self._history, self._is_movie = History(self.showcase), False
+        self._history = History(self.showcase)
         self.scope, self.optics = Scope(self.viewer, whole_movies=True), OpticsForm()
         self.theory = TheoreticalPsf(self, self.scope, self.optics, self.showcase)
         self.mode = ComboBox(
@@ -82,10 +82,6 @@ class DeblurWidget(JobWidget):
     def layer_changed(self) -> None:
         scope, advanced, layer = self.scope, self.advanced, self.chosen()
         scope.fit(layer)
-        # The frames of a movie are one experiment, but planes at other depths have other blurs.
-        planes_too = not scope.in_3d and layer is not None and "Z" in letters_of(layer)
-        if (is_movie := scope.takes_a_movie and not planes_too) != self._is_movie:
-            self._is_movie = advanced.shared_kernel.value = is_movie
         self.mode.visible = not self._uses_optics
         self.optics.form.visible = self._uses_optics
         if self._uses_optics and layer is not None:
@@ -123,7 +119,7 @@ class DeblurWidget(JobWidget):
             self.status.value = "That protocol has a PSF, so it is loaded in Apply kernel."
             return
         sources, options = self.scope.sources(self.layer.value), protocol.options
-        self.scope.take(protocol.in_3d)
+        self.scope.take(self.scope.in_3d if protocol.auto_3d else protocol.in_3d)
         self.advanced.use_optics.value = bool(options.optics) and not protocol.in_3d
         self.advanced.take(options)
         self.advanced.residual.value, self.mode.value = protocol.residual, options.mode
@@ -153,14 +149,16 @@ class DeblurWidget(JobWidget):
         return options
 
     def _settings(self, sources: list[Source]) -> dict[str, Any]:
-        more = {"3d": self.scope.in_3d, "residual": self.advanced.residual.value}
+        # A layer of one plane says nothing of the stacks that a batch may meet.
+        more = {
+            "3d": self.scope.in_3d or ("Z" not in letters_of(self.layer.value) and "auto"),
+            "residual": self.advanced.residual.value,
+        }
         return self._options(sources) | self.advanced.finishing.options(self.scope.in_3d) | more
 
     def _tasks(self) -> list[Task]:
         sources, in_3d = self.scope.sources(self.layer.value), self.scope.in_3d
         options, finishing = self._options(sources), self.advanced.finishing.options(in_3d)
-        if self._is_movie and options["shared_kernel"]:  # Its channels share no blur.
-            sources = [channel for source in sources for channel in source.by_channel()]
         own: list[dict[str, Any]] = [{} for _ in sources]
         if self._uses_optics:
             pairs = zip(sources, self.optics.by_source(sources, in_3d), strict=True)
@@ -243,5 +241,5 @@ class DeblurWidget(JobWidget):
         result = next(run.result for run in self._runs if run.source is source)
         in_3d = result.optics is not None
         own = report.result_index(result, index)
-        shared = result.kernel.ndim == 3 if in_3d else result.options["shared_kernel"]
+        shared = result.kernel.ndim == (3 if in_3d else 2 if result.poses is None else 4)
         self.kernel_picture.show_kernel(result.kernel[() if shared else own], in_3d=in_3d)

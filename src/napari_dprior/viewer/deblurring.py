@@ -10,7 +10,7 @@ from napari_dprior import api
 from napari_dprior.notices import warnings_to
 from napari_dprior.options import Options
 from napari_dprior.result import DeblurResult, Progress
-from napari_dprior.viewer import drawing, gains, layers
+from napari_dprior.viewer import drawing, gains, layer_optics, layers
 from napari_dprior.viewer.drawing import LayerData
 from napari_dprior.viewer.previews import Previewed, Task
 from napari_dprior.viewer.sharing import Share
@@ -89,7 +89,12 @@ def _restored(
         listening = replace(calling, progress=_keeping(latents, calling))
     options = Options(**layers.with_channels(source, task.options | task.finishing))
     found = api.blind_run(
-        source.data, options, known, already_sharp=source.already_sharp, **listening.keywords()
+        source.data,
+        options,
+        known,
+        already_sharp=source.already_sharp,
+        channels=layer_optics.channels(source, options),
+        **listening.keywords(),
     )
     result = found.result
     changed = bool(np.any(np.asarray(result.blur_kind) != "none"))

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_dprior.formats import kernel_joining, kernel_matching, record
+from napari_dprior.formats import kernel_joining, kernel_matching, notes, record
 from napari_dprior.formats.kernel_file import Kernel, plane_role
+from napari_dprior.formats.kernel_origins import origins_in
 from napari_dprior.viewer import drawing
 from napari_dprior.viewer.source import Source, finest, letters_of
 
@@ -18,6 +19,9 @@ def kernel_in(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:
     Once the PSF on show is edited, it stands for every depth.
     """
     kernel = _shown(data, letters, metadata)
+    channels = [notes.channel_of(one) for one in metadata.get(notes.KEY, {}).get("channels", ())]
+    origins = origins_in(metadata.get(record.KEY, {}), channels, kernel.channel_count)
+    kernel = replace(kernel, origins=origins)
     made, depths = metadata.get(drawing.BY_DEPTH_KEY, (None, ()))
     if not depths or not np.array_equal(data, made):
         return kernel
@@ -53,7 +57,8 @@ def _without_repeats(kernel: Kernel) -> Kernel:
     roles = "".join(np.delete(list(roles), dropped))
     order = sorted(range(len(roles)), key=lambda axis: "ZGYX".find(roles[axis]))
     kernel = kernel.mapped(lambda values: np.ascontiguousarray(values[place].transpose(order)))
-    return replace(kernel, axes="".join(roles[axis] for axis in order))
+    origins = kernel.origins if "C" in roles else kernel.origins[:1]
+    return replace(kernel, axes="".join(roles[axis] for axis in order), origins=origins)
 
 
 def _shown(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:

@@ -176,7 +176,7 @@ class KernelWidget(JobWidget):
         self.kernel.value = added[0]
         for number, menu in enumerate(self.channel_kernels):
             menu.value = added[number] if number < len(added) else ""
-        self.scope.take(protocol.in_3d)
+        self.scope.take(protocol.kernel.has_depth if protocol.auto_3d else protocol.in_3d)
         self.scope.channels.value = len(added) > 1
         self.finishing.take(protocol.options)
         choose(self.gamma, protocol.options.gamma)
@@ -200,7 +200,7 @@ class KernelWidget(JobWidget):
         for source, layer in zip(sources, self._kernel_layers(), strict=True):
             if str(layer.unique_id) in (source.identity for source in sources):
                 raise ValueError(f"'{layer.name}' cannot be its own kernel. Choose another layer.")
-            held = HeldKernel(layer, source, in_3d, self.viewer.dims)
+            held = HeldKernel(layer, source, in_3d, self.force.value, self.viewer.dims)
             options = {"gamma": self.gamma.value, "force": self.force.value} | (
                 {"z_axis": source.depth_axis()} if in_3d else {}
             )

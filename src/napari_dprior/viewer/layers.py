@@ -10,7 +10,7 @@ from napari_dprior.formats import record
 from napari_dprior.formats.kernel_file import depths_of
 from napari_dprior.options import Options
 from napari_dprior.result import BlurMap, DeblurResult
-from napari_dprior.viewer import drawing
+from napari_dprior.viewer import drawing, layer_optics
 from napari_dprior.viewer.drawing import LayerData
 from napari_dprior.viewer.sharing import Share
 
@@ -48,7 +48,11 @@ def deblur_layer(layer: Any, *, residual: bool = False, **options: Any) -> list[
     calling, storing = halves(source, whole, 0.6)
     checked = Options(**with_channels(source, options))
     result = api.blind_run(
-        source.data, checked, already_sharp=source.already_sharp, **calling.keywords()
+        source.data,
+        checked,
+        already_sharp=source.already_sharp,
+        channels=layer_optics.channels(source, checked),
+        **calling.keywords(),
     ).result
     return list(drawn(source, result, PARTS + ("residual",) * residual, storing).values())
 
@@ -108,7 +112,14 @@ def deconvolved(
     source.refuse_if_deconvolved(options)
     calling, storing = halves(source, share, 0.1)
     checked = Options(**with_channels(source, options))
-    run = api.known_run(source.data, kernel, checked, with_residual, **calling.keywords())
+    run = api.known_run(
+        source.data,
+        kernel,
+        checked,
+        with_residual,
+        channels=layer_optics.channels(source, checked),
+        **calling.keywords(),
+    )
     note = record.record(options=options, kernel=kernel_name, **record.restoration_of(run))
     count = 2 if with_residual else 1
     latent = drawing.latent_layer(source, run.latent, note, storing.part(0, count))

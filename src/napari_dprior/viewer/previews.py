@@ -8,7 +8,7 @@ from napari_dprior import api
 from napari_dprior.array_types import Window
 from napari_dprior.formats import record
 from napari_dprior.options import Options
-from napari_dprior.viewer import drawing, layers
+from napari_dprior.viewer import drawing, layer_optics, layers
 from napari_dprior.viewer.drawing import LayerData
 from napari_dprior.viewer.sharing import Share
 from napari_dprior.viewer.source import Source
@@ -53,12 +53,14 @@ def run(
             source.refuse_if_deconvolved(task.options)
             basis = source.basis(task.options)
             last = next((one.preview.findings for one in earlier if one.basis == basis), None)
+            options = Options(**layers.with_channels(source, task.options | task.finishing))
             preview = previewing.preview(
                 source.data,
                 task.kernel() if task.kernel else None,
-                Options(**layers.with_channels(source, task.options | task.finishing)),
+                options,
                 window,
                 last or previewing.Findings(),
+                layer_optics.channels(source, options),
                 api.monitor_of(**part.keywords()),
             )
             found.append(Previewed(basis, preview, _layer(source.cropped(window), preview, number)))

@@ -84,7 +84,12 @@ class ProtocolMenu:
 def loaded(wanted: Mapping[str, Any], shown: Mapping[str, Any]) -> str:
     """Say that a protocol's settings are loaded, and name those that the controls cannot show."""
     usual = Protocol().settings
-    if left := [name for name, value in wanted.items() if shown.get(name, usual[name]) != value]:
+    if left := [
+        name
+        for name, value in wanted.items()
+        if shown.get(name, usual[name]) != value
+        and not (name == "3d" and "auto" in (value, shown[name]))
+    ]:
         return (
             f"<b>Loaded</b>, except for {html.escape(', '.join(left))}, which this widget cannot "
             "set for this layer. The Batch widget applies all of it."

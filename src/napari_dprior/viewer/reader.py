@@ -11,7 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from napari_dprior.formats import imagej, kernel_file, notes, reading, record, sequences, units
+from napari_dprior.formats import (
+    imagej,
+    kernel_file,
+    kernel_origins,
+    ndtiff,
+    notes,
+    reading,
+    record,
+    sequences,
+    units,
+)
 from napari_dprior.formats.picture import Axis, Channel, Picture
 from napari_dprior.viewer import drawing
 from napari_dprior.viewer.drawing import LayerData
@@ -36,6 +46,8 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None
     paths = [path] if isinstance(path, str | Path) else path
     if isinstance(path, str | Path) and _sequences_in(Path(path)):
         return _read_sequences
+    if isinstance(path, str | Path) and (stack := ndtiff.first_file_in(Path(path))):
+        return lambda _: read(stack)
     if not all(Path(one).exists() and reading.is_image(Path(one)) for one in paths):
         return None
     return read if isinstance(path, str | Path) else _read_as_stack
@@ -109,7 +121,11 @@ def layers_of_kernel(kernel: kernel_file.Kernel, name: str) -> list[LayerData]:
         layer
         for number in range(kernel.values.shape[axis])
         for layer in layers_of_kernel(
-            rest.mapped(partial(np.take, indices=number, axis=axis)), f"{name} {number}"
+            replace(
+                rest.mapped(partial(np.take, indices=number, axis=axis)),
+                origins=kernel.origins[number : number + 1],
+            ),
+            f"{name} {number}",
         )
     ]
 
@@ -221,6 +237,7 @@ def _kernel_layer(picture: Picture, name: str) -> LayerData:
         ]
         data, axes = drawing.mosaic(values, (shape[0], shape[1])), axes[:-4] + axes[-2:]
     note |= {kernel_file.AXES_KEY: kernel.axes, "image_axes": [data.ndim - 2, data.ndim - 1]}
+    note |= {kernel_origins.KEY: list(kernel.origins)} if kernel.origins else {}
     metadata: dict[str, Any] = {record.KEY: note} | (
         {} if "Z" in roles else {drawing.KERNEL_KEY: values}
     )

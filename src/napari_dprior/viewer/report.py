@@ -24,7 +24,7 @@ LEGEND = (
 _MOST_TOLD = 6
 _OWN_CONTRAST = "The result's peaks are brighter, so it is shown at a contrast of its own."
 _IN_WIDGET = {
-    "shared_kernel=True, or --shared-kernel": "tick One kernel for all, under Advanced",
+    "shared_kernel=True, or --shared-kernel": "choose One for all, under Advanced",
     "pixel_size, na and wavelength": "the pixel, the NA and the emission",
     "z_step": "the z step",
     "refractive_index": "the immersion index",
@@ -124,12 +124,14 @@ def _rows_of(run: Run, named: bool) -> list[Row]:
             gain = str(Gain.of(fields | {"undersampling": None} if said else fields))
         blur, name = f"{kind}, {length}" * (kind != "none"), _name(source, index, depth, named)
         found.append(Row(source, index, name, verdict, blur, _reworded(reason, source), gain))
-    if result.options["shared_kernel"] and len({row.reason for row in found}) == 1 < len(found):
+    if (
+        np.all(result.pooled)
+        and "C" not in source.letters
+        and len({row.reason for row in found}) == 1 < len(found)
+    ):
         row = found[len(found) // 2]
         reason = f"{row.reason} All {len(found)} share one kernel."
-        return [
-            replace(row, name=row.name if "C" in source.letters else source.name, reason=reason)
-        ]
+        return [replace(row, name=source.name, reason=reason)]
     return found
 
 

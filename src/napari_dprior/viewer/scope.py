@@ -5,7 +5,8 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, RadioButtons
 
-from napari_dprior.arrays.stack import MIN_DEPTH
+from napari_dprior.formats.channel_rules import goes_in_3d
+from napari_dprior.viewer import layer_optics
 from napari_dprior.viewer.channels import channels_of
 from napari_dprior.viewer.source import Source, finest, letters_of
 
@@ -46,7 +47,7 @@ class Scope:
         self._stack = self.planes.visible = math.prod(sorted(shape)[:-2]) > 1
         self.is_movie = lengths.get("T", 1) > 1
         kind = (
-            lengths.get("Z", 1) >= MIN_DEPTH and not layer.rgb,
+            lengths.get("Z", 1) > 1 and not layer.rgb and self._goes_in_3d(layer, lengths["Z"]),
             self.is_movie and self._whole_movies,
         )
         if self._stack and kind != self._kind:
@@ -56,6 +57,11 @@ class Scope:
         self.channels.visible = layer is not None and (
             "C" in lengths or len(channels_of(layer, self._viewer.layers)) > 1
         )
+
+    def _goes_in_3d(self, layer: Any, depth: int) -> bool:
+        sources = [Source.of(one, upright=True) for one in channels_of(layer, self._viewer.layers)]
+        channels = [one for source in sources for one in layer_optics.described_channels(source)]
+        return goes_in_3d(depth, channels, [one for s in sources for one in layer_optics.known(s)])
 
     @property
     def takes_a_movie(self) -> bool:

@@ -151,16 +151,6 @@ class Source:
             origin[axis] += side.start
         return replace(self, data=self.data[tuple(window)], origin=tuple(origin))
 
-    def by_channel(self) -> list["Source"]:
-        """Return a source for each index along an axis of channels."""
-        if "C" not in self.letters:
-            return [self]
-        axis, window = self.letters.index("C"), [slice(0, n) for n in (*self.planes, *self.shape)]
-        return [
-            self.cropped([*window[:axis], slice(at, at + 1), *window[axis + 1 :]])
-            for at in range(self.planes[axis])
-        ]
-
     def basis(self, options: Mapping[str, Any]) -> tuple[object, ...]:
         """Return all that an estimate with these options depends on. It reads data in memory."""
         place = self.identity, self.axes, self.origin, self.planes

@@ -15,7 +15,7 @@ from napari_dprior.estimation.planes.grey import finest_level
 from napari_dprior.estimation.planes.inference import wiener_filters
 from napari_dprior.estimation.planes.pyramid import Level
 from napari_dprior.estimation.planes.reduction import informative
-from napari_dprior.estimation.planes.search import coarse_to_fine, search
+from napari_dprior.estimation.planes.search import coarse_to_fine, opinion_of, search
 from napari_dprior.estimation.planes.streaks import Streaks
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
@@ -47,6 +47,24 @@ def estimate_kernel(
             return sampling.enlarged(found, factor, options.kernel_size)
         monitor = monitor.span(0.8, 1)  # A narrow blur may show only in the finer pixels.
     return _estimate(samples, conditions, networks, monitor)
+
+
+def kernel_fits(
+    sample: CalibratedSample,
+    shared: Estimate,
+    conditions: Conditions,
+    networks: Networks,
+    monitor: Monitor,
+) -> bool:
+    """Tell whether a plane may have a blur that was found in others."""
+    clues = clues_of([sample], conditions, networks)
+    if clues is None or findings.objection(clues.level):
+        return True
+    if shared.reference is None or shared.gamma != 1:  # A photograph stays on its own.
+        return False
+    return not findings.clearly_differs(
+        opinion_of(clues, shared.reference.to(networks.device), monitor.check)
+    )
 
 
 def _estimate(
@@ -81,7 +99,7 @@ def _estimate(
             found = _with_haze(found, clues, conditions, monitor)
     judgement = objection or found.verdict
     if judgement.label != verdict.DEBLURRED and not options.force:
-        return Estimate(judgement)
+        return Estimate(judgement, reference=found.reference)
     assert found.kernel is not None
     kernel, gamma, lit = found.kernel.cpu(), options.gamma, streaks is not None
     if gamma == "auto":
@@ -91,7 +109,15 @@ def _estimate(
             else photographs.gamma_of(sample.values, sample.calibration, kernel, lit)
         )
     poses, weights = (None if t is None else t.cpu() for t in (found.poses, found.pose_weights))
-    return Estimate(judgement.forced(found.blur), kernel, found.blur, poses, weights, gamma)
+    return Estimate(
+        judgement.forced(found.blur),
+        kernel,
+        found.blur,
+        poses,
+        weights,
+        gamma,
+        reference=found.reference,
+    )
 
 
 def clues_of(
@@ -115,12 +141,10 @@ def clues_of(
 
 def _uniform(clues: Clues, conditions: Conditions, monitor: Monitor) -> Estimate:
     found = search(clues, monitor)
-    kernel = _finished(findings.narrowed(found.opinion, found.cautious[0]), clues.level, conditions)
+    advice = findings.advice_on(found, clues.networks.gain_predictor)
+    kernel = _finished(advice.kernels[0], clues.level, conditions)
     blur = findings.described(found.opinion, kernel)
-    is_ring = blur.is_motion and findings.is_ring(kernel)
-    return Estimate(
-        findings.RING if is_ring else findings.judged(found.opinion, blur), kernel, blur
-    )
+    return Estimate(findings.judged(advice, blur), kernel, blur, reference=found.likeliest[0].cpu())
 
 
 def _checked_against(
@@ -133,7 +157,9 @@ def _checked_against(
         device = clues.networks.device
         rest = photographs.without_lights(sample.values, sample.calibration, streaks, device)
         unlit = rest and coarse_to_fine(replace(clues, level=rest), Monitor(monitor.check))
-        if not (unlit and findings.is_sharp(unlit.opinion)):
+        if not (
+            unlit and findings.is_sharp(findings.advice_on(unlit, clues.networks.gain_predictor))
+        ):
             return found
     return replace(found, verdict=findings.of_streaks(streaks.length, streaks.kernel is not None))
 

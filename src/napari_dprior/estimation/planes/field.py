@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from napari_dprior.estimation.planes import findings
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.looks import Finding, Looks
 from napari_dprior.operators.fourier import Shape
@@ -14,8 +13,6 @@ _PLACES, _FRAME = 4, 29
 _SIDES = (96, 192)
 # As a share of the image's side: how far a place's kernel counts.
 _REACH = 0.16
-# A place shows less than the whole image, so more of its softness is left to the specimen.
-_SOFTNESS = 0.42
 
 
 def even_middles(cells: Shape, device: torch.device) -> Tensor:
@@ -54,8 +51,8 @@ def survey(clues: Clues, check: Callable[[], None]) -> tuple[Finding, Tensor]:
     return Finding.mean(looks.repeated(looks.first(_FRAME), 4)[2:]), middles
 
 
-def smooth_grid(found: Finding, middles: Tensor, cells: Shape) -> Tensor:
-    """Return ``(rows, columns, n, n)`` kernels, by local linear regression on those of a survey."""
+def smooth_grid(found: Finding, local: Tensor, middles: Tensor, cells: Shape) -> Tensor:
+    """Return ``(rows, columns, n, n)`` kernels, by local linear regression on the `local` ones."""
     apart = middles - even_middles(cells, middles.device)[:, None]
     # An empty place has an uncertain kernel, and takes that of its neighbours.
     weights = (-apart.square().sum(2) / (2 * _REACH**2) - found.opinion.kernel_error[:, 0]).softmax(
@@ -65,9 +62,5 @@ def smooth_grid(found: Finding, middles: Tensor, cells: Shape) -> Tensor:
     weighted = (terms * weights[..., None]).mT.cpu()
     normal = weighted @ terms.cpu() + torch.diag(torch.tensor([0, 0.15, 0.15]))
     shares = torch.linalg.solve(normal, weighted)[:, 0].to(middles.device)
-    grid = torch.tensordot(
-        shares,
-        torch.stack([findings.narrowed(found.opinion, k, _SOFTNESS) for k in found.cautious]),
-        1,
-    ).clamp(min=0)
+    grid = torch.tensordot(shares, local, 1).clamp(min=0)
     return (grid / grid.sum((1, 2), True)).unflatten(0, cells)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.networks.estimator import OPINIONS, Estimator, polar_means
+from napari_dprior.networks.estimator import FEATURES, OPINIONS, Estimator, polar_means
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.operators.fourier import (
     Shape,
@@ -50,6 +50,8 @@ class Opinion(NamedTuple):
     """The logarithm of the likeliest kernel's squared error, as a share of its energy."""
     given_error: Tensor
     """The same for the kernel that it was given."""
+    features: Tensor
+    """What the gain predictor goes by."""
 
 
 class Answer(NamedTuple):
@@ -154,7 +156,7 @@ def look_again(network: Estimator, view: View, kernel: Tensor) -> Answer:
         (pooled, view.settings, view.rings),
         half_precision(kernel.device),
     )
-    opinion = Opinion(*opinions.split(OPINIONS, 1))
+    opinion = Opinion(*opinions.split([*OPINIONS, FEATURES], 1))
     return Answer(likeliest, cautious, opinion, latents[:, :1][inside], smooth)
 
 

@@ -56,21 +56,28 @@ def if_better(uniform: Estimate, clues: Clues, focal_length: float, monitor: Mon
     assert kernel is not None
     poses, weights = translations(kernel)
     uniform = replace(uniform, poses=poses, pose_weights=weights)
+    predictor = clues.networks.gain_predictor
     local, middles = field.survey(clues, monitor.check)
     motion, rivals = findings.chance_of_motion(local.opinion), []
     if motion > _MAYBE_SHAKE:
         shake = _estimate_shake(clues, kernel, focal_length, monitor.span(0.1, 0.95))
         rivals.append((shake.grid(), description.of_grid, shake.weighted_poses()))
     if motion < _SURELY_SHAKE:
-        grid = field.smooth_grid(local, middles, Camera(clues.level.observed.shape, 1).cells)
+        narrowed = findings.advice_on(local, predictor).kernels
+        grid = field.smooth_grid(
+            local, narrowed, middles, Camera(clues.level.observed.shape, 1).cells
+        )
         rivals.append((grid, description.of_field, (poses, weights)))
-    judged = [(_opinion(clues, rival[0], monitor.check), *rival) for rival in rivals]
-    own, grid, describe, path = min(judged, key=lambda row: row[0].given_error.mean().item())
+    judged = [(_looked_at(clues, rival[0], monitor.check)[1], *rival) for rival in rivals]
+    found, grid, describe, path = min(
+        judged, key=lambda row: row[0].opinion.given_error.mean().item()
+    )
+    own, advice = found.opinion, findings.advice_on(found, predictor)
     shared = _opinion(clues, kernel.expand(*grid.shape[:2], -1, -1), monitor.check)
     # Such a blur is slight in some places, and others are empty, so two of them suffice.
-    clearest, blur = (own.gain / 3 - own.kernel_error).flatten().topk(2).indices, describe(grid)
-    judgement = findings.judged(Opinion(*(rows[clearest] for rows in own)), blur)
-    accepted = [found.label == verdict.DEBLURRED for found in (judgement, uniform.verdict)]
+    clearest, blur = (advice.gain / 3 - own.kernel_error[:, 0]).topk(2).indices, describe(grid)
+    judgement = findings.judged(findings.Advice(*(rows[clearest] for rows in advice)), blur)
+    accepted = [one.label == verdict.DEBLURRED for one in (judgement, uniform.verdict)]
     if (accepted[0], -own.given_error.mean() - _MARGIN) > (accepted[1], -shared.given_error.mean()):
         return Estimate(judgement if accepted[0] else uniform.verdict, grid, blur, *path)
     return uniform

@@ -70,8 +70,14 @@ class Level:
 
     @classmethod
     def joined(cls, levels: Sequence["Level"]) -> "Level":
-        """Return one level for planes of one shape that share a blur."""
-        each = [level.observed for level in levels]
+        """Return one level for planes that share a blur. Larger ones lose their rim."""
+        height, width = map(min, zip(*(level.observed.shape for level in levels), strict=True))
+
+        def middle(planes: Tensor) -> Tensor:
+            top, left = (planes.shape[2] - height) // 2, (planes.shape[3] - width) // 2
+            return planes[..., top : top + height, left : left + width]
+
+        each = [level.observed.cropped(middle) for level in levels]
         parts = zip(*((o.values, o.unsaturated, o.measured) for o in each), strict=True)
         values, unsaturated, measured = map(torch.cat, parts)
         lows, highs = zip(*(level.limits for level in levels), strict=True)

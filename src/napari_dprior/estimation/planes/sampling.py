@@ -66,15 +66,22 @@ def for_binned(conditions: Conditions, factor: int) -> Conditions:
 def enlarged(found: Estimate, factor: int, size: int | str) -> Estimate:
     """Return an estimate from binned planes in the plane's own pixels, in a frame of `size`."""
     assert found.kernel is not None
-    values = np.pad(found.kernel.cpu().double().numpy(), 1)
-    kernel = torch.from_numpy(rebinned(rebinned(values, 0, factor), 1, factor)).float()
+    assert found.reference is not None
+    kernel, reference = (_magnified(one, factor) for one in (found.kernel, found.reference))
     kernel = kernels.framed(kernel, size) if isinstance(size, int) else kernels.trimmed(kernel)
     kernel = kernels.normalised(kernel)
     plain = description.of_kernel(found.blur.kind, found.kernel).phrase
     blur = description.of_kernel(found.blur.kind, kernel)
     verdict = replace(found.verdict, reason=found.verdict.reason.replace(plain, blur.phrase))
     blur = replace(blur, phrase=found.blur.phrase.replace(plain, blur.phrase))
-    return replace(found, verdict=verdict, kernel=kernel, blur=blur)
+    return replace(found, verdict=verdict, kernel=kernel, blur=blur, reference=reference)
+
+
+def _magnified(kernel: torch.Tensor, factor: int) -> torch.Tensor:
+    values = np.pad(kernel.cpu().double().numpy(), 1)
+    return kernels.normalised(
+        torch.from_numpy(rebinned(rebinned(values, 0, factor), 1, factor)).float()
+    )
 
 
 def _band_of_signal(plane: torch.Tensor) -> float:

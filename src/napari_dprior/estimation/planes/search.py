@@ -7,7 +7,7 @@ from torch import Tensor
 
 from napari_dprior.estimation.planes import findings, pyramid
 from napari_dprior.estimation.planes.clues import Clues
-from napari_dprior.estimation.planes.inference import coarser, rescaled
+from napari_dprior.estimation.planes.inference import Opinion, coarser, rescaled
 from napari_dprior.estimation.planes.looks import Finding, Looks
 from napari_dprior.estimation.planes.reduction import informative
 from napari_dprior.monitor import Monitor
@@ -95,6 +95,18 @@ def coarse_to_fine(clues: Clues, monitor: Monitor) -> Finding:
     found = _refined(clues, kernel, monitor.check, _FINE_LOOKS)
     monitor.report(1, found.likeliest[0], found.latent)
     return found
+
+
+def opinion_of(clues: Clues, kernel: Tensor, check: Callable[[], None]) -> Opinion:
+    """Return the network's opinion of a kernel. A large one is judged at a coarser level."""
+    halvings, side = 0, min(clues.level.observed.shape)
+    while (
+        kernels.extent(kernel, 0.02) > _WIDEST_FIRST_LOOK and side >> (halvings + 1) >= _LEAST_SIDE
+    ):
+        kernel, halvings = kernels.magnified(kernel, 0.5, len(kernel) // 2 | 1), halvings + 1
+    size = _frame_for(kernel, 1, _FRAME, len(kernel))
+    start = rescaled(kernel[None, None], 1, size)[0]
+    return _looks_at(clues, halvings, size, check).again(start).opinion
 
 
 def _refined(

@@ -3,18 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from napari_dprior.array_types import Index
+from napari_dprior.array_types import Index, Pixels
 from napari_dprior.estimation import description, optics_prior, verdict
 from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Estimate
 from napari_dprior.estimation.volumes import findings
 from napari_dprior.estimation.volumes.candidate import Candidate, Model
 from napari_dprior.estimation.volumes.proposers import Clues, proposed
 from napari_dprior.estimation.volumes.search import Search
-from napari_dprior.estimation.volumes.spectral_fit import fit_spectrum, stated_cutoffs
+from napari_dprior.estimation.volumes.spectral_fit import SpectralFit, fit_spectrum, stated_cutoffs
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.optics import Optics
@@ -24,11 +25,14 @@ from napari_dprior.psf.widths import widths
 from napari_dprior.restoration.binning import binned_observation
 from napari_dprior.result import PsfByDepth
 from napari_dprior.sensor.calibration import ChannelCalibration
+from napari_dprior.sensor.observation import Observation
 
 # Each further PSF costs time, so there is one for about this many planes, and an odd number.
 _PLANES_APART, _MOST_DEPTHS = 20, 7
 # In cycles a pixel: a cut-off at a quarter of what the pixels could hold.
 _OVERSAMPLED, _LEAST_BINNED_SIDE = 0.125, 128
+# The ratio of two volumes' cut-offs beyond which their PSFs differ, and the highest that shows.
+_CLEARLY_OTHER, _FINEST_SEEN = 1.5, 0.6
 
 
 def estimate_psf(
@@ -39,12 +43,54 @@ def estimate_psf(
 ) -> Estimate:
     """Find the 3D PSF of one sample, which has one channel."""
     (sample,) = samples
+    seen = _seen(sample, conditions, networks, monitor)
+    return replace(_searched(sample, seen, conditions, networks, monitor), reference=seen.cutoffs)
+
+
+def psf_fits(
+    sample: CalibratedSample,
+    shared: Estimate,
+    conditions: Conditions,
+    networks: Networks,
+    monitor: Monitor,
+) -> bool:
+    """Tell whether a volume may have a PSF that was found in another, by their spectra."""
+    if (own := _seen(sample, conditions, networks, monitor).cutoffs) is None:
+        return True
+    if shared.reference is None:
+        return False
+    return bool((own / shared.reference).log().abs().mean() < math.log(_CLEARLY_OTHER))
+
+
+class _Seen(NamedTuple):
+    """A sample at the sampling at which it is searched."""
+
+    voxels: Pixels
+    crop: Observation
+    optics: Optics
+    spectrum: SpectralFit
+    is_binned: bool
+
+    @property
+    def cutoffs(self) -> torch.Tensor | None:
+        """Across and along z in the sample's own voxels, as a mean over the kinds of microscope."""
+        if findings.is_noise(self.spectrum):
+            return None
+        sizes = torch.tensor([(k.unstated.cutoff, k.unstated.axial) for k in self.spectrum.kinds])
+        means = sizes.clamp(max=_FINEST_SEEN).log().mean(0).exp()
+        return means / torch.tensor([1 + self.is_binned, 1])
+
+
+def _seen(
+    sample: CalibratedSample, conditions: Conditions, networks: Networks, monitor: Monitor
+) -> _Seen:
     (channel,), (voxels,) = sample.calibration.channels, sample.values
     assert channel is not None
-    options, optics = conditions.options, conditions.optics or Optics()
-    first_plane = sample.crop_origin[0] - sample.crop[0].start
+    optics, first_plane = (
+        conditions.optics or Optics(),
+        sample.crop_origin[0] - sample.crop[0].start,
+    )
     observed = channel.observe(channel.to_unit(voxels, networks.device), first_plane)
-    middle = sample.crop_origin[0] + (sample.crop[0].stop - sample.crop[0].start - 1) / 2
     if is_binned := _is_oversampled(channel, optics, voxels.shape):
         # Half as many rows and columns hold all of it, so the crop can take in the whole sample.
         observed, voxels = binned_observation(observed), voxels[:, ::2, ::2]
@@ -52,7 +98,18 @@ def estimate_psf(
         optics = replace(optics, pixel_size=optics.pixel_size and 2 * optics.pixel_size)
     else:
         crop = observed.cropped(lambda values: values[sample.crop])
-    spectrum = fit_spectrum(observed, optics, monitor.check)
+    return _Seen(voxels, crop, optics, fit_spectrum(observed, optics, monitor.check), is_binned)
+
+
+def _searched(
+    sample: CalibratedSample,
+    seen: _Seen,
+    conditions: Conditions,
+    networks: Networks,
+    monitor: Monitor,
+) -> Estimate:
+    options, (voxels, crop, optics, spectrum, is_binned) = conditions.options, seen
+    middle = sample.crop_origin[0] + (sample.crop[0].stop - sample.crop[0].start - 1) / 2
     candidates = proposed(Clues(voxels, optics, spectrum, (middle, conditions.shape[0] - middle)))
     # Spots that repeat one lopsided shape show a blur, whatever the spectrum says.
     modelled = all(isinstance(candidate.blur, Model) for candidate in candidates)

@@ -1,5 +1,6 @@
 """What the user is told about a stack: why it was left as it is, and what to check."""
 
+import math
 import statistics
 from collections.abc import Iterator, Sequence
 
@@ -27,15 +28,19 @@ _LATERAL_SETTINGS, _AXIAL_SETTINGS = "pixel_size, na and wavelength", "z_step an
 _AS_SHARP = Verdict(SHARP, "The stack is as sharp as its voxels allow: no blur explains it best.")
 
 
+def is_noise(fit: SpectralFit) -> bool:
+    """Tell whether a stack has too little signal to show any PSF."""
+    return fit.signal_to_noise < _LEAST_SIGNAL
+
+
 def objection(fit: SpectralFit, optics: Optics) -> Verdict | None:
     """Return a reason in the spectrum not to remove any PSF."""
-    if fit.signal_to_noise < _LEAST_SIGNAL:
+    if is_noise(fit):
         return verdict.NOISE
     if (contradicted := _contradicted(fit, optics)) is not None:
         return Verdict(
             UNRELIABLE,
-            f"The stack has finer detail {contradicted}, or force the removal if the detail is "
-            "the scanner's.",
+            f"The stack has {contradicted}, or force the removal if the detail is the scanner's.",
         )
     is_sharp = not stated_cutoffs(optics)[0] and fit.log_odds < -_REFUTED
     return _AS_SHARP if is_sharp else None
@@ -88,8 +93,17 @@ def _contradicted(fit: SpectralFit, optics: Optics) -> str | None:
     sharp = fit.log_odds < 0
     if best.cost - min(best.unstated_cost, fit.sharp_cost) < _REFUTED:
         return None
+    if cutoff and axial and not sharp:
+        # A wrong z step bends the fit across too, so the larger disagreement is named.
+        across, along = (
+            math.log(best.unstated.cutoff / cutoff),
+            math.log(best.unstated.axial / axial),
+        )
+        if abs(along) > max(abs(across), 2 * math.log(_FINER)):
+            detail = "finer" if along > 0 else "coarser"
+            return f"{detail} detail along z than these optics give: check {_AXIAL_SETTINGS}"
     if cutoff and cutoff < sampling.NYQUIST and (sharp or best.unstated.cutoff > _FINER * cutoff):
-        return f"across than these optics can pass: check {_LATERAL_SETTINGS}"
+        return f"finer detail across than these optics can pass: check {_LATERAL_SETTINGS}"
     if axial and axial < sampling.NYQUIST and (sharp or best.unstated.axial > _FINER**2 * axial):
-        return f"along z than these optics can pass: check {_AXIAL_SETTINGS}"
+        return f"finer detail along z than these optics can pass: check {_AXIAL_SETTINGS}"
     return None

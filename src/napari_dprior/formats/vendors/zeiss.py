@@ -194,7 +194,11 @@ def _channel(item: Any) -> Channel:
         colour=colour_of("#" + item.findtext("Color", "")[-6:]),
         emission=emission,
         excitation=excitation,
-        modality=objectives.modality_of(item.findtext("AcquisitionMode"), excitation, emission),
+        modality=objectives.modality_of(
+            [item.findtext(tag) for tag in ("AcquisitionMode", "IlluminationType")],
+            excitation,
+            emission,
+        ),
         pinhole=positive(item.findtext("PinholeSizeAiry")),
         pinhole_size=positive(item.findtext("PinholeSize")),
     )
