@@ -7,6 +7,7 @@ nav:
       - walkthrough.md
       - choosing.md
       - stacks.md
+      - experiments.md
       - processed.md
       - photographs.md
       - limits.md

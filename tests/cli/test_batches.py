@@ -188,16 +188,16 @@ def test_an_interrupted_run_leaves_no_half_files_and_is_finished_by_a_rerun(
     publish = drafts.publish
 
     def interrupted(draft, path):
-        if "kernel" in path.name:
+        if "_kernel." in path.name:
             raise KeyboardInterrupt
         publish(draft, path)
 
     with monkeypatch.context() as patch:
         patch.setattr(drafts, "publish", interrupted)
         assert run(tmp_path, tmp_path) == 130
-    assert len(list(tmp_path.iterdir())) == 3
+    assert len(list(tmp_path.iterdir())) == 4
     assert run(tmp_path, tmp_path) == 0
-    assert len(list(tmp_path.iterdir())) == 7
+    assert len(list(tmp_path.iterdir())) == 8
 
 
 @pytest.mark.parametrize("name", ["a.tif", "a.zarr"])

@@ -10,7 +10,8 @@ import zarr
 from PIL import Image
 from schemas import validate
 
-from napari_dprior.formats import arrays
+from napari_dprior.formats import arrays, reading, zarr_writing
+from napari_dprior.formats.picture import Picture, plain_axes
 from napari_dprior.formats.reading import read
 
 pytestmark = pytest.mark.usefixtures("stand_in")
@@ -204,8 +205,43 @@ def test_each_field_of_a_plate_is_done_and_a_missing_well_fails(run, identity, t
         add_image(well.create_group(str(number)), STACK[number], "yx")
     assert run(tmp_path / "p.zarr", tmp_path / "out", *identity) == 1
     assert "lists B/2, which is not there" in run.text
-    validate(path := tmp_path / "out" / "p_A_1_1_deblurred.zarr")
-    np.testing.assert_array_equal(zarr.open(path)["0"], STACK[1])
+    results = zarr.open(tmp_path / "out" / "p_deblurred.zarr")
+    assert results.attrs["plate"] == {"wells": [{"path": "A/1"}]}
+    np.testing.assert_array_equal(results["A/1/1/0"], STACK[1])
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_plate_gives_valid_plates_and_a_rerun_skips_them(run, tmp_path, version):
+    def described(**fields):
+        own = {kind: told | {"version": "0.4"} for kind, told in fields.items()}
+        return own if version == 2 else {"ome": fields | {"version": "0.5"}}
+
+    wells = [{"path": f"A/{n + 1}", "rowIndex": 0, "columnIndex": n} for n in range(2)]
+    layout = {"rows": [{"name": "A"}], "columns": [{"name": "1"}, {"name": "2"}], "wells": wells}
+    zarr.open_group(
+        store := tmp_path / "p.zarr", zarr_format=version, attributes=described(plate=layout)
+    )
+    for well in wells:
+        zarr.open_group(
+            store / well["path"],
+            zarr_format=version,
+            attributes=described(well={"images": [{"path": "0"}]}),
+        )
+        picture = Picture(PLANE, plain_axes("YX"), native={"zarr_format": version})
+        zarr_writing.write(store / well["path"] / "0", picture)
+    for flags in ((), (), ("--overwrite",)):
+        assert run(tmp_path, tmp_path, *flags) == 0, run.text
+        assert "Inputs: 2 " in run.text
+    assert sorted(p.name for p in tmp_path.glob("*.zarr")) == [
+        "p.zarr",
+        "p_activation.zarr",
+        "p_deblurred.zarr",
+    ]
+    validate(tmp_path / "p_deblurred.zarr")
+    places = [entry.place for entry in reading.entries(tmp_path / "p_deblurred.zarr")]
+    assert places == ["A_1_0", "A_2_0"]
+    assert (tmp_path / "dprior_report.html").read_text("utf-8").count("after, xy") >= 2
+    assert len((tmp_path / "dprior_summary.csv").read_text().splitlines()) == 3
 
 
 def test_zarr_axes_go_by_their_names(run, tmp_path):

@@ -56,7 +56,7 @@ def test_a_stack_run_by_planes_gets_a_hint_and_a_plane_run_in_3d_an_error(tmp_pa
     assert "520 nm is 0.52" in run.text
 
 
-def test_a_3d_psf_needs_the_flag_and_is_resampled_to_the_stack(tmp_path, run):
+def test_a_3d_psf_takes_a_stack_into_3d_and_is_resampled_to_the_stack(tmp_path, run):
     source = write_stack(tmp_path / "a.ome.tif", STACK, "ZYX")
     tifffile.imwrite(tmp_path / "plain.tif", PSF)
     save_kernel(
@@ -65,9 +65,9 @@ def test_a_3d_psf_needs_the_flag_and_is_resampled_to_the_stack(tmp_path, run):
     expected = deconvolve(STACK, PSF, z_axis=0)
     for name in ("plain", "fine"):
         flags = "--kernel", tmp_path / f"{name}.tif"
-        assert run(source, tmp_path / name, *flags) == 1
+        assert run(source, tmp_path / name, *flags, "--no-3d") == 1
         assert "--3d" in run.text
-        assert run(source, tmp_path / name, *flags, "--3d") == 0
+        assert run(source, tmp_path / name, *flags) == 0
         assert ("resampled" in run.text) == (name == "fine")
         latent = tifffile.imread(tmp_path / name / "a_deblurred.ome.tif")
         assert np.std(latent - expected) < 0.03 * expected.std()

@@ -117,7 +117,7 @@ def test_a_protocol_from_a_windows_editor_loads(tmp_path, encoding):
         ('{"optics": {"NA": 1.4}}', "unknown key 'NA'"),
         ('{"kernel": "absent.tif"}', "absent.tif"),
         ('{"kernel": {"shape": "3 3", "planes": [], "float32_zlib": "AAAA"}}', "damaged"),
-        ('{"format_version": 2, "settings": {}}', "later release"),
+        ('{"format_version": 3, "settings": {}}', "later release"),
         ("[1]", "holds no settings"),
         ("", "not valid JSON"),
     ],

@@ -66,7 +66,7 @@ def test_the_page_lists_trouble_first_and_names_stay_text(run, tmp_path):
     assert page.find(".//h3").text == HOSTILE
     links = [link for _, _, link, _ in page.iterlinks()]
     assert all(link.startswith(("data:image/", "#")) for link in links)
-    assert "1 were judged" in page.findall(".//p")[-1].text
+    assert "1 was judged" in page.findall(".//p")[-1].text
 
 
 def test_later_runs_add_to_the_page_and_spare_anothers(run, identity, tmp_path, monkeypatch):

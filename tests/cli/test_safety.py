@@ -123,6 +123,7 @@ def test_overwrite_leaves_no_part_of_the_earlier_run(run, source, out, identity,
     assert names_in(out) == [
         "a_deblurred.json",
         "a_deblurred.tif",
+        "dprior_kernels.safetensors",
         "dprior_report.html",
         "dprior_summary.csv",
     ]

@@ -197,4 +197,8 @@ def test_only_a_plain_nikon_stand_counts_as_widefield(tmp_path, monkeypatch):
     flags, sizes = ("camera", "iSIM", "brightfield"), {"C": 3, "Y": 20, "X": 22}
     frame = np.zeros(tuple(sizes.values()), np.uint8)
     stand_in_for_nd2(monkeypatch, tmp_path / "a.nd2", {0: frame}, sizes, flags)
-    assert [one.modality for one in read(tmp_path / "a.nd2").channels] == ["widefield", None, None]
+    assert [one.modality for one in read(tmp_path / "a.nd2").channels] == [
+        "widefield",
+        None,
+        "transmitted",
+    ]

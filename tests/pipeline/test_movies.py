@@ -62,4 +62,4 @@ def test_a_mix_of_restored_and_raw_frames_draws_a_warning(stand_in, monkeypatch)
     monkeypatch.setitem(preparing.ESTIMATORS, 2, only_bright)
     image = scenes.shaken(64)
     with pytest.warns(UserWarning, match="1 of 3 planes were restored.*shared_kernel"):
-        deblur(np.stack([image, 10 * dim * image, image, 0 * image]))
+        deblur(np.stack([image, 10 * dim * image, image, 0 * image]), shared_kernel=False)

@@ -66,6 +66,11 @@ def test_a_stopped_run_starts_no_more_planes_and_leaves_no_thread(error, monkeyp
                 raise error
 
     with pytest.raises(error):
-        deblur(STACK, progress=progress, cancel=cancel if error is CancelledError else None)
+        deblur(
+            STACK,
+            shared_kernel=False,
+            progress=progress,
+            cancel=cancel if error is CancelledError else None,
+        )
     assert len(started) <= 2
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("dprior")]

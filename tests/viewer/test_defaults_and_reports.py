@@ -45,11 +45,9 @@ def test_a_movie_gets_one_kernel_for_each_channel(viewer, dock, press, channels)
     widget = dock()
     press(widget)
     results = [layer for layer in viewer.layers if "deblurred" in layer.name]
-    assert [layer.data.shape[:2] for layer in results] == [(3, 1)] * channels
-    assert results[0].metadata["dprior"]["options"]["shared_kernel"]
+    assert [layer.data.shape[:2] for layer in results] == [(3, channels)]
+    assert results[0].metadata["dprior"]["pooled"] == [[3] * channels] * 3
     assert widget.status.value.count("All 3 share one kernel") == channels
-    viewer.add_image(np.stack([IMAGE] * 3))
-    assert not widget.advanced.shared_kernel.value
 
 
 def test_typed_optics_stay_for_other_files_and_widgets(viewer, dock):

@@ -129,10 +129,10 @@ def test_copied_code_repeats_the_run(
 def test_a_cancelled_batch_keeps_what_is_done(dock, finish, folder, identity, monkeypatch, qtbot):
     restore = work.restore
 
-    def held(picture, protocol, origin, report, cancel):
-        if picture.array.max() > PAIR.max():
+    def held(setup, shared, origin, report, cancel):
+        if setup.arranged.array.max() > PAIR.max():
             assert cancel.wait(20)
-        return restore(picture, protocol, origin, report, cancel)
+        return restore(setup, shared, origin, report, cancel)
 
     monkeypatch.setattr(work, "restore", held)
     (protocol := folder.parent / "p.json").write_text(json.dumps({"kernel": str(identity[1])}))

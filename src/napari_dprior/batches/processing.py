@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from napari_dprior import api
+from napari_dprior.arrays.stack import MIN_DEPTH
 from napari_dprior.batches.arrangement import Arranged
 from napari_dprior.channels import Channels
 from napari_dprior.estimation.estimate import Estimate
@@ -125,7 +126,7 @@ def for_picture(protocol: Protocol, picture: Picture) -> Protocol:
     """Decide whether a picture goes in 3D, if the protocol leaves that open."""
     if not protocol.auto_3d:
         return protocol
-    in_3d = protocol.allows_3d and not picture.samples.rgb and picture.length("Z") > 1
+    in_3d = protocol.allows_3d and not picture.samples.rgb and picture.length("Z") >= MIN_DEPTH
     if in_3d and not protocol.kernel:
         optics = np.ravel(optics_of(Arranged.of(picture, None), protocol.options.optics))
         in_3d = goes_in_3d(picture.length("Z"), picture.each_channel, list(optics))

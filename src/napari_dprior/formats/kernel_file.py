@@ -84,7 +84,7 @@ class Kernel:
         self, channels: Sequence[Channel], needed: Sequence[int], force: bool
     ) -> "Kernel":
         """Put the PSFs in the order of an image's channels. Those not `needed` get any."""
-        if not self.origins and self.channel_count in (1, len(channels)):
+        if not self.origins and self.channel_count != len(needed):
             return self
         origins = self.origins or ({},) * self.channel_count
         order = kernel_origins.match_channels(origins, channels, needed, force)

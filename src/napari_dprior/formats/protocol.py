@@ -119,8 +119,9 @@ class Protocol:
     def allows_3d(self) -> bool:
         """Whether the other settings, and any kernel, have a meaning in 3D."""
         options, kernel = self.options, self.kernel
+        # Another program's stack with no names for its axes is most likely a bead.
         if kernel and not (
-            kernel.has_depth or (kernel.axes is None and kernel.values.squeeze().ndim > 2)
+            kernel.has_depth or not (kernel.axes or kernel.ours or kernel.values.squeeze().ndim < 3)
         ):
             return False
         is_plain = (

@@ -19,7 +19,7 @@ from napari_dprior.sensor.observation import Observation
 
 # In pixels: the largest step between planes, the squares of a chequerboard that splits the field
 # into two halves, and the scales between which detail is compared.
-_REACH, _SQUARE, _BAND = 8, 16, (0.8, 3.0)
+_REACH, _SQUARE, _BAND = 8, 16, (0.7, 1.6)
 _LEAST_PLANES = 6
 # In pixels. Less jitter is harmless, and a steeper slant than this is seldom a specimen's.
 _LEAST_JITTER, _SHEAR = 0.15, 0.7
@@ -44,11 +44,12 @@ class Jitter:
     @classmethod
     def measure(cls, column: Pixels) -> "Jitter":
         """Measure a ``(z, y, x)`` part of a stack that has its whole depth."""
-        if len(column) < _LEAST_PLANES or min(column.shape[1:]) < 2 * _REACH + _SQUARE:
+        if len(column) < _LEAST_PLANES or min(column.shape[1:]) < 2 * (_REACH + _SQUARE):
             return cls()
         steps, *halves = _steps(detail := _detail(column))
         errors = np.square(halves[0] - halves[1]).mean(1) / 4
-        if (clear := errors < 1).sum() < max(_LEAST_PLANES - 1, len(errors) / 3):
+        clear = (errors < 1) & (np.abs(steps) < _REACH - 1).all(1)
+        if clear.sum() < max(_LEAST_PLANES - 1, len(errors) / 3):
             return cls()
         slope = np.median(steps[clear], 0)
         scatter = np.median(np.hypot(*(steps[clear] - slope).T))
@@ -67,7 +68,7 @@ class Jitter:
 
     def aligned(self, observed: Observation, first_plane: int) -> Observation:
         """Return a block as if its planes had stayed still. What lay outside them is missing."""
-        if not self.shifts:
+        if not self.shifts or observed.values.ndim != 3:  # The blur map takes single planes.
             return observed
         back = -np.array(self.shifts[first_plane : first_plane + len(observed.values)])
 

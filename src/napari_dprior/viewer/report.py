@@ -1,7 +1,7 @@
 """Results in a microscopist's words, for the widgets."""
 
 import html
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -124,15 +124,23 @@ def _rows_of(run: Run, named: bool) -> list[Row]:
             gain = str(Gain.of(fields | {"undersampling": None} if said else fields))
         blur, name = f"{kind}, {length}" * (kind != "none"), _name(source, index, depth, named)
         found.append(Row(source, index, name, verdict, blur, _reworded(reason, source), gain))
-    if (
-        np.all(result.pooled)
-        and "C" not in source.letters
-        and len({row.reason for row in found}) == 1 < len(found)
+    axis = source.letters.index("C") if "C" in source.letters else None
+    by_channel: dict[int, list[Row]] = defaultdict(list)
+    for row in found:
+        by_channel[0 if axis is None else row.index[axis]].append(row)
+    if not np.all(result.pooled) or any(
+        len({row.reason for row in own}) > 1 for own in by_channel.values()
     ):
-        row = found[len(found) // 2]
-        reason = f"{row.reason} All {len(found)} share one kernel."
-        return [replace(row, name=source.name, reason=reason)]
-    return found
+        return found
+    names = {n: f"{source.name}, c {n}" if len(by_channel) > 1 else source.name for n in by_channel}
+    return [
+        replace(
+            row := own[len(own) // 2],
+            name=names[n],
+            reason=f"{row.reason} All {len(own)} share one kernel.",
+        )
+        for n, own in by_channel.items()
+    ]
 
 
 def _name(source: Source, index: Sequence[int], depth: int | None, named: bool) -> str:

@@ -15,7 +15,7 @@ from napari_dprior.estimation.planes.grey import finest_level
 from napari_dprior.estimation.planes.inference import wiener_filters
 from napari_dprior.estimation.planes.pyramid import Level
 from napari_dprior.estimation.planes.reduction import informative
-from napari_dprior.estimation.planes.search import coarse_to_fine, opinion_of, search
+from napari_dprior.estimation.planes.search import coarse_to_fine, is_other_blur, search
 from napari_dprior.estimation.planes.streaks import Streaks
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
@@ -62,9 +62,8 @@ def kernel_fits(
         return True
     if shared.reference is None or shared.gamma != 1:  # A photograph stays on its own.
         return False
-    return not findings.clearly_differs(
-        opinion_of(clues, shared.reference.to(networks.device), monitor.check)
-    )
+    kernel = shared.reference.to(networks.device)
+    return not is_other_blur(clues, kernel, shared.blur.is_motion, monitor.check)
 
 
 def _estimate(

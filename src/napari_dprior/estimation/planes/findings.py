@@ -18,8 +18,6 @@ from napari_dprior.operators import kernels
 _MOST_NOISE_SHARE = 0.97
 # Probabilities: of no blur, for "already sharp" and for doubt; of harm; of a kind that is named.
 _SURELY_SHARP, _MAYBE_SHARP, _MOST_HARM, _SURE_KIND = 0.6, 0.4, 0.3, 0.7
-# The logarithm of a kernel's relative error, beyond which it is clearly another blur.
-_OTHER_BLUR = -0.8
 
 
 class Advice(NamedTuple):
@@ -66,11 +64,6 @@ def chance_of_motion(opinion: Opinion) -> float:
 def is_sharp(advice: Advice) -> bool:
     """Tell whether the planes probably have no blur."""
     return bool(advice.sharp.mean() > _SURELY_SHARP)
-
-
-def clearly_differs(opinion: Opinion) -> bool:
-    """Tell whether the kernel that the network was given is clearly not that of the planes."""
-    return bool(opinion.given_error.mean() > _OTHER_BLUR)
 
 
 def judged(advice: Advice, blur: Description) -> Verdict:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from napari_dprior.estimation.planes import findings, pyramid
 from napari_dprior.estimation.planes.clues import Clues
-from napari_dprior.estimation.planes.inference import Opinion, coarser, rescaled
+from napari_dprior.estimation.planes.inference import coarser, rescaled
 from napari_dprior.estimation.planes.looks import Finding, Looks
 from napari_dprior.estimation.planes.reduction import informative
 from napari_dprior.monitor import Monitor
@@ -29,6 +29,9 @@ _OF_LENS, _OF_SHAKE = 0.3, 0.04
 _MOST_ROUNDS, _LEAST_PROGRESS = 3, 0.1
 # What a unit of the classifier's logit counts beside the logarithm of a kernel's error.
 _LOGIT_WEIGHT = 0.01
+# The logarithms of a kernel's error beyond which it is another blur. A trail that is slightly
+# wrong leaves ghosts. A lens must also lead to a kernel that correlates less with it than this.
+_OTHER_LENS, _OTHER_TRAIL, _ALIKE = -0.6, -1.3, 0.92
 
 
 def search(clues: Clues, monitor: Monitor) -> Finding:
@@ -97,8 +100,8 @@ def coarse_to_fine(clues: Clues, monitor: Monitor) -> Finding:
     return found
 
 
-def opinion_of(clues: Clues, kernel: Tensor, check: Callable[[], None]) -> Opinion:
-    """Return the network's opinion of a kernel. A large one is judged at a coarser level."""
+def is_other_blur(clues: Clues, kernel: Tensor, is_trail: bool, check: Callable[[], None]) -> bool:
+    """Tell whether a kernel is clearly not that of the planes. A large one is judged coarsely."""
     halvings, side = 0, min(clues.level.observed.shape)
     while (
         kernels.extent(kernel, 0.02) > _WIDEST_FIRST_LOOK and side >> (halvings + 1) >= _LEAST_SIDE
@@ -106,7 +109,11 @@ def opinion_of(clues: Clues, kernel: Tensor, check: Callable[[], None]) -> Opini
         kernel, halvings = kernels.magnified(kernel, 0.5, len(kernel) // 2 | 1), halvings + 1
     size = _frame_for(kernel, 1, _FRAME, len(kernel))
     start = rescaled(kernel[None, None], 1, size)[0]
-    return _looks_at(clues, halvings, size, check).again(start).opinion
+    looks = _looks_at(clues, halvings, size, check)
+    found = looks.again(start)
+    if found.opinion.given_error.item() < (_OTHER_TRAIL if is_trail else _OTHER_LENS):
+        return False
+    return is_trail or kernels.likeness(looks.again(found.likeliest).likeliest[0], kernel) < _ALIKE
 
 
 def _refined(

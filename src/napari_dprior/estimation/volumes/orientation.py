@@ -5,6 +5,7 @@ from torch import Tensor
 from napari_dprior.estimation.volumes.candidate import Candidate
 from napari_dprior.estimation.volumes.trial import tried
 from napari_dprior.monitor import Monitor
+from napari_dprior.psf import boxes
 from napari_dprior.sensor.observation import Observation
 
 # A PSF that differs from its mirror image by less than this share of its norm is not checked.
@@ -16,6 +17,8 @@ _WIDEST = 64
 
 def fits_better_mirrored(crop: Observation, psf: Tensor, monitor: Monitor) -> bool:
     """Tell whether the PSF's mirror image in z explains the middle of a crop much better."""
+    # A chromatic shift along z is no lopsidedness.
+    psf = psf.roll(len(psf) // 2 - round(boxes.centre_of(psf.numpy())[0]), 0)
     if psf.dist(psf.flip(0)) < _LEAST_ASYMMETRY * psf.norm():
         return False
     starts = (max(0, side - _WIDEST) // 2 for side in crop.values.shape[1:])

@@ -1,5 +1,6 @@
 """Files of the Image Cytometry Standard, which Huygens writes, through DIPlib."""
 
+import locale
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -37,11 +38,15 @@ def _picture(path: Path) -> Picture:
     names = [name.lower() for name in entry("layout", "order")[1:]]
     steps = zip(entry("parameter", "scale")[1:], entry("parameter", "units")[1:], strict=False)
     calibration = dict(zip(names, steps, strict=False))
-    told = diplib.ImageReadICSInfo(str(path))
-    limits.check_shape("Q" * (len(told["sizes"]) - 2) + "YX", told["sizes"][::-1])
-    array = np.array(diplib.ImageReadICS(str(path)))
-    # DIPlib sorts the axes that it knows, keeps the order of the others, and puts colours apart.
-    names.sort(key=lambda name: [*_LETTERS, name].index(name))
+    setting = locale.setlocale(locale.LC_ALL)
+    try:
+        told = diplib.ImageReadICSInfo(str(path))
+        limits.check_shape("Q" * (len(told["sizes"]) - 2) + "YX", told["sizes"][::-1])
+        array = np.array(diplib.ImageReadICS(str(path)))
+    finally:  # libics leaves the whole process in the C locale, where Python writes only ASCII.
+        locale.setlocale(locale.LC_ALL, setting)
+    # DIPlib puts x, y and z first, keeps the order of the others, and puts colours apart.
+    names.sort(key=lambda name: ["x", "y", "z", name].index(name))
     if told["tensorElements"] > 1:
         names.remove(next(name for name in reversed(names) if name not in _LETTERS))
     axes = [_axis(name, *calibration.get(name, ("", ""))) for name in reversed(names)]
