@@ -13,6 +13,7 @@ RESTORATIONS = ("learned", "classic")
 METHODS = ("default", "paper")
 MAX_KERNEL_SIZE = 255
 MAX_ITERATIONS = 1000
+SMOOTHNESSES = (0.1, 10)
 DEFAULT_MODEL = "narrow"
 
 Region = tuple[int, int, int, int]
@@ -53,7 +54,7 @@ class Options:
             raise ValueError(f"model is {self.model!r}. Give 'narrow', 'wide' or a file's path.")
         plain: dict[str, object] = {
             "prior_weight": _number("prior_weight", self.prior_weight, 0, 100),
-            "smoothness": _number("smoothness", self.smoothness, 0.1, 10),
+            "smoothness": _number("smoothness", self.smoothness, *SMOOTHNESSES),
             "even_bleaching": bool(self.even_bleaching),
             "remove_haze": bool(self.remove_haze),
             "force": bool(self.force),

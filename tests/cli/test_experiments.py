@@ -75,6 +75,21 @@ def test_a_bleaching_movie_has_one_kernel_but_for_its_defocused_frame():
     assert not deblur(movie[:2], shared_kernel=False).pooled.any()
 
 
+@pytest.mark.slow
+def test_bleaching_leaves_no_trend_in_the_contrast():
+    sharp = scenes.filaments(128)
+    movie = np.stack(
+        [
+            scenes.counted(sharp, LENS, photons, 0, n)[0]
+            for n, photons in enumerate(np.geomspace(1000, 50, 5))
+        ]
+    )
+    crests = sharp > np.percentile(sharp, 97)
+    gains = deblur(movie).latent[:, crests].mean(1) / movie[:, crests].mean(1)
+    assert gains.min() > 1.1
+    assert np.ptp(gains) < 0.05
+
+
 def test_channels_samplings_and_photographs_stay_apart(stand_in, tmp_path):
     names, image = [{"Name": "DAPI"}, {"Name": "GFP"}], np.stack([field(0), field(1)])
     save(tmp_path / "in" / "a.tif", image, "CYX", names)

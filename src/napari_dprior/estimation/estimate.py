@@ -63,7 +63,9 @@ class Estimate:
     pooled: int = 0
     """How many images it was estimated from, if it is shared."""
     iterations: int | None = None
-    """Of the classic restoration, for all the images that share it."""
+    clarity: float | None = None
+    """If it is shared: the classic restoration's iterations, and the contrast over the noise for
+    which all the images are smoothed."""
 
     @classmethod
     def left_alone(cls, reason: str) -> "Estimate":

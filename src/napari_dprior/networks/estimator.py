@@ -28,7 +28,6 @@ CHANGES = 2 * LATENTS
 RINGS, _ORDERS = 22, 4
 _MODES = RINGS * (2 * _ORDERS - 1)
 _HEADS, _POOLED, _SUMMARY = 4, 128, 384
-FEATURES = _SUMMARY + 96 + _HEADS + _POOLED + SETTINGS + RINGS + sum(OPINIONS)
 _U_NET_STRIDE = 16
 # Under this share of a kernel's typical height, its values are on a linear scale.
 _FAINT = 0.03
@@ -234,8 +233,6 @@ class Estimator(nn.Module):
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the likeliest kernel, a cautious form of it, the smooth one, and opinions.
 
-        The opinions are followed by the `FEATURES` that they were drawn from.
-
         `changes` gives the least-squares steps away from any guess. The `evidence` is the latent
         step's pooled cells, the settings and the spectrum's `polar_means`.
         """
@@ -252,17 +249,14 @@ class Estimator(nn.Module):
 
         with precision:
             free, described = self.kernel_step(kernel, hints, exact_changes, summary)
-        features = torch.cat([summary, described.asinh()], 1)
-        smoothness, doubts, opinions = self.opinions(features).tensor_split(
-            [1, 1 + len(_SCALES)], 1
-        )
-        features = torch.cat([features, pooled, settings, rings[:, :RINGS], opinions / 3], 1)
+        opinions = self.opinions(torch.cat([summary, described.asinh()], 1))
+        smoothness, doubts, opinions = opinions.tensor_split([1, 1 + len(_SCALES)], 1)
         likeliest = free.lerp(smooth, (2 * smoothness[..., None, None] - 1).sigmoid())
         # The cautious kernel is judged by its restoration, which must not make the search timid.
         basis = likeliest.detach().lerp(likeliest, 0.35)
         shares = torch.cat([doubts[:, :1] + 2.5, doubts[:, 1:]], 1).softmax(1)[..., None, None]
         copies = torch.cat([_shrunk(basis, scale) for scale in _SCALES], 1)
-        return likeliest, (shares * copies).sum(1, True), smooth, torch.cat([opinions, features], 1)
+        return likeliest, (shares * copies).sum(1, True), smooth, opinions
 
 
 def _shrunk(kernel: Tensor, scale: float) -> Tensor:

@@ -80,12 +80,6 @@ def laplacian(shape: Shape, device: torch.device) -> Tensor:
     return 4 * (rows / 2).sin().square() + 4 * (columns / 2).sin().square()
 
 
-def tukey(length: int, device: torch.device) -> Tensor:
-    """Return a window that fades over an eighth of its length at each end."""
-    position = torch.linspace(0, 1, length, device=device)
-    return (torch.minimum(position, 1 - position).mul(8).clamp(max=1) * torch.pi / 2).sin().square()
-
-
 def gradient(image: Tensor) -> Tensor:
     """Return forward differences down and across, on a new first axis."""
     out = image.new_empty((2, *image.shape))

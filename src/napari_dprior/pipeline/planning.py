@@ -19,7 +19,7 @@ from napari_dprior.estimation.planes import photographs
 from napari_dprior.estimation.volumes.orientation import fits_better_mirrored
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
-from napari_dprior.options import Options
+from napari_dprior.options import SMOOTHNESSES, Options
 from napari_dprior.pipeline.calibrating import evened, seen_through
 from napari_dprior.pipeline.plans import RestorationPlan
 from napari_dprior.psf.fineness import refuse_if_too_wide
@@ -34,6 +34,8 @@ from napari_dprior.sensor.repairs import Repairs
 AnyDeconvolver = TypeVar("AnyDeconvolver", bound=Deconvolver)
 # In pixels: the crop on which a given kernel is tried.
 _TRIAL_SIDE = 112
+# How far the smoothness of an image may move towards that of those which share its kernel.
+_EQUALISING = (0.5, 3.0)
 _MIRRORED = (
     "The PSF fits the stack only when it is mirrored in z, as if its beads were scanned the other "
     "way, so it was applied mirrored."
@@ -72,6 +74,11 @@ class Planner:
         """Plan to remove an estimated blur, and to return the residual too."""
         kernel = None if estimate.kernel is None else estimate.kernel.numpy()
         options = replace(self.options, iterations=estimate.iterations or self.options.iterations)
+        if estimate.clarity:  # Otherwise a bleaching movie would lose contrast as it gains noise.
+            factor = np.clip(self.calibration.clarity / estimate.clarity, *_EQUALISING)
+            options = replace(
+                options, smoothness=np.clip(options.smoothness * factor, *SMOOTHNESSES)
+            )
         return replace(self, options=options)._plan(estimate.by_depth or kernel, estimate)
 
     def _plan(

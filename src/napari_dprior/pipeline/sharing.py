@@ -37,6 +37,8 @@ class _Evidence(NamedTuple):
     calibration: Calibration
     shape: Index
     """Of the whole image."""
+    clarity: float
+    """Of one frame, before any averaging."""
 
 
 def pooled_count(shape: Index) -> int:
@@ -121,8 +123,13 @@ def _with_strength(
     estimate: Estimate, members: Sequence[_Evidence], analysis: Analysis, monitor: Monitor
 ) -> Estimate:
     """Let the image of middling clarity say how far all of them are restored."""
-    sample, calibration, _ = members[len(members) // 2]
+    sample, calibration, _, clarity = sorted(members, key=lambda one: one.clarity)[
+        len(members) // 2
+    ]
     estimate = replace(estimate, pooled=len(members))
+    if analysis.options.shared_kernel is True:
+        return estimate
+    estimate = replace(estimate, clarity=clarity)
     if estimate.kernel is None or analysis.options.restoration != "classic":
         return estimate
     shape = sample.values.shape[1:]
@@ -149,10 +156,11 @@ def _evidence(
         sample = read(estimation_sample(Sampler(image), options, estimation_area(shape, options)))
         if analysis.exemption(sample, optics) or (calibration := analysis.calibrate(sample)).blank:
             continue
+        clarity = calibration.clarity
         # A mean would hide that the frames were JPEGs, and how many iterations one frame bears.
         if not (calibration.compression or len(shape) == 3 or options.restoration == "classic"):
             later = windows(run[number : number + _MOST_AVERAGED - 1], shape, sample)
             if (mean := mean_while_still(sample.values, later)) is not sample.values:
                 calibration = analysis.calibrate(sample := replace(sample, values=mean))
-        return _Evidence(sample, calibration, shape)
+        return _Evidence(sample, calibration, shape, clarity)
     return None

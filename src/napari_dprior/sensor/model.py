@@ -80,7 +80,7 @@ class Sensor:
             noise = _noise_of(torch.where(lone, smooth, values), plain, spectrum)
         sound = values[known & ~wild]
         if hidden and hidden.deviation(sound.mean()) > noise.deviation(sound.mean()):
-            noise = replace(hidden, filtered=noise.filtered)
+            noise = hidden
         noise = replace(noise, typical=noise.deviation(sound.mean()).item())
         top, bottom = _plateau(smooth[known]), -_plateau(-smooth[known])
         # A plateau with sound pixels beyond it is a flat object, not a limit.

@@ -43,8 +43,6 @@ class Noise:
     darkest: float = 0.0
     """The lowest intensity at which the variance was measured."""
     colour: tuple[float, float] = (0.0, 0.0)
-    filtered: bool = False
-    """Whether even the finest detail fades along both axes, as after smoothing or resampling."""
     typical: float = 0.0
     """The standard deviation at the image's mean intensity."""
     black: float = 0.0
@@ -84,8 +82,7 @@ class Noise:
         colour, hidden = _colour(excess / excess.min().clamp(min=1), int(calm.sum()))
         # The median of a block's variance lies under its mean.
         base = 1.1 * bases[best].exp().item() * hidden
-        filtered = min(_colour(excess, int(calm.sum()))[0]) > 0
-        return cls(base, base * ratios[best].item(), darkest.item(), colour, filtered)
+        return cls(base, base * ratios[best].item(), darkest.item(), colour)
 
     @property
     def offset(self) -> float:

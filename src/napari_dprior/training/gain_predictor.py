@@ -30,13 +30,16 @@ from napari_dprior.training.restorer import reported_noise
 _SMALL = Shape(12, 144, 128, 29, (0, 0, 0), helped=True)
 _LARGE = Shape(5, 240, 216, 45, (2, 2, 1, 1, 0, 0, 0))
 SHAPES = (_SMALL, _SMALL._replace(levels=(1, 1, 0, 0, 0), helped=False), _SMALL, _LARGE)
-# Of the specimens that are softer than their pixels, and of further scenes that get no blur.
-_SOFT_SHARE, _SHARP_SHARE = 0.12, 0.05
+# Objects on a dark field have no fine detail that would show their own softness. They fill under
+# this share of the field. So many of them are soft, and so many under an oversampled lens.
+_SPARSE, _SOFT_SHARE, _FINE_SHARE = 0.25, 0.35, 0.9
+# Of the scenes that get no blur, beside those that have none in the bank.
+_SHARP_SHARE = 0.08
 # In cycles a pixel.
 _OVERSAMPLED = 0.22
 # No restoration gets its error under this share of the scene's variance.
 _LEAST_ERROR = 1e-3
-_BATCH, _RATE = 256, 1e-3
+_BATCH, _RATE = 256, 1.4e-3
 
 
 class Trials(NamedTuple):
@@ -52,11 +55,14 @@ def trials(networks: Networks, bank: Bank, shape: Shape) -> Trials:
     """Estimate the blurs of a batch, and restore it with each of the `SOFTNESSES` left in."""
     drawn = bank.draw(shape.batch, shape.scene, _SHARP_SHARE)
     dice = Dice(drawn.scene)
-    softness = dice.uniform(0.4, 1.5) * (drawn.is_specimen & dice.chance(_SOFT_SHARE))
-    # Where the pixels are fine for the lens, they are fine for the specimen's details too.
+    light = drawn.scene - drawn.scene.amin((2, 3), True)
+    is_sparse = light.mean((2, 3), True).square() < _SPARSE * light.square().mean((2, 3), True)
+    softness = dice.uniform(0.4, 1.7) * dice.chance(_SOFT_SHARE)
+    # Where the pixels are fine for the lens, they are fine for a bead too.
     cutoff = drawn.cutoff.view(-1, 1, 1, 1)
-    is_fine = drawn.is_specimen & (cutoff > 0) & (cutoff < _OVERSAMPLED) & dice.chance(0.75)
+    is_fine = (cutoff > 0) & (cutoff < _OVERSAMPLED) & dice.chance(_FINE_SHARE)
     softness = torch.where(is_fine, dice.uniform(0.15, 0.4) / cutoff, softness)
+    softness = softness * (drawn.is_specimen & is_sparse)
     drawn = drawn._replace(scene=smoothed(drawn.scene, softness).clamp(min=0))
     taken = expose(drawn, for_estimate=True)
     found = _searched(networks, drawn, dimmed(taken), shape)
@@ -74,7 +80,7 @@ def trials(networks: Networks, bank: Bank, shape: Shape) -> Trials:
         )
         errors.append(_error(latent, taken))
     gains = 10 * (errors[0] / torch.stack(errors[1:])).log10().T
-    return Trials(predictor_inputs(found.opinion.features, found.cautious), gains, drawn.kind == 0)
+    return Trials(predictor_inputs(found.opinion, found.cautious), gains, drawn.kind == 0)
 
 
 def _searched(networks: Networks, drawn: Draw, taken: Exposure, shape: Shape) -> Finding:
@@ -119,7 +125,7 @@ def train_gain_predictor(
     def loss(rng: np.random.Generator) -> Tensor:
         rows = torch.from_numpy(rng.integers(len(taught.gains), size=_BATCH))
         forecast, gains = network.train()(taught.inputs[rows]), taught.gains[rows].clamp(-8, 20)
-        error = forecast.gains - (gains + gains.clamp(max=0))
+        error = forecast.gains - gains
         # The choice among the softnesses needs only their differences, which are easier to learn.
         level = functional.smooth_l1_loss(error.mean(1), error.new_zeros(len(error)))
         harmed, is_sharp = (gains < -HARM_DB).float(), taught.is_sharp[rows].float()

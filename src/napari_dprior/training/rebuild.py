@@ -49,10 +49,10 @@ RECIPES: dict[str, Recipe] = {
     "gain-predictor": {
         "scenes": 4000,
         "kernels": 12000,
-        "ambiguous": 0.25,
+        "ambiguous": 0.125,
         "with_layers": True,
-        "cases": 2400,
-        "steps": 1500,
+        "cases": 1700,
+        "steps": 1000,
     },
     "wide": {**_BANK, "steps": 2600, "width": 64, "batch": 128},
     "volume-restorer": {"specimens": 700, "rounds": [[600, 4000], [1400, 12000], [900, 14000]]},

@@ -7,12 +7,16 @@ from torch import Tensor
 
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.looks import Finding, Looks
+from napari_dprior.networks.gain_predictor import SOFTNESSES
+from napari_dprior.operators import kernels
 from napari_dprior.operators.fourier import Shape
 
 _PLACES, _FRAME = 4, 29
 _SIDES = (96, 192)
 # As a share of the image's side: how far a place's kernel counts.
 _REACH = 0.16
+# As a share of the field.
+_SHARPEST = 0.1
 
 
 def even_middles(cells: Shape, device: torch.device) -> Tensor:
@@ -51,8 +55,8 @@ def survey(clues: Clues, check: Callable[[], None]) -> tuple[Finding, Tensor]:
     return Finding.mean(looks.repeated(looks.first(_FRAME), 4)[2:]), middles
 
 
-def smooth_grid(found: Finding, local: Tensor, middles: Tensor, cells: Shape) -> Tensor:
-    """Return ``(rows, columns, n, n)`` kernels, by local linear regression on the `local` ones."""
+def smooth_grid(found: Finding, uniform: Tensor, middles: Tensor, cells: Shape) -> Tensor:
+    """Return ``(rows, columns, n, n)`` kernels, by local linear regression on those of a survey."""
     apart = middles - even_middles(cells, middles.device)[:, None]
     # An empty place has an uncertain kernel, and takes that of its neighbours.
     weights = (-apart.square().sum(2) / (2 * _REACH**2) - found.opinion.kernel_error[:, 0]).softmax(
@@ -62,5 +66,11 @@ def smooth_grid(found: Finding, local: Tensor, middles: Tensor, cells: Shape) ->
     weighted = (terms * weights[..., None]).mT.cpu()
     normal = weighted @ terms.cpu() + torch.diag(torch.tensor([0, 0.15, 0.15]))
     shares = torch.linalg.solve(normal, weighted)[:, 0].to(middles.device)
-    grid = torch.tensordot(shares, local, 1).clamp(min=0)
+    # A small place takes more of the specimen for blur than the whole image does. So all are
+    # narrowed until the sharpest parts of the field have no wider a kernel than the `uniform` one.
+    for width in SOFTNESSES:
+        grid = torch.tensordot(shares, kernels.narrowed(found.cautious, width), 1).clamp(min=0)
+        areas = grid.sum((1, 2)).square() / grid.square().sum((1, 2))
+        if areas.quantile(_SHARPEST) <= kernels.area(uniform):
+            break
     return (grid / grid.sum((1, 2), True)).unflatten(0, cells)

@@ -16,8 +16,8 @@ from napari_dprior.networks.gain_predictor import SOFTNESSES, GainPredictor, pre
 from napari_dprior.operators import kernels
 
 _MOST_NOISE_SHARE = 0.97
-# Probabilities: of no blur, for "already sharp" and for doubt; of harm; of a kind that is named.
-_SURELY_SHARP, _MAYBE_SHARP, _MOST_HARM, _SURE_KIND = 0.6, 0.4, 0.3, 0.7
+# Probabilities: of no blur, for "already sharp"; of harm; of a kind that is named.
+_SURELY_SHARP, _MOST_HARM, _SURE_KIND = 0.6, 0.3, 0.7
 
 
 class Advice(NamedTuple):
@@ -33,7 +33,7 @@ class Advice(NamedTuple):
 
 def advice_on(found: Finding, predictor: GainPredictor) -> Advice:
     """Narrow a finding's kernels as far as promises the best restoration."""
-    forecast = predictor(predictor_inputs(found.opinion.features, found.cautious))
+    forecast = predictor(predictor_inputs(found.opinion, found.cautious))
     options = torch.stack([kernels.narrowed(found.cautious, width) for width in SOFTNESSES], 1)
     weights = forecast.choice
     return Advice(
@@ -72,7 +72,7 @@ def judged(advice: Advice, blur: Description) -> Verdict:
         return Verdict(
             SHARP, "The image is as sharp as its pixels allow: no blur explains it best."
         )
-    if advice.harm.mean() > _MOST_HARM or advice.sharp.mean() > _MAYBE_SHARP:
+    if advice.harm.mean() > _MOST_HARM:
         return Verdict(
             UNRELIABLE,
             f"The image may have {blur.phrase}, but that cannot be told from a sharp image of "

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.networks.estimator import FEATURES, OPINIONS, Estimator, polar_means
+from napari_dprior.networks.estimator import OPINIONS, RINGS, Estimator, polar_means
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.operators.fourier import (
     Shape,
@@ -50,8 +50,8 @@ class Opinion(NamedTuple):
     """The logarithm of the likeliest kernel's squared error, as a share of its energy."""
     given_error: Tensor
     """The same for the kernel that it was given."""
-    features: Tensor
-    """What the gain predictor goes by."""
+    image: Tensor
+    """The `View.settings` and the radial spectrum, which the gain predictor needs too."""
 
 
 class Answer(NamedTuple):
@@ -156,7 +156,8 @@ def look_again(network: Estimator, view: View, kernel: Tensor) -> Answer:
         (pooled, view.settings, view.rings),
         half_precision(kernel.device),
     )
-    opinion = Opinion(*opinions.split([*OPINIONS, FEATURES], 1))
+    image = torch.cat([view.settings, view.rings[:, :RINGS]], 1)
+    opinion = Opinion._make([*opinions.split(OPINIONS, 1), image])
     return Answer(likeliest, cautious, opinion, latents[:, :1][inside], smooth)
 
 

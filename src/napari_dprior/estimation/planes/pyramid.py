@@ -34,6 +34,7 @@ MOST_NOISE = 0.04
 _CROP = 288
 _FIRST_SIZE, _LEAST_SIDE = 5, 24
 _LEAST_UNCLIPPED = 0.07
+_PAPER = 0.7
 _ITERATIONS = 5
 _MOMENTUM = 0.6
 _SPARSITY = 3e-3
@@ -54,8 +55,6 @@ class Level:
     limits: tuple[float, float]
     """Values that the scene is known not to pass, such as the white of a page."""
     number: int = 0
-    contrast: float = 1.0
-    """Under 1 if the planes were dimmed."""
 
     @classmethod
     def of(cls, observed: Observation, sensor: Sensor) -> "Level":
@@ -66,7 +65,7 @@ class Level:
             observed, top = replace(observed, unsaturated=observed.measured), sensor.ceiling
         gain = dimming(sensor)
         limits = gain * sensor.floor - 0.01, gain * top + 0.01
-        return cls(replace(observed, noise=sensor.noise).scaled(gain), limits, 0, gain)
+        return cls(replace(observed, noise=sensor.noise).scaled(gain), limits)
 
     @classmethod
     def joined(cls, levels: Sequence["Level"]) -> "Level":
@@ -81,12 +80,11 @@ class Level:
         parts = zip(*((o.values, o.unsaturated, o.measured) for o in each), strict=True)
         values, unsaturated, measured = map(torch.cat, parts)
         lows, highs = zip(*(level.limits for level in levels), strict=True)
-        traits = [(level.noise, level.contrast, *level.colour) for level in levels]
-        typical, contrast, down, across = map(statistics.fmean, zip(*traits, strict=True))
-        filtered = any(observed.noise.filtered for observed in each)
-        noise = Noise(typical**2, colour=(down, across), filtered=filtered, typical=typical)
+        traits = [(level.noise, *level.colour) for level in levels]
+        typical, down, across = map(statistics.fmean, zip(*traits, strict=True))
+        noise = Noise(typical**2, colour=(down, across), typical=typical)
         observed = Observation(values, unsaturated, measured, noise)
-        return cls(observed, (min(lows), max(highs)), 0, contrast)
+        return cls(observed, (min(lows), max(highs)))
 
     def coarser(self, number: int) -> "Level":
         """Return level `number`, given the finest."""
@@ -102,6 +100,11 @@ class Level:
     def noise(self) -> float:
         """The standard deviation of a typical pixel."""
         return self.observed.noise.typical
+
+    @property
+    def is_page(self) -> bool:
+        """Whether the planes are mostly near a white that the scene does not pass."""
+        return self.observed.values.median().item() > _PAPER * self.limits[1]
 
     @property
     def colour(self) -> tuple[float, float]:

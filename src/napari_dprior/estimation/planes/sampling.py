@@ -13,7 +13,7 @@ from napari_dprior.psf.resampling import rebinned
 from napari_dprior.sensor.calibration import Calibration
 
 # In pixels. A smaller plane shows too little of its blur.
-_LEAST_SIDE = 64
+_LEAST_SIDE = 96
 # After binning, the signal of an oversampled plane reaches at most this many cycles a pixel.
 _BINNED_BAND = 0.18
 _MOST_BINNING = 4

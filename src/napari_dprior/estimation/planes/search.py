@@ -20,13 +20,16 @@ _LOG = logging.getLogger(__name__)
 _CROP, _LEAST_SIDE, _FIRST_SIZE = 320, 40, 17
 # The least frames, at the finest level and at the others, are about those of training.
 _FRAME, _COARSE_FRAME = 29, 17
-# A wider blur does not show within the first look's field of view.
-_WIDEST_FIRST_LOOK = 37
+_WIDEST_JUDGED = 37
 _LOOKS, _FINE_LOOKS = 3, 4
-_MAYBE_SHAKE, _SURELY_SHAKE = 0.4, 0.8
-# Temperatures of the blend. Two lenses average well, and two trails only if they are alike.
-_OF_LENS, _OF_SHAKE = 0.3, 0.04
+# The L0 term is asked from this probability of a shake, unless the logarithm of the network's
+# error is expected to be under this.
+_MAYBE_SHAKE, _SURE = 0.4, -2.0
+# Of the blend. Two trails average well only if they are alike.
+_TEMPERATURE = 0.04
 _MOST_ROUNDS, _LEAST_PROGRESS = 3, 0.1
+# Of a kernel's peak.
+_FAINT = 0.01
 # What a unit of the classifier's logit counts beside the logarithm of a kernel's error.
 _LOGIT_WEIGHT = 0.01
 # The logarithms of a kernel's error beyond which it is another blur. A trail that is slightly
@@ -36,15 +39,11 @@ _OTHER_LENS, _OTHER_TRAIL, _ALIKE = -0.6, -1.3, 0.92
 
 def search(clues: Clues, monitor: Monitor) -> Finding:
     """Return a blend of the kernels that the network believes to be nearest the truth."""
-    found = {"network": coarse_to_fine(clues, monitor.span(0, 0.4))}
-    best = found["network"]
-    motion, size = findings.chance_of_motion(best.opinion), best.likeliest.shape[-1]
-    if motion < _SURELY_SHAKE and size <= _WIDEST_FIRST_LOOK:
-        # Coarse levels can mistake a specimen's shapes for blur, so a lens gets a second opinion.
-        looks = _looks_at(clues, 0, size, monitor.check)
-        found["first look"] = Finding.mean(looks.repeated(looks.first(size, 2), _LOOKS)[-2:])
-        best = _blended([(_error(clues, one, name), one) for name, one in found.items()], _OF_LENS)
-    if findings.chance_of_motion(best.opinion) < _MAYBE_SHAKE:
+    found = {"network": (best := coarse_to_fine(clues, monitor.span(0, 0.4)))}
+    is_sure = best.opinion.kernel_error.item() < _SURE and clues.streak is None
+    if (is_sure and not clues.level.is_page) or findings.chance_of_motion(
+        best.opinion
+    ) < _MAYBE_SHAKE:
         return best
     starts = {"L0 pyramid": pyramid.grown(clues.level, clues.max_size, monitor.check)}
     if clues.streak is not None:
@@ -55,19 +54,32 @@ def search(clues: Clues, monitor: Monitor) -> Finding:
     for number in range(_MOST_ROUNDS):
         least, best = min(scored, key=lambda pair: pair[0])
         monitor.report(0.7 + 0.1 * number, best.likeliest[0])
-        model = UniformModel(kernels.pruned(best.likeliest[0]))
-        *_, (model, _) = pyramid.alternate(clues.level.cropped(model.size), model, monitor.check)
-        better = _refined(clues, model.weights, monitor.check)
+        better = _refined(
+            clues, _under_l0(clues, kernels.pruned(best.likeliest[0]), monitor), monitor.check
+        )
         scored.append((_error(clues, better, "L0 round"), better))
         if scored[-1][0] > least - _LEAST_PROGRESS:
             break
-    return _blended(scored, _OF_SHAKE)
+    best = _blended(scored)
+    if not clues.level.is_page:
+        return best
+    # A page is flat between its edges, so there the L0 term is more exact than the network.
+    kernel = _under_l0(clues, kernels.pruned(best.cautious[0], _FAINT), monitor)
+    kernel = kernels.framed(kernel, best.cautious.shape[-1])[None]
+    return best._replace(likeliest=kernel, cautious=kernel)
 
 
-def _blended(scored: list[tuple[float, Finding]], temperature: float) -> Finding:
+def _under_l0(clues: Clues, kernel: Tensor, monitor: Monitor) -> Tensor:
+    """Return a kernel after the paper's alternation at the finest level."""
+    level = clues.level.cropped(len(kernel))
+    *_, (model, _) = pyramid.alternate(level, UniformModel(kernel), monitor.check)
+    return model.weights
+
+
+def _blended(scored: list[tuple[float, Finding]]) -> Finding:
     """Weight findings by their errors, so that a near tie does not make the kernel jump."""
     errors, found = zip(*sorted(scored, key=lambda pair: -pair[0]), strict=True)
-    return Finding.mean(found, (found[0].likeliest.new_tensor(errors) / -temperature).softmax(0))
+    return Finding.mean(found, (found[0].likeliest.new_tensor(errors) / -_TEMPERATURE).softmax(0))
 
 
 def _error(clues: Clues, found: Finding, name: str) -> float:
@@ -103,9 +115,7 @@ def coarse_to_fine(clues: Clues, monitor: Monitor) -> Finding:
 def is_other_blur(clues: Clues, kernel: Tensor, is_trail: bool, check: Callable[[], None]) -> bool:
     """Tell whether a kernel is clearly not that of the planes. A large one is judged coarsely."""
     halvings, side = 0, min(clues.level.observed.shape)
-    while (
-        kernels.extent(kernel, 0.02) > _WIDEST_FIRST_LOOK and side >> (halvings + 1) >= _LEAST_SIDE
-    ):
+    while kernels.extent(kernel, 0.02) > _WIDEST_JUDGED and side >> (halvings + 1) >= _LEAST_SIDE:
         kernel, halvings = kernels.magnified(kernel, 0.5, len(kernel) // 2 | 1), halvings + 1
     size = _frame_for(kernel, 1, _FRAME, len(kernel))
     start = rescaled(kernel[None, None], 1, size)[0]
