@@ -46,6 +46,8 @@ class SimulatedGpu(TorchFunctionMode):
         there = any(map(is_on_device, tensors))
         if there and function == torch.Tensor.device.__get__:
             return DEVICE
+        if there and function == torch.Tensor.is_cpu.__get__:
+            return False
         if name == "to" and len(tensors) > 1:
             there = is_on_device(tensors[1])
         elif there:

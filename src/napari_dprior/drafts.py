@@ -7,6 +7,7 @@ import os
 import re
 import secrets
 import shutil
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ _TOKEN_BYTES = 4
 STORE_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 _LEFT_BY_FILE_BROWSERS = (".DS_Store", "Thumbs.db", "desktop.ini")
 _FREE_SPACE = "Free some space, or choose a folder on another disk"
+_LONGEST_NAME = 100
 _FREE_IT = "Close any program that has it open, or check the permissions"
 _REMEDIES = {
     **dict.fromkeys((errno.ENOSPC, errno.EDQUOT), _FREE_SPACE),
@@ -102,7 +104,7 @@ def _besides_the_image(store: Path) -> list[str]:
 @contextlib.contextmanager
 def scratch(path: Path) -> Iterator[Path]:
     """Yield a hidden name beside a path, which no other writer has, and remove it afterwards."""
-    hidden = path.with_name(f".{path.name}.{secrets.token_hex(_TOKEN_BYTES)}.partial")
+    hidden = path.with_name(f".{_short(path)}.{secrets.token_hex(_TOKEN_BYTES)}.partial")
     try:
         yield hidden
     finally:
@@ -134,24 +136,33 @@ def discard(path: Path) -> None:
 def discard_abandoned(path: Path) -> None:
     """Remove the drafts that a killed run left. The caller must hold the output's lock."""
     token = "[0-9a-f]" * 2 * _TOKEN_BYTES
-    name = f".{glob.escape(path.name)}.{token}.partial"
+    name = f".{glob.escape(_short(path))}.{token}.partial"
     for draft in (*path.parent.glob(name), *path.parent.glob(f".{name}.lock")):
         discard(draft)
 
 
 @contextlib.contextmanager
 def locked(path: Path, on_wait: Callable[[], None] = lambda: None) -> Iterator[None]:
-    """Keep other processes from working on a path. The lock ends with its process."""
-    name = path.with_name(f".{path.name}.lock")
+    """Keep other processes from working on a path, where the file system has locks."""
+    name = path.with_name(f".{_short(path)}.lock")
     lock = filelock.FileLock(name)
     try:
         lock.acquire(timeout=0)
     except filelock.Timeout:
         on_wait()
         lock.acquire()
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
     try:
         yield
     finally:
         with contextlib.suppress(OSError):  # On Windows, only the release can remove it.
             name.unlink()
         lock.release()
+
+
+def _short(path: Path) -> str:
+    """Return a name that leaves room for a draft's endings, however long the path's own is."""
+    own = os.fsencode(path.name)
+    return path.name if len(own) <= _LONGEST_NAME else f"{path.name[:20]}{zlib.crc32(own):08x}"

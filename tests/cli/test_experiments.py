@@ -77,10 +77,10 @@ def test_a_bleaching_movie_has_one_kernel_but_for_its_defocused_frame():
 
 @pytest.mark.slow
 def test_bleaching_leaves_no_trend_in_the_contrast():
-    sharp = scenes.filaments(128)
+    sharp = scenes.filaments(160)
     movie = np.stack(
         [
-            scenes.counted(sharp, LENS, photons, 0, n)[0]
+            scenes.counted(sharp, scenes.lens(0.35, 0.7), photons, 0, n)[0]
             for n, photons in enumerate(np.geomspace(1000, 50, 5))
         ]
     )

@@ -13,7 +13,7 @@ import tifffile
 import zarr
 from vendor_files import write_dv
 
-from napari_dprior import load_kernel, save_kernel
+from napari_dprior import drafts, load_kernel, save_kernel
 from napari_dprior.cli.main import main
 from napari_dprior.formats import provenance, record, tiff_writing, zarr_writing
 from napari_dprior.formats.picture import Picture, plain_axes
@@ -171,3 +171,13 @@ def test_what_was_deconvolved_is_already_sharp_unless_forced(run, given):
 )
 def test_only_a_programs_mark_says_deconvolved(header, is_marked):
     assert bool(provenance.program_in(header)) == is_marked
+
+
+def test_a_long_name_and_a_disk_without_locks_still_work(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(drafts.filelock.FileLock, "acquire", refuse)
+    with drafts.locked(path := tmp_path / ("a" * 250)), drafts.drafted(path) as (draft,):
+        draft.write_text("done")
+    assert [one.read_text() for one in tmp_path.iterdir()] == ["done"]

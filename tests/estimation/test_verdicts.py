@@ -9,7 +9,6 @@ from scipy import ndimage
 from napari_dprior import deblur
 from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.planes import findings
-from napari_dprior.estimation.planes.inference import Opinion
 
 
 def assert_refused(image, reason, **options):
@@ -67,12 +66,10 @@ def test_noise_alone_is_no_evidence_of_a_blur(seed):
     ("change", "label"),
     [
         ({}, "deblurred"),
-        ({"kinds": torch.tensor([[3.0, 3, 0, 0, 0, 0, 0]])}, "unreliable"),
-        ({"kinds": torch.tensor([[6.0, 3, 0, 0, 0, 0, 0]])}, "already sharp"),
-        ({"harm": torch.zeros(1, 1)}, "unreliable"),
-        ({"kernel_error": torch.zeros(1, 1)}, "unreliable"),
+        ({"sharp": torch.tensor([0.7])}, "already sharp"),
+        ({"harm": torch.tensor([0.5])}, "unreliable"),
     ],
 )
 def test_doubt_of_the_blur_or_of_its_kernel_leaves_the_image_alone(change, label):
-    sure = Opinion(torch.tensor([[0.0, 6, 0, 0, 0, 0, 0]]), *[torch.full((1, 1), -3.0)] * 6)
+    sure = findings.Advice(torch.ones(1, 1, 1), *torch.tensor([[3], [0.02], [0.02]]))
     assert findings.judged(sure._replace(**change), Description()).label == label

@@ -162,3 +162,9 @@ def test_a_prior_weight_of_0_asks_no_classifier_and_still_fits_aberration(monkey
     optics = scenes.OPTICS | {"sample_index": 1.515}
     found = deblur(stack, z_axis=0, optics=optics, prior_weight=0)
     assert found.aberrations["spherical"] == pytest.approx(0.6, abs=0.3)
+
+
+@pytest.mark.slow
+def test_a_z_step_that_the_stack_contradicts_is_named():
+    found = deblur(scenes.z_stack(side=64)[0], z_axis=0, optics=scenes.OPTICS | {"z_step": 1.0})
+    assert "z_step" in found.reason

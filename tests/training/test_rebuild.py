@@ -30,6 +30,7 @@ TINY |= {"rounds": [[2, 2], [2, 2]], "scenes": 20, "kernels": 640, "scale": 0.01
 def command(tmp_path, monkeypatch):
     for name, recipe in rebuild.RECIPES.items():
         monkeypatch.setitem(rebuild.RECIPES, name, {k: TINY.get(k, v) for k, v in recipe.items()})
+    rebuild.RECIPES["gain-predictor"]["cases"] = 8  # One round to train on, one to check.
     for module in (classifier, estimator, restorer):
         monkeypatch.setattr(module, "_VALIDATION_BATCHES", 1)
     monkeypatch.setattr(loop, "_CHECKPOINT_STEPS", 1)

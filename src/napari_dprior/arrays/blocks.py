@@ -20,7 +20,7 @@ MOST_ELEMENTS = {2: 1_400_000, 3: 14_000_000}
 """The size of a block with its halo, by its number of dimensions. This bounds the memory."""
 
 # A volume's restoration needs about half of this on the CPU. The rest is left to other programs.
-_GPU_BYTES_PER_VOXEL = 400
+_BYTES_PER_VOXEL = 400
 
 # Blocks start on the networks' strides, so that every block sees the same grid of cells.
 _ALIGNMENT = 8
@@ -54,8 +54,10 @@ class Plan(Protocol):
 
 def block_size(ndim: int, device: torch.device = devices.CPU) -> int:
     """Return the largest block for a device. That of a plane fits any GPU."""
-    memory = devices.memory_of(device) if ndim == 3 else None
-    return memory // _GPU_BYTES_PER_VOXEL if memory else MOST_ELEMENTS[ndim]
+    if ndim == 2:
+        return MOST_ELEMENTS[2]
+    fitting = devices.memory_of(device) // _BYTES_PER_VOXEL
+    return min(fitting, MOST_ELEMENTS[3]) if device.type == "cpu" else fitting
 
 
 def fits_one_block(shape: Index) -> bool:

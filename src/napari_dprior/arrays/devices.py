@@ -7,9 +7,9 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-import psutil
 import torch
 
+from napari_dprior.arrays.stack import host_memory
 from napari_dprior.notices import warn
 
 Outcome = TypeVar("Outcome")
@@ -47,15 +47,13 @@ def _mps_works() -> bool:
     return back.allclose(image, atol=1e-3)
 
 
-def memory_of(device: torch.device) -> int | None:
-    """Return a GPU's bytes, but no more than the CPU has, which takes over if the GPU fails."""
+def memory_of(device: torch.device) -> int:
+    """Return a device's free bytes, but no more than the CPU has, which may have to take over."""
     if device.type == "cuda":
-        own = torch.cuda.get_device_properties(device).total_memory
-    elif device.type == "mps":
-        own = torch.mps.recommended_max_memory()
+        own = torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
     else:
-        return None
-    return int(min(own, psutil.virtual_memory().total))
+        own = torch.mps.recommended_max_memory() if device.type == "mps" else host_memory()
+    return int(min(own, host_memory()))
 
 
 def turn() -> threading.Semaphore:
@@ -92,7 +90,8 @@ def run_on(name: str, work: Callable[[torch.device], Outcome]) -> Outcome:
     with torch.inference_mode(False), torch.no_grad(), plain_defaults():
         if device.type != "cpu":
             try:
-                with _lock_of(device):
+                # TF32 would round faint detail on a bright background away.
+                with _lock_of(device), torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
                     return work(device)
             except _DEVICE_ERRORS as error:
                 cause = str(error).partition("\n")[0][:200]

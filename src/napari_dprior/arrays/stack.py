@@ -1,8 +1,11 @@
 """A user's array, seen as images of ``(channels, y, x)`` or ``(channels, z, y, x)``."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -15,6 +18,22 @@ MIN_SIDE = 16
 MIN_DEPTH = 4
 _MOST_CHANNELS = 64
 _LAZY_CHUNK = 1024
+
+
+@functools.cache
+def host_memory() -> int:
+    """Return the computer's bytes, or the lower limit of a container or a cluster's job."""
+    limits, root = [psutil.virtual_memory().total], Path("/sys/fs/cgroup")
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text("utf-8").splitlines():
+            _, controllers, group = line.split(":", 2)
+            base, name = (
+                (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
+            )
+            for place in (Path(group), *Path(group).parents):
+                with contextlib.suppress(OSError, ValueError):  # Without a limit it says "max".
+                    limits.append(int((base / place.relative_to("/") / name).read_bytes()))
+    return int(min(limits))
 
 
 def is_lazy(array: object) -> bool:
@@ -144,7 +163,7 @@ class Stack:
             )
         # The latent image, its residual and the activation are float32.
         needed = 4 * (2 * math.prod(given) + math.prod(given) // self.channels)
-        if not self.lazy and needed > 0.8 * psutil.virtual_memory().total:
+        if not self.lazy and needed > 0.8 * host_memory():
             raise ValueError(
                 f"The image is too large for memory: its result needs {needed / 1e9:.0f} GB. "
                 "Pass it as a dask or zarr array, and the result is made tile by tile."

@@ -1,5 +1,7 @@
 """Run a batch on a dask cluster. This is the client, which names the results and reports."""
 
+import copy
+import functools
 import queue
 import secrets
 import time
@@ -64,7 +66,9 @@ class OnCluster:
         return outcome
 
     def prepare(self, work: Work) -> None:
-        self._work = work
+        # As a task, the PSFs are sent once, and again by the scheduler if their worker dies.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            self._work = self._client.submit(functools.partial(copy.copy, work), pure=False)
 
     def reach(self, number: int) -> None:
         self._number = self._begun = number
@@ -75,8 +79,8 @@ class OnCluster:
             self._wait()
         key = f"deblur-{secrets.token_hex(8)}"
         drawn = self._table.page.has_pictures(job)
-        order = remote_work.Order(self._work, job, drawn, self._topic, key, record.VERSION)
-        future = self._client.submit(order, key=key)
+        order = remote_work.Order(job, drawn, self._topic, key, record.VERSION)
+        future = self._client.submit(order, self._work, key=key)
         self._running[key] = _Running(job, future, claim.pop_all(), list(heard))
         self._begun = self._number + 1
 

@@ -54,7 +54,6 @@ class Done(Listener):
 class Order:
     """The task for one image. If its worker is killed, the scheduler gives it to another."""
 
-    work: Work
     job: outputs.Outputs
     drawn: bool
     """Whether the report has the pictures of the result that is there now."""
@@ -63,25 +62,25 @@ class Order:
     key: str
     version: str
 
-    def __call__(self) -> Done:
+    def __call__(self, work: Work) -> Done:
         done = Done()
         with done.notices(self.job.source) as heard, contextlib.ExitStack() as stack:
             stack.callback(WRITERS.reset, WRITERS.set(_store_on_workers))
             try:
                 self._check_worker()
-                self._fill(done, heard)
+                self._fill(work, done, heard)
             except Exception as error:  # Not every error can be pickled.
                 kind = NoImageError if isinstance(error, NoImageError) else ValueError
                 done.failure = kind(cause_of(error))
         return done
 
-    def _fill(self, done: Done, heard: list[str]) -> None:
+    def _fill(self, work: Work, done: Done, heard: list[str]) -> None:
         job, report = self.job, self._reporter()
         report(0)
         job.discard_abandoned()
         with Member(job.source, job.place, job.sequence).entry() as entry:
-            inputs = Inputs.of(entry, self.work.protocol.kernel)
-            done.note = self.work.written(job, inputs, done, report, heard)
+            inputs = Inputs.of(entry, work.protocol.kernel)
+            done.note = work.written(job, inputs, done, report, heard)
             job.discard_abandoned()  # Blocks that a killed leader gave out may have come late.
             if done.note or not self.drawn:
                 done.figures = _figures(job, done.note, inputs)
@@ -107,7 +106,8 @@ class Order:
             nonlocal due
             with lock:
                 if time.monotonic() >= due:
-                    if stop.is_set():
+                    # A client that was hung up sets no event, and its task is released.
+                    if stop.is_set() or worker.state.tasks[self.key].state == "cancelled":
                         raise CancelledError("The run was cancelled.")
                     worker.log_event(self.topic, (self.key, float(fraction)))
                     due = time.monotonic() + _SECONDS_BETWEEN_REPORTS
@@ -147,7 +147,13 @@ def _store_on_workers(array: Any, target: Any, report: Callable[[float], None]) 
                     running = list(ended.not_done)
         finally:
             # A block that was written after its draft had been removed would leave a part behind.
-            distributed.wait(running)
+            begun = (
+                {key for keys in client.call_stack(running).values() for key in keys}
+                if running
+                else set()
+            )
+            client.cancel([future for future in running if future.key not in begun])
+            distributed.wait([future for future in running if future.key in begun])
     report(1)
 
 
@@ -157,4 +163,4 @@ def _write(target: Any, place: Any, block: Any) -> None:
         return
     # Blocks can share a page of the file, which two machines must not hold at once.
     with drafts.locked(target.path):
-        target[place] = block
+        target.write(place, block, flush=True)

@@ -1,6 +1,7 @@
 """Pixels that are read at once if they are few, and else a block at a time."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -64,9 +65,22 @@ class MappedTarget:
 
     def __init__(self, path: Path, offset: int, shape: tuple[int, ...], dtype: Any) -> None:
         self.path, self._arguments = path, (path, dtype, "r+", offset, shape)
+        # A full quota ends a process that writes a mapped page, and only fails this call.
+        if hasattr(os, "posix_fallocate"):
+            with path.open("r+b") as file:
+                os.posix_fallocate(
+                    file.fileno(), offset, math.prod(shape) * np.dtype(dtype).itemsize
+                )
 
     def __setitem__(self, place: Any, block: Any) -> None:
-        np.memmap(*self._arguments)[place] = block  # type: ignore[call-overload]
+        self.write(place, block, flush=False)
+
+    def write(self, place: Any, block: Any, *, flush: bool) -> None:
+        """Write a block. Another machine sees it only after a `flush`."""
+        mapped = np.memmap(*self._arguments)  # type: ignore[call-overload]
+        mapped[place] = block
+        if flush:
+            mapped.flush()
 
 
 class Planes:

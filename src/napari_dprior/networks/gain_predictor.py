@@ -18,7 +18,7 @@ SOFTNESSES = (0.0, 0.45, 0.7, 1.0, 1.4, 2.0)
 """The deviations, in pixels, of the Gaussians that may be taken out of a kernel."""
 INPUTS = SETTINGS + sum(OPINIONS) + 4 * RINGS
 # In decibels.
-_TEMPERATURE = 0.2
+_TEMPERATURE = 0.1
 
 
 class Forecast(NamedTuple):

@@ -108,7 +108,7 @@ def deblur(
     estimates = {index: finding.estimate for index, finding in found.items()}
     common = None
     if options.shared_kernel is True and stack.counts:
-        common = sharing.common_estimate(list(estimates.values()))
+        common = sharing.common_estimate(list(estimates.values()), stack.ndim)
     images = stack.in_user_order(latent), stack.in_user_order(residual), blur_map
     result = assembly.deblur_result(stack, options, optics, list(found.values()), common, images)
     return BlindRun(result, estimates)

@@ -112,9 +112,9 @@ def shared_estimates(
     ]
 
 
-def common_estimate(used: Sequence[Estimate]) -> Estimate | None:
-    """Return the estimate that stands for all the images, if there is one. Blank ones have none."""
-    shared = [estimate for estimate in used if estimate.pooled] or used
+def common_estimate(used: Sequence[Estimate], ndim: int) -> Estimate | None:
+    """Return the estimate that stands for all the images, if any does. Blank planes have no say."""
+    shared = [estimate for estimate in used if estimate.pooled or ndim == 3] or used
     kernels = [np.empty(0) if e.kernel is None else e.kernel.numpy() for e in shared]
     return shared[0] if all(np.array_equal(kernel, kernels[0]) for kernel in kernels) else None
 

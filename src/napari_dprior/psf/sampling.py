@@ -7,6 +7,8 @@ NYQUIST = 0.5
 """In cycles a voxel."""
 # Most users sample a little under Nyquist's rate, and lose nothing by it.
 _UNDERSAMPLED = 0.7
+# A scanner passes twice a lens's frequencies, though the outer ones only faintly.
+_BANDS = {"confocal": 2.0, "spinning-disc": 2.0, "two-photon": 2.0}
 
 
 def of_optics(optics: Optics, *, in_3d: bool) -> str | None:
@@ -17,13 +19,18 @@ def of_optics(optics: Optics, *, in_3d: bool) -> str | None:
 
 def of_cutoffs(cutoff: float | None, axial: float | None, optics: Optics, noun: str) -> str | None:
     """Return a sentence with the steps that Nyquist's rate asks for, if these are much coarser."""
+    band = _BANDS.get(optics.modality or "", 1.0)
+    if band > 1 and optics.excitation:
+        band *= (theory.emission(optics) or optics.excitation) / optics.excitation
+    if axial and optics.z_step and optics.sheet_thickness:
+        axial += optics.z_step / optics.sheet_thickness
     rates = {"across": (cutoff, optics.pixel_size), "along z": (axial, optics.z_step)}
     coarse = [
-        f"{step * NYQUIST / rate:.2g} µm {way}"
+        f"{step * NYQUIST / rate / band:.2g} µm {way}"
         if step
-        else f"{NYQUIST / rate:.0%} of its step {way}"
+        else f"{NYQUIST / rate / band:.0%} of its step {way}"
         for way, (rate, step) in rates.items()
-        if rate and rate > _UNDERSAMPLED
+        if rate and rate * band**0.5 > _UNDERSAMPLED
     ]
     asked = " and ".join(coarse)
     return f"The {noun} is undersampled: Nyquist's rate asks for {asked}." if coarse else None

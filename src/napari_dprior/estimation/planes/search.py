@@ -20,13 +20,15 @@ _LOG = logging.getLogger(__name__)
 _CROP, _LEAST_SIDE, _FIRST_SIZE = 320, 40, 17
 # The least frames, at the finest level and at the others, are about those of training.
 _FRAME, _COARSE_FRAME = 29, 17
-_WIDEST_JUDGED = 37
+# In pixels. A wider blur does not show to the network without coarser levels.
+_FIELD_OF_VIEW = 37
 _LOOKS, _FINE_LOOKS = 3, 4
-# The L0 term is asked from this probability of a shake, unless the logarithm of the network's
-# error is expected to be under this.
-_MAYBE_SHAKE, _SURE = 0.4, -2.0
-# Of the blend. Two trails average well only if they are alike.
-_TEMPERATURE = 0.04
+# Probabilities of a shake.
+_SURELY_LENS, _MAYBE_SHAKE, _SURELY_SHAKE = 0.2, 0.4, 0.8
+# Beyond this noise, edges do not stand out, and the L0 term gains nothing.
+_MOST_NOISE = 0.03
+# Of the blend. Two lenses average well, and two trails only if they are alike.
+_LENS_TEMPERATURE, _SHAKE_TEMPERATURE = 0.3, 0.04
 _MOST_ROUNDS, _LEAST_PROGRESS = 3, 0.1
 # Of a kernel's peak.
 _FAINT = 0.01
@@ -40,10 +42,16 @@ _OTHER_LENS, _OTHER_TRAIL, _ALIKE = -0.6, -1.3, 0.92
 def search(clues: Clues, monitor: Monitor) -> Finding:
     """Return a blend of the kernels that the network believes to be nearest the truth."""
     found = {"network": (best := coarse_to_fine(clues, monitor.span(0, 0.4)))}
-    is_sure = best.opinion.kernel_error.item() < _SURE and clues.streak is None
-    if (is_sure and not clues.level.is_page) or findings.chance_of_motion(
-        best.opinion
-    ) < _MAYBE_SHAKE:
+    motion, size = findings.chance_of_motion(best.opinion), best.likeliest.shape[-1]
+    if _SURELY_LENS < motion < _SURELY_SHAKE and size <= _FIELD_OF_VIEW:
+        # Coarse levels can mistake a specimen's shapes for a trail, so try without them.
+        looks = _looks_at(clues, 0, size, monitor.check)
+        found["full size"] = Finding.mean(looks.repeated(looks.first(size, 2), _LOOKS)[-2:])
+        best = _blended(
+            [(_error(clues, one, name), one) for name, one in found.items()], _LENS_TEMPERATURE
+        )
+    is_noisy = clues.level.noise > _MOST_NOISE and not clues.level.is_page and clues.streak is None
+    if is_noisy or findings.chance_of_motion(best.opinion) < _MAYBE_SHAKE:
         return best
     starts = {"L0 pyramid": pyramid.grown(clues.level, clues.max_size, monitor.check)}
     if clues.streak is not None:
@@ -60,7 +68,7 @@ def search(clues: Clues, monitor: Monitor) -> Finding:
         scored.append((_error(clues, better, "L0 round"), better))
         if scored[-1][0] > least - _LEAST_PROGRESS:
             break
-    best = _blended(scored)
+    best = _blended(scored, _SHAKE_TEMPERATURE)
     if not clues.level.is_page:
         return best
     # A page is flat between its edges, so there the L0 term is more exact than the network.
@@ -76,10 +84,10 @@ def _under_l0(clues: Clues, kernel: Tensor, monitor: Monitor) -> Tensor:
     return model.weights
 
 
-def _blended(scored: list[tuple[float, Finding]]) -> Finding:
+def _blended(scored: list[tuple[float, Finding]], temperature: float) -> Finding:
     """Weight findings by their errors, so that a near tie does not make the kernel jump."""
     errors, found = zip(*sorted(scored, key=lambda pair: -pair[0]), strict=True)
-    return Finding.mean(found, (found[0].likeliest.new_tensor(errors) / -_TEMPERATURE).softmax(0))
+    return Finding.mean(found, (found[0].likeliest.new_tensor(errors) / -temperature).softmax(0))
 
 
 def _error(clues: Clues, found: Finding, name: str) -> float:
@@ -115,7 +123,7 @@ def coarse_to_fine(clues: Clues, monitor: Monitor) -> Finding:
 def is_other_blur(clues: Clues, kernel: Tensor, is_trail: bool, check: Callable[[], None]) -> bool:
     """Tell whether a kernel is clearly not that of the planes. A large one is judged coarsely."""
     halvings, side = 0, min(clues.level.observed.shape)
-    while kernels.extent(kernel, 0.02) > _WIDEST_JUDGED and side >> (halvings + 1) >= _LEAST_SIDE:
+    while kernels.extent(kernel, 0.02) > _FIELD_OF_VIEW and side >> (halvings + 1) >= _LEAST_SIDE:
         kernel, halvings = kernels.magnified(kernel, 0.5, len(kernel) // 2 | 1), halvings + 1
     size = _frame_for(kernel, 1, _FRAME, len(kernel))
     start = rescaled(kernel[None, None], 1, size)[0]
@@ -123,7 +131,12 @@ def is_other_blur(clues: Clues, kernel: Tensor, is_trail: bool, check: Callable[
     found = looks.again(start)
     if found.opinion.given_error.item() < (_OTHER_TRAIL if is_trail else _OTHER_LENS):
         return False
-    return is_trail or kernels.likeness(looks.again(found.likeliest).likeliest[0], kernel) < _ALIKE
+    if is_trail:
+        return True
+    own = looks.again(found.likeliest).likeliest[0]
+    # Noise hides blur, so a dim plane that only seems sharper has the blur of the others.
+    is_hidden = clues.level.noise > _MOST_NOISE and kernels.area(own) < kernels.area(kernel)
+    return not is_hidden and kernels.likeness(own, kernel) < _ALIKE
 
 
 def _refined(
