@@ -103,6 +103,13 @@ def test_channels_samplings_and_photographs_stay_apart(stand_in, tmp_path):
     assert sorted(blur.pooled for (blur,) in groups.values()) == [1, 1, 2, 2]
 
 
+def test_a_file_that_fails_does_not_keep_the_others_from_sharing(stand_in, tmp_path):
+    for name, side in (("a", 128), ("b", 40), ("c", 128)):
+        save(tmp_path / "in" / f"{name}.tif", field(ord(name))[:side])
+    rows = deblur_files(tmp_path / "in", tmp_path / "out", region=(50, 0, 128, 128))
+    assert [row["kernel"] or row["verdict"] for row in rows] == ["shared", "failed", "shared"]
+
+
 def test_one_kernel_for_a_file_is_still_one_for_each_channel(stand_in, tmp_path):
     save(tmp_path / "m.tif", np.array([[field(0), field(1)]] * 3), "TCYX")
     deblur_files(tmp_path / "m.tif", tmp_path / "out", shared_kernel=True)

@@ -11,14 +11,13 @@ from napari_dprior.batches import experiment, outputs, reruns, summary
 from napari_dprior.batches.experiment import Member
 from napari_dprior.batches.listening import Listener
 from napari_dprior.batches.runners import Here, Runner
-from napari_dprior.batches.sources import found_in, own_path
+from napari_dprior.batches.sources import found_in, in_reading_order, later_files, own_path
 from napari_dprior.batches.table import finished_in
 from napari_dprior.batches.work import Work
 from napari_dprior.formats import reading, sequences
 from napari_dprior.formats.entry import Entry
 from napari_dprior.formats.protocol import Protocol
 from napari_dprior.networks.weight_files import BUNDLED_CLASSIFIERS
-from napari_dprior.notices import silenced
 from napari_dprior.pipeline import stored_blurs
 from napari_dprior.pipeline.preparing import check_options
 from napari_dprior.result import CancelledError
@@ -46,7 +45,7 @@ class Batch:
         _check_writable(self.folder)
         try:
             with contextlib.closing(self._runner(table, len(sources))) as runner:
-                members = _members(sources, joined)
+                members = experiment.members_of(sources, joined)
                 runner.prepare(self._work(members, runner))
                 self._run_each(sources, joined, table, runner)
                 runner.finish()
@@ -83,8 +82,8 @@ class Batch:
         found = (
             runner.call(partial(experiment.estimate_shared, new, protocol, known)) if new else {}
         )
-        if found:
-            stored_blurs.store_in(self.folder, found)
+        if kept := {key: blurs for key, blurs in found.items() if blurs}:
+            stored_blurs.store_in(self.folder, kept)
         return replace(work, shared=known | dict(found))
 
     def _runner(self, table: summary.Summary, files: int) -> Runner:
@@ -112,9 +111,8 @@ class Batch:
             runner.finish()  # The other run may be waiting for an image that this one holds.
 
         names, done = outputs.Names(self.folder, sources, before_waiting), set[Path]()
-        # A sequence is met at its first file, which the order of names may put after others.
-        later = {path for one in joined.values() for path in one.files.values()} - set(joined)
-        for number, source in enumerate(sorted(sources, key=later.__contains__)):
+        later = later_files(joined)
+        for number, source in enumerate(in_reading_order(sources, joined)):
             runner.reach(number)
             if source in done:
                 if source not in later:
@@ -143,26 +141,6 @@ class Batch:
                         )
                         runner.start(claim.enter_context(claimed), given, heard, claim)
                     heard.clear()
-
-
-def _members(
-    sources: Iterable[Path], joined: Mapping[Path, sequences.Sequence]
-) -> Iterator[Member]:
-    """Yield each image once. A file that fails says so when its turn comes."""
-    later = {path for one in joined.values() for path in one.files.values()} - set(joined)
-    done: set[Path] = set()
-    for source in sorted(sources, key=later.__contains__):
-        if source in done:
-            continue
-        sequence, entries = joined.get(source), list[Entry]()
-        with silenced(), contextlib.suppress(ValueError):
-            whole = sequence and sequence.entry()
-            sequence, entries = (
-                (sequence, [whole]) if whole else (None, list(reading.entries(source)))
-            )
-        for entry in entries:
-            done.update(map(own_path, entry.members))
-            yield Member(source, entry.place, sequence)
 
 
 def _check_writable(folder: Path) -> None:

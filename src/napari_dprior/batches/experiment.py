@@ -1,18 +1,17 @@
 """The images of a batch that were taken alike, and the blurs that they share."""
 
-import contextlib
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from napari_dprior.batches.processing import Setup
+from napari_dprior.batches.sources import in_reading_order, own_path
 from napari_dprior.formats import reading, sequences
 from napari_dprior.formats.entry import Entry
 from napari_dprior.formats.kernel_file import Kernel
-from napari_dprior.formats.picture import Picture
 from napari_dprior.formats.protocol import Protocol
 from napari_dprior.monitor import Monitor
 from napari_dprior.notices import silenced
@@ -20,8 +19,8 @@ from napari_dprior.optics import Optics, by_index
 from napari_dprior.pipeline import sharing
 from napari_dprior.pipeline.analysis import Analysis
 from napari_dprior.pipeline.preparing import prepared
+from napari_dprior.pipeline.sharing import unless_it_fails
 from napari_dprior.pipeline.stored_blurs import SharedBlurs
-from napari_dprior.result import CancelledError
 
 
 @dataclass(frozen=True)
@@ -32,17 +31,32 @@ class Member:
     place: str
     sequence: sequences.Sequence | None
 
-    @contextlib.contextmanager
-    def entry(self) -> Iterator[Entry]:
-        for entry in [self.sequence.entry()] if self.sequence else reading.entries(self.source):
-            if entry and entry.place == self.place:
-                yield entry
-                return
+    def entry(self) -> Entry:
+        for entry in _entries(self.source, self.sequence):
+            if entry.place == self.place:
+                return entry
         raise ValueError("It has changed since the batch began. Run the same command again.")
 
-    def open(self) -> Picture:
-        with self.entry() as entry:
-            return entry.open()
+
+def members_of(
+    sources: Iterable[Path], joined: Mapping[Path, sequences.Sequence]
+) -> Iterator[Member]:
+    """Yield each image once. A file that fails says so when its turn comes."""
+    done: set[Path] = set()
+    for source in in_reading_order(sources, joined):
+        if source in done:
+            continue
+        sequence, entries = joined.get(source), list[Entry]()
+        with silenced(), unless_it_fails():
+            sequence = sequence if sequence and sequence.entry() else None
+            entries = list(_entries(source, sequence))
+        for entry in entries:
+            done.update(map(own_path, entry.members))
+            yield Member(source, entry.place, sequence)
+
+
+def _entries(source: Path, sequence: sequences.Sequence | None) -> Iterable[Entry]:
+    return filter(None, [sequence.entry()]) if sequence else reading.entries(source)
 
 
 def estimate_shared(
@@ -52,10 +66,15 @@ def estimate_shared(
     check: Callable[[], None] = lambda: None,
 ) -> SharedBlurs:
     """Return the blurs of each group of channels that is not `known` already."""
+    joined = {member.source: member.sequence for member in members}
+
+    @functools.lru_cache(maxsize=1)  # A plate has thousands of fields, and is listed once.
+    def listed(source: Path) -> dict[str, Entry]:
+        return {entry.place: entry for entry in _entries(source, joined[source])}
 
     @functools.lru_cache(maxsize=1)
     def opened(number: int) -> tuple[Setup, Any, Any]:
-        setup = Setup.of(members[number].open(), protocol)
+        setup = Setup.of(listed(members[number].source)[members[number].place].open(), protocol)
         stack, analysis, _ = prepared(setup.arranged.array, setup.options, setup.channels)
         return setup, stack, analysis
 
@@ -68,7 +87,7 @@ def estimate_shared(
     with silenced():  # Each file gives its warnings, and its errors, when its turn comes.
         for number in range(len(members)):
             check()
-            with _unless_it_fails():
+            with unless_it_fails():
                 setup, stack, analysis = opened(number)
                 optics = by_index(setup.options.optics, stack.counts)
                 for index in stack.indices():
@@ -77,8 +96,7 @@ def estimate_shared(
                         readers[key].append(functools.partial(image, number, index))
                         conditions.setdefault(key, (analysis, optics[index]))
         for key, group in readers.items():
-            with _unless_it_fails():
-                found[key] = sharing.shared_estimates(group, *conditions[key], Monitor(check))
+            found[key] = sharing.shared_estimates(group, *conditions[key], Monitor(check))
     return found
 
 
@@ -90,18 +108,8 @@ def named(kernel: Kernel, members: Iterable[Member]) -> Kernel:
     if kernel.channel_count == 1 or any("name" in one or "optics" in one for one in kernel.origins):
         return kernel
     for member in members:
-        with silenced(), _unless_it_fails():
-            if len(channels := member.open().channels) == kernel.channel_count:
+        with silenced(), unless_it_fails():
+            if len(channels := member.entry().open().channels) == kernel.channel_count:
                 pairs = zip(kernel.origins or [{}] * len(channels), channels, strict=True)
                 return replace(kernel, origins=tuple(one | {"name": c.name} for one, c in pairs))
     return kernel
-
-
-@contextlib.contextmanager
-def _unless_it_fails() -> Iterator[None]:
-    try:
-        yield
-    except CancelledError:
-        raise
-    except Exception:  # Lazy files can fail in any decoder, at any time.
-        return

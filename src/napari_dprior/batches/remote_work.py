@@ -78,12 +78,13 @@ class Order:
         job, report = self.job, self._reporter()
         report(0)
         job.discard_abandoned()
-        with Member(job.source, job.place, job.sequence).entry() as entry:
-            inputs = Inputs.of(entry, work.protocol.kernel)
-            done.note = work.written(job, inputs, done, report, heard)
-            job.discard_abandoned()  # Blocks that a killed leader gave out may have come late.
-            if done.note or not self.drawn:
-                done.figures = _figures(job, done.note, inputs)
+        inputs = Inputs.of(
+            Member(job.source, job.place, job.sequence).entry(), work.protocol.kernel
+        )
+        done.note = work.written(job, inputs, done, report, heard)
+        job.discard_abandoned()  # Blocks that a killed leader gave out may have come late.
+        if done.note or not self.drawn:
+            done.figures = _figures(job, done.note, inputs)
 
     def _check_worker(self) -> None:
         if self.version != record.VERSION:

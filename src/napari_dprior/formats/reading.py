@@ -60,7 +60,7 @@ def walk(path: Path, depth: int = 0) -> Iterator[tuple[Path, str | None]]:
 
 
 def entries(path: Path) -> Iterator[Entry]:
-    """Yield the images in a file or a store; each must be opened before the next is taken.
+    """Yield the images in a file or a store.
 
     Here and in `Entry.open`, any failure is a `ValueError` that says why.
     """

@@ -19,6 +19,8 @@ SOFTNESSES = (0.0, 0.45, 0.7, 1.0, 1.4, 2.0)
 INPUTS = SETTINGS + sum(OPINIONS) + 4 * RINGS
 # In decibels.
 _TEMPERATURE = 0.1
+# The forecast may be wrong about the specimen, so this share of the whole kernel always stays.
+_HEDGE = 0.17
 
 
 class Forecast(NamedTuple):
@@ -31,10 +33,13 @@ class Forecast(NamedTuple):
     sharp: Tensor
     """The log-odds that there is no blur."""
 
-    @property
-    def choice(self) -> Tensor:
-        """The weight of each softness. Near ties are blended, so that the kernel does not jump."""
-        return (self.gains / _TEMPERATURE).softmax(1)
+    def choice(self, margin: float = 0.0) -> Tensor:
+        """Weigh the softnesses. Near ties are blended, so that the kernel does not jump.
+
+        The whole kernel is credited with ``margin`` decibels more than its forecast.
+        """
+        whole = (self.gains.new_tensor(SOFTNESSES) == 0).float()
+        return ((self.gains + margin * whole) / _TEMPERATURE).softmax(1).lerp(whole, _HEDGE)
 
 
 def predictor_inputs(opinion: Sequence[Tensor], kernels: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Estimate one blur for images that were taken alike."""
 
+import contextlib
 import functools
 import math
 from collections import defaultdict
@@ -21,6 +22,7 @@ from napari_dprior.pipeline.analysis import Analysis, Prior
 from napari_dprior.pipeline.averaging import mean_while_still
 from napari_dprior.pipeline.planning import Planner
 from napari_dprior.pipeline.preparing import estimation_area, estimation_sample
+from napari_dprior.result import CancelledError
 from napari_dprior.sensor.calibration import Calibration
 
 # A blur is estimated from so many images at least and at most. Small ones fill these pixels.
@@ -140,27 +142,48 @@ def _with_strength(
 def _evidence(
     run: list[Reader], analysis: Analysis, optics: Optics | None, monitor: Monitor
 ) -> _Evidence | None:
-    """Return the run's first image with contrast, averaged with the still frames that follow."""
-
-    def windows(later: list[Reader], shape: Index, sample: Sample) -> Iterator[Pixels]:
-        for reader in later:
-            monitor.check()
-            if (image := reader()).shape[1:] != shape:
-                return
-            yield read(replace(sample, values=image[:, *sample.window])).values
-
-    for number, reader in enumerate(run, 1):
+    """Return the first image of a run that can be read, and shows something to restore."""
+    for number in range(len(run)):
         monitor.check()
-        image, options = reader(), analysis.options
-        shape = tuple(image.shape[1:])
-        sample = read(estimation_sample(Sampler(image), options, estimation_area(shape, options)))
-        if analysis.exemption(sample, optics) or (calibration := analysis.calibrate(sample)).blank:
-            continue
-        clarity = calibration.clarity
-        # A mean would hide that the frames were JPEGs, and how many iterations one frame bears.
-        if not (calibration.compression or len(shape) == 3 or options.restoration == "classic"):
-            later = windows(run[number : number + _MOST_AVERAGED - 1], shape, sample)
-            if (mean := mean_while_still(sample.values, later)) is not sample.values:
-                calibration = analysis.calibrate(sample := replace(sample, values=mean))
-        return _Evidence(sample, calibration, shape, clarity)
+        with unless_it_fails():
+            if found := _averaged(run[number : number + _MOST_AVERAGED], analysis, optics, monitor):
+                return found
     return None
+
+
+def _averaged(
+    frames: list[Reader], analysis: Analysis, optics: Optics | None, monitor: Monitor
+) -> _Evidence | None:
+    """Return the first frame, averaged with the still ones that follow it."""
+    image, options = frames[0](), analysis.options
+    shape = tuple(image.shape[1:])
+    sample = read(estimation_sample(Sampler(image), options, estimation_area(shape, options)))
+    if analysis.exemption(sample, optics) or (calibration := analysis.calibrate(sample)).blank:
+        return None
+    found = _Evidence(sample, calibration, shape, calibration.clarity)
+    # A mean would hide that the frames were JPEGs, and how many iterations one frame bears.
+    if calibration.compression or len(shape) == 3 or options.restoration == "classic":
+        return found
+
+    def later() -> Iterator[Pixels]:
+        for reader in frames[1:]:
+            monitor.check()
+            if (frame := reader()).shape != image.shape:
+                return
+            yield read(replace(sample, values=frame[:, *sample.window])).values
+
+    if (mean := mean_while_still(sample.values, later())) is sample.values:
+        return found
+    still = replace(sample, values=mean)
+    return found._replace(sample=still, calibration=analysis.calibrate(still))
+
+
+@contextlib.contextmanager
+def unless_it_fails() -> Iterator[None]:
+    """Pass over an image that fails. It says why when its own turn comes."""
+    try:
+        yield
+    except CancelledError:
+        raise
+    except Exception:  # Lazy files can fail in any decoder, at any time.
+        return

@@ -137,7 +137,7 @@ def train_gain_predictor(
 
     @torch.no_grad()
     def validate() -> dict[str, float]:
-        gains = (network.eval()(checked.inputs).choice * checked.gains).sum(1)[~checked.is_sharp]
+        gains = (network.eval()(checked.inputs).choice() * checked.gains).sum(1)[~checked.is_sharp]
         plain = checked.gains[~checked.is_sharp, 0]
         return {"gain_db": gains.mean().item(), "gain_without_db": plain.mean().item()}
 

@@ -52,7 +52,7 @@ RECIPES: dict[str, Recipe] = {
         "ambiguous": 0.125,
         "with_layers": True,
         "cases": 1700,
-        "steps": 1000,
+        "steps": 2000,
     },
     "wide": {**_BANK, "steps": 2600, "width": 64, "batch": 128},
     "volume-restorer": {"specimens": 700, "rounds": [[600, 4000], [1400, 12000], [900, 14000]]},

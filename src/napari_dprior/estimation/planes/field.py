@@ -7,7 +7,6 @@ from torch import Tensor
 
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.looks import Finding, Looks
-from napari_dprior.networks.gain_predictor import SOFTNESSES
 from napari_dprior.operators import kernels
 from napari_dprior.operators.fourier import Shape
 
@@ -15,8 +14,8 @@ _PLACES, _FRAME = 4, 29
 _SIDES = (96, 192)
 # As a share of the image's side: how far a place's kernel counts.
 _REACH = 0.16
-# As a share of the field.
-_SHARPEST = 0.1
+# As a share of the scale of a kernel's slopes, and at most, in pixels.
+_SOFTNESS, _MAX_SOFTNESS = 0.6, 1.2
 
 
 def even_middles(cells: Shape, device: torch.device) -> Tensor:
@@ -55,7 +54,7 @@ def survey(clues: Clues, check: Callable[[], None]) -> tuple[Finding, Tensor]:
     return Finding.mean(looks.repeated(looks.first(_FRAME), 4)[2:]), middles
 
 
-def smooth_grid(found: Finding, uniform: Tensor, middles: Tensor, cells: Shape) -> Tensor:
+def smooth_grid(found: Finding, middles: Tensor, cells: Shape) -> Tensor:
     """Return ``(rows, columns, n, n)`` kernels, by local linear regression on those of a survey."""
     apart = middles - even_middles(cells, middles.device)[:, None]
     # An empty place has an uncertain kernel, and takes that of its neighbours.
@@ -66,11 +65,13 @@ def smooth_grid(found: Finding, uniform: Tensor, middles: Tensor, cells: Shape) 
     weighted = (terms * weights[..., None]).mT.cpu()
     normal = weighted @ terms.cpu() + torch.diag(torch.tensor([0, 0.15, 0.15]))
     shares = torch.linalg.solve(normal, weighted)[:, 0].to(middles.device)
-    # A small place takes more of the specimen for blur than the whole image does. So all are
-    # narrowed until the sharpest parts of the field have no wider a kernel than the `uniform` one.
-    for width in SOFTNESSES:
-        grid = torch.tensordot(shares, kernels.narrowed(found.cautious, width), 1).clamp(min=0)
-        areas = grid.sum((1, 2)).square() / grid.square().sum((1, 2))
-        if areas.quantile(_SHARPEST) <= kernels.area(uniform):
-            break
+    grid = torch.tensordot(shares, torch.stack([_narrowed(k) for k in found.cautious]), 1)
+    grid = grid.clamp(min=0)
     return (grid / grid.sum((1, 2), True)).unflatten(0, cells)
+
+
+def _narrowed(kernel: Tensor) -> Tensor:
+    """Leave some softness to the specimen: a small place takes more of it for blur."""
+    slopes = sum(kernel.diff(dim=axis).square().sum() for axis in (0, 1))
+    scale = float(kernel.square().sum() / slopes) ** 0.5
+    return kernels.narrowed(kernel, min(_MAX_SOFTNESS, _SOFTNESS * scale))

@@ -16,6 +16,7 @@ from napari_dprior.networks.gain_predictor import SOFTNESSES, GainPredictor, pre
 from napari_dprior.operators import kernels
 
 _MOST_NOISE_SHARE = 0.97
+_TRAIL_DB = 0.2
 # Probabilities: of no blur, for "already sharp"; of harm; of a kind that is named.
 _SURELY_SHARP, _MOST_HARM, _SURE_KIND = 0.6, 0.3, 0.7
 
@@ -35,7 +36,8 @@ def advice_on(found: Finding, predictor: GainPredictor) -> Advice:
     """Narrow a finding's kernels as far as promises the best restoration."""
     forecast = predictor(predictor_inputs(found.opinion, found.cautious))
     options = torch.stack([kernels.narrowed(found.cautious, width) for width in SOFTNESSES], 1)
-    weights = forecast.choice
+    # Narrowing a trail changes its length too, which leaves ghosts that the gain hardly shows.
+    weights = forecast.choice(_TRAIL_DB * chance_of_motion(found.opinion))
     return Advice(
         (weights[..., None, None] * options).sum(1),
         (weights * forecast.gains).sum(1),

@@ -62,9 +62,7 @@ def if_better(uniform: Estimate, clues: Clues, focal_length: float, monitor: Mon
         shake = _estimate_shake(clues, kernel, focal_length, monitor.span(0.1, 0.95))
         rivals.append((shake.grid(), description.of_grid, shake.weighted_poses()))
     if motion < _SURELY_SHAKE:
-        grid = field.smooth_grid(
-            local, kernel, middles, Camera(clues.level.observed.shape, 1).cells
-        )
+        grid = field.smooth_grid(local, middles, Camera(clues.level.observed.shape, 1).cells)
         rivals.append((grid, description.of_field, (poses, weights)))
     judged = [(_looked_at(clues, rival[0], monitor.check)[1], *rival) for rival in rivals]
     found, grid, describe, path = min(
