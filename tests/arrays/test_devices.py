@@ -64,6 +64,6 @@ def test_a_brick_leaves_the_device_only_as_its_result(gpu, psf):
 @pytest.mark.parametrize(("share", "bricks"), [(1, 1), (0.7, 2)])
 def test_bricks_are_sized_from_the_devices_memory(gpu, monkeypatch, share, bricks):
     stack = da.from_array(np.tile(STACK[8:-8], (1, 1, 8)))
-    memory = share * stack.size * blocks._GPU_BYTES_PER_VOXEL
+    memory = share * stack.size * blocks._BYTES_PER_VOXEL
     monkeypatch.setattr(torch.mps, "recommended_max_memory", lambda: memory)
     assert deconvolve(stack, PSF, z_axis=0, device="mps").npartitions == bricks

@@ -47,14 +47,14 @@ def led(*arguments, fill=remote_work.Order._fill):
 
 remote_work.Order._fill = led
 
-def watched(*arguments, write=arrays.MappedTarget.__setitem__):
+def watched(*arguments, write=arrays.MappedTarget.write, **flush):
     role = "leader" if leading else "helper"
     with contextlib.suppress(FileNotFoundError):
         (folder / f"die-{{role}}").unlink()
         os._exit(1)
-    write(*arguments)
+    write(*arguments, **flush)
 
-arrays.MappedTarget.__setitem__ = watched
+arrays.MappedTarget.write = watched
 """
 
 

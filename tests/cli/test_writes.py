@@ -180,4 +180,4 @@ def test_a_long_name_and_a_disk_without_locks_still_work(tmp_path, monkeypatch):
     monkeypatch.setattr(drafts.filelock.FileLock, "acquire", refuse)
     with drafts.locked(path := tmp_path / ("a" * 250)), drafts.drafted(path) as (draft,):
         draft.write_text("done")
-    assert [one.read_text() for one in tmp_path.iterdir()] == ["done"]
+    assert [one.read_text() for one in tmp_path.iterdir() if one.is_file()] == ["done"]

@@ -1,5 +1,6 @@
 """Planes side by side, as they run when torch may use several threads."""
 
+import functools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -40,7 +41,8 @@ def test_two_planes_run_at_once_on_a_thread_each_and_leave_torch_as_it_was(monke
 
 def test_each_plane_gets_the_result_of_one_thread_and_progress_comes_to_the_caller():
     reports = []
-    found = deblur(STACK[:2], progress=lambda p: reports.append((p, threading.get_ident())))
+    alone = functools.partial(deblur, STACK[:2], shared_kernel=False)
+    found = alone(progress=lambda p: reports.append((p, threading.get_ident())))
     restored = deconvolve(STACK, scenes.disc(2))
     assert {thread for _, thread in reports} == {threading.get_ident()}
     fractions = [report.fraction for report, _ in reports]
@@ -48,7 +50,7 @@ def test_each_plane_gets_the_result_of_one_thread_and_progress_comes_to_the_call
     assert fractions[-1] == 1
     assert any(report.kernel is not None for report, _ in reports)
     torch.set_num_threads(1)
-    np.testing.assert_array_equal(found.latent, deblur(STACK[:2]).latent)
+    np.testing.assert_array_equal(found.latent, alone().latent)
     np.testing.assert_array_equal(restored, deconvolve(STACK, scenes.disc(2)))
 
 

@@ -145,6 +145,8 @@ def is_result(path: Path) -> bool:
     name, _, part = reading.name_of(path).rpartition("_")
     if part in PARTS and _plate_source(path):
         return True
+    if path.name.endswith("_deblurred.json") and _record_at(path):
+        return True
     note = _record_at(path.with_name(f"{name}_deblurred.json")) if part in PARTS else None
     return note is not None and _claims(note, path, part)
 

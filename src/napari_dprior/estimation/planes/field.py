@@ -65,13 +65,16 @@ def smooth_grid(found: Finding, middles: Tensor, cells: Shape) -> Tensor:
     weighted = (terms * weights[..., None]).mT.cpu()
     normal = weighted @ terms.cpu() + torch.diag(torch.tensor([0, 0.15, 0.15]))
     shares = torch.linalg.solve(normal, weighted)[:, 0].to(middles.device)
-    grid = torch.tensordot(shares, torch.stack([_narrowed(k) for k in found.cautious]), 1)
-    grid = grid.clamp(min=0)
+    grid = torch.tensordot(shares, found.cautious, 1).clamp(min=0)
     return (grid / grid.sum((1, 2), True)).unflatten(0, cells)
 
 
-def _narrowed(kernel: Tensor) -> Tensor:
+def narrowed(found: Finding) -> Finding:
     """Leave some softness to the specimen: a small place takes more of it for blur."""
+    return found._replace(cautious=torch.stack([_narrowed(k) for k in found.cautious]))
+
+
+def _narrowed(kernel: Tensor) -> Tensor:
     slopes = sum(kernel.diff(dim=axis).square().sum() for axis in (0, 1))
     scale = float(kernel.square().sum() / slopes) ** 0.5
     return kernels.narrowed(kernel, min(_MAX_SOFTNESS, _SOFTNESS * scale))

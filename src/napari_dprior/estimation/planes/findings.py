@@ -84,12 +84,13 @@ def judged(advice: Advice, blur: Description) -> Verdict:
 
 
 def described(opinion: Opinion, kernel: Tensor) -> Description:
-    """Name the kind if it is likely enough, and else say only whether it was a lens."""
+    """Name the kind if it is likely enough, and else the likelier motion, or just a lens."""
     found = chances(opinion)
     del found["none"]
     kind = max(found, key=found.__getitem__)
     if found[kind] < _SURE_KIND:
-        kind = "irregular" if chance_of_motion(opinion) > _SURE_KIND else "lens"
+        is_motion = chance_of_motion(opinion) > _SURE_KIND
+        kind = max(MOTIONS, key=found.__getitem__) if is_motion else "lens"
     return description.of_kernel(kind, kernel)
 
 

@@ -46,7 +46,7 @@ _LEAST_PLACE = 96
 _PLACES = 4
 _SMOOTHING = 1e-3
 # A grid has more freedom to please the network, so its logarithm of error must be this much less.
-_MARGIN = 0.1
+_MARGIN = 0.2
 _MAYBE_SHAKE, _SURELY_SHAKE = 0.3, 0.6
 
 
@@ -60,16 +60,19 @@ def if_better(uniform: Estimate, clues: Clues, focal_length: float, monitor: Mon
     motion, rivals = findings.chance_of_motion(local.opinion), []
     if motion > _MAYBE_SHAKE:
         shake = _estimate_shake(clues, kernel, focal_length, monitor.span(0.1, 0.95))
-        rivals.append((shake.grid(), description.of_grid, shake.weighted_poses()))
+        rivals.append((shake.grid(), shake.grid(), description.of_grid, shake.weighted_poses()))
     if motion < _SURELY_SHAKE:
-        grid = field.smooth_grid(local, middles, Camera(clues.level.observed.shape, 1).cells)
-        rivals.append((grid, description.of_field, (poses, weights)))
-    judged = [(_looked_at(clues, rival[0], monitor.check)[1], *rival) for rival in rivals]
+        cells = Camera(clues.level.observed.shape, 1).cells
+        grids = (field.smooth_grid(one, middles, cells) for one in (local, field.narrowed(local)))
+        rivals.append((next(grids), next(grids), description.of_field, (poses, weights)))
+    # The network counts the specimen's softness as blur, so it compares kernels that still hold it.
+    judged = [(_looked_at(clues, rival[0], monitor.check)[1], *rival[1:]) for rival in rivals]
     found, grid, describe, path = min(
         judged, key=lambda row: row[0].opinion.given_error.mean().item()
     )
     own, advice = found.opinion, findings.advice_on(found, clues.networks.gain_predictor)
-    shared = _opinion(clues, kernel.expand(*grid.shape[:2], -1, -1), monitor.check)
+    whole = kernel if uniform.reference is None else uniform.reference.to(kernel.device)
+    shared = _opinion(clues, whole.expand(*grid.shape[:2], -1, -1), monitor.check)
     # Such a blur is slight in some places, and others are empty, so two of them suffice.
     clearest, blur = (advice.gain / 3 - own.kernel_error[:, 0]).topk(2).indices, describe(grid)
     judgement = findings.judged(findings.Advice(*(rows[clearest] for rows in advice)), blur)
