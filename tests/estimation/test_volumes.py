@@ -11,7 +11,6 @@ from scipy import ndimage
 from napari_dprior import Optics, deblur, deconvolve, psf_from_optics
 from napari_dprior.estimation.volumes import findings
 from napari_dprior.estimation.volumes.candidate import Model
-from napari_dprior.networks.bundle import Networks
 from napari_dprior.psf import parameters
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.widths import widths
@@ -156,12 +155,11 @@ def test_a_fit_that_ends_at_its_bound_names_the_settings():
     assert "wider across than the optics give: check pixel_size" in notice
 
 
-def test_a_prior_weight_of_0_asks_no_classifier_and_still_fits_aberration(monkeypatch):
-    monkeypatch.delattr(Networks, "volume_classifier")
+def test_a_stated_medium_that_matches_the_objective_holds_the_psf_at_every_depth():
     stack = scenes.z_stack(spherical=0.6, photons=3000)[0]
-    optics = scenes.OPTICS | {"sample_index": 1.515}
-    found = deblur(stack, z_axis=0, optics=optics, prior_weight=0)
+    found = deblur(stack, z_axis=0, optics=scenes.OPTICS | {"sample_index": 1.515})
     assert found.aberrations["spherical"] == pytest.approx(0.6, abs=0.3)
+    assert found.psf_by_depth is None
 
 
 @pytest.mark.slow

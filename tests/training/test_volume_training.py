@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from napari_dprior.networks.volume_classifier import CLASSES
+from napari_dprior.estimation.volumes import spectra
+from napari_dprior.networks import weight_files
 from napari_dprior.networks.volume_restorer import VolumeRestorer
-from napari_dprior.operators.volume import VolumeBlur
 from napari_dprior.psf.microscope import Microscope
-from napari_dprior.simulation import specimens
-from napari_dprior.training import trials, volume_classifier, volume_restorer
-from napari_dprior.training.labels import classes_of
+from napari_dprior.simulation import specimens, stacks
+from napari_dprior.training import volume_estimator, volume_restorer
 from napari_dprior.training.loop import Run
 
 pytestmark = pytest.mark.slow
@@ -18,34 +17,35 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def bank():
-    return [specimens.specimen(np.random.default_rng(1), [], [], (44, 72, 72))]
+    return [specimens.specimen(np.random.default_rng(1), [], [], (48, 80, 80))]
 
 
-def test_the_restorer_learns(bank, tmp_path):
-    cases = [trials.restorer_examples(np.random.default_rng(3), bank, None)]
-    torch.manual_seed(0)
+def test_the_solver_and_its_network_learn_together(bank, tmp_path, monkeypatch):
+    monkeypatch.setattr(volume_restorer, "_VALIDATION_STACKS", 2)
     first, later = (
-        volume_restorer.train_volume_restorer(
-            VolumeRestorer(), cases, cases, Run(tmp_path / "w", n)
-        )
-        for n in (1, 40)
+        volume_restorer.train_volume_restorer(bank, bank, Run(tmp_path / f"{n}", n))
+        for n in (1, 60)
     )
-    assert later["stage_1_db"] > first["stage_1_db"] + 0.1
+    assert later["network_db"] > first["network_db"] + 0.1
+    solvers = (weight_files.load(VolumeRestorer, tmp_path / n).solver[-1] for n in ("1", "60"))
+    assert torch.dist(*(solver.bias for solver in solvers)) > 0.01
 
 
-def test_the_classifier_learns(bank, tmp_path):
-    cases = [volume_classifier.judged_trials(np.random.default_rng(n), bank) for n in range(2)]
-    figures = volume_classifier.train_volume_classifier(cases, cases, Run(tmp_path / "w", 100))
-    assert figures["ranked"] > 0.9
-    assert figures["growth_missed"] < 0.3
+def test_the_estimator_learns(bank, tmp_path, monkeypatch):
+    monkeypatch.setattr(volume_estimator, "_MICROSCOPES", 2)
+    monkeypatch.setattr(volume_estimator, "_BATCH", 8)
+    cases = [volume_estimator.examples(np.random.default_rng(0), bank)]
+    first, later = (
+        volume_estimator.train_volume_estimator(cases, cases, Run(tmp_path / "w", n))
+        for n in (1, 80)
+    )
+    assert later["otf"] < first["otf"] - 0.3
+    assert later["classes"] < first["classes"] / 2
 
 
-@pytest.mark.parametrize(("cutoff", "label"), [(0.8, "hazy"), (0.22, "hollowed")])
-def test_a_trial_is_labelled_by_what_its_psf_does(cutoff, label):
-    true, used = (Microscope("confocal", c, 0.3, 0.8).psf((15, 21, 21)) for c in (0.4, cutoff))
-    blur = VolumeBlur(used, (24, 32, 32), (4, 4, 4))
-    specimen = torch.tensor(np.random.default_rng(0).random(blur.shape) ** 200, dtype=torch.float32)
-    assert classes_of(specimen, blur, used)[0] > 0.9
-    chances = dict(zip(CLASSES, classes_of(specimen, blur, true), strict=True))
-    assert chances.pop("right") < 0.6
-    assert max(chances, key=chances.get) == label
+def test_the_spectra_of_a_stack_that_is_turned_over_follow_from_its_own(bank):
+    psf = Microscope("widefield", 0.4, 0.3, 0.8, index_ratio=0.9, depth=30).psf((31, 41, 41))
+    observed = stacks.exposed(np.random.default_rng(0), bank[0], psf, (32, 64, 64)).observed
+    upright, turned = map(spectra.spectra_of, (observed, observed.cropped(lambda v: v.flip(0))))
+    torch.testing.assert_close(spectra.turned_over(upright.maps), turned.maps, atol=0.02, rtol=0)
+    assert not torch.allclose(upright.maps, turned.maps, atol=0.2)

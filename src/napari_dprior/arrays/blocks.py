@@ -16,11 +16,13 @@ from napari_dprior.arrays.stack import Stack
 from napari_dprior.monitor import Monitor
 from napari_dprior.parallel import side_by_side
 
-MOST_ELEMENTS = {2: 1_400_000, 3: 14_000_000}
-"""The size of a block with its halo, by its number of dimensions. This bounds the memory."""
+MOST_ELEMENTS = {2: 1_400_000, 3: 64_000_000}
+"""The largest size of a block with its halo, by its number of dimensions. This bounds the memory."""
 
 # A volume's restoration needs about half of this on the CPU. The rest is left to other programs.
-_BYTES_PER_VOXEL = 400
+_BYTES_PER_VOXEL = 200
+# A brick that is smaller would be mostly halo.
+_MIN_VOXELS = 2_000_000
 
 # Blocks start on the networks' strides, so that every block sees the same grid of cells.
 _ALIGNMENT = 8
@@ -57,7 +59,7 @@ def block_size(ndim: int, device: torch.device = devices.CPU) -> int:
     if ndim == 2:
         return MOST_ELEMENTS[2]
     fitting = devices.memory_of(device) // _BYTES_PER_VOXEL
-    return min(fitting, MOST_ELEMENTS[3]) if device.type == "cpu" else fitting
+    return min(max(fitting, _MIN_VOXELS), MOST_ELEMENTS[3]) if device.type == "cpu" else fitting
 
 
 def fits_one_block(shape: Index) -> bool:

@@ -49,11 +49,12 @@ def _mps_works() -> bool:
 
 def memory_of(device: torch.device) -> int:
     """Return a device's free bytes, but no more than the CPU has, which may have to take over."""
+    free = host_memory(free=True)
     if device.type == "cuda":
         own = torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
     else:
-        own = torch.mps.recommended_max_memory() if device.type == "mps" else host_memory()
-    return int(min(own, host_memory()))
+        own = torch.mps.recommended_max_memory() if device.type == "mps" else free
+    return int(min(own, free))
 
 
 def turn() -> threading.Semaphore:

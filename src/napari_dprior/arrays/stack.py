@@ -21,19 +21,28 @@ _LAZY_CHUNK = 1024
 
 
 @functools.cache
-def host_memory() -> int:
-    """Return the computer's bytes, or the lower limit of a container or a cluster's job."""
-    limits, root = [psutil.virtual_memory().total], Path("/sys/fs/cgroup")
+def host_memory(free: bool = False) -> int:
+    """Return the computer's bytes, or the lower limit of a container or a cluster's job.
+
+    If `free`, what is in use is left out. Cached files are not in use.
+    """
+    memory, root = psutil.virtual_memory(), Path("/sys/fs/cgroup")
+    limits = [memory.available if free else memory.total]
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text("utf-8").splitlines():
             _, controllers, group = line.split(":", 2)
-            base, name = (
-                (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
+            base, name, used = (
+                (root / "memory", "memory.limit_in_bytes", "total_rss")
+                if controllers
+                else (root, "memory.max", "anon")
             )
             for place in (Path(group), *Path(group).parents):
+                folder = base / place.relative_to("/")
                 with contextlib.suppress(OSError, ValueError):  # Without a limit it says "max".
-                    limits.append(int((base / place.relative_to("/") / name).read_bytes()))
-    return int(min(limits))
+                    limits.append(int((folder / name).read_bytes()))
+                    figures = (folder / "memory.stat").read_text("utf-8").split()
+                    limits[-1] -= free * int(figures[figures.index(used) + 1])
+    return max(0, int(min(limits)))
 
 
 def is_lazy(array: object) -> bool:

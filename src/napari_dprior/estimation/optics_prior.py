@@ -1,6 +1,6 @@
 """From the optics that a user gave to what is expected of the PSF, and back from the fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,48 +8,24 @@ from torch import Tensor
 from napari_dprior.optics import Optics
 from napari_dprior.psf import theory
 
-# For each setting: a typical value, and the spread of its logarithm if unknown, and if given.
-_SETTINGS = {
-    "na": (1.0, 0.7, 0.06),
-    "wavelength": (0.55, 0.18, 0.03),
-    "pixel_size": (0.12, 3.0, 0.01),
-    "z_step": (0.3, 3.0, 0.06),
-}
-# The powers with which they enter the lateral and the axial cut-off.
-_POWERS = ((1.0, -1.0, 1.0, 0.0), (2.0, -1.0, 0.0, 1.0))
-# Microscopists sample near Nyquist's rate.
-_USUAL_CUTOFFS, _USUAL_SPREADS = (0.45, 0.35), (0.55, 0.7)
+# The spread of a cut-off's logarithm if all of its settings are stated, and all but the wavelength.
+_STATED, _WITHOUT_WAVELENGTH, _USUAL_WAVELENGTH = 0.05, 0.25, 0.55
 
 
-@dataclass(frozen=True)
-class OpticsPrior:
-    """A normal distribution over the logarithms of the lateral and the axial cut-off."""
+def stated_cutoffs(optics: Optics) -> tuple[float | None, float | None]:
+    """Return the lateral and the axial cut-off, each only if it follows from stated settings."""
+    if not (optics.excitation if optics.modality == "two-photon" else optics.wavelength):
+        return None, None
+    return theory.lateral_cutoff(optics), theory.axial_cutoff(optics)
 
-    mean: Tensor
-    covariance: Tensor
 
-    @classmethod
-    def of(cls, optics: Optics) -> "OpticsPrior":
-        optics = replace(optics, wavelength=theory.emission(optics))
-        values = {name: getattr(optics, name) or usual[0] for name, usual in _SETTINGS.items()}
-        spreads = [both[1 + bool(getattr(optics, name))] for name, both in _SETTINGS.items()]
-        lateral = 2 * values["na"] * values["pixel_size"] / values["wavelength"]
-        rate = theory.axial_rate(values["na"], theory.sine(optics), values["wavelength"])
-        axial = values["z_step"] * rate
-        powers = torch.tensor(_POWERS) * torch.tensor(spreads)
-        told, usual = (powers @ powers.T).inverse(), torch.diag(torch.tensor(_USUAL_SPREADS) ** -2)
-        covariance = (told + usual).inverse()
-        pulls = told @ torch.tensor([lateral, axial]).log()
-        mean = covariance @ (pulls + usual @ torch.tensor(_USUAL_CUTOFFS).log())
-        return cls(mean, covariance)
-
-    def penalties(self, logs: Tensor) -> Tensor:
-        """Return minus the log-prior of ``(count, 2)`` cut-offs, or ``(count, 1)`` lateral ones."""
-        known = logs.shape[1]
-        apart = logs - self.mean[:known].to(logs)
-        squares = ((apart @ self.covariance[:known, :known].inverse().to(logs)) * apart).sum(1)
-        # Long tails let clear data overrule a setting that is wrong.
-        return 5 * (squares / 8).log1p()
+def expected_cutoffs(optics: Optics) -> tuple[Tensor, Tensor]:
+    """Return the logarithms of the two cut-offs, and their spreads, which are 1 if unknown."""
+    spread = _STATED if any(stated_cutoffs(optics)) else _WITHOUT_WAVELENGTH
+    optics = replace(optics, wavelength=theory.emission(optics) or _USUAL_WAVELENGTH)
+    cutoffs = theory.lateral_cutoff(optics), theory.axial_cutoff(optics)
+    spreads = torch.tensor([spread if cutoff else 1.0 for cutoff in cutoffs])
+    return torch.tensor([cutoff or 1.0 for cutoff in cutoffs]).log(), spreads
 
 
 def completed(optics: Optics, cutoff: float, axial: float) -> Optics:

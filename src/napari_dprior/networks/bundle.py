@@ -12,7 +12,7 @@ from napari_dprior.networks.estimator import Estimator
 from napari_dprior.networks.gain_predictor import GainPredictor
 from napari_dprior.networks.noise_meter import NoiseMeter
 from napari_dprior.networks.restorer import Restorer
-from napari_dprior.networks.volume_classifier import VolumeClassifier
+from napari_dprior.networks.volume_estimator import VolumeEstimator
 from napari_dprior.networks.volume_restorer import VolumeRestorer
 
 
@@ -50,8 +50,8 @@ class Networks:
         return self._loaded(VolumeRestorer, self.folder / "volume-restorer.safetensors")
 
     @functools.cached_property
-    def volume_classifier(self) -> VolumeClassifier:
-        return self._loaded(VolumeClassifier, self.folder / "volume-classifier.safetensors")
+    def volume_estimator(self) -> VolumeEstimator:
+        return self._loaded(VolumeEstimator, self.folder / "volume-estimator.safetensors")
 
     def _loaded(self, kind: type[weight_files.Network], path: Path) -> weight_files.Network:
         return weight_files.load_for_inference(kind, path, self.device)

@@ -1,7 +1,8 @@
-"""The U-Net that removes noise and remaining haze from the restoration of a stack."""
+"""What is learned for stacks: the steps of the solver, and a U-Net that finishes its work."""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,11 +12,25 @@ from napari_dprior.networks.execution import in_tiles
 
 TRAITS = 8
 """How many numbers describe the PSF and the noise of each plane."""
+ITERATIONS = (22, 12, 7)
+"""Of the solver: on the stack binned 4 by 4, binned 2 by 2, and as it is."""
 _STRIDES = (4, 8, 8)
 """Of its coarsest level. Blocks that start on multiples of them get the same result."""
 
+# Where training starts from, and the limits of what it may learn.
+_FIRST_BOOST, _MAX_BOOST = (0.25, 0.4, 0.04), (1.0, 1.0, 0.5)
+_FIRST_ITERATION, _MAX_ITERATION = (1.3, 0.78, 1.0, 0.12), (5.0, 1.1, 30.0, 2.0)
 _FEATURES, _TERMS = 5, 4
 _TILE_VOXELS, _TILE_HALO = 2**19, 4
+
+
+class Schedule(NamedTuple):
+    """The solver's settings on one level."""
+
+    boost: Tensor
+    """The three of `boosted_back_projector`."""
+    iterations: Tensor
+    """For each: the step, the momentum, a factor on the pedestal, and the roughness's weight."""
 
 
 class VolumeRestorer(nn.Module):
@@ -34,9 +49,21 @@ class VolumeRestorer(nn.Module):
             [nn.ConvTranspose3d(three, two, 2, 2), nn.ConvTranspose3d(two, one, 2, 2)]
         )
         self.leave = nn.Conv3d(one, 4 * _TERMS, (1, 3, 3), 1, (0, 1, 1))
+        settings = 3 * len(ITERATIONS) + 4 * sum(ITERATIONS)
+        self.solver = nn.Sequential(nn.Linear(TRAITS, 12), nn.Tanh(), nn.Linear(12, settings))
         with torch.no_grad():
-            for parameter in self.leave.parameters():
+            for parameter in (*self.leave.parameters(), *self.solver[-1].parameters()):
                 parameter.mul_(0.05)
+
+    def schedules(self, traits: Tensor) -> list[Schedule]:
+        """Return the solver's settings for the `TRAITS` of a stack, from the coarsest level on."""
+        levels = self.solver(traits.clamp(-5, 5) / 2).split([3 + 4 * n for n in ITERATIONS])
+        boosts = traits.new_tensor(_FIRST_BOOST), traits.new_tensor(_MAX_BOOST)
+        steps = traits.new_tensor(_FIRST_ITERATION), traits.new_tensor(_MAX_ITERATION)
+        return [
+            Schedule(_bounded(level[:3], *boosts), _bounded(level[3:].view(-1, 4), *steps))
+            for level in levels
+        ]
 
     def forward(
         self, volumes: Tensor, traits: Tensor, check: Callable[[], None] = lambda: None
@@ -79,6 +106,10 @@ class VolumeRestorer(nn.Module):
             change = self.inner[layer](x).relu_()
             x = x + change if torch.is_grad_enabled() else change.add_(x)
         return x
+
+
+def _bounded(changes: Tensor, first: Tensor, limits: Tensor) -> Tensor:
+    return limits * (changes + (first / limits).logit()).sigmoid()
 
 
 def _in_small_parts(work: Callable[..., Tensor], volumes: Tensor, *others: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from napari_dprior.networks.estimator import Estimator
 from napari_dprior.networks.gain_predictor import GainPredictor
 from napari_dprior.networks.noise_meter import NoiseMeter
 from napari_dprior.networks.restorer import Restorer
-from napari_dprior.networks.volume_classifier import VolumeClassifier
+from napari_dprior.networks.volume_estimator import VolumeEstimator
 from napari_dprior.networks.volume_restorer import VolumeRestorer
 
 FORMAT_VERSION = 3
@@ -33,7 +33,7 @@ AnyNetwork = (
     | GainPredictor
     | NoiseMeter
     | Restorer
-    | VolumeClassifier
+    | VolumeEstimator
     | VolumeRestorer
 )
 Network = TypeVar("Network", bound=AnyNetwork)

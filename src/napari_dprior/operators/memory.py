@@ -7,7 +7,7 @@ as long as any arithmetic. So large arrays are reused, and temporary ones are ke
 import math
 import weakref
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from napari_dprior.array_types import Index, Pixels
 
-_CACHED_VALUES = 2**19
+_CACHED_VALUES = 2**18
 
 
 class Recycler:
@@ -43,3 +43,18 @@ def slabs(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     first = tensors[0]
     count = math.ceil(_CACHED_VALUES / first[0].numel()) if first.is_cpu else len(first)
     return zip(*(tensor.split(count) for tensor in tensors), strict=True)
+
+
+def by_slabs(
+    work: Callable[..., tuple[Tensor, ...]], changed: Sequence[Tensor], read: Sequence[Tensor] = ()
+) -> Sequence[Tensor]:
+    """Return the new values that `work` gives for the `changed` tensors, slab by slab.
+
+    They take the place of the old ones, unless gradients are wanted.
+    """
+    if torch.is_grad_enabled():
+        return work(*changed, *read)
+    for parts in slabs(*changed, *read):
+        for part, values in zip(parts, work(*parts), strict=False):
+            part.copy_(values)
+    return changed

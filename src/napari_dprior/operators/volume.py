@@ -6,10 +6,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 from torch import Tensor
+from torch.fft import irfft2, rfft2
+from torch.nn import functional
 
 from napari_dprior.array_types import Index, Pixels
+from napari_dprior.operators import fourier
 from napari_dprior.operators.fourier import fast_size
-from napari_dprior.operators.memory import Recycler
+from napari_dprior.operators.memory import Recycler, slabs
 
 # In voxels. Light from further outside the stack is a smooth haze, which this margin can imitate.
 # Dense widefield specimens lose detail with fewer planes. Along y and x, a power of two plus this
@@ -81,7 +84,12 @@ class VolumeBlur:
 
         It lies in memory as the transform along z returns its values, which speeds up products.
         """
-        return transfer(psf, self.shape).movedim(0, -1).contiguous().movedim(-1, 0)
+        lateral = fourier.transfer(psf, (self.shape[1], self.shape[2])).movedim(0, -1)
+        otf = lateral.new_empty((*lateral.shape[:2], self.shape[0]))
+        for target, rows in slabs(otf, lateral):
+            rows = functional.pad(rows, (0, self.shape[0] - len(psf)))
+            target.copy_(torch.fft.fft(rows.roll(-(len(psf) // 2), -1)))
+        return otf.movedim(-1, 0)
 
     def by_plane(self, values: Tensor) -> Tensor:
         """Interpolate ``(psfs, n)`` values, to one row for each plane of the stack."""
@@ -124,9 +132,12 @@ class VolumeBlur:
     ) -> Tensor:
         """Pad with zeros to the frame, filter, and crop to `shape`, skipping what is not needed."""
         spectrum, frame, depth = self._buffer, self.shape[1:], shape[0]
+        if image.requires_grad:  # Gradients cannot pass through a buffer.
+            rows = functional.pad(rfft2(image, frame), (0, 0, 0, 0, 0, self.shape[0] - len(image)))
+            return irfft2(along_z(rows, list(transfers))[:depth], frame)[:, : shape[1], : shape[2]]
         lateral = spectrum[: len(image)]
         for planes, target in zip(image.split(self._slab), lateral.split(self._slab), strict=True):
-            target.copy_(torch.fft.rfft2(planes, frame))
+            target.copy_(rfft2(planes, frame))
         spectrum[len(image) :].zero_()
         slices = (whole.split(self._rows, 1) for whole in (spectrum, *transfers))
         for rows, *gains in zip(*slices, strict=True):
@@ -135,7 +146,7 @@ class VolumeBlur:
         for planes, target in zip(
             spectrum[:depth].split(self._slab), out.split(self._slab), strict=True
         ):
-            target.copy_(torch.fft.irfft2(planes, frame)[:, : shape[1], : shape[2]])
+            target.copy_(irfft2(planes, frame)[:, : shape[1], : shape[2]])
         return out
 
 

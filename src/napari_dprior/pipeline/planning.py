@@ -130,7 +130,9 @@ class Planner:
         refuse_if_too_wide(
             max(each, key=np.max), observed, 2 * spectrum.enlargement if spectrum else 1
         )
-        return psf.ndim == 3 and fits_better_mirrored(observed, torch.tensor(psf), self.monitor)
+        return psf.ndim == 3 and fits_better_mirrored(
+            observed, torch.tensor(psf), Networks(device).volume_restorer, self.monitor
+        )
 
     def _for_plane(
         self, kernel: Tensor, estimate: Estimate | None, device: torch.device

@@ -105,3 +105,15 @@ def moved(
     for parameter, change in zip(parameters, spreads, strict=True):
         microscope = parameter.moved(microscope, change)
     return microscope
+
+
+_SPHERICAL = [term for term, is_round in zip(ABERRATIONS, zernike.ROUND, strict=True) if is_round]
+_LOPSIDED = (*_SPHERICAL, SHEET_OFFSET)
+ROUND = (
+    *(CUTOFF, *SOFTNESS, SKIRT, *SKIRT_WIDTHS, PINHOLE, THICKNESS, SHEET_ORDER, LEAK),
+    *(AXIAL, SINE, APODISATION, *_LOPSIDED, *OF_DEPTH),
+)
+"""Those that keep a PSF round about its axis. The 3D estimator gives them in this order."""
+SIGNS_TURNED_OVER = [-1 if one in _LOPSIDED else 1 for one in ROUND]
+ORIGIN = Microscope("widefield", cutoff=0.4, axial=0.3, sine=0.8, thickness=8.0)
+"""The estimator gives each as a number of spreads from this microscope's."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.operators.memory import slabs
+from napari_dprior.operators.memory import by_slabs
 from napari_dprior.operators.volume import VolumeBlur
 from napari_dprior.sensor.observation import Observation
 
@@ -53,10 +53,12 @@ def enlarged(specimen: Tensor, blur: VolumeBlur) -> Tensor:
         before = (side - blur.stack[axis]) // 2
         places = (torch.arange(side, device=specimen.device) + before) % side - before
         neighbours[axis] = places // 2 % cells, (places // 2 + 2 * (places % 2) - 1) % cells
-    full = specimen.new_empty((len(specimen), *blur.shape[1:]))
-    for target, planes in slabs(full, specimen):
-        for axis, pair in neighbours.items():
-            nearest, second = ((planes[:, at] if axis == 1 else planes[..., at]) for at in pair)
-            planes = nearest.lerp_(second, 0.25)
-        target.copy_(planes)
-    return full
+
+    def interpolate(_: Tensor, planes: Tensor) -> tuple[Tensor]:
+        for axis, (nearest, second) in neighbours.items():
+            planes = planes.index_select(axis, nearest).lerp(
+                planes.index_select(axis, second), 0.25
+            )
+        return (planes,)
+
+    return by_slabs(interpolate, [specimen.new_empty(blur.shape)], [specimen])[0]

@@ -15,7 +15,7 @@ _MOST_MOMENTUM = 0.95
 # Limits on the change of a value in one update, and in the extrapolation that follows it.
 _UPDATE_LIMITS, _EXTRAPOLATION_LIMITS = (0.1, 5), (0.2, 2)
 # Where less of a value's light was measured than this, its update is damped.
-_LEAST_SENSITIVITY = 0.1
+_DAMPED_SENSITIVITY, MIN_SENSITIVITY = 0.1, 0.02
 _TINY = 1e-6
 
 
@@ -59,12 +59,9 @@ class RichardsonLucy:
         if pedestal is None:
             pedestal = max(observed.background - observed.noise.black, _TINY)
         self._pedestal, self._memory = pedestal, Recycler()
-        self.sensitivity = blur.adjoint(observed.measured).clamp_(min=0.02)
-        self._step = self.sensitivity.clamp(min=_LEAST_SENSITIVITY).reciprocal_()
-        if back_projector is not None:
-            # A value that the data reaches mostly through B's negative lobes would diverge.
-            share = back_projector(observed.measured).div_(self.sensitivity)
-            self._step *= share.sub_(0.5).mul_(4).clamp_(0, 1)
+        self._step = step_sizes(
+            blur.adjoint(observed.measured), back_projector and back_projector(observed.measured)
+        )
 
     def update(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
         """Return the factor that one iteration multiplies an estimate by, and its blur."""
@@ -80,19 +77,17 @@ class RichardsonLucy:
         start: Tensor,
         *,
         accelerated: bool = True,
-        head_start: int = 0,
         regulariser: Callable[[Tensor], Tensor] | None = None,
     ) -> Iterator[Iterate]:
         """Iterate without end from a positive `start`.
 
         Acceleration extrapolates the logarithm of the estimate, after Biggs and Andrews (1997).
-        Its momentum depends on the iteration alone, so that blocks agree where they meet; a
-        `head_start` gives it the momentum of so many iterations later.
+        Its momentum depends on the iteration alone, so that blocks agree where they meet.
         `regulariser` returns minus the gradient of a penalty, which is added to the factor.
         """
         estimate = ahead = start
         del start  # A large volume would otherwise stay in memory to the end.
-        for iteration in itertools.count(head_start):
+        for iteration in itertools.count():
             factor, reblurred = self.update(ahead)
             if regulariser is not None:
                 factor += regulariser(ahead)
@@ -107,6 +102,15 @@ class RichardsonLucy:
                     torch.div(now, before, out=change).clamp_(*_EXTRAPOLATION_LIMITS)
                     change.log_().mul_(momentum).exp_().mul_(now)
             del previous, reblurred
+
+
+def step_sizes(sensitivity: Tensor, unmatched: Tensor | None) -> Tensor:
+    """Return ``1 / Kᵀ measured``, given that and ``B measured``. Both are overwritten."""
+    if unmatched is None:
+        return sensitivity.clamp_(min=_DAMPED_SENSITIVITY).reciprocal_()
+    # A value that the data reaches mostly through B's negative lobes would diverge.
+    share = unmatched.div_(sensitivity.clamp_(min=MIN_SENSITIVITY)).sub_(0.5).mul_(4).clamp_(0, 1)
+    return share.div_(sensitivity.clamp_(min=_DAMPED_SENSITIVITY))
 
 
 def after(iterates: Iterator[Iterate], count: int, check: Callable[[], None]) -> Tensor:

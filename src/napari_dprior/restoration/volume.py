@@ -18,8 +18,8 @@ from napari_dprior.psf.resampling import rebinned
 from napari_dprior.restoration.protocol import Restored
 from napari_dprior.restoration.richardson_lucy import after
 from napari_dprior.restoration.stopping import cross_validated
+from napari_dprior.restoration.unrolled import NETWORK_HALO, restore_volume, solve_volume
 from napari_dprior.restoration.volume_iteration import volume_iterates
-from napari_dprior.restoration.volume_stages import NETWORK_HALO, StagedRestoration
 from napari_dprior.result import PsfByDepth
 from napari_dprior.sensor.calibration import ChannelCalibration
 from napari_dprior.sensor.observation import Observation
@@ -30,7 +30,7 @@ _BINNED_ITERATIONS = 30
 
 @dataclass(frozen=True)
 class VolumeDeconvolver:
-    """A `Deconvolver`: the learned stages, or Richardson-Lucy alone if `iterations` is set.
+    """A `Deconvolver`: the learned restoration, or Richardson-Lucy alone if `iterations` is set.
 
     Light leaves a stack and enters it from outside, so a gain is applied that keeps its sum.
     """
@@ -129,8 +129,9 @@ class VolumeDeconvolver:
         self, observed: Observation, blur: VolumeBlur, networks: Networks, monitor: Monitor
     ) -> Tensor:
         if self.iterations is None:
-            stages = StagedRestoration(observed, blur, self.kernel_error, self.smoothness)
-            return stages.restored(networks.volume_restorer, monitor)
+            network, settings = networks.volume_restorer, (self.kernel_error, self.smoothness)
+            solution = solve_volume(observed, blur, network, monitor.span(0, 0.65), *settings)
+            return restore_volume(solution, network, monitor.span(0.65, 1))
         iterates = volume_iterates(observed, blur, self.smoothness)
         for number in range(self.iterations):
             monitor.report(number / self.iterations)

@@ -63,6 +63,11 @@ class Observation:
         excess, shortfall = misfit.clamp(max=0), misfit.clamp(min=0)
         return torch.addcmul(shortfall.mul_(self.measured), excess, self.unsaturated, out=out)
 
+    def with_values(self, values: Tensor, unsaturated: Tensor, measured: Tensor) -> "Observation":
+        """Return a part of the observation, given those of its values and its masks."""
+        unsaturated = measured if self.unsaturated is self.measured else unsaturated
+        return replace(self, values=values, unsaturated=unsaturated, measured=measured)
+
     def weighted(self, weights: Tensor) -> "Observation":
         """Count each value's misfit by a weight from 0 to 1."""
         return self._with_masks(self.values, lambda mask: mask * weights)

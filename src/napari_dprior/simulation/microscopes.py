@@ -70,10 +70,10 @@ def in_another_medium(rng: Rng, microscope: Microscope) -> Microscope:
     )
 
 
-def random_microscope(rng: Rng) -> Microscope:
-    """Return any microscope."""
+def random_microscope(rng: Rng, mismatched: float = 0.2) -> Microscope:
+    """Return any microscope. This share of them looks into another medium."""
     microscope = with_aberrations(rng, ideal_microscope(rng))
-    return in_another_medium(rng, microscope) if rng.random() < 0.2 else microscope
+    return in_another_medium(rng, microscope) if rng.random() < mismatched else microscope
 
 
 def mistaken(rng: Rng, true: Microscope, error: float) -> Microscope:
@@ -86,28 +86,6 @@ def mistaken(rng: Rng, true: Microscope, error: float) -> Microscope:
     free += [parameters.DEPTH] if true.varies_with_depth else []
     wrong = rng.random(len(free)) < rng.uniform(0.3, 1)
     return parameters.moved(true, free, (error * wrong * rng.normal(size=len(free))).tolist())
-
-
-def misjudged_in_size(rng: Rng, true: Microscope, error: float) -> Microscope:
-    """Return a microscope with the right aberrations, but too wide, too narrow or too clear."""
-    free = [parameters.CUTOFF, parameters.AXIAL] if rng.random() < 0.6 else []
-    if true.modality == "widefield":
-        haze = log_uniform(rng, 3, 40) if rng.random() < 0.5 else true.thickness
-        true = replace(true, thickness=haze)
-    else:
-        free += parameters.of_sectioning(true.modality)
-    free += _BLURS
-    return parameters.moved(true, free, (error * rng.normal(size=len(free))).tolist())
-
-
-def first_guess(rng: Rng, true: Microscope) -> Microscope:
-    """Return a flawless microscope of about the right size, and at times of the wrong modality."""
-    cutoff, axial = np.exp(rng.normal(-0.1, 0.2, 2)) * (true.cutoff, true.axial)
-    guess = Microscope(true.modality, float(cutoff), float(axial), true.sine)
-    if rng.random() < 0.35:
-        return _with_any_modality(rng, guess)
-    thickness = true.thickness if true.modality == "lightsheet" else math.inf
-    return replace(guess, stokes=true.stokes, leak=true.leak, thickness=thickness)
 
 
 def _with_any_modality(rng: Rng, microscope: Microscope) -> Microscope:

@@ -20,6 +20,8 @@ def specimen(rng: Rng, volumes: Sequence[Array], planes: Sequence[Array], shape:
         sharp = _part(rng, volumes[int(rng.integers(len(volumes)))], shape)
     elif len(planes) and kind < 0.52:
         sharp = _layer(rng, planes[int(rng.integers(len(planes)))], grid)
+    elif kind < 0.62:
+        return _points(rng, grid)
     else:
         sharp = phantoms.structure(rng, grid).astype(np.float32)
     softness = log_uniform(rng, 0.3, 1.7) * np.array([rng.uniform(0.5, 1.4), 1, 1])
@@ -31,10 +33,19 @@ def specimen(rng: Rng, volumes: Sequence[Array], planes: Sequence[Array], shape:
     return np.asarray(sharp + 1e-7, np.float32)
 
 
+def _points(rng: Rng, grid: Grid) -> Array:
+    """Return small spots whose light differs by up to a hundredfold."""
+    points = grid.random_points(rng, int(log_uniform(rng, 15, 1500)))
+    brightness = log_uniform(rng, 2, 100) ** -rng.random(len(points))
+    sharp = grid.dots(points, brightness, log_uniform(rng, 0.4, 1))
+    sharp = ndimage.gaussian_filter1d(sharp, rng.uniform(0.3, 0.9), 0)
+    return np.asarray(sharp / sharp.max() + 1e-7, np.float32)
+
+
 def varied(rng: Rng, sharp: Array) -> Array:
     """Return a specimen turned over, and at times thinner or with another contrast."""
     sharp = np.flip(sharp, tuple(np.flatnonzero(rng.random(3) < 0.5)))
-    sharp = sharp.transpose(0, 2, 1) if rng.random() < 0.5 else sharp
+    sharp = (sharp.transpose(0, 2, 1) if rng.random() < 0.5 else sharp).astype(np.float32)
     if rng.random() < 0.35:  # A cell lies on its coverslip, and does not fill the stack.
         middle, half = rng.uniform(0.4, 0.6), rng.uniform(0.08, 0.3)
         depths = (np.arange(len(sharp)) / len(sharp) - middle) / half

@@ -10,15 +10,14 @@ from napari_dprior.array_types import Index
 from napari_dprior.operators.volume import VolumeBlur
 from napari_dprior.sensor.noise import Noise
 from napari_dprior.sensor.observation import Observation
-from napari_dprior.simulation import detectors, processing
+from napari_dprior.simulation import processing
 from napari_dprior.simulation.kernels import Array, log_uniform
 
 SPECIMEN_SHAPE = (60, 96, 96)
 """Larger than a stack, so that light enters it from outside."""
 
-_OFFSET = 100.0
 # Shares of the stacks.
-_PROCESSED, _CUT_OFF = 0.15, 0.08
+_PROCESSED, _CUT_OFF = 0.1, 0.08
 
 
 @dataclass(frozen=True)
@@ -31,17 +30,24 @@ class SimulatedStack:
 
 
 def exposed(rng: np.random.Generator, sharp: Array, psf: Tensor, shape: Index) -> SimulatedStack:
-    """Image the middle of a periodic specimen. The calibration errs as a measured one does."""
+    """Image the middle of a periodic specimen. The calibration errs as a measured one does.
+
+    Several PSFs are those from the stack's first plane to its last.
+    """
     inside = tuple(
         slice((m - n) // 2, (m + n) // 2) for n, m in zip(shape, sharp.shape, strict=True)
     )
-    blur = VolumeBlur(psf, sharp.shape, (0, 0, 0))
+    planes = np.linspace(inside[0].start, inside[0].stop - 1, len(psf) if psf.ndim == 4 else 1)
+    blur = VolumeBlur(psf, sharp.shape, (0, 0, 0), planes.tolist())
     light = blur.forward(torch.from_numpy(sharp))[inside].clamp(min=0).numpy()
-    top, photons = np.percentile(light, 99.9) + 1e-9, log_uniform(rng, 20, 3000) * _haze(psf)
-    background = photons * log_uniform(rng, 0.002, 0.1) * (rng.random() < 0.7)
+    top, photons = (
+        np.percentile(light, 99.9) + 1e-9,
+        log_uniform(rng, 15, 8000) * _haze(blur.psfs[0]),
+    )
+    background = photons * log_uniform(rng, 0.002, 0.4) * (rng.random() < 0.7)
     read = rng.uniform(0, 2.5)
     expected = photons / top * light.clip(max=8 * top) + background
-    counts = detectors.camera_counts(rng, expected, offset=_OFFSET, read_noise=read) - _OFFSET
+    counts = (rng.poisson(expected) + rng.normal(0, read, shape)).round()
     if rng.random() < _PROCESSED:
         pair = counts.astype(np.float32), expected.astype(np.float32)
         counts = processing.process_and_observe(rng, *pair, for_estimate=rng.random() < 0.5)

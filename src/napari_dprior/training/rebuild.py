@@ -18,24 +18,19 @@ from napari_dprior import drafts
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.networks.estimator import Estimator
-from napari_dprior.networks.volume_restorer import VolumeRestorer
 from napari_dprior.simulation import specimens, stacks
 from napari_dprior.simulation.bank import Bank
 from napari_dprior.simulation.corpus import MICROGRAPH_FOLDER, Corpus
 from napari_dprior.simulation.kernels import Array
 from napari_dprior.simulation.patches import at_unit_contrast
 from napari_dprior.simulation.split import Planes
-from napari_dprior.training import gain_predictor, trials
+from napari_dprior.training import gain_predictor
 from napari_dprior.training.classifier import train_classifier, untrained
 from napari_dprior.training.estimator import SHAPES, train_estimator
 from napari_dprior.training.loop import Run, checkpoint_path
 from napari_dprior.training.noise_meter import noise_examples, train_noise_meter
 from napari_dprior.training.restorer import train_restorer
-from napari_dprior.training.volume_classifier import (
-    judged_trials,
-    train_volume_classifier,
-    unblurred_trials,
-)
+from napari_dprior.training.volume_estimator import examples, train_volume_estimator
 from napari_dprior.training.volume_restorer import train_volume_restorer
 
 Recipe = Mapping[str, Any]
@@ -55,12 +50,10 @@ RECIPES: dict[str, Recipe] = {
         "steps": 2000,
     },
     "wide": {**_BANK, "steps": 2600, "width": 64, "batch": 128},
-    "volume-restorer": {"specimens": 700, "rounds": [[600, 4000], [1400, 12000], [900, 14000]]},
-    "volume-classifier": {"specimens": 700, "cases": 3000, "unblurred": 400, "steps": 1000},
+    "volume-restorer": {"specimens": 700, "steps": 22000},
+    "volume-estimator": {"specimens": 700, "cases": 400, "steps": 12000},
 }
-"""Each of the "rounds" adds so many cases, and then trains on for so many steps.
-
-A network for planes that is trained "with_layers" also sees the micrographs of the 3D networks.
+"""A network for planes that is trained "with_layers" also sees the micrographs of the 3D networks.
 """
 
 _HELD_OUT_EVERY = 20
@@ -122,7 +115,7 @@ def rebuild(
             "narrow": _narrow,
             "wide": _wide,
             "volume-restorer": _volume_restorer,
-            "volume-classifier": _volume_classifier,
+            "volume-estimator": _volume_estimator,
         }
         weight_files.copy(trained[name](run), output, {"recipe": written})
         shutil.rmtree(work)
@@ -260,34 +253,12 @@ def _narrow(run: _Run) -> Path:
 
 
 def _volume_restorer(run: _Run) -> Path:
-    """Train in rounds. Its second stage starts from its own first, as the last round left it."""
-
-    def case(round_: int, earlier: VolumeRestorer | None, number: int) -> list[trials.Example]:
-        rng = np.random.default_rng([3, round_, number])
-        return trials.restorer_examples(rng, run.specimens, earlier)
-
-    torch.manual_seed(0)
-    network, cases = VolumeRestorer(), []
-    for round_, (count, steps) in enumerate(run.recipe["rounds"]):
-        cases += run.cases(
-            f"round{round_}-", partial(case, round_, network if round_ else None), count
-        )
-        train = partial(train_volume_restorer, network, *_split(cases))
-        path = run.trained(train, f"{round_}", steps, seed=round_)
-        network = weight_files.channels_last(weight_files.load(VolumeRestorer, path))
-    return path
+    return run.trained(partial(train_volume_restorer, *_split(run.specimens)))
 
 
-def _volume_classifier(run: _Run) -> Path:
-    cases = run.cases(
-        "trials", lambda n: judged_trials(np.random.default_rng([5, n]), run.specimens)
-    )
-    cases += run.cases(
-        "unblurred",
-        lambda n: unblurred_trials(np.random.default_rng([6, n]), run.specimens),
-        run.recipe["unblurred"],
-    )
-    return run.trained(partial(train_volume_classifier, *_split(cases)))
+def _volume_estimator(run: _Run) -> Path:
+    cases = run.cases("stacks", lambda n: examples(np.random.default_rng([5, n]), run.specimens))
+    return run.trained(partial(train_volume_estimator, *_split(cases)))
 
 
 def _split(cases: list[Any]) -> tuple[list[Any], list[Any]]:

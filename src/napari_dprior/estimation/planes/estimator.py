@@ -8,7 +8,7 @@ from torch import Tensor
 
 from napari_dprior.estimation import description, verdict
 from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Estimate
-from napari_dprior.estimation.optics_prior import OpticsPrior
+from napari_dprior.estimation.optics_prior import expected_cutoffs
 from napari_dprior.estimation.planes import findings, haze, nonuniform, paper, photographs, sampling
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.grey import finest_level
@@ -22,6 +22,7 @@ from napari_dprior.networks.bundle import Networks
 from napari_dprior.operators import kernels
 from napari_dprior.operators.fourier import gradient, irfft, shifted_spectrum, squared_length
 from napari_dprior.operators.uniform import UniformModel
+from napari_dprior.optics import Optics
 
 MAX_AUTO_SIZE = 151
 _EXPENDABLE_TAIL = 0.004
@@ -129,12 +130,13 @@ def clues_of(
         return None
     level = Level.joined([level for level in levels if level])
     largest = max(5, min(MAX_AUTO_SIZE, min(level.observed.shape) // 4) | 1)
+    logs, spreads = expected_cutoffs(optics or Optics())
     return Clues(
         level,
         largest if options.kernel_size == "auto" else options.kernel_size,
         networks,
         options.prior_weight,
-        OpticsPrior.of(optics).mean[0].item() if optics else None,
+        logs[0].item() if spreads[0] < 1 else None,
     )
 
 

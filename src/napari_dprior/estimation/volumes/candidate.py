@@ -31,10 +31,7 @@ class Model:
 class Candidate:
     """Either a `Model`, or a PSF of any shape."""
 
-    name: str
     blur: Model | Tensor
-    spectral_cost: float
-    """How many nats worse than the best its kind explains the spectrum."""
 
     @property
     def varies_with_depth(self) -> bool:

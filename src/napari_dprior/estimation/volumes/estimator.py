@@ -11,15 +11,17 @@ import torch
 from napari_dprior.array_types import Index, Pixels
 from napari_dprior.estimation import description, optics_prior, verdict
 from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Estimate
+from napari_dprior.estimation.optics_prior import stated_cutoffs
 from napari_dprior.estimation.volumes import findings
 from napari_dprior.estimation.volumes.candidate import Candidate, Model
-from napari_dprior.estimation.volumes.proposers import Clues, proposed
-from napari_dprior.estimation.volumes.search import Search
-from napari_dprior.estimation.volumes.spectral_fit import SpectralFit, fit_spectrum, stated_cutoffs
+from napari_dprior.estimation.volumes.proposal import Proposal, fit_microscope, propose
+from napari_dprior.estimation.volumes.refinement import refine_aberrations
+from napari_dprior.estimation.volumes.spectra import Spectra, spectra_of
+from napari_dprior.estimation.volumes.trial import try_candidate
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.optics import Optics
-from napari_dprior.psf import boxes, theory, zernike
+from napari_dprior.psf import bead_field, boxes, parameters, theory, zernike
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.widths import widths
 from napari_dprior.restoration.binning import binned_observation
@@ -33,6 +35,8 @@ _PLANES_APART, _MOST_DEPTHS = 20, 7
 _OVERSAMPLED, _LEAST_BINNED_SIDE = 0.125, 128
 # The ratio of two volumes' cut-offs beyond which their PSFs differ, and the highest that shows.
 _CLEARLY_OTHER, _FINEST_SEEN = 1.5, 0.6
+# In the logarithm of the misfit: how much better than the model the mean of the spots must fit.
+_SPOTS_MARGIN = 0.1
 
 
 def estimate_psf(
@@ -68,17 +72,18 @@ class _Seen(NamedTuple):
     voxels: Pixels
     crop: Observation
     optics: Optics
-    spectrum: SpectralFit
+    spectra: Spectra
+    unaided: Proposal
+    """The network was told nothing of the cut-offs."""
     is_binned: bool
 
     @property
     def cutoffs(self) -> torch.Tensor | None:
-        """Across and along z in the sample's own voxels, as a mean over the kinds of microscope."""
-        if findings.is_noise(self.spectrum):
+        """Across and along z, in the sample's own voxels."""
+        if findings.is_noise(self.spectra):
             return None
-        sizes = torch.tensor([(k.unstated.cutoff, k.unstated.axial) for k in self.spectrum.kinds])
-        means = sizes.clamp(max=_FINEST_SEEN).log().mean(0).exp()
-        return means / torch.tensor([1 + self.is_binned, 1])
+        sizes = [self.unaided.size(one)[0] for one in (parameters.CUTOFF, parameters.AXIAL)]
+        return torch.tensor(sizes).clamp(max=_FINEST_SEEN) / torch.tensor([1 + self.is_binned, 1])
 
 
 def _seen(
@@ -98,7 +103,10 @@ def _seen(
         optics = replace(optics, pixel_size=optics.pixel_size and 2 * optics.pixel_size)
     else:
         crop = observed.cropped(lambda values: values[sample.crop])
-    return _Seen(voxels, crop, optics, fit_spectrum(observed, optics, monitor.check), is_binned)
+    monitor.check()
+    spectra, unsized = spectra_of(observed), replace(optics, pixel_size=None, z_step=None)
+    unaided = propose(spectra, unsized, networks.volume_estimator)
+    return _Seen(voxels, crop, optics, spectra, unaided, is_binned)
 
 
 def _searched(
@@ -108,21 +116,21 @@ def _searched(
     networks: Networks,
     monitor: Monitor,
 ) -> Estimate:
-    options, (voxels, crop, optics, spectrum, is_binned) = conditions.options, seen
+    options, (voxels, crop, optics, spectra, unaided, is_binned) = conditions.options, seen
     middle = sample.crop_origin[0] + (sample.crop[0].stop - sample.crop[0].start - 1) / 2
-    candidates = proposed(Clues(voxels, optics, spectrum, (middle, conditions.shape[0] - middle)))
-    # Spots that repeat one lopsided shape show a blur, whatever the spectrum says.
-    modelled = all(isinstance(candidate.blur, Model) for candidate in candidates)
-    objection = findings.objection(spectrum, optics) if modelled else None
+    # Spots that repeat one lopsided shape show a blur, whatever the network says.
+    spot = bead_field.repeated_shape(voxels)
+    objection = findings.rejection_reason(spectra, unaided, optics) if spot is None else None
     if objection and not options.force:
         return Estimate(objection)
-    search = Search(crop, networks, options.prior_weight)
-    leaders = search.screened(candidates, monitor.span(0.1, 0.4))
-    if modelled and not objection:
-        objection = findings.no_clear_blur(leaders, spectrum, optics)
-    if objection and not options.force:
-        return Estimate(objection)
-    best = search.best(leaders, monitor.span(0.4, 1)).candidate
+    proposal = propose(spectra, optics, networks.volume_estimator)
+    model = fit_microscope(proposal, optics, conditions.shape, monitor.check)
+    model, least = refine_aberrations(model, crop, networks.volume_restorer, monitor.span(0.3, 1))
+    best = Candidate(model)
+    if spot is not None:
+        spots = Candidate(torch.from_numpy(spot))
+        misfit = try_candidate(spots, crop, networks.volume_restorer, monitor).misfit
+        best = spots if misfit < least - _SPOTS_MARGIN else best
     estimate = _estimate(best.finer(2) if is_binned else best, conditions, middle)
     assert estimate.kernel is not None
     monitor.report(1, estimate.kernel)

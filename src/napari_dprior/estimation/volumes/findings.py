@@ -1,58 +1,48 @@
 """What the user is told about a stack: why it was left as it is, and what to check."""
 
 import math
-import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from torch import Tensor
 
 from napari_dprior.estimation import verdict
+from napari_dprior.estimation.optics_prior import stated_cutoffs
 from napari_dprior.estimation.verdict import SHARP, UNRELIABLE, Verdict
 from napari_dprior.estimation.volumes.candidate import Model
-from napari_dprior.estimation.volumes.spectral_fit import SpectralFit, stated_cutoffs
-from napari_dprior.estimation.volumes.trial import Trial
+from napari_dprior.estimation.volumes.proposal import Proposal
+from napari_dprior.estimation.volumes.spectra import Spectra
 from napari_dprior.optics import Optics
 from napari_dprior.psf import parameters, sampling, theory
 
-_LEAST_SIGNAL = 3.0
-# In nats: the evidence for a PSF that suffices, and that against one which refutes it. The first is
-# also the share of blurred stacks that the classifier was trained on, as log-odds.
-_LEAST_LOG_ODDS, _REFUTED = 2.0, 15.0
-# The classifier's log-odds that suffice where the spectrum shows no PSF.
-_SURE = 6.0
-# The spectrum's cut-off must be this many times the stated one to contradict it.
-_FINER = 1.25
+_MIN_SIGNAL = 3.0
+# The network's log-odds of a blur: those that suffice, and those under which there is none.
+_BLURRED, _UNBLURRED = 1.5, -2.0
+# The stack's own cut-off contradicts a stated one by this factor, and by so many deviations.
+_FINER, _DEVIATIONS = 1.25, 3.0
 # A PSF that leaves this share of the light in its own voxel hardly blurs.
 _SHARP_PEAK = 0.45
 _LATERAL_SETTINGS, _AXIAL_SETTINGS = "pixel_size, na and wavelength", "z_step and refractive_index"
 _AS_SHARP = Verdict(SHARP, "The stack is as sharp as its voxels allow: no blur explains it best.")
 
 
-def is_noise(fit: SpectralFit) -> bool:
+def is_noise(seen: Spectra) -> bool:
     """Tell whether a stack has too little signal to show any PSF."""
-    return fit.signal_to_noise < _LEAST_SIGNAL
+    return seen.signal_to_noise < _MIN_SIGNAL
 
 
-def objection(fit: SpectralFit, optics: Optics) -> Verdict | None:
-    """Return a reason in the spectrum not to remove any PSF."""
-    if is_noise(fit):
+def rejection_reason(seen: Spectra, unaided: Proposal, optics: Optics) -> Verdict | None:
+    """Return a reason not to remove any PSF. `unaided` was told nothing of the cut-offs."""
+    if is_noise(seen):
         return verdict.NOISE
-    if (contradicted := _contradicted(fit, optics)) is not None:
+    if (contradicted := _contradicted(unaided, optics)) is not None:
         return Verdict(
             UNRELIABLE,
             f"The stack has {contradicted}, or force the removal if the detail is the scanner's.",
         )
-    is_sharp = not stated_cutoffs(optics)[0] and fit.log_odds < -_REFUTED
-    return _AS_SHARP if is_sharp else None
-
-
-def no_clear_blur(leaders: Sequence[Trial], fit: SpectralFit, optics: Optics) -> Verdict | None:
-    """Return a reason to doubt any PSF: the classifier's, or without one the spectrum's."""
-    logits = [trial.judgement.blur_logit.item() for trial in leaders if trial.judgement]
-    evidence = statistics.fmean(logits) if logits else fit.log_odds
-    needed = _LEAST_LOG_ODDS if fit.log_odds > _LEAST_LOG_ODDS else _SURE
-    if stated_cutoffs(optics)[0] or evidence > needed or fit.log_odds > _REFUTED:
+    if stated_cutoffs(optics)[0] or unaided.blur_logit > _BLURRED:
         return None
+    if unaided.blur_logit < _UNBLURRED:
+        return _AS_SHARP
     return Verdict(
         UNRELIABLE,
         "The stack shows no PSF clearly enough to tell it from a soft specimen; the microscope's "
@@ -87,23 +77,24 @@ def notices(model: Model, optics: Optics) -> Iterator[str]:
             yield f"The fit ended at a bound, with a PSF that is {hint}."
 
 
-def _contradicted(fit: SpectralFit, optics: Optics) -> str | None:
+def _contradicted(unaided: Proposal, optics: Optics) -> str | None:
     """Name the settings that pass less than the stack holds. Coarse voxels cannot show that."""
-    best, (cutoff, axial) = fit.kinds[0], stated_cutoffs(optics)
-    sharp = fit.log_odds < 0
-    if best.cost - min(best.unstated_cost, fit.sharp_cost) < _REFUTED:
-        return None
-    if cutoff and axial and not sharp:
-        # A wrong z step bends the fit across too, so the larger disagreement is named.
-        across, along = (
-            math.log(best.unstated.cutoff / cutoff),
-            math.log(best.unstated.axial / axial),
-        )
-        if abs(along) > max(abs(across), 2 * math.log(_FINER)):
-            detail = "finer" if along > 0 else "coarser"
-            return f"{detail} detail along z than these optics give: check {_AXIAL_SETTINGS}"
-    if cutoff and cutoff < sampling.NYQUIST and (sharp or best.unstated.cutoff > _FINER * cutoff):
+
+    def excess(parameter: parameters.Parameter, stated: float | None) -> float:
+        """Return the logarithm of how much finer the stack is, or 0 if it may not be."""
+        value, deviation = unaided.size(parameter)
+        found = math.log(value / stated) if stated else 0
+        return found if abs(found) > max(math.log(_FINER), _DEVIATIONS * deviation) else 0
+
+    cutoff, axial = stated_cutoffs(optics)
+    across, along = excess(parameters.CUTOFF, cutoff), excess(parameters.AXIAL, axial)
+    is_sharp = unaided.blur_logit < _UNBLURRED
+    # A wrong z step bends the reading across too, so the larger disagreement is named.
+    if not is_sharp and abs(along) > max(abs(across), 2 * math.log(_FINER)):
+        detail = "finer" if along > 0 else "coarser"
+        return f"{detail} detail along z than these optics give: check {_AXIAL_SETTINGS}"
+    if cutoff and cutoff < sampling.NYQUIST and (is_sharp or across > 0):
         return f"finer detail across than these optics can pass: check {_LATERAL_SETTINGS}"
-    if axial and axial < sampling.NYQUIST and (sharp or best.unstated.axial > _FINER**2 * axial):
+    if axial and axial < sampling.NYQUIST and is_sharp:
         return f"finer detail along z than these optics can pass: check {_AXIAL_SETTINGS}"
     return None

@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from napari_dprior.estimation.volumes.candidate import Candidate
-from napari_dprior.estimation.volumes.trial import tried
+from napari_dprior.estimation.volumes.trial import try_candidate
 from napari_dprior.monitor import Monitor
+from napari_dprior.networks.volume_restorer import VolumeRestorer
 from napari_dprior.psf import boxes
 from napari_dprior.sensor.observation import Observation
 
@@ -15,7 +16,9 @@ _MUCH_WORSE = 0.1
 _WIDEST = 64
 
 
-def fits_better_mirrored(crop: Observation, psf: Tensor, monitor: Monitor) -> bool:
+def fits_better_mirrored(
+    crop: Observation, psf: Tensor, restorer: VolumeRestorer, monitor: Monitor
+) -> bool:
     """Tell whether the PSF's mirror image in z explains the middle of a crop much better."""
     # A chromatic shift along z is no lopsidedness.
     psf = psf.roll(len(psf) // 2 - round(boxes.centre_of(psf.numpy())[0]), 0)
@@ -25,7 +28,7 @@ def fits_better_mirrored(crop: Observation, psf: Tensor, monitor: Monitor) -> bo
     window = [slice(start, start + _WIDEST) for start in starts]
     middle = crop.cropped(lambda values: values[:, *window])
     given, mirrored = (
-        tried(Candidate("given", one, 0.0), middle, None, monitor).misfit
+        try_candidate(Candidate(one), middle, restorer, monitor).misfit
         for one in (psf, psf.flip(0))
     )
     return given > mirrored + _MUCH_WORSE

@@ -1,11 +1,10 @@
-"""Gauss-Newton steps on a microscope's parameters, from a trial restoration.
+"""Gauss-Newton steps on a microscope's aberrations, from trial restorations.
 
 A restoration has no negative light, so with the wrong aberrations it cannot explain the stack,
 and the residual says how to change them. That does not work for the PSF's size: a narrower PSF
-always fits better (Levin et al. 2009). So the size follows the classifier instead.
+always fits better (Levin et al. 2009). So the size stays as the network gave it.
 """
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,21 +12,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from napari_dprior.array_types import Index, Pixels
-from napari_dprior.estimation.volumes.candidate import Model
-from napari_dprior.estimation.volumes.constants import Constants
-from napari_dprior.estimation.volumes.statistics import spectrum
-from napari_dprior.estimation.volumes.trial import Trial
+from napari_dprior.array_types import Index
+from napari_dprior.estimation.volumes.candidate import Candidate, Model
+from napari_dprior.estimation.volumes.trial import Trial, try_candidate
+from napari_dprior.monitor import Monitor
 from napari_dprior.networks.volume_restorer import VolumeRestorer
 from napari_dprior.operators.volume import frequencies, transfer
 from napari_dprior.psf import fitting, parameters
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.mismatch import restoring_filter
 from napari_dprior.psf.parameters import Parameter
-from napari_dprior.psf.widths import extents
-from napari_dprior.restoration.volume_stages import estimate_of
+from napari_dprior.restoration.unrolled import restore_volume
+from napari_dprior.sensor.observation import Observation
 
-_MOST_FREQUENCIES = 2**15
+_MAX_FREQUENCIES, _STEPS = 2**15, 4
+# The specimen absorbs most of the PSF's error, so the residual is multiplied by this.
+_OVERSHOOT = 1.2
+# The share of a restoration's power by which one spread of an aberration must improve it.
+_PRIOR = 0.001
+# The power of the frequency by which the spectra are weighted.
+_WHITENING = 0.6
+# By how much a step may raise the misfit, which is rough.
+_TOLERANCE = 0.02
+# The rim of a crop is lit from outside, so it is faded out over this many voxels.
+_FADE = (5, 8, 8)
 
 
 @dataclass(frozen=True)
@@ -45,78 +53,78 @@ class Slopes:
     """The restoring filter at those frequencies."""
     otf: Tensor
     """``(parameters, depths, frequencies)``, relative to the OTF."""
-    extents: Tensor
-    """``(parameters, 6)``, at the middle depth."""
 
 
-def slopes_at(trial: Trial, constants: Constants) -> Slopes:
+def refine_aberrations(
+    model: Model, crop: Observation, restorer: VolumeRestorer, monitor: Monitor
+) -> tuple[Model, float]:
+    """Return the last model that fits about as well as any before it, and its misfit."""
+    shaping = tuple(one for one in model.free if one not in parameters.OF_SIZE)
+    trial = try_candidate(Candidate(replace(model, free=shaping)), crop, restorer, monitor)
+    slopes, least = _slopes_at(trial), trial.misfit
+    for number in range(_STEPS):
+        monitor.report((number + 1) / (_STEPS + 1))
+        moved = Candidate(_gauss_newton_step(trial, slopes, restorer))
+        following = try_candidate(moved, crop, restorer, monitor)
+        if following.misfit > least + _TOLERANCE:
+            break
+        trial, least = following, min(least, following.misfit)
+    return replace(_model(trial), free=model.free), trial.misfit
+
+
+def _slopes_at(trial: Trial) -> Slopes:
     """Differentiate a trial's model."""
     model, blur = _model(trial), trial.blur
     middle, frame = len(blur.otfs) // 2, tuple(blur.psfs.shape[1:])
     inverses = [restoring_filter(otf) for otf in blur.otfs]
-    weights = _weights(frequencies(blur.shape, blur.psfs.device), model, constants)
-    passed = spectrum(trial.stage.volumes[2], blur.shape) * blur.otfs[middle] * inverses[middle]
+    weights = _weights(frequencies(blur.shape, blur.psfs.device), model)
+    passed = _spectrum(trial.solution.volumes[2], blur.shape) * blur.otfs[middle] * inverses[middle]
     strength = (passed.abs() * weights).flatten()
-    chosen = strength.topk(min(_MOST_FREQUENCIES, len(strength)), sorted=False).indices
+    chosen = strength.topk(min(_MAX_FREQUENCIES, len(strength)), sorted=False).indices
 
     def slopes(free: Sequence[Parameter], depth: int) -> Tensor:
         inverse = inverses[depth].flatten()[chosen]
 
         def measures(microscope: Microscope) -> Tensor:
             psf = microscope.deeper(trial.offsets[depth]).psf(frame).to(inverse.device)
-            return torch.cat([transfer(psf, blur.shape).flatten()[chosen] * inverse, extents(psf)])
+            return transfer(psf, blur.shape).flatten()[chosen] * inverse
 
         return fitting.derivatives(measures, model.microscope, free)
 
-    otf, sizes = slopes(model.free, middle).tensor_split([len(chosen)], 1)
     # Only the parameters of the depth itself act differently at each depth.
-    otf = torch.stack([otf] * len(inverses), 1)
+    otf = torch.stack([slopes(model.free, middle)] * len(inverses), 1)
     if rows := [n for n, parameter in enumerate(model.free) if parameter in parameters.OF_DEPTH]:
         for depth in set(range(len(inverses))) - {middle}:
-            otf[rows, depth] = slopes([model.free[n] for n in rows], depth)[:, : len(chosen)]
-    return Slopes(blur.shape, chosen, inverses[middle].flatten()[chosen], otf, sizes.real)
+            otf[rows, depth] = slopes([model.free[n] for n in rows], depth)
+    return Slopes(blur.shape, chosen, inverses[middle].flatten()[chosen], otf)
 
 
-def stepped(
-    trial: Trial, slopes: Slopes, restorer: VolumeRestorer | None, constants: Constants
-) -> Model:
-    """Return the model after one step. With a restorer, the residual is that of its estimate."""
+def _gauss_newton_step(trial: Trial, slopes: Slopes, restorer: VolumeRestorer) -> Model:
     model = _model(trial)
-    sizes = np.array([parameter in parameters.OF_SIZE for parameter in model.free])
-    step = np.zeros(len(sizes))
-
-    def solve(rows: Pixels, changes: Tensor, wanted: Tensor, prior: float) -> None:
-        free = list(itertools.compress(model.free, rows))
-        curvature = (changes @ changes.T).cpu().double().numpy()
-        curvature += prior * (1 + constants.damping) * np.eye(len(free))
-        pull = (changes @ wanted).cpu().double().numpy() - prior * np.array(model.apart)[rows]
-        step[rows] = fitting.best_step(curvature, pull, model.microscope, free)
-
-    changes, residual = _spectral_equations(trial, slopes, restorer, constants)
-    solve(~sizes, changes[~sizes], constants.step * residual, constants.prior)
-    if trial.judgement is not None:
-        growth = constants.size_step * trial.judgement.growth
-        solve(sizes, slopes.extents[sizes], growth, constants.size_prior)
-    return replace(model, microscope=parameters.moved(model.microscope, model.free, step.tolist()))
+    changes, residual = (
+        part.cpu().double().numpy() for part in _equations(trial, slopes, restorer)
+    )
+    # A long step costs as much again as the prior does.
+    curvature = changes @ changes.T + 2 * _PRIOR * np.eye(len(changes))
+    pull = _OVERSHOOT * changes @ residual - _PRIOR * np.array(model.apart)
+    step = fitting.best_step(curvature, pull, model.microscope, model.free)
+    return replace(model, microscope=parameters.moved(model.microscope, model.free, step))
 
 
-def _spectral_equations(
-    trial: Trial, slopes: Slopes, restorer: VolumeRestorer | None, constants: Constants
-) -> tuple[Tensor, Tensor]:
+def _equations(trial: Trial, slopes: Slopes, restorer: VolumeRestorer) -> tuple[Tensor, Tensor]:
     """Return what each parameter would add to the blurred specimen, and what is missing from it.
 
     Both are restored, and in units of the specimen's norm.
     """
-    model, crop, blur, stage = _model(trial), trial.crop, trial.blur, trial.stage
-    specimen = stage.specimen.clone()
-    if restorer is not None:
-        specimen[blur.inside] = estimate_of(restorer, stage, lambda: None) * crop.noise.typical
+    model, crop, blur = _model(trial), trial.crop, trial.blur
+    solution = trial.solution._replace(specimen=trial.solution.specimen.clone())
+    specimen = restore_volume(solution, restorer, Monitor())
     residual = crop.residual(blur.forward(specimen) + crop.background)
     chosen = frequencies(slopes.shape, specimen.device).flatten(1)[:, slopes.chosen]
-    weights = _weights(chosen, model, constants)
+    weights = _weights(chosen, model)
 
     def weighted(volume: Tensor) -> Tensor:
-        return spectrum(volume, slopes.shape).flatten()[slopes.chosen] * weights
+        return _spectrum(volume, slopes.shape).flatten()[slopes.chosen] * weights
 
     shares = blur.by_plane(torch.eye(len(trial.offsets), device=specimen.device)).T
     centred = specimen[blur.inside] - specimen[blur.inside].mean()
@@ -140,9 +148,19 @@ def _model(trial: Trial) -> Model:
     return trial.candidate.blur
 
 
-def _weights(places: Tensor, model: Model, constants: Constants) -> Tensor:
+def _weights(places: Tensor, model: Model) -> Tensor:
     """Weight frequencies. Broad bodies hold most of the power, and tell the least of the PSF."""
     lens = model.microscope
     z, y, x = places
     squared = (z / min(lens.axial, 0.5)) ** 2 + (y**2 + x**2) / min(lens.cutoff, 0.5) ** 2
-    return (squared + 0.01) ** (constants.whitening / 2)
+    return (squared + 0.01) ** (_WHITENING / 2)
+
+
+def _spectrum(volume: Tensor, shape: Index) -> Tensor:
+    """Return the spectrum of a crop in a larger frame, without its mean and its rim."""
+    volume = volume - volume.mean()
+    for axis, (side, fade) in enumerate(zip(volume.shape, _FADE, strict=True)):
+        places = torch.arange(side, device=volume.device) + 0.5
+        window = (places.minimum(side - places) / min(fade, side / 3)).clamp(max=1)
+        volume = volume * (window * torch.pi / 2).sin().square().view(-1, *[1] * (2 - axis))
+    return torch.fft.rfftn(volume, shape)

@@ -1,4 +1,4 @@
-"""A brief restoration of a crop with one candidate, and what the classifier makes of it."""
+"""A restoration of a crop with one candidate, and how well it explains the crop."""
 
 import math
 from dataclasses import dataclass
@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from napari_dprior.array_types import Index
 from napari_dprior.estimation.volumes.candidate import Candidate
-from napari_dprior.estimation.volumes.statistics import statistics
 from napari_dprior.monitor import Monitor
-from napari_dprior.networks.volume_classifier import Judgement, VolumeClassifier
+from napari_dprior.networks.volume_restorer import VolumeRestorer
 from napari_dprior.operators.volume import VolumeBlur, margins
-from napari_dprior.restoration.volume_stages import Stage, StagedRestoration
+from napari_dprior.restoration.unrolled import Solution, solve_volume
 from napari_dprior.sensor.observation import Observation
 
-_MOST_MARGINS = (12, 16, 16)
+# They are narrower than those of a restoration, to save time.
+_MAX_MARGINS = (12, 16, 16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,32 +26,24 @@ class Trial:
     offsets: tuple[float, ...]
     """The planes of the blur's PSFs, counted from the crop's middle."""
     crop: Observation
-    stage: Stage
+    solution: Solution
     misfit: float
     """The logarithm of what the restoration leaves unexplained, with the noise added."""
-    judgement: Judgement | None
-    """The classifier's, if it was asked."""
 
 
-def tried(
-    candidate: Candidate, crop: Observation, classifier: VolumeClassifier | None, monitor: Monitor
+def try_candidate(
+    candidate: Candidate, crop: Observation, restorer: VolumeRestorer, monitor: Monitor
 ) -> Trial:
-    """Run the first stage of the restoration, up to its network."""
+    """Run the restoration's solver, without the network that follows it."""
     shape = tuple(crop.values.shape)
     middle = (shape[0] - 1) / 2
     offsets = (-0.9 * middle, 0.0, 0.9 * middle) if candidate.varies_with_depth else (0.0,)
     psfs = candidate.psfs(candidate.frame(shape), offsets).to(crop.values.device)
-    blur = VolumeBlur(psfs, shape, trial_margins(psfs), [middle + offset for offset in offsets])
-    stage = StagedRestoration(crop, blur, kernel_error=1).first_stage(Monitor(monitor.check))
-    expected = blur.forward(stage.specimen) + crop.background
-    misfit = _misfit(crop, expected)
-    judgement = None if classifier is None else classifier(statistics(crop, blur, stage, expected))
-    return Trial(candidate, blur, offsets, crop, stage, misfit, judgement)
-
-
-def trial_margins(psf: Tensor) -> Index:
-    """Return narrower margins than a restoration has, to save time. Training uses them too."""
-    return tuple(map(min, margins(psf), _MOST_MARGINS))
+    margin = tuple(map(min, margins(psfs), _MAX_MARGINS))
+    blur = VolumeBlur(psfs, shape, margin, [middle + offset for offset in offsets])
+    solution = solve_volume(crop, blur, restorer, Monitor(monitor.check))
+    misfit = _misfit(crop, blur.forward(solution.specimen) + crop.background)
+    return Trial(candidate, blur, offsets, crop, solution, misfit)
 
 
 def _misfit(crop: Observation, expected: Tensor) -> float:

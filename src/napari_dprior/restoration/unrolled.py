@@ -1,0 +1,145 @@
+"""The learned restoration of a volume: a short, unrolled solver, and one pass of a network.
+
+The solver is Richardson-Lucy with momentum on the logarithm of the estimate. Its steps and its
+back-projectors are trained together with the network, and most of its iterations are on binned
+stacks.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from napari_dprior.monitor import Monitor
+from napari_dprior.networks.volume_restorer import ITERATIONS, Schedule, VolumeRestorer
+from napari_dprior.operators.memory import by_slabs
+from napari_dprior.operators.volume import VolumeBlur
+from napari_dprior.psf.widths import widths
+from napari_dprior.restoration.binning import binned_blur, binned_observation, enlarged
+from napari_dprior.restoration.richardson_lucy import step_sizes
+from napari_dprior.restoration.volume_iteration import (
+    boosted_back_projector,
+    curvature,
+    first_estimate,
+    pedestal_of,
+)
+from napari_dprior.sensor.observation import Observation
+
+NETWORK_HALO = 24
+# The shares of the solver's time that have passed before each level, and after the last.
+_PROGRESS = (0, 0.1, 0.35, 1)
+_TINY = 1e-6
+
+
+class Solution(NamedTuple):
+    """What the solver gives to the network."""
+
+    volumes: Tensor
+    """Three iterates and then the stack itself, above the background and in units of the noise."""
+    traits: Tensor
+    """For each plane, describes the PSF, its error and the noise."""
+    specimen: Tensor
+    """The last iterate, in the blur's frame and at unit contrast."""
+    noise: float
+
+
+def restore_volume(solution: Solution, network: VolumeRestorer, monitor: Monitor) -> Tensor:
+    """Return the specimen above the background, in the blur's frame. It replaces the solver's."""
+    estimate = network(solution.volumes[None], solution.traits[None], monitor.check)[0]
+    inside = tuple(map(slice, estimate.shape))
+    solution.specimen[inside] = estimate.clamp_(min=0).mul_(solution.noise)
+    monitor.report(1)
+    return solution.specimen
+
+
+def solve_volume(
+    observed: Observation,
+    blur: VolumeBlur,
+    network: VolumeRestorer,
+    monitor: Monitor,
+    kernel_error: float = 0.0,
+    smoothness: float = 1.0,
+) -> Solution:
+    """Run the solver. `kernel_error` is 0 for a measured PSF, and 1 for an estimated one."""
+    # Told of more noise than there is, the solver and the network smooth more.
+    noise = observed.noise.typical * smoothness
+    floor = min(pedestal_of(observed) / observed.noise.typical, 1e3)
+    common = [math.log(noise / 0.02), kernel_error, math.log(floor) / 2]
+    traits = blur.by_plane(blur.psfs.new_tensor([[*_psf_traits(p), *common] for p in blur.psfs]))
+    schedules = network.schedules(traits.mean(0))
+    levels = [(observed, blur)]
+    for _ in ITERATIONS[1:]:
+        levels.append((binned_observation(levels[-1][0]), binned_blur(levels[-1][1])))
+    specimen = first_estimate(*levels[-1])
+    for number, schedule in enumerate(schedules[:-1]):
+        span = monitor.span(*_PROGRESS[number : number + 2])
+        for iterate in _iterates(*levels.pop(), specimen, schedule, noise, span):
+            specimen = iterate
+        specimen = enlarged(specimen, levels[-1][1])
+    volumes = specimen.new_empty((4, *blur.stack))
+    volumes[0] = specimen[blur.inside]
+    span = monitor.span(*_PROGRESS[-2:])
+    for number, iterate in enumerate(_iterates(observed, blur, specimen, schedules[-1], 0, span)):
+        if number == ITERATIONS[-1] // 2:
+            volumes[1] = iterate[blur.inside]
+    volumes[2], volumes[3] = iterate[blur.inside], observed.values
+    volumes[3] -= observed.background
+    return Solution(volumes.div_(noise), traits, iterate, noise)
+
+
+def _iterates(
+    observed: Observation,
+    blur: VolumeBlur,
+    estimate: Tensor,
+    schedule: Schedule,
+    noise: float,
+    monitor: Monitor,
+) -> Iterator[Tensor]:
+    """Yield the estimate after each iteration of one level. Unless training, it is one tensor."""
+    back_project = boosted_back_projector(blur, *schedule.boost)
+    with torch.no_grad():
+        sizes = step_sizes(blur.adjoint(observed.measured), back_project(observed.measured))
+    velocity = torch.zeros_like(estimate)
+    for number, (step, momentum, pedestal, roughness) in enumerate(schedule.iterations):
+        ratio = functools.partial(_ratio, observed, pedestal * pedestal_of(observed))
+        reblurred = blur.forward(estimate)
+        masks = observed.values, observed.unsaturated, observed.measured
+        (reblurred,) = by_slabs(ratio, [reblurred], masks)
+        others = [back_project(reblurred), sizes]
+        del reblurred
+        if noise:
+            others.append(curvature(estimate) * (roughness * noise / (1 + 2 * noise)))
+        estimate, velocity = by_slabs(_mover(step, momentum), [estimate, velocity], others)
+        del others
+        monitor.report((number + 1) / len(schedule.iterations))
+        yield estimate
+
+
+def _ratio(
+    observed: Observation, pedestal: Tensor, reblurred: Tensor, *part: Tensor
+) -> tuple[Tensor]:
+    reblurred = reblurred.clamp(min=0)
+    residual = observed.with_values(*part).residual(reblurred + observed.background)
+    return ((residual / (reblurred + pedestal)).clamp(min=-1),)
+
+
+def _mover(step: Tensor, momentum: Tensor) -> Callable[..., tuple[Tensor, Tensor]]:
+    def move(
+        estimate: Tensor, velocity: Tensor, pull: Tensor, sizes: Tensor, *penalty: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        factor = sum(penalty, pull * sizes + 1).clamp(0.1, 5)
+        velocity = (momentum * velocity).addcmul_(step, factor.log()).clamp(-2.5, 2)
+        return (estimate * velocity.exp()).clamp(_TINY, 1 / _TINY), velocity
+
+    return move
+
+
+def _psf_traits(psf: Tensor) -> list[float]:
+    """Return its widths, and three measures of its haze, as logarithms that are typically 0."""
+    deep, *wide = widths(psf)
+    core = deep * wide[0] * wide[1]
+    hazes = 8 * psf.max() * core, 15 * psf.norm() ** 2 * core, 2 * psf.sum((1, 2)).max() * deep
+    return [2 * math.log(deep / 3), 2 * math.log(sum(wide) / 6), *torch.stack(hazes).log().tolist()]
