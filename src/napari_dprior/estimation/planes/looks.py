@@ -11,6 +11,8 @@ from napari_dprior.networks.estimator import Estimator
 from napari_dprior.operators import kernels
 from napari_dprior.sensor.observation import Observation
 
+ORIENTATIONS = 8
+
 
 class Finding(NamedTuple):
     """The network's `Answer` for some groups of planes, with ``(groups, n, n)`` kernels."""
@@ -77,8 +79,8 @@ class Looks:
 
     def _next(self) -> tuple[View, Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
         self._check()
-        # Successive looks are mirror images, so that their mean has no handedness.
-        turns, flips = (0, 2, 1, 3)[self._turn % 4], [-1] * ((self._turn + self._turn // 4) % 2)
+        # Half turns come first, since a lopsided error is the likeliest bias.
+        turns, flips = (0, 2, 1, 3)[self._turn % 4], [-1] * (self._turn % ORIENTATIONS > 3)
         self._turn += 1
 
         def turned(images: Tensor) -> Tensor:

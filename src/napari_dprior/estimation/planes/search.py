@@ -115,7 +115,7 @@ def coarse_to_fine(clues: Clues, monitor: Monitor) -> Finding:
         size = _frame_for(found.likeliest[0], 2, _COARSE_FRAME if halvings > 1 else _FRAME, most)
         kernel = rescaled(found.likeliest[None], 2, size)[0, 0]
         monitor.report(0.5**halvings, found.likeliest[0], found.latent)
-    found = _refined(clues, kernel, monitor.check, _FINE_LOOKS)
+    found = _refined(clues, kernel, monitor.check, is_final=True)
     monitor.report(1, found.likeliest[0], found.latent)
     return found
 
@@ -140,12 +140,16 @@ def is_other_blur(clues: Clues, kernel: Tensor, is_trail: bool, check: Callable[
 
 
 def _refined(
-    clues: Clues, kernel: Tensor, check: Callable[[], None], count: int = _LOOKS
+    clues: Clues, kernel: Tensor, check: Callable[[], None], is_final: bool = False
 ) -> Finding:
-    """Look so many times at the finest level, and return the mean of the last two."""
+    """Look several times at the finest level, and return the mean of the last looks."""
     size = _frame_for(kernel, 1, _FRAME, clues.max_size)
     start = rescaled(kernel[None, None], 1, size)[0]
-    return Finding.mean(_looks_at(clues, 0, size, check).repeated(start, count)[-2:])
+    looks = _looks_at(clues, 0, size, check)
+    *_, before, last = looks.repeated(start, _FINE_LOOKS if is_final else _LOOKS)
+    # The next look is a mirror image. Without it, a lens's width depends on the image's handedness.
+    is_lens = is_final and findings.chance_of_motion(last.opinion) < _MAYBE_SHAKE
+    return Finding.mean([before, *([looks.again(before.likeliest)] if is_lens else []), last])
 
 
 def _frame_for(kernel: Tensor, factor: int, least: int, most: int) -> int:
