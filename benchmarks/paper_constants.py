@@ -14,13 +14,12 @@ from metrics import psnr
 
 from napari_dprior import deblur
 from napari_dprior.cli.training_images import training_planes
-from napari_dprior.estimation.planes import paper
 from napari_dprior.operators import kernels
 from napari_dprior.simulation import planes
 from napari_dprior.simulation.corpus import Corpus
 
 SIDE = 200
-ALTERNATIVES = {"COUPLING": (0.3, 3.0), "DISTANCE": (0.0, 0.025, 0.1), "LAST_LEVEL": (0, 2)}
+ALTERNATIVES = {"BETA": (0.3, 3.0), "DISTANCE": (0.0, 0.025, 0.1), "LAST_LEVEL": (0, 2)}
 
 
 def simulated(corpus: Corpus, number: int) -> Case:
@@ -56,7 +55,7 @@ def main() -> None:
     print(f"L0 alone {mean_gain(cases, prior_weight=0):.2f}", flush=True)
     for name, values in ALTERNATIVES.items():
         for value in values:
-            with mock.patch.object(paper, name, value):
+            with mock.patch.object(li2018, name, value):
                 print(f"{name}={value} {mean_gain(cases):.2f}", flush=True)
 
 

@@ -13,7 +13,7 @@ from metrics import grey, kernel_similarity
 from napari_dprior import blur_map
 from napari_dprior.arrays.devices import CPU
 from napari_dprior.arrays.stack import MIN_SIDE
-from napari_dprior.estimation.planes import pyramid
+from napari_dprior.estimation.planes import levels, pyramid
 from napari_dprior.estimation.planes.grey import finest_level
 from napari_dprior.networks import weight_files
 from napari_dprior.operators import kernels
@@ -61,10 +61,10 @@ def trace(case: cases.Case) -> list[tuple[float, float]]:
     pixels = grey(case.blurred)[None]
     finest = finest_level(Calibration.measure(pixels, False, CPU), pixels, CPU)
     model, steps = UniformModel(kernels.identity(3, CPU)), []
-    for number in range(pyramid.coarsest_level(case.kernel_size, 3.5), -1, -1):
+    for number in range(levels.coarsest_level(case.kernel_size, 3.5), -1, -1):
         level, start = (
             finest.coarser(number),
-            model.finer(pyramid.size_at(case.kernel_size, number)),
+            model.finer(levels.size_at(case.kernel_size, number)),
         )
         for model, latent in pyramid.alternate(level, start, lambda: None):
             inner = (..., *[slice(model.size // 2, -(model.size // 2))] * 2)
@@ -75,7 +75,7 @@ def trace(case: cases.Case) -> list[tuple[float, float]]:
             rest = level.ridge * model.weights.square().sum()
             energy = (misfit.square().sum() + level.sparsity * edges.sum() + rest) / edges.numel()
             similarity = kernel_similarity(
-                model.weights.numpy(), case.kernel, pyramid.scale_of(number)
+                model.weights.numpy(), case.kernel, levels.scale_of(number)
             )
             steps.append((energy.item(), similarity))
     return steps

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from scipy import signal
 
-from napari_dprior.estimation.estimate import CalibratedSample, Conditions
+from napari_dprior.arrays.sampling import Sample
+from napari_dprior.estimation.estimate import Conditions
 from napari_dprior.estimation.planes import estimator
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.options import Options
+from napari_dprior.progress import Monitor
 from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.simulation import blurs, lenses, phantoms
 from napari_dprior.simulation.grid import Grid
@@ -19,7 +20,7 @@ from napari_dprior.simulation.kernels import line_kernel, log_uniform
 SIDE, CPU = 160, torch.device("cpu")
 
 
-def plane(rng: np.random.Generator, kernel: np.ndarray) -> CalibratedSample:
+def plane(rng: np.random.Generator, kernel: np.ndarray) -> Sample:
     """Return a drawn specimen of any kind, at 15 to 3,000 photons."""
     draw = (phantoms.phantom, phantoms.phantom, phantoms.colony, phantoms.speckled_cell)[
         rng.integers(4)
@@ -30,7 +31,7 @@ def plane(rng: np.random.Generator, kernel: np.ndarray) -> CalibratedSample:
     light = log_uniform(rng, 15, 3000) * (light.clip(0) / np.percentile(light, 99.8) + 0.03)
     values = (rng.poisson(light) + rng.normal(100, 1.5, light.shape))[None]
     whole = (slice(0, SIDE),) * 2
-    return CalibratedSample(values, whole, (0, 0), Calibration.measure(values, False, CPU))
+    return Sample(values, whole, whole, calibration=Calibration.measure(values, False, CPU))
 
 
 def main() -> None:

@@ -7,11 +7,13 @@ import scenes
 import torch
 from hypothesis import settings
 
+import time
+from napari_dprior import CancelledError
 from napari_dprior import deblur, save_kernel
-from napari_dprior.estimation import description, verdict
+from napari_dprior.estimation import description
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.estimation.planes import nonuniform
-from napari_dprior.pipeline import preparing
+from napari_dprior.pipeline import analysis
 from napari_dprior.viewer import typed_optics
 
 HAS_SCREEN = sys.platform != "linux" or bool(
@@ -37,23 +39,21 @@ def estimate_stand_in(samples, conditions, networks, monitor):
         blur = description.of_kernel("irregular", kernel)
     elif conditions.optics and conditions.optics.sample_index:
         by_depth, blur = scenes.psfs_by_depth(), description.of_spots((3, 3, 3))
-        return Estimate(
-            verdict.deblurred(blur), torch.tensor(by_depth.at()), blur, by_depth=by_depth
-        )
+        return Estimate(blur.removed(), torch.tensor(by_depth.at()), blur, by_depth=by_depth)
     else:
         kernel, blur = torch.tensor(scenes.psf_3d()), description.of_spots((3, 3, 3))
     monitor.report(1, kernel)
     poses = nonuniform.translations(kernel) if conditions.options.mode == "nonuniform" else ()
-    return Estimate(verdict.deblurred(blur), kernel, blur, *poses)
+    return Estimate(blur.removed(), kernel, blur, *poses)
 
 
 @pytest.fixture
 def stand_in(request, monkeypatch):
     """Replace the estimators, except in a test that is marked `real_estimator`."""
     if not request.node.get_closest_marker("real_estimator"):
-        for ndim in preparing.ESTIMATORS:
-            monkeypatch.setitem(preparing.ESTIMATORS, ndim, estimate_stand_in)
-            monkeypatch.setitem(preparing.COMPARISONS, ndim, lambda *_: True)
+        for ndim in analysis.ESTIMATORS:
+            monkeypatch.setitem(analysis.ESTIMATORS, ndim, estimate_stand_in)
+            monkeypatch.setitem(analysis.COMPARISONS, ndim, lambda *_: True)
 
 
 @pytest.fixture(scope="session")
@@ -155,3 +155,19 @@ def through(run, identity, tmp_path):
         return sorted((tmp_path / "out").glob("*_deblurred.[otz]*"))
 
     return through
+
+
+@pytest.fixture
+def cancelled():
+    """Wait until a monitor is cancelled, and tell whether it was."""
+
+    def wait(monitor):
+        try:
+            for _ in range(2000):
+                monitor.check()
+                time.sleep(0.01)
+        except CancelledError:
+            return True
+        return False
+
+    return wait

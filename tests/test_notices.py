@@ -7,9 +7,9 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 from napari_dprior.arrays import devices
-from napari_dprior.monitor import Monitor
 from napari_dprior.notices import warn, warnings_to
 from napari_dprior.parallel import side_by_side
+from napari_dprior.progress import Monitor
 
 
 def test_overlapping_runs_keep_their_own_warnings():

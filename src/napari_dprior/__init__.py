@@ -17,15 +17,9 @@ if TYPE_CHECKING:
     from napari_dprior.formats.kernel_file import load_kernel, save_kernel
     from napari_dprior.formats.record import VERSION as __version__  # noqa: N811
     from napari_dprior.optics import Optics
+    from napari_dprior.progress import CancelledError, Progress
     from napari_dprior.reports.gain import Gain, Widths, measure_gain
-    from napari_dprior.result import (
-        BlurMap,
-        CancelledError,
-        DeblurResult,
-        MeasuredPsf,
-        Progress,
-        PsfByDepth,
-    )
+    from napari_dprior.result import BlurMap, DeblurResult, MeasuredPsf, PsfByDepth
     from napari_dprior.viewer.layers import deblur_layer
 
 __all__ = [
@@ -56,13 +50,13 @@ def __getattr__(name: str) -> object:
     """Import the public names when one is first used, so that training needs no file formats."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from napari_dprior import api, optics, result
+    from napari_dprior import api, optics, progress, result
     from napari_dprior.batches import scripting
     from napari_dprior.formats import kernel_file, record
     from napari_dprior.reports import gain
     from napari_dprior.viewer import layers
 
-    homes = optics, result, api, scripting, kernel_file, gain, layers
+    homes = optics, progress, result, api, scripting, kernel_file, gain, layers
     public = {key: value for home in homes for key, value in vars(home).items() if key in __all__}
     globals().update(public, __version__=record.VERSION)
     return globals()[name]

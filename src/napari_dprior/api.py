@@ -9,25 +9,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from napari_dprior.notices import warn
 from napari_dprior.optics import Optics, plain
 from napari_dprior.options import DEFAULT_MODEL, Options, Region
-from napari_dprior.result import (
-    BlurMap,
-    CancelledError,
-    DeblurResult,
-    MeasuredPsf,
-    Progress,
-    PsfByDepth,
-)
+from napari_dprior.progress import Monitor, Progress
+from napari_dprior.result import BlurMap, DeblurResult, MeasuredPsf, PsfByDepth
+from napari_dprior.wording import in_words
 
 if TYPE_CHECKING:
-    from torch import Tensor
-
-    from napari_dprior.array_types import Index
-    from napari_dprior.channels import Channels
-    from napari_dprior.estimation.estimate import Estimate
-    from napari_dprior.monitor import Monitor
-    from napari_dprior.pipeline.jobs import BlindRun, KnownRun
+    from napari_dprior.pipeline.run import Outcome
 
 
 def deblur(
@@ -75,7 +65,7 @@ def deblur(
         pyramid, total variation in place of the learned restoration, and no check of the result.
     prior_weight : float
         The weight of the classifier's opinion in the choice among kernels, the paper's λ.
-        0 takes the classifier out; in 3D the PSF's size is then not refined.
+        0 takes the classifier out. It has no part in 3D.
     channel_axis : int, optional
         The axis of channels that share a blur, such as RGB. If it is the last axis and has
         four entries, the fourth is alpha and passes through. In 3D, each channel has a PSF
@@ -146,51 +136,8 @@ def deblur(
     >>> result.verdict, result.latent.shape
     ('deblurred', (300, 400))
     """
-    options = Options(
-        kernel_size=kernel_size,
-        mode=mode,
-        method=method,
-        prior_weight=prior_weight,
-        channel_axis=channel_axis,
-        smoothness=smoothness,
-        restoration=restoration,
-        iterations=iterations,
-        even_bleaching=even_bleaching,
-        remove_haze=remove_haze,
-        gamma=gamma,
-        force=force,
-        shared_kernel=shared_kernel,
-        region=region,
-        focal_length=focal_length,
-        model=model,  # type: ignore[arg-type]
-        device=device,
-        z_axis=z_axis,
-        optics=optics,
-    )
-    return blind_run(image, options, progress=progress, cancel=cancel).result
-
-
-def blind_run(
-    image: ArrayLike,
-    options: Options,
-    known: "Mapping[Index, Estimate] | None" = None,
-    *,
-    already_sharp: str = "",
-    channels: "Channels | None" = None,
-    progress: Callable[[Progress], object] | None = None,
-    cancel: threading.Event | None = None,
-) -> "BlindRun":
-    """Run `deblur`, with any estimates that are `known` for the same image.
-
-    `already_sharp` is a reason from the image's metadata to leave it as it is, unless forced. For
-    the widgets and batches; it is not public.
-    """
-    with torch_loaded():
-        from napari_dprior.pipeline import jobs
-
-        return jobs.deblur(
-            image, options, monitor_of(progress, cancel), known, already_sharp, channels
-        )
+    options = Options(**_keywords_in(locals()))
+    return run_job(image, options, Monitor.of(progress, cancel)).result
 
 
 def deconvolve(
@@ -247,38 +194,11 @@ def deconvolve(
     >>> deconvolve(data.clock(), np.ones((1, 35))).dtype
     dtype('float32')
     """
-    options = Options(
-        channel_axis=channel_axis,
-        z_axis=z_axis,
-        smoothness=smoothness,
-        restoration=restoration,
-        iterations=iterations,
-        even_bleaching=even_bleaching,
-        gamma=gamma,
-        force=force,
-        device=device,
-    )
-    run = known_run(image, kernel, options, return_residual, progress=progress, cancel=cancel)
-    return (run.latent, run.residual) if return_residual else run.latent
-
-
-def known_run(
-    image: ArrayLike,
-    kernel: ArrayLike | PsfByDepth,
-    options: Options,
-    with_residual: bool = False,
-    *,
-    channels: "Channels | None" = None,
-    progress: Callable[[Progress], object] | None = None,
-    cancel: threading.Event | None = None,
-) -> "KnownRun":
-    """Run `deconvolve`, and keep what its record needs. It is not public."""
-    with torch_loaded():
-        from napari_dprior.pipeline import jobs
-
-        return jobs.deconvolve(
-            image, kernel, options, monitor_of(progress, cancel), with_residual, channels
-        )
+    options = Options(**_keywords_in(locals()), residual=bool(return_residual))
+    if kernel is None:
+        raise ValueError("The kernel is None. Give an array, or call deblur to estimate one.")
+    result = run_job(image, options, Monitor.of(progress, cancel), kernel).result
+    return (result.latent, result.residual) if return_residual else result.latent
 
 
 def psf_from_optics(
@@ -368,9 +288,9 @@ def psf_from_beads(
     """
     options = Options(z_axis=z_axis, optics=optics)
     with torch_loaded():
-        from napari_dprior.pipeline import jobs
+        from napari_dprior.psf import beads
 
-        return jobs.psf_from_beads(stack, options, diameter, monitor_of(progress, cancel))
+        return beads.measure_psf(stack, options, diameter, Monitor.of(progress, cancel))
 
 
 def blur_map(
@@ -399,11 +319,34 @@ def blur_map(
     >>> blur_map(data.clock()).probability > blur_map(data.camera()).probability
     True
     """
-    options = Options(channel_axis=channel_axis, model=model, device=device)  # type: ignore[arg-type]
+    options = Options(**_keywords_in(locals()))
     with torch_loaded():
-        from napari_dprior.pipeline import jobs
+        from napari_dprior.pipeline import job, run
 
-        return jobs.blur_map(image, options, monitor_of(progress, cancel))
+        return run.map_blur(job.Job.of(image, options), Monitor.of(progress, cancel))
+
+
+def run_job(
+    image: Any,
+    options: Options,
+    monitor: Monitor,
+    kernel: Any = None,
+    known: Any = None,
+    *,
+    warns: bool = True,
+) -> "Outcome":
+    """Restore an `Image` or an array. The widgets call it too; it is not public."""
+    with torch_loaded():
+        from napari_dprior.pipeline import job, run
+
+        outcome = run.run(job.Job.of(image, options, kernel), monitor, known)
+    for told in (*outcome.remarks, *outcome.warnings) if warns else ():
+        warn(in_words([told]), stacklevel=3)
+    return outcome
+
+
+def _keywords_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if name in Options.model_fields}
 
 
 def require_torch() -> None:
@@ -426,22 +369,3 @@ def torch_loaded() -> Iterator[None]:
 
     with devices.plain_defaults():
         yield
-
-
-def monitor_of(
-    progress: Callable[[Progress], object] | None, cancel: threading.Event | None
-) -> "Monitor":
-    """Return the monitor that stands for the public functions' `progress` and `cancel`."""
-    from napari_dprior.monitor import Monitor
-
-    def check() -> None:
-        if cancel is not None and cancel.is_set():
-            raise CancelledError("The run was cancelled.")
-
-    def listen(fraction: float, kernel: "Tensor | None", latent: "Tensor | None") -> None:
-        if progress is not None:
-            shown = None if kernel is None else kernel.cpu().numpy().copy()
-            plane = None if latent is None else latent[0, 0].cpu().numpy().copy()
-            progress(Progress(fraction=fraction, kernel=shown, latent=plane))
-
-    return Monitor(check, listen)

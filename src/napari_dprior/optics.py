@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,18 +19,32 @@ ONLY_FOR = {
 }
 """The settings that matter only for some modalities."""
 
+
+class Setting(NamedTuple):
+    """One of the numbers of `Optics`, as forms, flags and errors present it."""
+
+    label: str
+    least: float
+    most: float
+    help: str
+    """It names the likely mistake."""
+
+
 _LENGTH = "Lengths are in µm"
-# The least and the most that a microscope has, and the likely mistake beyond them.
-_RANGES = {
-    "na": (0.01, 1.8, "It is the number after the slash on the objective"),
-    "wavelength": (0.2, 2.0, f"{_LENGTH}, so 520 nm is 0.52"),
-    "pixel_size": (0.002, 30.0, f"{_LENGTH}, in the specimen, so 65 nm is 0.065"),
-    "z_step": (0.002, 40.0, f"{_LENGTH}, so 200 nm is 0.2"),
-    "refractive_index": (1.0, 1.9, "Air has 1, water 1.333 and oil 1.515"),
-    "sample_index": (1.0, 1.9, "Water has 1.333, cells about 1.37 and glycerol 1.47"),
-    "excitation": (0.2, 2.0, f"{_LENGTH}, so 488 nm is 0.488"),
-    "pinhole": (0.05, 20.0, "It is the diameter in Airy units, not in µm, and 1 is usual"),
-    "sheet_thickness": (0.1, 200.0, f"{_LENGTH}, at half the sheet's peak"),
+SETTINGS = {
+    "na": Setting("NA", 0.01, 1.8, "It is the number after the slash on the objective"),
+    "refractive_index": Setting("immersion index", 1, 1.9, "Air has 1, water 1.333 and oil 1.515"),
+    "sample_index": Setting(
+        "sample index", 1, 1.9, "Water has 1.333, cells about 1.37 and glycerol 1.47"
+    ),
+    "wavelength": Setting("emission, µm", 0.2, 2, f"{_LENGTH}, so 520 nm is 0.52"),
+    "excitation": Setting("excitation, µm", 0.2, 2, f"{_LENGTH}, so 488 nm is 0.488"),
+    "pinhole": Setting(
+        "pinhole, AU", 0.05, 20, "It is the diameter in Airy units, not in µm, and 1 is usual"
+    ),
+    "sheet_thickness": Setting("sheet, µm", 0.1, 200, f"{_LENGTH}, at half the sheet's peak"),
+    "pixel_size": Setting("pixel, µm", 0.002, 30, f"{_LENGTH}, in the specimen, so 65 nm is 0.065"),
+    "z_step": Setting("z step, µm", 0.002, 40, f"{_LENGTH}, so 200 nm is 0.2"),
 }
 # Beyond these, in cycles a pixel, the PSF is wider than any kernel.
 _LEAST_CUTOFF = 0.03
@@ -79,7 +93,7 @@ class Optics:
     sheet_thickness: float | None = None
 
     def __post_init__(self) -> None:
-        for name, (least, most, hint) in _RANGES.items():
+        for name, (_, least, most, hint) in SETTINGS.items():
             if (value := getattr(self, name)) is not None:
                 real = isinstance(value, numbers.Real) and not isinstance(value, bool)
                 if not least <= (float(value) if real else math.nan) <= most:
@@ -157,3 +171,22 @@ def _by_channel(lists: Mapping[str, Any]) -> list[dict[str, Any]]:
 def _is_list(value: object) -> bool:
     is_array = isinstance(value, np.ndarray) and value.ndim > 0
     return is_array or (isinstance(value, Sequence) and not isinstance(value, str | bytes))
+
+
+def overridden(known: list[dict[str, Any]], given: Any) -> list[dict[str, Any]]:
+    """Put a user's optics, one or one for each channel, over those of the channels' metadata."""
+    given = given if isinstance(given, list) else [given or {}]
+    if len(given) not in (1, len(known)):
+        raise ValueError(
+            f"There are {len(given)} wavelengths or pinholes for {len(known)} channels. "
+            "Give one, or one for each."
+        )
+    pairs = zip(given * (len(known) // len(given)), known, strict=True)
+    return [from_metadata(**own, **_not_overruled(rest, own)) for own, rest in pairs]
+
+
+def _not_overruled(known: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """Drop what the user states, and a modality that has no place for a stated pinhole or sheet."""
+    modality, parts = known.get("modality"), {"pinhole", "sheet_thickness"} & set(given)
+    dropped = {*given, *("modality" for part in parts if modality not in ONLY_FOR[part])}
+    return {name: value for name, value in known.items() if name not in dropped}

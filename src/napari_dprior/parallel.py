@@ -6,12 +6,13 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextvars import copy_context
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from napari_dprior.monitor import Monitor
+from napari_dprior.progress import Monitor, Progress
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -38,7 +39,7 @@ def side_by_side(
         return _threaded(job, items, monitor, min(width, len(items)))
     outcomes = []
     for number, item in enumerate(items):
-        part = monitor.span(number / len(items), (number + 1) / len(items))
+        part = monitor.part(number, len(items))
         outcomes.append(job(item, part))
         part.report(1)
     return outcomes
@@ -69,7 +70,7 @@ def _threaded(
     def run(number: int) -> Outcome:
         check()
         with torch.set_grad_enabled(tracks_gradients):
-            return job(items[number], Monitor(check, lambda *told: reports.put((number, told))))
+            return job(items[number], Monitor(check, lambda told: reports.put((number, told))))
 
     with _pool(width) as pool:
         try:
@@ -85,10 +86,12 @@ def _threaded(
                     running.pop(number, None)
                     finished += 1
                 else:
-                    running[number] = told[0]
+                    running[number] = told.fraction
                 # Previews of several planes in turn would flicker.
-                preview = told[1:] if told and number == min(running) else ()
-                monitor.report((finished + sum(running.values())) / len(items), *preview)
+                shown = told if told and number == min(running) else Progress(fraction=0)
+                monitor.check()
+                fraction = (finished + sum(running.values())) / len(items)
+                monitor.forward(replace(shown, fraction=fraction))
         finally:
             stopped.set()
     return [future.result() for future in futures]

@@ -8,29 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-class CancelledError(Exception):
-    """The `cancel` event was set, and the run stopped with no result."""
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Progress:
-    """One report to the `progress` callback.
-
-    Attributes
-    ----------
-    fraction : float
-        The share of the work that is done, rising from 0 to 1.
-    kernel : ndarray or None
-        The kernel, or grid of kernels, when a level of the pyramid has just finished.
-    latent : ndarray or None
-        That level's working image: grey, of about unit contrast, and perhaps a crop.
-    """
-
-    fraction: float
-    kernel: NDArray[np.float32] | None = None
-    latent: NDArray[np.float32] | None = None
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PsfByDepth:
     """A 3D PSF that varies with depth. `deconvolve` and `save_kernel` take one.
@@ -77,9 +54,9 @@ class PsfByDepth:
 class DeblurResult:
     """The outcome of `deblur`.
 
-    For a stack, the probabilities, `verdict`, `reason`, `blur_kind`, `blur_size` and `gamma` are
-    arrays with an entry for each plane. So are `kernel`, `poses` and `pose_weights`, unless
-    `shared_kernel` is True. In 3D all but `gamma` have an entry for each volume, with any
+    For a stack, the probabilities, `verdict`, `reason`, `notices`, `blur_kind`, `blur_size` and
+    `gamma` are arrays with an entry for each plane. So are `kernel`, `poses` and `pose_weights`,
+    unless `shared_kernel` is True. In 3D all but `gamma` have an entry for each volume, with any
     `channel_axis` last, and so have `optics`, `aberrations` and `psf_widths`.
 
     Attributes
@@ -107,6 +84,8 @@ class DeblurResult:
         How many images were pooled for the kernel that this one shares. 0 if it has its own.
     reason : str
         The verdict's grounds, in a sentence.
+    notices : list of dict
+        The same as data: each has a "code", and the values that its sentence names.
     blur_kind : str
         What was removed: "diffraction", "defocus", "aberration", "Gaussian", "lens" (one of
         those four, where the image does not tell which), "drift", "irregular" (a free shape,
@@ -165,6 +144,7 @@ class DeblurResult:
     blur_size: Any = 0.0
     gamma: Any = 1.0
     pooled: Any = 0
+    notices: Any = field(default=None, repr=False)
     optics: Any = field(default=None, repr=False)
     aberrations: Any = field(default=None, repr=False)
     psf_widths: Any = field(default=None, repr=False)

@@ -18,8 +18,8 @@ from scipy import ndimage
 from napari_dprior import blur_map, deblur, deconvolve
 from napari_dprior.arrays import blocks, sampling
 from napari_dprior.arrays.stack import Stack
-from napari_dprior.monitor import Monitor
 from napari_dprior.pipeline import plans
+from napari_dprior.progress import Monitor
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 LARGE = scenes.blur(scenes.photograph(330), scenes.shake())

@@ -21,7 +21,7 @@ from napari_dprior.formats import arrays
 from napari_dprior.formats.reading import read
 from napari_dprior.formats.record import for_sharing
 from napari_dprior.networks import weight_files
-from napari_dprior.pipeline import jobs
+from napari_dprior.batches import processing
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 PLANE = np.uint16(3000 * scenes.shaken(96).clip(0) + 100)
@@ -98,12 +98,12 @@ def test_a_large_tiff_is_streamed(run, tmp_path, psf, monkeypatch, compression):
     tifffile.imwrite(
         tmp_path / "a.tif", stack, imagej=True, metadata={"axes": "TYX"}, compression=compression
     )
-    restore, runs = jobs.deconvolve, []
-    monkeypatch.setattr(jobs, "deconvolve", lambda *a: runs.append(restore(*a)) or runs[-1])
+    restore, runs = processing.run, []
+    monkeypatch.setattr(processing, "run", lambda *a, **k: runs.append(restore(*a, **k)) or runs[-1])
     compute, sizes = da.Array.compute, []
     monkeypatch.setattr(da.Array, "compute", lambda a, **k: sizes.append(a.size) or compute(a, **k))
     assert run(tmp_path / "a.tif", tmp_path / "out", *psf) == 0
-    assert [type(one.latent) for one in runs] == [da.Array]
+    assert [type(one.result.latent) for one in runs] == [da.Array]
     assert max(sizes, default=0) < stack.size
     written = tifffile.imread(tmp_path / "out" / "a_deblurred.tif")
     np.testing.assert_allclose(written, deconvolve(stack, scenes.shake()), atol=1)

@@ -4,14 +4,14 @@ import sys
 
 import numpy as np
 import ome_types
+import PIL.Image
 import pytest
 import tifffile
 import zarr
-from PIL import Image
 from schemas import validate
 
 from napari_dprior.formats import arrays, reading, zarr_writing
-from napari_dprior.formats.picture import Picture, plain_axes
+from napari_dprior.formats.picture import Image, plain_axes
 from napari_dprior.formats.reading import read
 
 pytestmark = pytest.mark.usefixtures("stand_in")
@@ -44,7 +44,7 @@ def test_colour_models_become_grey_or_rgb(through, tmp_path, stored, keywords, e
     tifffile.imwrite(tmp_path / "a.tif", stored, **keywords)
     found = tifffile.imread(through("a.tif")[0])
     if expected is None:
-        expected = np.asarray(Image.open(tmp_path / "a.tif").convert("RGB"))
+        expected = np.asarray(PIL.Image.open(tmp_path / "a.tif").convert("RGB"))
     elif isinstance(expected, str):
         expected = np.dstack([found[..., 0]] * 3)
         assert np.corrcoef(found[..., 0].ravel(), PLANE.ravel())[0, 1] > 0.99
@@ -101,10 +101,10 @@ def test_a_negative_stays_one_and_a_turned_tiff_stays_turned(through, tmp_path):
 def test_a_photograph_comes_out_upright(through, tmp_path, code):
     from PIL import ImageOps
 
-    exif = Image.Exif()
+    exif = PIL.Image.Exif()
     exif[274] = code
-    Image.fromarray(PLANE).save(tmp_path / "a.jpg", exif=exif)
-    upright = ImageOps.exif_transpose(Image.open(tmp_path / "a.jpg"))
+    PIL.Image.fromarray(PLANE).save(tmp_path / "a.jpg", exif=exif)
+    upright = ImageOps.exif_transpose(PIL.Image.open(tmp_path / "a.jpg"))
     np.testing.assert_array_equal(tifffile.imread(through("a.jpg")[0]), upright)
 
 
@@ -227,7 +227,7 @@ def test_a_plate_gives_valid_plates_and_a_rerun_skips_them(run, tmp_path, versio
             zarr_format=version,
             attributes=described(well={"images": [{"path": "0"}]}),
         )
-        picture = Picture(PLANE, plain_axes("YX"), native={"zarr_format": version})
+        picture = Image(PLANE, plain_axes("YX"), native={"zarr_format": version})
         zarr_writing.write(store / well["path"] / "0", picture)
     for flags in ((), (), ("--overwrite",)):
         assert run(tmp_path, tmp_path, *flags) == 0, run.text

@@ -12,6 +12,7 @@ import tifffile
 import zarr
 from distributed import LocalCluster
 
+from napari_dprior.progress import Monitor
 from napari_dprior import CancelledError, save_kernel
 from napari_dprior.arrays import blocks
 from napari_dprior.batches import cluster, thumbnails, work
@@ -30,7 +31,7 @@ BYTES, ELEMENTS = 2 * SMALL.nbytes, 60_000
 PRELOAD = f"""
 import contextlib, os, pathlib
 from napari_dprior.arrays import blocks
-from napari_dprior.batches import remote_work
+from napari_dprior.batches import work
 from napari_dprior.formats import arrays
 
 arrays.MOST_BYTES_AT_ONCE, blocks.MOST_ELEMENTS[2] = {BYTES}, {ELEMENTS}
@@ -38,14 +39,14 @@ folder = pathlib.Path(FOLDER)
 
 leading = []
 
-def led(*arguments, fill=remote_work.Order._fill):
+def led(*arguments, write=work.Work._write):
     leading.append(True)
     try:
-        fill(*arguments)
+        return write(*arguments)
     finally:
         leading.pop()
 
-remote_work.Order._fill = led
+work.Work._write = led
 
 def watched(*arguments, write=arrays.MappedTarget.write, **flush):
     role = "leader" if leading else "helper"
@@ -151,21 +152,19 @@ def test_a_killed_worker_loses_nothing(address, signs, scans, run, tmp_path, rol
 
 def test_progress_rises_and_a_cancel_leaves_no_part_behind(address, scans, tmp_path):
     tifffile.imwrite(scans / "large.tif", np.tile(LARGE, (4, 2)))
-    heard = []
+    heard, cancel = [], threading.Event()
 
-    class Impatient(Listener):
-        cancel = threading.Event()
+    def listen(report):
+        heard.append(report.fraction)
+        if report.fraction * count > 0.32:  # Blocks are being written.
+            cancel.set()
 
-        def progress(self, done, files):
-            heard.append(done)
-            if done > 0.32:  # Blocks are being written.
-                self.cancel.set()
-
+    count = len(list(scans.iterdir()))
     protocol = Protocol().with_kernels((tmp_path / "psf.tif",), None)
     with pytest.raises(CancelledError):
-        Batch(tmp_path / "out", protocol, False, Impatient(), address).run([scans])
+        Batch(tmp_path / "out", protocol, False, Listener(), address).run([scans], Monitor.of(listen, cancel))
     assert heard == sorted(heard)
-    assert 0.32 < heard[-1] < 0.9
+    assert 0.32 < heard[-1] * count < 0.9
     assert not list((tmp_path / "out").glob("*large*"))
 
 
@@ -187,15 +186,13 @@ def test_the_loss_of_the_last_worker_is_said(scans, tmp_path):
         class Leaving(Listener):
             cancel, said = threading.Event(), []
 
-            def progress(self, done, files):
-                few.scale(0)
-
-            def say(self, line):
+            def say(self, line, **_):
                 self.said.append(line)
                 self.cancel.set()
 
+        monitor = Monitor.of(lambda _: few.scale(0), Leaving.cancel)
         with pytest.raises(CancelledError):
             Batch(tmp_path / "out", Protocol(), False, Leaving(), few.scheduler_address).run(
-                [scans]
+                [scans], monitor
             )
     assert "waiting for a worker to join" in Leaving.said[0]

@@ -125,7 +125,7 @@ def test_the_shared_kernels_of_this_format_still_open(tmp_path):
 
 def test_a_protocol_of_version_2_still_opens():
     found = protocol.load(STORED / "protocol_v2.json")
-    assert (found.auto_3d, found.channels) == (True, ("GFP",))
+    assert (found.options.in_3d, found.options.channels) == ("auto", ("GFP",))
     assert found.kernel.origins[0]["name"] == "GFP"
 
 

@@ -133,7 +133,7 @@ def test_an_edited_protocol_names_its_fault(run, source, text, fault):
 def test_stored_protocols_and_records_load():
     stored = Path(__file__).parents[1] / "stored"
     loaded = protocol.load(stored / "protocol_v1.json")
-    assert (loaded.in_3d, loaded.options.iterations, loaded.options.optics) == (
+    assert (loaded.options.in_3d, loaded.options.iterations, loaded.options.optics) == (
         True,
         3,
         {"na": 1.3},

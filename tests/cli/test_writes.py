@@ -16,7 +16,7 @@ from vendor_files import write_dv
 from napari_dprior import drafts, load_kernel, save_kernel
 from napari_dprior.cli.main import main
 from napari_dprior.formats import provenance, record, tiff_writing, zarr_writing
-from napari_dprior.formats.picture import Picture, plain_axes
+from napari_dprior.formats.picture import Image, plain_axes
 from napari_dprior.formats.reading import read
 
 pytestmark = pytest.mark.usefixtures("stand_in")
@@ -59,7 +59,7 @@ def test_a_kernel_does_not_replace_a_folder():
 
 
 def test_overwrite_keeps_what_was_added_to_a_result(run, identity):
-    zarr_writing.write(Path("in/c.zarr"), Picture(PLANE, plain_axes("YX")))
+    zarr_writing.write(Path("in/c.zarr"), Image(PLANE, plain_axes("YX")))
     assert run("in", "out", *identity) == 0
     zarr.open_group("out/c_deblurred.zarr").create_group("labels")
     Path("out/a_deblurred.tif").unlink()
@@ -133,7 +133,7 @@ def test_an_ome_tiff_is_named_so_and_an_earlier_name_is_recognised(run):
 
 def test_psfs_for_imagej_are_read_back_in_their_own_order():
     psfs = np.random.default_rng(0).random((2, 5, 17, 17), np.float32)
-    picture = Picture(psfs, plain_axes("CZYX"))
+    picture = Image(psfs, plain_axes("CZYX"))
     tiff_writing.write_for_imagej(Path("psf.tif"), picture)
     with tifffile.TiffFile("psf.tif") as file:
         assert (file.is_imagej, file.is_ome) == (True, False)

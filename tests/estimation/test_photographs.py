@@ -13,11 +13,11 @@ from napari_dprior import deblur, deconvolve
 from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.estimation.planes import photographs, streaks
-from napari_dprior.estimation.verdict import Verdict
 from napari_dprior.formats import reading
 from napari_dprior.operators import kernels
 from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.sensor.compression import Compression
+from napari_dprior.wording import Verdict
 
 pytestmark = pytest.mark.slow
 KERNEL = scenes.shake(21)
@@ -65,7 +65,7 @@ def test_a_micrograph_stays_linear_even_as_a_jpeg(store):
 def test_only_an_8_bit_smear_that_shows_a_gamma_has_its_edges_doubted(codes, kind, doubted, gap):
     pixels = np.float64(codes).round()[None]
     pixels[0][gap] = np.nan
-    found = Estimate(Verdict("deblurred", ""), torch.tensor(KERNEL).float(), Description(kind))
+    found = Estimate(Verdict("deblurred"), torch.tensor(KERNEL).float(), Description(kind))
     calibration = Calibration.measure(pixels, False, torch.device("cpu"))
     assert (photographs.edge_error(pixels, calibration, found) > 0) == doubted
 

@@ -11,7 +11,7 @@ from scipy import ndimage
 from skimage import data
 
 from napari_dprior import CancelledError, blur_map, deblur, deconvolve
-from napari_dprior.estimation.planes import paper, pyramid
+from napari_dprior.estimation.planes import li2018, pyramid
 from napari_dprior.networks.bundle import Networks
 
 pytestmark = pytest.mark.slow
@@ -65,7 +65,7 @@ def test_the_classifiers_gradient_reaches_the_papers_kernel(monkeypatch):
         return deblur(scenes.shaken()[:96, :96], method="paper", kernel_size=15).kernel
 
     moved = kernel()
-    monkeypatch.setattr(paper, "DISTANCE", 0)
+    monkeypatch.setattr(li2018, "DISTANCE", 0)
     assert np.abs(kernel() - moved).sum() > 0.02
 
 
@@ -114,7 +114,7 @@ def test_sharp_image_comes_back_unchanged(image):
 
 
 def test_a_crisp_micrograph_is_spared_the_l0_term(monkeypatch):
-    monkeypatch.delattr(pyramid, "grown")
+    monkeypatch.delattr(pyramid, "grow_kernel")
     assert (
         deblur(scenes.counted(scenes.cells(96), np.ones((1, 1)), 3000)[0]).verdict
         == "already sharp"

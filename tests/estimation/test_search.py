@@ -60,7 +60,7 @@ def test_a_very_wide_defocus_is_found():
 
 
 def test_no_free_form_is_sought_under_a_plain_lens(monkeypatch):
-    monkeypatch.delattr(pyramid, "grown")
+    monkeypatch.delattr(pyramid, "grow_kernel")
     assert (
         deblur(scenes.counted(scenes.filaments(), scenes.lens(0.3), 3000)[0]).verdict == "deblurred"
     )

@@ -8,6 +8,7 @@ import scenes
 import torch
 from scipy import ndimage
 
+from napari_dprior.wording import in_words
 from napari_dprior import Optics, deblur, deconvolve, psf_from_optics
 from napari_dprior.estimation.volumes import findings
 from napari_dprior.estimation.volumes.candidate import Model
@@ -152,7 +153,7 @@ def test_coarse_voxels_are_restored_with_a_notice():
 def test_a_fit_that_ends_at_its_bound_names_the_settings():
     lens = Microscope("widefield", 0.4, 0.3, 0.8, softness=(0, parameters.SOFTNESS[1].limits[1]))
     (notice,) = findings.notices(Model(lens, lens, tuple(parameters.SOFTNESS)), Optics())
-    assert "wider across than the optics give: check pixel_size" in notice
+    assert "wider across than the optics give: check pixel_size" in in_words([notice])
 
 
 def test_a_stated_medium_that_matches_the_objective_holds_the_psf_at_every_depth():

@@ -19,7 +19,7 @@ from schemas import validate
 
 from napari_dprior.arrays import block_writing
 from napari_dprior.formats import arrays, reading, tiff_writing, zarr_writing
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, Samples, plain_axes
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens, Samples, plain_axes
 from napari_dprior.optics import MODALITIES
 
 LENGTHS = ("", "um", "µm", "micron", "nm", "mm", "Å", "inch", "furlong")
@@ -51,7 +51,7 @@ def pictures(draw):
         pinhole_size=st.sampled_from([None, 0.5, 50.0]),
     )
     count = shape[letters.index("C")] if "C" in letters else 1
-    return Picture(
+    return Image(
         da.from_array(array, 4) if draw(st.booleans()) else array,
         tuple(axes),
         tuple(draw(channel) for _ in range(count)),
@@ -135,7 +135,7 @@ def test_a_large_tiff_is_read_only_where_it_is_needed(tmp_path, monkeypatch):
 @pytest.mark.parametrize("flavour", ["tiff", "ome"])
 def test_a_plane_too_large_for_a_classic_tiff_is_a_bigtiff(tmp_path, monkeypatch, flavour):
     monkeypatch.setattr(tiff_writing, "MOST_CLASSIC_BYTES", 500)
-    picture = Picture(da.from_array(STACK[0], 16), plain_axes("YX"), flavour=flavour)
+    picture = Image(da.from_array(STACK[0], 16), plain_axes("YX"), flavour=flavour)
     tiff_writing.write(tmp_path / "a.tif", picture)
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
         assert file.is_bigtiff
@@ -145,7 +145,7 @@ def test_a_plane_too_large_for_a_classic_tiff_is_a_bigtiff(tmp_path, monkeypatch
 def test_a_pyramid_halves_the_image_and_keeps_its_place(tmp_path, monkeypatch):
     monkeypatch.setattr(block_writing, "_COARSEST_SIDE", 8)
     axes = Axis("Z", 2, "um"), Axis("Y", 0.5, "um", 3), Axis("X", 0.5, "um")
-    zarr_writing.write(tmp_path / "a.zarr", Picture(np.float32(STACK), axes))
+    zarr_writing.write(tmp_path / "a.zarr", Image(np.float32(STACK), axes))
     validate(tmp_path / "a.zarr")
     group = zarr.open_group(tmp_path / "a.zarr", mode="r")
     second = group.attrs["ome"]["multiscales"][0]["datasets"][1]["coordinateTransformations"]
@@ -168,7 +168,7 @@ def test_storing_lays_out_the_graph_once_whatever_the_number_of_planes(monkeypat
 
 
 def test_an_ome_zarr_whose_axes_are_listed_elsewhere_is_not_guessed_at(tmp_path):
-    zarr_writing.write(tmp_path / "a.zarr", Picture(STACK, tuple(map(Axis, "CYX"))))
+    zarr_writing.write(tmp_path / "a.zarr", Image(STACK, tuple(map(Axis, "CYX"))))
     group = zarr.open_group(tmp_path / "a.zarr", mode="a")
     (scales,) = group.attrs["ome"]["multiscales"]
     scales["coordinateSystems"] = [{"name": "physical", "axes": scales.pop("axes")}]

@@ -17,7 +17,7 @@ from npe2 import PluginManager
 from vendor_files import lif_image, write_czi, write_dv, write_lif
 
 from napari_dprior.formats import arrays, zarr_writing
-from napari_dprior.formats.picture import Picture, plain_axes
+from napari_dprior.formats.picture import Image, plain_axes
 from napari_dprior.formats.reading import read
 from napari_dprior.formats.vendors import zeiss
 
@@ -31,7 +31,7 @@ WRITERS = {
     "a.lif": lambda path, a: write_lif(path, lif_image(a.transpose(1, 0, 2), "YZX")),
     "a.czi": lambda path, a: write_czi(path, [(p, {"Z": z}, 0) for z, p in enumerate(a)]),
     "a.dv": write_dv,
-    "a.zarr": lambda path, a: zarr_writing.write(path, Picture(a, plain_axes("ZYX"))),
+    "a.zarr": lambda path, a: zarr_writing.write(path, Image(a, plain_axes("ZYX"))),
 }
 INDICES = basic_indices(STACK.shape, allow_newaxis=True) | st.just((3, [9, 2, 4]))
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from schemas import validate
 
 from napari_dprior.formats import limits, objectives, ome_xml, reading, tiff_makers, tiff_writing
-from napari_dprior.formats.picture import Channel, Lens, Picture, plain_axes
+from napari_dprior.formats.picture import Channel, Image, Lens, plain_axes
 
 STACK = np.arange(6 * 20 * 24, dtype=np.uint16).reshape(6, 20, 24) + 1
 STORED = Path(__file__).parents[1] / "stored"
@@ -198,7 +198,7 @@ def test_omes_medium_is_the_immersion_unless_another_is_named():
 
 
 def test_a_specimens_medium_that_we_wrote_does_not_become_the_immersion(tmp_path):
-    picture = Picture(STACK[0], plain_axes("YX"), lens=Lens(0.8, sample_index=1.34))
+    picture = Image(STACK[0], plain_axes("YX"), lens=Lens(0.8, sample_index=1.34))
     tiff_writing.write(tmp_path / "a.ome.tif", picture)
     assert reading.read(tmp_path / "a.ome.tif").lens == picture.lens
 

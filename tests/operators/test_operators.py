@@ -5,8 +5,7 @@ import torch
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from napari_dprior.estimation.planes.kernel import normal_equations, solve
-from napari_dprior.estimation.planes.latent import latent_step
+from napari_dprior.estimation.planes.li2018 import kernel_step, latent_step, normal_equations
 from napari_dprior.operators import fourier, kernels
 from napari_dprior.operators.camera import Camera
 from napari_dprior.operators.fourier import gradient, gradient_adjoint
@@ -61,7 +60,7 @@ def test_tiles_in_batches_give_what_they_give_all_at_once(monkeypatch):
         blur = model.operator(observed.shape)
         latent = latent_step(observed, blur, first_guess(observed, blur), 1e-3, bool)
         energy, target = normal_equations(observed, blur, latent, observed.unsaturated)
-        return latent, blur.adjoint(latent), solve(model, energy, target, blur.tile_shape)
+        return latent, blur.adjoint(latent), kernel_step(model, energy, target, blur.tile_shape)
 
     torch.testing.assert_close(one_iteration(10_000), one_iteration(10**9), atol=1e-4, rtol=0)
 

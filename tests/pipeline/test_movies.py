@@ -5,10 +5,9 @@ import pytest
 import scenes
 from scipy import ndimage
 
-from napari_dprior import deblur
-from napari_dprior.estimation import verdict
+from napari_dprior import deblur, wording
 from napari_dprior.estimation.estimate import Estimate
-from napari_dprior.pipeline import averaging, preparing
+from napari_dprior.pipeline import analysis, averaging
 
 LENS = scenes.lens(0.35, 0.6)
 
@@ -34,9 +33,9 @@ def test_only_still_frames_are_averaged(step, averaged, monkeypatch):
 
     def estimator(samples, *_):
         seen.extend(sample.calibration.clarity for sample in samples)
-        return Estimate(verdict.NOISE)
+        return Estimate(wording.NOISE)
 
-    monkeypatch.setitem(preparing.ESTIMATORS, 2, estimator)
+    monkeypatch.setitem(analysis.ESTIMATORS, 2, estimator)
     movie, _ = frames(64, 30, step)
     deblur(movie[0])
     deblur(movie, shared_kernel=True)
@@ -53,13 +52,13 @@ def test_a_dim_movie_gets_one_verdict_and_every_frame_gains():
 
 
 def test_a_mix_of_restored_and_raw_frames_draws_a_warning(stand_in, monkeypatch):
-    estimator, dim = preparing.ESTIMATORS[2], 100
+    estimator, dim = analysis.ESTIMATORS[2], 100
 
     def only_bright(samples, *more):
         bright = samples[0].values.max() > dim
-        return estimator(samples, *more) if bright else Estimate(verdict.NOISE)
+        return estimator(samples, *more) if bright else Estimate(wording.NOISE)
 
-    monkeypatch.setitem(preparing.ESTIMATORS, 2, only_bright)
+    monkeypatch.setitem(analysis.ESTIMATORS, 2, only_bright)
     image = scenes.shaken(64)
     with pytest.warns(UserWarning, match="1 of 3 planes were restored.*shared_kernel"):
         deblur(np.stack([image, 10 * dim * image, image, 0 * image]), shared_kernel=False)

@@ -10,8 +10,8 @@ import torch
 from scipy import special
 
 from napari_dprior import psf_from_optics
-from napari_dprior.monitor import Monitor
 from napari_dprior.optics import Optics
+from napari_dprior.progress import Monitor
 from napari_dprior.psf import zernike
 from napari_dprior.psf.bead_fit import BeadFit
 from napari_dprior.psf.microscope import Microscope

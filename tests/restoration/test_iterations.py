@@ -5,7 +5,7 @@ import pytest
 import scenes
 
 from napari_dprior import deblur, deconvolve
-from napari_dprior.formats.record import deblur_record
+from napari_dprior.formats.record import of_result
 from napari_dprior.restoration.richardson_lucy import RichardsonLucy
 
 pytestmark = pytest.mark.usefixtures("stand_in")
@@ -22,7 +22,7 @@ def test_a_stack_gets_exactly_so_many(monkeypatch):
 @pytest.mark.parametrize(("image", "z_axis"), [(STACK, 0), (scenes.shaken()[:64, :64], None)])
 def test_the_number_in_the_record_repeats_the_run(image, z_axis):
     found = deblur(image, z_axis=z_axis, restoration="classic")
-    count = deblur_record(found)["iterations"]
+    count = of_result(found)["iterations"]
     same, more = (deblur(image, **found.options | {"iterations": n}) for n in (count, count + 3))
     np.testing.assert_array_equal(same.latent, found.latent)
     assert more.iterations == count + 3

@@ -13,7 +13,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 
 from napari_dprior import api, deblur
-from napari_dprior.pipeline import preparing
+from napari_dprior.pipeline import analysis
 from napari_dprior.pipeline.plans import RestorationPlan
 from napari_dprior.viewer import job
 
@@ -24,17 +24,17 @@ GREY = {"contrast_limits": (0, 1)}
 
 
 @pytest.fixture
-def endless(monkeypatch):
+def endless(monkeypatch, cancelled):
     """Hold the run until it is cancelled, then let the real one see that."""
-    real, cancelled = api.blind_run, threading.Event()
+    real, seen = api.run_job, threading.Event()
 
-    def held(*arguments, cancel, **keywords):
-        if cancel.wait(20):
-            cancelled.set()
-        return real(*arguments, cancel=cancel, **keywords)
+    def held(image, options, monitor, **more):
+        if cancelled(monitor):
+            seen.set()
+        return real(image, options, monitor, **more)
 
-    monkeypatch.setattr(api, "blind_run", held)
-    return cancelled
+    monkeypatch.setattr(api, "run_job", held)
+    return seen
 
 
 def names(viewer):
@@ -136,7 +136,7 @@ def test_a_new_finish_updates_the_result_with_no_new_estimate(
     viewer.add_image(IMAGE, name="a")
     widget = dock()
     press(widget)
-    monkeypatch.setitem(preparing.ESTIMATORS, 2, None)
+    monkeypatch.setitem(analysis.ESTIMATORS, 2, None)
     latent = viewer.layers[1]
     widget.advanced.finishing.smoothness.value = 3
     qtbot.waitUntil(lambda: latent.metadata["dprior"]["options"]["smoothness"] == 3, timeout=30_000)

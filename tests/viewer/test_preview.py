@@ -5,7 +5,7 @@ import pytest
 import scenes
 
 from napari_dprior import deconvolve
-from napari_dprior.pipeline import preparing
+from napari_dprior.pipeline import analysis
 from napari_dprior.viewer import view_window
 
 pytestmark = pytest.mark.usefixtures("stand_in")
@@ -46,7 +46,7 @@ def test_a_preview_follows_view_and_settings_and_the_whole_takes_its_kernel(
     qtbot.wait(100)
     widget.preview.switch.native.click()
     finish(widget)
-    monkeypatch.setitem(preparing.ESTIMATORS, 2, None)
+    monkeypatch.setitem(analysis.ESTIMATORS, 2, None)
     preview = viewer.layers["a preview"]
     assert preview.extent.world.mean(0) == pytest.approx((400, 120), abs=12)
     assert preview.data.size < image.size / 5
@@ -71,13 +71,13 @@ def test_a_preview_follows_view_and_settings_and_the_whole_takes_its_kernel(
 def test_a_new_setting_of_the_estimate_is_estimated_anew(
     viewer, dock, finish, changed, monkeypatch
 ):
-    sizes, estimator = [], preparing.ESTIMATORS[2]
+    sizes, estimator = [], analysis.ESTIMATORS[2]
 
     def noting(samples, conditions, *more):
         sizes.append(conditions.options.kernel_size)
         return estimator(samples, conditions, *more)
 
-    monkeypatch.setitem(preparing.ESTIMATORS, 2, noting)
+    monkeypatch.setitem(analysis.ESTIMATORS, 2, noting)
     viewer.add_image(np.tile(scenes.shaken(96), (2, 2)), name="a")
     widget = dock()
     widget.preview.switch.native.click()

@@ -126,13 +126,13 @@ def test_copied_code_repeats_the_run(
     )
 
 
-def test_a_cancelled_batch_keeps_what_is_done(dock, finish, folder, identity, monkeypatch, qtbot):
+def test_a_cancelled_batch_keeps_what_is_done(dock, finish, folder, identity, monkeypatch, qtbot, cancelled):
     restore = work.restore
 
-    def held(setup, shared, origin, report, cancel):
-        if setup.arranged.array.max() > PAIR.max():
-            assert cancel.wait(20)
-        return restore(setup, shared, origin, report, cancel)
+    def held(job, *more):
+        if job.stack.array.max() > PAIR.max():
+            assert cancelled(more[-1])
+        return restore(job, *more)
 
     monkeypatch.setattr(work, "restore", held)
     (protocol := folder.parent / "p.json").write_text(json.dumps({"kernel": str(identity[1])}))

@@ -13,11 +13,11 @@ import torch
 from napari_dprior.array_types import Index, Pixels, Window
 from napari_dprior.arrays import devices
 from napari_dprior.arrays.stack import Stack
-from napari_dprior.monitor import Monitor
 from napari_dprior.parallel import side_by_side
+from napari_dprior.progress import Monitor
 
 MOST_ELEMENTS = {2: 1_400_000, 3: 64_000_000}
-"""The largest size of a block with its halo, by its number of dimensions. This bounds the memory."""
+"""The largest block with its halo, by its number of dimensions."""
 
 # A volume's restoration needs about half of this on the CPU. The rest is left to other programs.
 _BYTES_PER_VOXEL = 200
@@ -97,7 +97,7 @@ def map_blocks(
         grid = _Grid.of(stack.shape, plans[index].halo, plans[index].block_size)
         for number, place in enumerate(places := grid.places()):
             block = stack.array[index][:, *grid.with_halo(place)]
-            span = part.span(number / len(places), (number + 1) / len(places))
+            span = part.part(number, len(places))
             for array, core in zip(arrays, grid.run(plans[index], block, place, span), strict=True):
                 array[index][:, *grid.core(place)] = core
 

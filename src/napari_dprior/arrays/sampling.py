@@ -13,6 +13,7 @@ from napari_dprior.array_types import Index, Pixels, Window
 from napari_dprior.arrays.blocks import fits_one_block
 from napari_dprior.arrays.overview import Overview, box_around
 from napari_dprior.options import Region
+from napari_dprior.sensor.calibration import Calibration
 
 MIN_REGION = 32
 # For a plane that does not fit one block: the sample, and the probes that find its place.
@@ -36,6 +37,8 @@ class Sample:
     """Of the whole image, if that was read."""
     column: Pixels | None = None
     """The window's rows and columns in every plane of a volume, if `values` lacks some."""
+    calibration: Calibration = Calibration(())  # noqa: RUF009
+    """Blank until it is measured."""
 
     @property
     def cropped(self) -> Pixels:

@@ -11,8 +11,8 @@ from napari_dprior.array_types import Index, Pixels
 from napari_dprior.arrays import devices
 from napari_dprior.arrays.sampling import Sample
 from napari_dprior.arrays.stack import Stack
-from napari_dprior.monitor import Monitor
 from napari_dprior.parallel import side_by_side
+from napari_dprior.progress import Monitor
 
 Outcome = TypeVar("Outcome")
 _IMAGES_AT_ONCE = 16

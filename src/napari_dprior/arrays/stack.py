@@ -3,8 +3,8 @@
 import contextlib
 import functools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,8 @@ import numpy as np
 import psutil
 
 from napari_dprior.array_types import Index
+from napari_dprior.formats.picture import Channel, Image, Samples, plain_axes
+from napari_dprior.optics import overridden
 
 MIN_SIDE = 16
 MIN_DEPTH = 4
@@ -20,7 +22,6 @@ _MOST_CHANNELS = 64
 _LAZY_CHUNK = 1024
 
 
-@functools.cache
 def host_memory(free: bool = False) -> int:
     """Return the computer's bytes, or the lower limit of a container or a cluster's job.
 
@@ -88,36 +89,44 @@ def _chunks_for(shape: Index) -> Index:
 
 @dataclass(frozen=True)
 class Stack:
-    """A view of the user's array as ``(*counts, channels, *shape)``.
+    """An `Image` as a run sees it: ``(*counts, channels, *shape)``.
 
-    Each index into `counts` is one image: a plane or a volume whose channels share a blur. In 3D
-    the user's channels share none, so they are the last of the `counts`.
+    Each index into `counts` is one plane or volume, whose channels share a blur. In 3D the user's
+    channels share none, so they are the last of the `counts`. The fields name the image's axes.
     """
 
-    array: Any
-    ndim: int
-    """Of one image, without its channels: 2 or 3."""
-    channel_axis: int | None = None
-    z_axis: int | None = None
-    has_alpha: bool = False
+    image: Image
+    count_axes: tuple[int, ...]
+    shared_axis: int | None
+    own_axes: tuple[int, ...]
+    """Those along z, y and x that are restored together."""
 
     @classmethod
     def of(cls, image: Any, channel_axis: int | None, z_axis: int | None = None) -> "Stack":
-        """Check an array, and arrange its axes."""
-        array = as_array(image)
-        _check_values(array)
-        _check_axes(array.shape, channel_axis, z_axis)
-        moved = [axis for axis in (channel_axis, z_axis) if axis is not None]
-        arranged = np.moveaxis(array, moved, range(-2 - len(moved), -2))
-        if z_axis is not None:
-            stack = cls(arranged[..., None, :, :, :], 3, channel_axis, z_axis)
-        elif channel_axis is None:
-            stack = cls(arranged[..., None, :, :], 2)
-        else:
-            alpha = channel_axis % array.ndim == array.ndim - 1 and array.shape[-1] == 4
-            stack = cls(arranged, 2, channel_axis, has_alpha=alpha)
-        stack._check_size(array.shape)
-        return stack
+        """Check an `Image` or an array, and arrange its axes."""
+        if not isinstance(image, Image):
+            image = _described(as_array(image), channel_axis, z_axis)
+        _check_values(image.array)
+        channels, depth = (n and n % len(image.axes) for n in (channel_axis, z_axis))
+        plane = image.letters.index("Y"), image.letters.index("X")
+        counts = [n for n in range(len(image.axes)) if n not in (channels, depth, *plane)]
+        if depth is None:
+            return cls(image, tuple(counts), channels, plane)
+        return cls(image, (*counts, *{channels} - {None}), None, (depth, *plane))  # type: ignore[arg-type]
+
+    @property
+    def _order(self) -> list[int]:
+        return [n for n in (*self.count_axes, self.shared_axis, *self.own_axes) if n is not None]
+
+    @functools.cached_property
+    def array(self) -> Any:
+        array = self.image.array.transpose(self._order)
+        return array if self.shared_axis is not None else np.expand_dims(array, -1 - self.ndim)
+
+    @property
+    def ndim(self) -> int:
+        """Of one plane or volume, without its channels."""
+        return len(self.own_axes)
 
     @property
     def lazy(self) -> bool:
@@ -125,36 +134,85 @@ class Stack:
 
     @property
     def counts(self) -> Index:
-        """The lengths of the axes that count images."""
-        return tuple(self.array.shape[: -1 - self.ndim])
+        """The lengths of the axes that count planes or volumes."""
+        return tuple(self.array.shape[: len(self.count_axes)])
+
+    @property
+    def letters(self) -> str:
+        """Of the same axes."""
+        return "".join(self.image.letters[n] for n in self.count_axes)
 
     @property
     def channels(self) -> int:
+        """How many share a blur."""
         return int(self.array.shape[-1 - self.ndim])
 
     @property
+    def has_alpha(self) -> bool:
+        """Whether the last of those is opacity."""
+        is_colour = self.shared_axis is not None and self.image.letters[self.shared_axis] == "S"
+        return is_colour and self.image.samples.alpha
+
+    @property
     def shape(self) -> Index:
-        """Of one image, without its channels."""
+        """Of one plane or volume, without its channels."""
         return tuple(self.array.shape[-self.ndim :])
+
+    @property
+    def steps(self) -> tuple[float | None, ...]:
+        """Along the same axes, in µm."""
+        return tuple(self.image.axes[n].microns for n in self.own_axes)
+
+    @property
+    def channel_letter(self) -> str:
+        """That of the channels that have blurs of their own, if there are any."""
+        return next((letter for letter in "CS" if letter in self.letters), "")
+
+    @property
+    def each_channel(self) -> tuple[Channel, ...]:
+        """Those that have blurs of their own."""
+        letter, image = self.channel_letter, self.image
+        if letter == "C" or (image.length("C") == 1 and not letter):
+            return image.each_channel
+        return (Channel(),) * (image.length("S") if letter else 1)
+
+    def channel_of(self, index: Index) -> int:
+        """Return which of those a plane or a volume belongs to."""
+        return index[self.letters.index(self.channel_letter)] if self.channel_letter else 0
+
+    def by_channel(self, values: Sequence[Any]) -> Any:
+        """Nest a value for each channel so that it broadcasts over the `counts`."""
+        shape = [len(values) if x == self.channel_letter else 1 for x in self.letters]
+        return values[0] if len(values) == 1 else np.reshape(values, shape).tolist()
+
+    def optics(self, stated: Any = None) -> Any:
+        """Return the optics of the image's metadata as `deblur` takes them, under any `stated`."""
+        known = list(map(self.image.optics_of, self.each_channel))
+        return self.by_channel(overridden(known, stated))
 
     def indices(self) -> Iterator[Index]:
         return np.ndindex(self.counts)
 
+    def holding(self, array: Any) -> "Stack":
+        """Return the stack of another array with the image's axes."""
+        return replace(self, image=replace(self.image, array=array))
+
     def as_planes(self) -> "Stack":
-        """Return the same values as 2D images. Depth becomes the last of the `counts`."""
-        return self if self.ndim == 2 else Stack(np.moveaxis(self.array, -4, -3), 2)
+        """Return the same values as planes. Depth becomes the last of the `counts`."""
+        counts = (*self.count_axes, *self.own_axes[:-2])
+        return replace(self, count_axes=counts, own_axes=self.own_axes[-2:])
 
-    def in_user_order(self, array: Any) -> Any:
-        """Give an array of this stack's layout the axes of the user's."""
-        if self.ndim == 3 or self.channel_axis is None:
-            array = array.squeeze(-1 - self.ndim)
-        moved = [axis for axis in (self.channel_axis, self.z_axis) if axis is not None]
-        return np.moveaxis(array, range(-2 - len(moved), -2), moved)
+    def in_user_order(self, array: Any, *, is_grey: bool = False) -> Any:
+        """Give an array of this layout the image's axes. A grey one lacks the shared axis."""
+        order = [n for n in self._order if not (is_grey and n == self.shared_axis)]
+        array = array.squeeze(-1 - self.ndim) if len(order) < array.ndim else array
+        return array.transpose(np.argsort(order).tolist())
 
-    def _check_size(self, given: Index) -> None:
-        height, width = self.shape[-2:]
+    def check_size(self) -> None:
+        """Refuse an image that is too small or too large to be restored."""
+        (height, width), given = self.shape[-2:], self.image.array.shape
         if min(height, width) < MIN_SIDE:
-            colour = self.channel_axis is None and len(given) > 2 and width in (3, 4)
+            colour = self.shared_axis is None and len(given) > 2 and width in (3, 4)
             raise ValueError(
                 f"The planes are too small: {height} by {width} px, where the "
                 f"least is {MIN_SIDE} by {MIN_SIDE}. "
@@ -177,6 +235,20 @@ class Stack:
                 f"The image is too large for memory: its result needs {needed / 1e9:.0f} GB. "
                 "Pass it as a dask or zarr array, and the result is made tile by tile."
             )
+
+
+def _described(array: Any, channel_axis: int | None, z_axis: int | None) -> Image:
+    """Name a bare array's axes. The last two that the user has not named are the image."""
+    _check_values(array)
+    _check_axes(array.shape, channel_axis, z_axis)
+    letters = ["Q"] * array.ndim
+    for axis, letter in ((channel_axis, "S" if z_axis is None else "C"), (z_axis, "Z")):
+        if axis is not None:
+            letters[axis] = letter
+    *_, down, across = (n for n, letter in enumerate(letters) if letter == "Q")
+    letters[down], letters[across] = "YX"
+    alpha = letters[-1] == "S" and array.shape[-1] == 4
+    return Image(array, plain_axes("".join(letters)), samples=Samples(alpha=alpha))
 
 
 def _check_values(array: Any) -> None:

@@ -1,26 +1,25 @@
 """A batch: each image in turn, going on past those that fail."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from napari_dprior import drafts
 from napari_dprior.batches import experiment, outputs, reruns, summary
+from napari_dprior.batches.executor import Executor
 from napari_dprior.batches.experiment import Member
 from napari_dprior.batches.listening import Listener
-from napari_dprior.batches.runners import Here, Runner
-from napari_dprior.batches.sources import found_in, in_reading_order, later_files, own_path
+from napari_dprior.batches.sources import found_in
 from napari_dprior.batches.table import finished_in
-from napari_dprior.batches.work import Work
-from napari_dprior.formats import reading, sequences
-from napari_dprior.formats.entry import Entry
+from napari_dprior.batches.work import Done, Work
 from napari_dprior.formats.protocol import Protocol
 from napari_dprior.networks.weight_files import BUNDLED_CLASSIFIERS
 from napari_dprior.pipeline import stored_blurs
-from napari_dprior.pipeline.preparing import check_options
-from napari_dprior.result import CancelledError
+from napari_dprior.pipeline.job import check_options
+from napari_dprior.progress import CancelledError, Monitor, Progress
 
 
 @dataclass(frozen=True)
@@ -36,111 +35,143 @@ class Batch:
     pattern: str | None = None
     """How the names of a plane to a file give its indices, if not by a usual scheme."""
 
-    def run(self, inputs: Sequence[Path]) -> summary.Summary:
+    def run(self, inputs: Sequence[Path], monitor: Monitor) -> summary.Summary:
         """Deblur every image under `inputs`. A cancelled run still sums up what it has done."""
         check_options(self.protocol.options)
         table = summary.Summary(self.folder, self.listener)
         sources = found_in(inputs, table)
-        joined = {one.first: one for one in sequences.found_among(sources, self.pattern)}
         _check_writable(self.folder)
         try:
-            with contextlib.closing(self._runner(table, len(sources))) as runner:
-                members = experiment.members_of(sources, joined)
-                runner.prepare(self._work(members, runner))
-                self._run_each(sources, joined, table, runner)
-                runner.finish()
+            # The names stay claimed until the workers have stopped and removed their drafts.
+            with contextlib.ExitStack() as claims, contextlib.closing(self._executor()) as executor:
+                members = list(experiment.members_of(sources, self.pattern, table, monitor))
+                work = executor.share(self._work(members, executor, monitor.span(0, 0)))
+                queue = _Queue(executor, table, monitor, len(members))
+                claims.callback(queue.release)
+                self._start_each(members, sources, work, queue)
+                queue.drain()
         except CancelledError:
             table.write()
             raise
-        self.listener.progress(len(sources), len(sources))
+        monitor.forward(Progress(fraction=1))
         table.write()
         return table
 
-    def _work(self, members: Iterator[Member], runner: Runner) -> Work:
-        """Settle what all the images have in common. Paths are spelled out for other machines."""
-        protocol, model = self.protocol, self.protocol.options.model
-        model = (
-            model
-            if model in BUNDLED_CLASSIFIERS or not self.scheduler
-            else str(Path(model).absolute())
-        )
-        protocol = replace(
-            protocol,
-            options=replace(protocol.options, model=model),
-            kernel_files=tuple(path.absolute() for path in protocol.kernel_files),
-        )
-        work = Work(outputs.real(self.folder), protocol, self.overwrite)
-        if protocol.kernel:
-            return replace(
-                work, protocol=replace(protocol, kernel=experiment.named(protocol.kernel, members))
-            )
-        if protocol.options.shared_kernel != "auto" or not protocol.options.shares_kernels:
-            return work
-        known = {} if self.overwrite else stored_blurs.stored_in(self.folder)
-        done = set() if self.overwrite else finished_in(self.folder)
-        new = [one for one in members if (str(one.source), one.place) not in done]
-        found = (
-            runner.call(partial(experiment.estimate_shared, new, protocol, known)) if new else {}
-        )
-        if kept := {key: blurs for key, blurs in found.items() if blurs}:
-            stored_blurs.store_in(self.folder, kept)
-        return replace(work, shared=known | dict(found))
-
-    def _runner(self, table: summary.Summary, files: int) -> Runner:
+    def _executor(self) -> Executor:
         if self.scheduler is None:
-            return Here(table, self.listener, files)
+            return Executor()
         try:
-            from napari_dprior.batches.cluster import OnCluster
+            from napari_dprior.batches.cluster import Cluster
         except ModuleNotFoundError as error:
             raise ImportError(
                 f'--scheduler needs {error.name}. Run: pip install "napari-dprior[cluster]"'
             ) from error
-        return OnCluster(self.scheduler, table, self.listener, files)
+        return Cluster(self.scheduler, self.listener)
 
-    def _run_each(
-        self,
-        sources: Mapping[Path, Path],
-        joined: Mapping[Path, sequences.Sequence],
-        table: summary.Summary,
-        runner: Runner,
+    def _work(self, members: Sequence[Member], executor: Executor, monitor: Monitor) -> Work:
+        """Settle what all the images have in common. Paths are spelled out for other machines."""
+        options, kernel = self.protocol.options, self.protocol.kernel
+        if self.scheduler and options.model not in BUNDLED_CLASSIFIERS:
+            options = options.updated(model=Path(options.model).absolute())
+        protocol = replace(
+            self.protocol,
+            options=options,
+            kernel=kernel and experiment.named(kernel, members),
+            kernel_files=tuple(path.absolute() for path in self.protocol.kernel_files),
+        )
+        work = Work(outputs.real(self.folder), protocol, self.overwrite)
+        if kernel or options.shared_kernel != "auto" or not options.shares_kernels:
+            return work
+        known = {} if self.overwrite else stored_blurs.stored_in(self.folder)
+        done = set() if self.overwrite else finished_in(self.folder)
+        new = [one for one in members if (str(one.source), one.place) not in done]
+        future = executor.submit(experiment.estimate_shared, new, protocol, known, monitor=monitor)
+        while not future.done():
+            monitor.check()
+            executor.wait()
+        if kept := {key: blurs for key, blurs in future.result().items() if blurs}:
+            stored_blurs.store_in(self.folder, kept)
+        return replace(work, shared=known | future.result())
+
+    def _start_each(
+        self, members: Sequence[Member], sources: Mapping[Path, Path], work: Any, queue: "_Queue"
     ) -> None:
-        listener = self.listener
-
         def before_waiting(line: str) -> None:
-            listener.say(line)
-            runner.finish()  # The other run may be waiting for an image that this one holds.
+            self.listener.say(line)
+            queue.drain()  # The other run may be waiting for an image that this one holds.
 
-        names, done = outputs.Names(self.folder, sources, before_waiting), set[Path]()
-        later = later_files(joined)
-        for number, source in enumerate(in_reading_order(sources, joined)):
-            runner.reach(number)
-            if source in done:
-                if source not in later:
-                    listener.say(f"{source}: part of a set of files that is read as one")
-                continue
-            with listener.notices(source) as heard, table.noting_errors(source, ""):
-                sequence, subfolder = joined.get(source), sources[source]
-                if sequence and (whole := sequence.entry()):
-                    listener.say(f"{source}: read with {len(whole.members) - 1} other files as one")
-                    entries: Iterable[Entry] = [whole]
-                    levels = len(source.parent.relative_to(sequence.folder).parts)
-                    subfolder = Path(*subfolder.parts[: max(0, len(subfolder.parts) - levels)])
-                else:
-                    sequence, entries = None, reading.entries(source)
-                for entry in entries:
-                    done.update(map(own_path, entry.members))
-                    given = reruns.Inputs.of(entry, self.protocol.kernel)
-                    with table.noting_errors(source, entry.place), contextlib.ExitStack() as claim:
-                        claimed = names.claimed(
-                            source,
-                            subfolder,
-                            entry.place,
-                            given.has_same_data,
-                            sequence,
-                            entry.field,
-                        )
-                        runner.start(claim.enter_context(claimed), given, heard, claim)
-                    heard.clear()
+        names = outputs.Names(self.folder, sources, before_waiting)
+        for member in members:
+            source, sequence, subfolder = member.source, member.sequence, sources[member.source]
+            if sequence:
+                levels = len(source.parent.relative_to(sequence.folder).parts)
+                subfolder = Path(*subfolder.parts[: max(0, len(subfolder.parts) - levels)])
+            queue.drain(max(0, queue.executor.width - 1))
+            with queue.table.noting_errors(source, member.place), contextlib.ExitStack() as claim:
+                entry = member.entry()
+                has_same_data = reruns.Inputs(entry, None).has_same_data
+                more = member.place, has_same_data, sequence, entry.field
+                job = claim.enter_context(names.claimed(source, subfolder, *more))
+                queue.start(work, member, job, claim)
+
+
+@dataclass
+class _Queue:
+    """The images that are under way, each with the claim on its name."""
+
+    executor: Executor
+    table: summary.Summary
+    monitor: Monitor
+    count: int
+    _running: dict[Future[Done], tuple[outputs.Outputs, contextlib.ExitStack]] = field(
+        default_factory=dict
+    )
+    _fractions: dict[Path, float] = field(default_factory=dict)
+
+    def start(
+        self, work: Any, member: Member, job: outputs.Outputs, claim: contextlib.ExitStack
+    ) -> None:
+        monitor = Monitor(self.monitor.check, lambda told: self._advance(job, told.fraction))
+        future = self.executor.submit(
+            Work.process,
+            *(work, member, job, self.table.page.has_pictures(job)),
+            monitor=monitor,
+            paths=(job.source, job.stem.parent),
+        )
+        self._running[future] = job, claim.pop_all()
+        self._enter_finished()
+
+    def drain(self, left: int = 0) -> None:
+        """Wait until no more than so many are under way."""
+        self.monitor.check()
+        while len(self._running) > left:
+            self.executor.wait()
+            self._enter_finished()
+            self.monitor.check()
+
+    def release(self) -> None:
+        for _, claim in self._running.values():
+            claim.close()
+
+    def _advance(self, job: outputs.Outputs, fraction: float) -> None:
+        self._fractions[job.stem] = max(fraction, self._fractions.get(job.stem, 0))
+        self.monitor.forward(
+            Progress(fraction=min(sum(self._fractions.values()) / self.count, 0.999))
+        )
+
+    def _enter_finished(self) -> None:
+        for future in [future for future in self._running if future.done()]:
+            job, claim = self._running.pop(future)
+            with claim, self.table.noting_errors(job.source, job.place):
+                done = future.result()
+                for line, is_error in done.lines:
+                    self.table.listener.say(line, error=is_error)
+                if done.failure:
+                    raise done.failure
+                if done.figures is not None:
+                    self.table.page.add_pictures(job, done.figures)
+                self.table.add_result(job, done.note)
+            self._advance(job, 1)
 
 
 def _check_writable(folder: Path) -> None:

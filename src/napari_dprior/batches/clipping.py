@@ -12,13 +12,13 @@ import numpy as np
 
 from napari_dprior import drafts
 from napari_dprior.arrays.block_writing import store
-from napari_dprior.formats.picture import Picture
+from napari_dprior.formats.picture import Image
 
 
 @contextlib.contextmanager
 def in_dtype(
-    picture: Picture, dtype: np.dtype[Any], beside: Path, report: Callable[[float], None]
-) -> Iterator[tuple[Picture, dict[str, float]]]:
+    picture: Image, dtype: np.dtype[Any], beside: Path, report: Callable[[float], None]
+) -> Iterator[tuple[Image, dict[str, float]]]:
     """Yield a picture in a dtype, and the shares of its light and its pixels that were clipped.
 
     A lazy picture is computed into a temporary store `beside` a path, since it is read twice.

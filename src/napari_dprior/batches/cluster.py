@@ -1,156 +1,106 @@
-"""Run a batch on a dask cluster. This is the client, which names the results and reports."""
+"""The `Executor` on a dask cluster. One worker leads each image, and shares out its blocks."""
 
+import contextlib
 import copy
 import functools
 import queue
 import secrets
+import threading
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
 import dask
 import distributed
+from dask.optimization import cull
 
-from napari_dprior.batches import remote_work
+from napari_dprior import drafts
+from napari_dprior.arrays.block_writing import WRITERS, blocks_of
+from napari_dprior.batches.executor import Executor
 from napari_dprior.batches.listening import Listener
-from napari_dprior.batches.outputs import Outputs
-from napari_dprior.batches.reruns import Inputs
-from napari_dprior.batches.runners import Outcome
-from napari_dprior.batches.summary import Summary
-from napari_dprior.batches.work import Work
 from napari_dprior.formats import record
-from napari_dprior.result import CancelledError
+from napari_dprior.formats.arrays import MappedTarget
+from napari_dprior.progress import CancelledError, Monitor, Progress
 
 # In seconds.
-_CONNECTING, _POLL, _STOPPING = 15, 0.1, 60
+_CONNECTING, _POLL, _STOPPING, _SECONDS_BETWEEN_REPORTS = 15, 0.1, 60, 0.3
 
 
-@dataclass
-class _Running:
-    job: Outputs
-    future: Any
-    claim: ExitStack
-    heard: list[str]
-    fraction: float | None = None
-    """None until a worker has begun."""
+class Cluster(Executor):
+    """Keeps one call under way for each worker. That of a killed worker goes to another."""
 
-
-class OnCluster:
-    """A `Runner` that keeps one image under way for each worker."""
-
-    def __init__(self, address: str, table: Summary, listener: Listener, files: int) -> None:
-        self._table, self._listener = table, listener
-        self._files, self._number, self._begun, self._done = files, 0, 0, 0.0
-        self._running: dict[str, _Running] = {}
+    def __init__(self, address: str, listener: Listener) -> None:
+        self._address, self._client, self._listener = address, _connected(address), listener
+        self._running: dict[str, tuple[Any, Future[Any], Monitor]] = {}
+        self._begun: set[str] = set()
         self._messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._topic = f"dprior-{secrets.token_hex(8)}"
-        self._address, self._client = address, _connected(address)
+        # It names the workers' reports, and the event by which they are stopped.
+        self._topic, self._had_workers = f"dprior-{secrets.token_hex(8)}", True
         self._client.subscribe_topic(self._topic, lambda event: self._messages.put(event[1]))
-        self._had_workers = True
-        self._workers()
 
-    def call(self, function: Callable[..., Outcome]) -> Outcome:
-        future = self._client.submit(function, pure=False)
-        while not future.done():
-            self._workers()
-            self._wait()
-        try:
-            outcome: Outcome = future.result()
-        except distributed.KilledWorker as error:
-            raise MemoryError(
-                "Each worker that looked at the inputs died. Give them more memory."
-            ) from error
-        return outcome
-
-    def prepare(self, work: Work) -> None:
-        # As a task, the PSFs are sent once, and again by the scheduler if their worker dies.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-            self._work = self._client.submit(functools.partial(copy.copy, work), pure=False)
-
-    def reach(self, number: int) -> None:
-        self._number = self._begun = number
-        self._attend()
-
-    def start(self, job: Outputs, inputs: Inputs, heard: list[str], claim: ExitStack) -> None:
-        while len(self._running) >= max(1, self._workers()):
-            self._wait()
-        key = f"deblur-{secrets.token_hex(8)}"
-        drawn = self._table.page.has_pictures(job)
-        order = remote_work.Order(job, drawn, self._topic, key, record.VERSION)
-        future = self._client.submit(order, self._work, key=key)
-        self._running[key] = _Running(job, future, claim.pop_all(), list(heard))
-        self._begun = self._number + 1
-
-    def finish(self) -> None:
-        while self._running:
-            self._workers()
-            self._wait()
-
-    def close(self) -> None:
-        """Keep the names claimed until the workers have stopped and removed their drafts."""
-        with ExitStack() as stack:
-            stack.callback(self._client.close)
-            for running in self._running.values():
-                stack.push(running.claim)
-            if self._running and self._client.status == "running":
-                distributed.Event(self._topic, self._client).set()
-                begun = [r.future for r in self._running.values() if r.fraction is not None]
-                deadline = time.monotonic() + _STOPPING
-                while time.monotonic() < deadline and not all(future.done() for future in begun):
-                    time.sleep(_POLL)
-
-    def _workers(self) -> int:
-        """Count them, and say so whenever none is left, as when their jobs run out of time."""
-        if self._client.status != "running":
-            return 0
-        count = len(self._client.nthreads())
-        if self._had_workers and not count:
-            self._listener.say(f"dprior: waiting for a worker to join {self._address}")
-        self._had_workers = count > 0
-        return count
-
-    def _wait(self) -> None:
-        time.sleep(_POLL)
-        self._attend()
-
-    def _attend(self) -> None:
-        """Pass on what the workers have said, and enter the images that they have finished."""
-        self._listener.check()
+    @property
+    def width(self) -> int:
+        """Counts the workers, and says so whenever none is left, as when their time runs out."""
         if self._client.status != "running":
             raise _LostError(
                 f"The scheduler at {self._address} has gone. Start it again, and run the same "
                 "command: finished inputs are skipped."
             )
-        while not self._messages.empty():
-            key, message = self._messages.get()
-            if (running := self._running.get(key)) is not None:
-                running.fraction = message
-        for key in [key for key, running in self._running.items() if running.future.done()]:
-            self._enter(self._running.pop(key))
-        left = sum(1 - (running.fraction or 0) for running in self._running.values())
-        self._done = max(self._done, self._begun - max(left, 1e-6))
-        self._listener.progress(self._done, self._files)
+        count = len(self._client.nthreads())
+        if self._had_workers and not count:
+            self._listener.announce(f"waiting for a worker to join {self._address}")
+        self._had_workers = count > 0
+        return count
 
-    def _enter(self, running: _Running) -> None:
-        job = running.job
-        with running.claim, self._table.noting_errors(job.source, job.place):
+    def share(self, value: Any) -> Any:
+        # As a task, it is sent once, and again by the scheduler if its worker dies.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            return self._client.submit(functools.partial(copy.copy, value), pure=False)
+
+    def submit(
+        self,
+        function: Callable[..., Any],
+        *arguments: Any,
+        monitor: Monitor,
+        paths: Sequence[Path] = (),
+    ) -> Future[Any]:
+        key = f"deblur-{secrets.token_hex(8)}"
+        first, *others = (
+            arguments  # Only the first may be shared, so dask need not search the rest.
+        )
+        call = functools.partial(
+            _on_worker, function, others, paths, (self._topic, key), record.VERSION
+        )
+        self._running[key] = self._client.submit(call, first, key=key), Future(), monitor
+        return self._running[key][1]
+
+    def wait(self) -> None:
+        time.sleep(_POLL if self.width else 2 * _POLL)
+        while not self._messages.empty():
+            key, fraction = self._messages.get()
+            if key in self._running:
+                self._begun.add(key)
+                self._running[key][2].forward(Progress(fraction=fraction))
+        for key in [key for key, (task, *_) in self._running.items() if task.done()]:
+            task, future, _ = self._running.pop(key)
             try:
-                done: remote_work.Done = running.future.result()
-            except distributed.KilledWorker as error:
-                raise MemoryError(
-                    "Each worker that took it died. Give them more memory."
-                ) from error
-            for line in done.lines:
-                self._listener.say(line)
-            for warning in done.warnings:
-                if warning not in running.heard:
-                    self._listener.warn(job.source, warning)
-            if done.failure:
-                raise done.failure
-            self._table.add_result(job, done.note, lambda _: done.pictures())
+                future.set_result(task.result())
+            except distributed.KilledWorker:
+                future.set_exception(
+                    MemoryError("Each worker that took it died. Give them more memory.")
+                )
+            except Exception as error:
+                future.set_exception(error)
+
+    def close(self) -> None:
+        with contextlib.closing(self._client):
+            if self._running and self._client.status == "running":
+                distributed.Event(self._topic, self._client).set()
+                begun = [task for key, (task, *_) in self._running.items() if key in self._begun]
+                with contextlib.suppress(TimeoutError):
+                    distributed.wait(begun, _STOPPING)
 
 
 class _LostError(CancelledError, ConnectionError):
@@ -173,3 +123,87 @@ def _connected(address: str) -> Any:
             f"No dask scheduler answers at {address} ({error}). Give the address that it printed, "
             "such as tcp://HOST:8786, or its scheduler file."
         ) from error
+
+
+def _on_worker(
+    function: Callable[..., Any],
+    others: Sequence[Any],
+    paths: Sequence[Path],
+    names: tuple[str, str],
+    version: str,
+    first: Any,
+) -> Any:
+    if version != record.VERSION:
+        raise ValueError(
+            f"A worker has napari-dprior {record.VERSION}, and this command is {version}. Start "
+            "the workers in the same environment."
+        )
+    if unseen := next((path for path in paths if not path.exists()), None):
+        raise ValueError(
+            f"A worker cannot see {unseen}. Keep inputs and results on storage that all the "
+            "workers share, under the same path."
+        )
+    token = WRITERS.set(_store_on_workers)
+    try:
+        return function(first, *others, _monitor_on_worker(*names))
+    finally:
+        WRITERS.reset(token)
+
+
+def _monitor_on_worker(topic: str, key: str) -> Monitor:
+    worker, stop = distributed.get_worker(), distributed.Event(topic)
+    due, lock = 0.0, threading.Lock()
+
+    def listen(report: Progress) -> None:
+        nonlocal due
+        with lock:
+            if time.monotonic() >= due:
+                # A client that was hung up sets no event, and its task is released.
+                if stop.is_set() or worker.state.tasks[key].state == "cancelled":
+                    raise CancelledError("The run was cancelled.")
+                worker.log_event(topic, (key, float(report.fraction)))
+                due = time.monotonic() + _SECONDS_BETWEEN_REPORTS
+
+    return Monitor(listen=listen)
+
+
+def _store_on_workers(array: Any, target: Any, report: Callable[[float], None]) -> None:
+    """Let each block be computed and written by the same worker, a few for each at a time."""
+    if not isinstance(target, MappedTarget):
+        array = array.rechunk(target.chunks)  # Two workers must never write one chunk of a store.
+    places, keys, graph = blocks_of(array)
+    waiting, name = list(reversed(range(len(keys)))), f"write-{secrets.token_hex(8)}"
+    running: list[Any] = []
+    with distributed.worker_client() as client:
+        try:
+            while waiting or running:
+                report(1 - (len(waiting) + len(running)) / len(keys))
+                room = 2 * sum(client.nthreads().values()) - len(running)
+                if batch := [waiting.pop() for _ in range(min(room, len(waiting)))]:
+                    tasks = cull(graph, [keys[n] for n in batch])[0]
+                    for n in batch:
+                        tasks[name, n] = functools.partial(_write, target, places[n]), keys[n]
+                    running += client.get(tasks, [(name, n) for n in batch], sync=False)
+                with contextlib.suppress(TimeoutError):
+                    ended = distributed.wait(running, _SECONDS_BETWEEN_REPORTS, "FIRST_COMPLETED")
+                    client.gather(list(ended.done))
+                    running = list(ended.not_done)
+        finally:
+            # A block that was written after its draft had been removed would leave a part behind.
+            begun = (
+                {key for keys in client.call_stack(running).values() for key in keys}
+                if running
+                else set()
+            )
+            client.cancel([future for future in running if future.key not in begun])
+            distributed.wait([future for future in running if future.key in begun])
+    report(1)
+
+
+def _write(target: Any, place: Any, block: Any) -> None:
+    if not isinstance(target, MappedTarget):
+        target[place] = block
+        return
+    # Blocks can share a page of the file, which two machines must not hold at once.
+    with drafts.locked(target.path):
+        target.write(place, block, flush=True)

@@ -1,26 +1,28 @@
 """The images of a batch that were taken alike, and the blurs that they share."""
 
 import functools
+import secrets
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from napari_dprior.batches.processing import Setup
-from napari_dprior.batches.sources import in_reading_order, own_path
+from napari_dprior.batches.processing import group_keys, job_for
+from napari_dprior.batches.sources import own_path
+from napari_dprior.batches.summary import Summary
 from napari_dprior.formats import reading, sequences
 from napari_dprior.formats.entry import Entry
 from napari_dprior.formats.kernel_file import Kernel
 from napari_dprior.formats.protocol import Protocol
-from napari_dprior.monitor import Monitor
 from napari_dprior.notices import silenced
 from napari_dprior.optics import Optics, by_index
 from napari_dprior.pipeline import sharing
 from napari_dprior.pipeline.analysis import Analysis
-from napari_dprior.pipeline.preparing import prepared
+from napari_dprior.pipeline.job import Job
 from napari_dprior.pipeline.sharing import unless_it_fails
 from napari_dprior.pipeline.stored_blurs import SharedBlurs
+from napari_dprior.progress import Monitor
 
 
 @dataclass(frozen=True)
@@ -28,31 +30,50 @@ class Member:
     """One image of a batch, which any process can open."""
 
     source: Path
-    place: str
-    sequence: sequences.Sequence | None
+    batch: str
+    """Tells this run from others, since the file may change between them."""
+    sequence: sequences.Sequence | None = field(compare=False)
+    place: str = field(compare=False)
+    heard: tuple[str, ...] = field(compare=False)
+    """The warnings from listing its file."""
 
     def entry(self) -> Entry:
-        for entry in _entries(self.source, self.sequence):
-            if entry.place == self.place:
-                return entry
-        raise ValueError("It has changed since the batch began. Run the same command again.")
+        if self.place not in (listed := _listing(self)):
+            raise ValueError("It has changed since the batch began. Run the same command again.")
+        return listed[self.place]
+
+
+@functools.lru_cache(maxsize=1)  # A plate has thousands of fields, and is listed once.
+def _listing(member: Member) -> dict[str, Entry]:
+    with silenced():
+        return {entry.place: entry for entry in _entries(member.source, member.sequence)}
 
 
 def members_of(
-    sources: Iterable[Path], joined: Mapping[Path, sequences.Sequence]
+    sources: Iterable[Path], pattern: str | None, table: Summary, monitor: Monitor
 ) -> Iterator[Member]:
-    """Yield each image once. A file that fails says so when its turn comes."""
-    done: set[Path] = set()
-    for source in in_reading_order(sources, joined):
+    """Yield each image once, and note the files that cannot be listed."""
+    joined = {one.first: one for one in sequences.found_among(sources, pattern)}
+    later = {path for one in joined.values() for path in one.files.values()} - set(joined)
+    batch, done, listener = secrets.token_hex(8), set[Path](), table.listener
+    # The first file of a sequence goes before its others, as the order of names may not have it.
+    for source in sorted(sources, key=later.__contains__):
+        monitor.check()
         if source in done:
+            if source not in later:
+                listener.say(f"{source}: part of a set of files that is read as one")
             continue
-        sequence, entries = joined.get(source), list[Entry]()
-        with silenced(), unless_it_fails():
-            sequence = sequence if sequence and sequence.entry() else None
-            entries = list(_entries(source, sequence))
-        for entry in entries:
-            done.update(map(own_path, entry.members))
-            yield Member(source, entry.place, sequence)
+        found = []
+        with listener.notices(source) as heard, table.noting_errors(source, ""):
+            if (sequence := joined.get(source)) and (whole := sequence.entry()):
+                listener.say(f"{source}: read with {len(whole.members) - 1} other files as one")
+            else:
+                sequence = None
+            for entry in _entries(source, sequence):
+                done.update(map(own_path, entry.members))
+                found.append(Member(source, batch, sequence, entry.place, tuple(heard)))
+                heard.clear()
+        yield from found
 
 
 def _entries(source: Path, sequence: sequences.Sequence | None) -> Iterable[Entry]:
@@ -60,44 +81,33 @@ def _entries(source: Path, sequence: sequences.Sequence | None) -> Iterable[Entr
 
 
 def estimate_shared(
-    members: Sequence[Member],
-    protocol: Protocol,
-    known: SharedBlurs,
-    check: Callable[[], None] = lambda: None,
+    members: Sequence[Member], protocol: Protocol, known: SharedBlurs, monitor: Monitor
 ) -> SharedBlurs:
     """Return the blurs of each group of channels that is not `known` already."""
-    joined = {member.source: member.sequence for member in members}
-
-    @functools.lru_cache(maxsize=1)  # A plate has thousands of fields, and is listed once.
-    def listed(source: Path) -> dict[str, Entry]:
-        return {entry.place: entry for entry in _entries(source, joined[source])}
 
     @functools.lru_cache(maxsize=1)
-    def opened(number: int) -> tuple[Setup, Any, Any]:
-        setup = Setup.of(listed(members[number].source)[members[number].place].open(), protocol)
-        stack, analysis, _ = prepared(setup.arranged.array, setup.options, setup.channels)
-        return setup, stack, analysis
+    def opened(number: int) -> Job:
+        return job_for(members[number].entry().open(), protocol)
 
     def image(number: int, index: tuple[int, ...]) -> Any:
-        return opened(number)[1].array[index]
+        return opened(number).stack.array[index]
 
     readers: dict[str, list[sharing.Reader]] = defaultdict(list)
     conditions: dict[str, tuple[Analysis, Optics | None]] = {}
-    found = {}
     with silenced():  # Each file gives its warnings, and its errors, when its turn comes.
         for number in range(len(members)):
-            check()
+            monitor.report(0)
             with unless_it_fails():
-                setup, stack, analysis = opened(number)
-                optics = by_index(setup.options.optics, stack.counts)
-                for index in stack.indices():
-                    key = setup.group_keys[setup.channels.number(index)]
-                    if key and key not in known:
+                job = opened(number)
+                analysis, keys = Analysis.of(job), group_keys(job, protocol.options.optics)
+                for index, optics in by_index(job.options.optics, job.stack.counts).items():
+                    if (key := keys[job.stack.channel_of(index)]) and key not in known:
                         readers[key].append(functools.partial(image, number, index))
-                        conditions.setdefault(key, (analysis, optics[index]))
-        for key, group in readers.items():
-            found[key] = sharing.shared_estimates(group, *conditions[key], Monitor(check))
-    return found
+                        conditions.setdefault(key, (analysis, optics))
+        return {
+            key: sharing.shared_estimates(group, *conditions[key], monitor.span(0, 0))
+            for key, group in readers.items()
+        }
 
 
 def named(kernel: Kernel, members: Iterable[Member]) -> Kernel:

@@ -1,17 +1,15 @@
-"""How a batch tells a console or a widget what it does, and learns that it should stop."""
+"""How a batch tells a console or a widget what it does."""
 
 import contextlib
-import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from napari_dprior.notices import warnings_to
-from napari_dprior.result import CancelledError
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Conclusion:
     """What became of one image."""
 
     source: Path
@@ -25,27 +23,22 @@ class Outcome:
 class Listener:
     """It ignores everything, until a subclass does otherwise."""
 
-    cancel: threading.Event | None = None
-
     def say(self, line: str, *, error: bool = False) -> None:
-        """Take a line for the user."""
+        """Take a line about one image."""
+
+    def announce(self, line: str, *, error: bool = False) -> None:
+        """Take a line about the whole batch."""
+        self.say(f"dprior: {line}", error=error)
 
     def warn(self, subject: object, message: str) -> None:
         """Take a warning about a file."""
         self.say(f"{subject}: warning: {message}", error=True)
 
-    def progress(self, done: float, files: int) -> None:
-        """Learn how many files are done, with a fraction for the one under way."""
-
-    def concluded(self, outcome: Outcome) -> None:
+    def concluded(self, outcome: Conclusion) -> None:
         """Learn what became of an image."""
 
     def reported(self, page: Path) -> None:
         """Learn where the report was written."""
-
-    def check(self) -> None:
-        if self.cancel is not None and self.cancel.is_set():
-            raise CancelledError("The run was cancelled.")
 
     @contextlib.contextmanager
     def notices(self, subject: object) -> Iterator[list[str]]:

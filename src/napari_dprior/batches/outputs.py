@@ -17,7 +17,7 @@ from typing import Any
 
 from napari_dprior import drafts
 from napari_dprior.formats import reading
-from napari_dprior.formats.picture import Picture
+from napari_dprior.formats.picture import Image
 from napari_dprior.formats.sequences import Sequence
 from napari_dprior.formats.tiff_writing import suffix_for
 
@@ -58,7 +58,7 @@ class Outputs:
         paths = self.candidates(part)
         return next((path for path in paths if _ending(path) in listed), paths[0])
 
-    def new_path(self, part: str, picture: Picture) -> Path:
+    def new_path(self, part: str, picture: Image) -> Path:
         """Return where a part is to be written."""
         last = self.candidates(part)[-1]
         return last if is_store(last) else self._named(part, suffix_for(picture))
@@ -185,7 +185,7 @@ def real(path: Path) -> Path:
 
 def _record_at(path: Path) -> dict[str, Any] | None:
     try:
-        found = json.loads(path.read_text("utf-8-sig"))
+        found = json.loads(path.read_bytes())
     except (OSError, ValueError):
         return None
     return found if isinstance(found, dict) and {"source", "request"} <= set(found) else None

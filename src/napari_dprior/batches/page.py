@@ -1,19 +1,20 @@
 """``dprior_report.html``: one page that needs no other file, with every input of the table."""
 
 import base64
+import contextlib
 import functools
 import io
 import itertools
+import json
 import re
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import lxml.html
 import numpy as np
 from PIL import Image
 
@@ -23,9 +24,11 @@ from napari_dprior.batches.outputs import Outputs, stem_of
 from napari_dprior.formats import record
 from napari_dprior.formats.entry import Entry, cause_of
 from napari_dprior.reports import gain_records, methods
+from napari_dprior.wording import codes_in
 
 NAME = "dprior_report"
 _MARK = b'<meta name="generator" content="napari-dprior'
+_CACHE = ".dprior_pictures.json"
 _PICTURE = re.compile(r"data:image/webp;base64,[A-Za-z0-9+/=]+")
 # A result whose finest features keep this share of their width has gained nothing to speak of.
 _NO_GAIN = 0.95
@@ -73,14 +76,17 @@ class Card:
         self.concerns.append(text)
 
 
-def figures_of(job: Outputs, note: Mapping[str, Any], entry: Entry) -> list[Figure]:
-    """Draw the pictures of one input, while its entry can still be opened."""
-    made = thumbnails.of_result(job, note, entry)
+def figures_of(job: Outputs, note: Mapping[str, Any], entry: Entry) -> list[Figure] | str:
+    """Draw the pictures of one input, or say why they cannot be drawn."""
+    try:
+        made = thumbnails.of_result(job, note, entry)
+    except Exception as error:  # The result may have been edited, and any decoder can fail.
+        return cause_of(error)
     return [(channel, caption, _as_url(picture)) for channel, caption, picture in made]
 
 
 class Page:
-    """Gathers pictures during a run, and keeps those that an earlier run's page has."""
+    """Gathers pictures during a run, and keeps them in a hidden file for the next."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -96,20 +102,19 @@ class Page:
 
     @functools.cached_property
     def _figures(self) -> dict[str, list[Figure]]:
-        return _figures_in(self.path)
+        return _figures_in(self._folder)
 
     def has_pictures(self, job: Outputs) -> bool:
         """Tell whether the page shows a result as it is now."""
         return (path := job.path("deblurred")).exists() and self._stamp(path) in self._figures
 
-    def add_pictures(self, job: Outputs, draw: Callable[[], list[Figure]]) -> None:
-        """Draw a result's pictures, unless the page has them."""
+    def add_pictures(self, job: Outputs, figures: list[Figure] | str) -> None:
+        """Keep a result's pictures, or the reason why it has none."""
         stamp = self._stamp(job.path("deblurred"))
-        try:
-            if stamp not in self._figures:
-                self._figures[stamp] = draw()
-        except Exception as error:  # The result may have been edited, and any decoder can fail.
-            self._failures[stamp] = cause_of(error)
+        if isinstance(figures, str):
+            self._failures[stamp] = figures
+        else:
+            self._figures[stamp] = figures
 
     def write(self, rows: Sequence[table.Row]) -> None:
         """Write the page for all the rows of the table."""
@@ -120,7 +125,7 @@ class Page:
         environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
         environment.filters["without_folders"] = record.without_folders
         with drafts.locked(self.path), drafts.drafted(self.path) as (draft,):
-            self._figures.update(_figures_in(self.path))  # Another run may share the folder.
+            self._figures.update(_figures_in(self._folder))  # Another run may share the folder.
             cards = list(map(self._card, by_image.values()))
             text = environment.get_template("report.html.jinja").render(
                 folder=self._folder.name,
@@ -129,6 +134,8 @@ class Page:
                 methods=methods.paragraphs([card.note for card in cards if card.note]),
             )
             draft.write_text(text, "utf-8", "backslashreplace")
+            with drafts.drafted(self._folder / _CACHE) as (cache,):
+                cache.write_text(json.dumps({c.stamp: c.figures for c in cards if c.figures}))
 
     def _stamp(self, result: Path) -> str:
         """Return a name that changes with the result, and not when the folder is moved."""
@@ -161,17 +168,14 @@ def _is_free(path: Path) -> bool:
         return _MARK in file.read(1000)
 
 
-def _figures_in(path: Path) -> dict[str, list[Figure]]:
-    """Return an earlier page's pictures by their stamps, which saves reading every image again."""
-    found = defaultdict(list)
-    if path.exists():
-        parser = lxml.html.HTMLParser(huge_tree=True, encoding="utf-8")
-        for image in lxml.html.fromstring(path.read_bytes(), parser=parser).iter("img"):
-            if _PICTURE.fullmatch(url := image.get("src", "")):
-                found[image.get("data-stamp")].append(
-                    (image.get("data-channel"), image.get("alt"), url)
-                )
-    return dict(found)
+def _figures_in(folder: Path) -> dict[str, list[Figure]]:
+    """Return an earlier run's pictures by their stamps, which saves reading every image again."""
+    with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):
+        return {
+            stamp: [(name, caption, url) for name, caption, url in own if _PICTURE.fullmatch(url)]
+            for stamp, own in json.loads((folder / _CACHE).read_bytes()).items()
+        }
+    return {}
 
 
 def _find_concerns(card: Card, note: Mapping[str, Any]) -> None:
@@ -181,11 +185,11 @@ def _find_concerns(card: Card, note: Mapping[str, Any]) -> None:
         card.raise_concern(
             2 if "unreliable" in verdicts else 1, f"What was judged {doubted} was {fate}."
         )
-    if any("clearly differs" in row.get("reason", "") for row in card.rows):
+    if "own_kernel" in (codes := codes_in(note.get("notices"))):
         card.raise_concern(1, "A blur differs from that of the others, so it has its own kernel.")
     for warning in note.get("warnings", ()):
         card.raise_concern(1, warning)
-    if any("check " in row.get("reason", "") for row in card.rows):
+    if codes & {"contradicted", "at_bound"}:
         card.raise_concern(1, "The optics should be checked; see the reason below.")
     widths = [gain["across"] for gain in np.ravel(note.get(gain_records.KEY, [])) if gain]
     if not doubted and any(w and w["result"] > _NO_GAIN * w["source"] for w in widths):

@@ -2,10 +2,9 @@
 
 import functools
 import hashlib
-import json
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +16,8 @@ from napari_dprior.formats.protocol import Protocol
 from napari_dprior.networks.weight_files import BUNDLED_CLASSIFIERS
 from napari_dprior.options import Options
 
-# Release 0.1.0 did not have these, so they enter a request only where they were set.
-_LATER_OPTIONS = (
-    "restoration",
-    "z_axis",
-    "optics",
-    "gamma",
-    "method",
-    "iterations",
-    "even_bleaching",
-    "remove_haze",
-)
+# A request's z_axis in 3D. Each file says itself which of its axes that is.
+_IN_3D = -3
 
 
 def request(
@@ -37,25 +27,19 @@ def request(
 
     What the protocol leaves to each file may have been decided either way in an `earlier` record.
     """
-    asked = asdict(protocol.options) | {
-        "keep_dtype": protocol.keep_dtype,
+    options, before = protocol.options, (earlier or {}).get("request", {})
+    asked = _settings(options) | {
+        "z_axis": {True: _IN_3D, False: None, "auto": before.get("z_axis")}[options.in_3d],
         "kernel": protocol.kernel and protocol.kernel.digest,
         "bytes": source.stat().st_size if source.is_file() else None,
     }
-    asked |= {"channels": protocol.channels} if protocol.channels else {}
-    before = (earlier or {}).get("request", {})
-    if protocol.auto_3d:
-        asked["z_axis"] = before.get("z_axis")
-    if (
-        asked["shared_kernel"] == "auto"
-        and earlier
-        and (protocol.kernel or "pooled" not in earlier)
-    ):
+    if options.shared_kernel == "auto" and earlier and (protocol.kernel or "pooled" not in earlier):
         asked["shared_kernel"] = before.get("shared_kernel") and "auto"
-    later = [name for name in _LATER_OPTIONS if asked[name] == getattr(Options, name)]
-    return dict(
-        json.loads(json.dumps({k: v for k, v in asked.items() if k not in ("device", *later)}))
-    )
+    return asked
+
+
+def _settings(options: Options) -> dict[str, Any]:
+    return options.model_dump(mode="json", exclude={"device", "in_3d", "residual"})
 
 
 @dataclass(frozen=True)
@@ -79,7 +63,8 @@ class Inputs:
         own_weights = self.kernel is None and asked["model"] not in BUNDLED_CLASSIFIERS
         # A user's weights are known by their digest, since their path may be written in any way.
         ignored = dict.fromkeys(["bytes", "model"] if own_weights else ["bytes"])
-        if earlier.get("request", {}) | ignored != asked | ignored:
+        # A setting that its release did not have yet was at its default.
+        if _settings(Options()) | earlier.get("request", {}) | ignored != asked | ignored:
             return "other options"
         if own_weights and earlier.get("model") != record.model_of(asked):
             return "other weights"

@@ -8,6 +8,8 @@ from typing import Any
 from napari_dprior import api, optics
 from napari_dprior.batches.listening import Listener
 from napari_dprior.formats import protocol as protocols
+from napari_dprior.options import outer_name
+from napari_dprior.progress import Monitor
 
 FilePath = str | os.PathLike[str]
 
@@ -44,15 +46,16 @@ def deblur_files(
     with api.torch_loaded():
         from napari_dprior.batches.batch import Batch
 
-    listener, stated = Listener(), options.pop("optics", None)
-    listener.cancel = options.pop("cancel", None)
+    monitor, stated = Monitor.of(None, options.pop("cancel", None)), options.pop("optics", None)
     more = options.pop("scheduler", None), options.pop("pattern", None)
     overwrite, axes = options.pop("overwrite", False), options.pop("kernel_axes", None)
     kernels = _paths(options.pop("kernel", None) or ())
-    settings = {"3d" if name == "in_3d" else name: value for name, value in options.items()}
+    settings = {outer_name(name): value for name, value in options.items()}
     file = None if protocol is None else Path(protocol)
     checked = protocols.assembled(file, kernels, axes, settings, stated and optics.plain(stated))
-    return Batch(Path(output), checked, overwrite, listener, *more).run(_paths(inputs)).rows
+    return (
+        Batch(Path(output), checked, overwrite, Listener(), *more).run(_paths(inputs), monitor).rows
+    )
 
 
 def _paths(given: FilePath | Sequence[FilePath]) -> tuple[Path, ...]:

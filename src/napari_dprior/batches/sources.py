@@ -1,6 +1,6 @@
 """Find the inputs of a batch."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from napari_dprior.batches import outputs, page, summary
@@ -41,18 +41,6 @@ def found_in(inputs: Sequence[Path], table: summary.Summary) -> dict[Path, Path]
     if not found and not table.inputs[summary.FAILED]:
         raise ValueError("No images were found. Give TIFF, PNG, JPEG or OME-Zarr, or their folder.")
     return found
-
-
-def in_reading_order(
-    sources: Iterable[Path], joined: Mapping[Path, sequences.Sequence]
-) -> list[Path]:
-    """Put the first file of each sequence before its others, as the order of names may not."""
-    return sorted(sources, key=later_files(joined).__contains__)
-
-
-def later_files(joined: Mapping[Path, sequences.Sequence]) -> set[Path]:
-    """Return the files of sequences, but for the first of each."""
-    return {path for one in joined.values() for path in one.files.values()} - set(joined)
 
 
 def own_path(path: Path) -> Path:

@@ -2,16 +2,16 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from napari_dprior.batches import page, table
-from napari_dprior.batches.listening import Listener, Outcome
+from napari_dprior.batches.listening import Conclusion, Listener
 from napari_dprior.batches.outputs import Outputs, real
 from napari_dprior.formats.entry import NoImageError, cause_of
+from napari_dprior.progress import CancelledError
 from napari_dprior.reports import gain_records
-from napari_dprior.result import CancelledError
 
 FAILED, SKIPPED = "failed", "skipped"
 
@@ -25,23 +25,17 @@ class Summary:
     """Tells the outcome of each image to the listener, and gathers them."""
 
     def __init__(self, folder: Path, listener: Listener) -> None:
-        self._folder, self._listener = real(folder), listener
+        self._folder, self.listener = real(folder), listener
         self._rows: list[table.Row] = []
         self.inputs: Counter[str] = Counter()
         self.page = page.Page(self._folder)
         self.subfolders: dict[Path, Path] = {}
         """Where each source lies within the input that the user gave."""
 
-    def add_result(
-        self,
-        job: Outputs,
-        note: dict[str, Any] | None,
-        draw: Callable[[dict[str, Any]], list[page.Figure]],
-    ) -> None:
+    def add_result(self, job: Outputs, note: dict[str, Any] | None) -> None:
         """Note an image with its new record, or with None if it was done before."""
         is_new, note = note is not None, note or job.earlier_record() or {}
         self.inputs["done" if is_new else "already done"] += 1
-        self.page.add_pictures(job, lambda: draw(note))
         cells = list(table.cells_of(note))
         # A leading dot keeps a name such as 1E5 or =A1 from being read as a number or a formula.
         result = f"./{job.path('deblurred').relative_to(self._folder).as_posix()}"
@@ -53,18 +47,18 @@ class Summary:
         )
         outcome = f"planes: {verdict}" if len(cells) > 1 else f"{verdict}."
         outcome = ("\n  " if len(cells) > 1 else " ").join([outcome, *lines])
-        self._listener.say(
+        self.listener.say(
             f"{label(job.source, job.place)}: {outcome if is_new else 'skipped, already done'}"
         )
         details = "\n".join([*lines, *note.get("warnings", ())])
-        self._listener.concluded(
-            Outcome(job.source, job.place, verdict, details, job.path("deblurred"))
+        self.listener.concluded(
+            Conclusion(job.source, job.place, verdict, details, job.path("deblurred"))
         )
 
     def add_other(self, source: Path, place: str, state: str, reason: str) -> None:
         """Note an input that failed, or was passed over."""
-        self._listener.say(f"{label(source, place)}: {state}. {reason}", error=True)
-        self._listener.concluded(Outcome(source, place, state, reason))
+        self.listener.say(f"{label(source, place)}: {state}. {reason}", error=True)
+        self.listener.concluded(Conclusion(source, place, state, reason))
         self.inputs[state] += 1
         self._rows.append(self._row(source, place, verdict=state, reason=reason))
 
@@ -91,14 +85,14 @@ class Summary:
     def write(self) -> None:
         """Write the table and the page, and say where."""
         rows, where = table.write(self._folder, self._rows)
-        self._listener.say(f"dprior: {self} {where}")
+        self.listener.announce(f"{self} {where}")
         try:
             self.page.write(rows)
-            self._listener.reported(self.page.path)
-            self._listener.say(f"dprior: The pictures and the methods are in {self.page.path}")
+            self.listener.reported(self.page.path)
+            self.listener.announce(f"The pictures and the methods are in {self.page.path}")
         except OSError as error:
             cause = f"The report cannot be written ({error.strerror})"
-            self._listener.say(f"dprior: {cause}. Run the same command again for it.", error=True)
+            self.listener.announce(f"{cause}. Run the same command again for it.", error=True)
 
     def __str__(self) -> str:
         planes = Counter(row["verdict"] for row in self._rows if "result" in row)

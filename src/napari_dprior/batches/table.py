@@ -10,7 +10,9 @@ import numpy as np
 
 from napari_dprior import drafts
 from napari_dprior.batches.outputs import stem_of
-from napari_dprior.reports import gain_records, lengths
+from napari_dprior.formats import record
+from napari_dprior.reports import gain_records
+from napari_dprior.wording import codes_in, in_words
 
 Row = dict[str, Any]
 
@@ -55,13 +57,16 @@ def cells_of(note: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     names = [name for name in (*_FINDINGS, "reason", "pooled", gain_records.KEY) if name in given]
     columns = {name: np.broadcast_to(np.array(given[name], object), shape) for name in names}
     psfs = np.broadcast_to(note.get("psf_widths", 0.0), (*shape, 3))
-    for index in np.ndindex(shape):
+    told = record.notices_in(note["notices"], shape) if "notices" in note else None
+    for number, index in enumerate(np.ndindex(shape)):
         cells: dict[str, Any] = {name: values[index] for name, values in columns.items()}
         gain, (deep, *wide) = cells.pop(gain_records.KEY) or {}, psfs[index].tolist()
         size = cells.setdefault("blur_size", (wide[0] * wide[1]) ** 0.5 or None)
         for key, way in _WIDTHS.items():
             cells |= {f"{way}_{part}": value for part, value in (gain.get(key) or {}).items()}
-        coarse = gain.get("undersampling") if "undersampled" not in cells["reason"] else None
+        notices = told[number] if told and cells["reason"] else []
+        reason = in_words(notices, steps) or cells["reason"]
+        coarse = None if "undersampled" in codes_in(notices) else gain.get("undersampling")
         source = {None: None, 0: "own"}.get(cells.pop("pooled", None), "shared")
         if cells["verdict"] == "left alone":
             gain, size, deep, source = {}, None, None, None
@@ -69,7 +74,7 @@ def cells_of(note: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
             "kernel": source,
             "blur_size": size,
             "plane": " ".join(f"{letter}={at}" for letter, at in zip(letters, index, strict=True)),
-            "reason": f"{lengths.with_lengths(cells['reason'], *steps)} {coarse or ''}".strip(),
+            "reason": f"{reason} {coarse or ''}".strip(),
             "clipped_light": note.get("clipped", {}).get("light"),
             "blur_size_um": size * steps[0] if size and steps[0] else None,
             "blur_depth": deep or None,

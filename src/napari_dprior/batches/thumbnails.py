@@ -5,16 +5,16 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from PIL import Image
+import PIL.Image
 
 from napari_dprior.arrays.overview import Overview, box_around
 from napari_dprior.arrays.sampling import whole
-from napari_dprior.batches.arrangement import Arranged
 from napari_dprior.batches.outputs import Outputs
+from napari_dprior.batches.processing import with_depth
 from napari_dprior.formats import imagej, kernel_file, protocol, reading
 from napari_dprior.formats.entry import Entry
 from napari_dprior.formats.kernel_file import Kernel
-from napari_dprior.formats.picture import Picture
+from napari_dprior.formats.picture import Image
 from napari_dprior.notices import silenced
 from napari_dprior.reports import sections
 
@@ -22,7 +22,7 @@ from napari_dprior.reports import sections
 _CROP, _SEARCHED, _SIDE, _PSF_SIDE = 240, 1024, 240, 110
 _MOST_CHANNELS, _PLANES_TRIED = 4, 9
 
-Thumbnail = tuple[str, str, Image.Image]
+Thumbnail = tuple[str, str, PIL.Image.Image]
 """The name of its channel, its caption, and the picture."""
 
 
@@ -31,7 +31,7 @@ def of_result(job: Outputs, note: Mapping[str, Any], entry: Entry) -> list[Thumb
     with silenced():  # The run has given them already.
         source, result = imagej.in_true_values(entry.open()), reading.read(job.path("deblurred"))
         if note["options"].get("z_axis") is not None:
-            source, result = (Arranged.in_3d(one).picture for one in (source, result))
+            source, result = with_depth(source), with_depth(result)
         return list(_thumbnails(source, result, _kernel(job, note)))
 
 
@@ -43,7 +43,7 @@ def _kernel(job: Outputs, note: Mapping[str, Any]) -> Kernel | None:
     return None
 
 
-def _thumbnails(source: Picture, result: Picture, kernel: Kernel | None) -> Iterator[Thumbnail]:
+def _thumbnails(source: Image, result: Image, kernel: Kernel | None) -> Iterator[Thumbnail]:
     steps = source.axis("Z").microns, source.axis("X").microns
     ratio = steps[0] / steps[1] if steps[0] and steps[1] else 1.0
     count = source.length("C")
@@ -76,7 +76,9 @@ def _volume(array: Any, letters: str, channel: int, alpha: bool = False) -> Any:
     return volume if "Z" in kept else volume[None]
 
 
-def _sections(source: Any, result: Any, depth_ratio: float) -> Iterator[tuple[str, Image.Image]]:
+def _sections(
+    source: Any, result: Any, depth_ratio: float
+) -> Iterator[tuple[str, PIL.Image.Image]]:
     """Cut both through the source's most detailed part. Each has its own contrast."""
     middle = tuple(side // 2 for side in source.shape[1:])
     searched = box_around(middle, (_SEARCHED,) * 2, whole(source.shape[1:]))

@@ -5,23 +5,38 @@ import json
 import os
 import shutil
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from napari_dprior import drafts
 from napari_dprior.arrays.stack import MIN_DEPTH, is_lazy
-from napari_dprior.batches import outputs, reruns, summary
+from napari_dprior.batches import outputs, page, reruns, summary
 from napari_dprior.batches.clipping import in_dtype
+from napari_dprior.batches.experiment import Member
 from napari_dprior.batches.listening import Listener
-from napari_dprior.batches.processing import Setup, restore
+from napari_dprior.batches.processing import job_for, restore
 from napari_dprior.formats import imagej, plates, tiff_writing, zarr_writing
-from napari_dprior.formats.picture import Picture
+from napari_dprior.formats.entry import NoImageError, cause_of
+from napari_dprior.formats.picture import Image
 from napari_dprior.formats.protocol import Protocol
 from napari_dprior.notices import warn
 from napari_dprior.pipeline.stored_blurs import SharedBlurs
+from napari_dprior.progress import CancelledError, Monitor
 
-Report = Callable[[float], None]
+
+@dataclass
+class Done(Listener):
+    """What comes back of an image: its record, its messages, and the report's small pictures."""
+
+    note: dict[str, Any] | None = None
+    lines: list[tuple[str, bool]] = field(default_factory=list)
+    figures: list[page.Figure] | str | None = None
+    """Or why they could not be drawn. None if the report has them already."""
+    failure: Exception | None = None
+
+    def say(self, line: str, *, error: bool = False) -> None:
+        self.lines.append((line, error))
 
 
 @dataclass(frozen=True)
@@ -34,12 +49,33 @@ class Work:
     shared: SharedBlurs | None = None
     """The blurs of the images that were taken alike, if the files share any."""
 
-    def written(
+    def process(self, member: Member, job: outputs.Outputs, drawn: bool, monitor: Monitor) -> Done:
+        """Do one image. It is `drawn` if the report shows the result that is there now."""
+        done = Done()
+        with done.notices(job.source) as heard:
+            heard += member.heard
+            try:
+                monitor.report(0)
+                job.discard_abandoned()
+                inputs = reruns.Inputs.of(member.entry(), self.protocol.kernel)
+                done.note = self._write(job, inputs, done, monitor, heard)
+                job.discard_abandoned()  # Blocks that a killed worker gave out may have come late.
+                if done.note or not drawn:
+                    note = done.note or job.earlier_record() or {}
+                    done.figures = page.figures_of(job, note, inputs.entry)
+            except CancelledError:
+                raise
+            except Exception as error:  # Not every error can be pickled.
+                kind = NoImageError if isinstance(error, NoImageError) else ValueError
+                done.failure = kind(cause_of(error))
+        return done
+
+    def _write(
         self,
         job: outputs.Outputs,
         inputs: reruns.Inputs,
         listener: Listener,
-        report: Report,
+        monitor: Monitor,
         heard: list[str],
     ) -> dict[str, Any] | None:
         """Write the results that are missing and return their record, or None if none is.
@@ -49,7 +85,7 @@ class Work:
         protocol = self.protocol
         parts = [
             *outputs.PARTS[: 1 if protocol.kernel else 3],
-            *(["residual"] if protocol.residual else []),
+            *(["residual"] if protocol.options.residual else []),
         ]
         if foreign := job.foreign_files(parts):
             raise _in_the_way(foreign[0])
@@ -69,9 +105,14 @@ class Work:
             drafts.check_replaceable(path, by_store=outputs.is_store(path))
         picture = inputs.entry.open()
         self._check_room(picture, missing)
-        setup = Setup.of(picture, protocol)
-        asked = reruns.request(job.source, setup.protocol)
-        if protocol.auto_3d and not setup.protocol.in_3d and picture.length("Z") >= MIN_DEPTH:
+        task = job_for(picture, protocol)
+        decided = protocol.options.updated(in_3d=task.options.in_3d)
+        asked = reruns.request(job.source, replace(protocol, options=decided))
+        if (
+            protocol.options.in_3d == "auto"
+            and not decided.in_3d
+            and picture.length("Z") >= MIN_DEPTH
+        ):
             hint = "a z-stack, restored plane by plane. Add --3d to put light back in its plane."
             listener.say(f"{summary.label(job.source, job.place)}: {hint}")
         origin: dict[str, Any] = job.origin | {"request": asked, "inputs": inputs.fingerprint()}
@@ -83,13 +124,8 @@ class Work:
         if protocol.kernel_axes:
             origin["given_axes"] = protocol.kernel_axes
         share = 0.3 if is_lazy(picture.array) else 1
-        results = restore(
-            setup, self.shared, origin, lambda done: report(share * done), listener.cancel
-        )
-
-        def report_writing(done: float) -> None:
-            report(share + (1 - share) * done)
-
+        results = restore(task, protocol, self.shared, origin, monitor.span(0, share))
+        report_writing = monitor.span(share, 1).report
         with self._finished(results, picture, job, report_writing) as more:
             new = {part: job.new_path(part, results[part]) for part in missing}
             old = {part: job.path(part) for part in owned}
@@ -118,11 +154,15 @@ class Work:
 
     @contextlib.contextmanager
     def _finished(
-        self, results: dict[str, Picture], source: Picture, job: outputs.Outputs, report: Report
+        self,
+        results: dict[str, Image],
+        source: Image,
+        job: outputs.Outputs,
+        report: Callable[[float], None],
     ) -> Iterator[dict[str, Any]]:
         """Give the latent image the values that are written, and yield what its record gains."""
         latent = results["deblurred"]
-        if not self.protocol.keep_dtype:
+        if not self.protocol.options.keep_dtype:
             results["deblurred"] = imagej.in_true_values(latent)
             yield {}
             return
@@ -137,9 +177,9 @@ class Work:
             results["deblurred"] = converted
             yield {"clipped": clipped}
 
-    def _check_room(self, picture: Picture, parts: Sequence[str]) -> None:
+    def _check_room(self, picture: Image, parts: Sequence[str]) -> None:
         kept = picture.array.dtype.itemsize + (4 if is_lazy(picture.array) else 0)
-        sizes = {"deblurred": kept if self.protocol.keep_dtype else 4, "kernel": 0}
+        sizes = {"deblurred": kept if self.protocol.options.keep_dtype else 4, "kernel": 0}
         needed = int(picture.array.size) * sum(sizes.get(part, 4) for part in parts)
         if needed > (free := shutil.disk_usage(self.folder).free):
             raise ValueError(

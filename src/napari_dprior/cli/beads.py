@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from napari_dprior import api, drafts, optics
-from napari_dprior.batches.arrangement import Arranged
-from napari_dprior.batches.processing import optics_of
+from napari_dprior.arrays.stack import Stack
+from napari_dprior.batches.processing import axes_in_3d, with_depth
 from napari_dprior.cli.console import Console
 from napari_dprior.formats import kernel_file, reading, record, tiff_writing
-from napari_dprior.formats.picture import Axis, Picture
+from napari_dprior.formats.picture import Axis, Image
 from napari_dprior.psf import boxes, chromatic
 from napari_dprior.reports import beads
 
@@ -29,14 +29,14 @@ def measure(
     if not overwrite and (taken := next((path for path in paths if path.exists()), None)):
         raise ValueError(f"{taken} exists. Add --overwrite, or choose another folder.")
     with console.notices(source):
-        arranged = Arranged.in_3d(reading.read(source))
-    picture, count = arranged.picture, arranged.picture.length("C")
-    if math.prod(arranged.planes[1]) != count:
+        picture = with_depth(reading.read(source))
+    whole, count = Stack.of(picture, *axes_in_3d(picture)), picture.length("C")
+    if math.prod(whole.counts) != count:
         raise ValueError(
             f"{source} has the axes {picture.letters}. Give one z-stack, with any channels."
         )
-    stacks = arranged.array.reshape(count, *arranged.array.shape[-3:])
-    settings = np.ravel(optics_of(arranged, optics.plain(given))).tolist()
+    stacks = whole.array.reshape(count, *whole.shape)
+    settings = np.ravel(whole.optics(optics.plain(given))).tolist()
     folder.mkdir(parents=True, exist_ok=True)
     results, notes = [], []
     labels = [f"{source}, channel {n}" if count > 1 else str(source) for n in range(count)]
@@ -56,7 +56,7 @@ def measure(
         *(Axis(x, step, "µm") if step else picture.axis(x) for x, step in steps.items()),
     )
     psfs = boxes.stacked(list(map(chromatic.shifted_psf, (found.psf for found in results), shifts)))
-    kernel = Picture(psfs, axes) if count > 1 else Picture(psfs[0], axes[1:])
+    kernel = Image(psfs, axes) if count > 1 else Image(psfs[0], axes[1:])
     kernel = replace(kernel, channels=picture.map_of(picture.array).channels)
     with drafts.drafted(*paths) as (tiff, png, text):
         tiff_writing.write_for_imagej(tiff, kernel_file.labelled(kernel, kernel.letters, note))

@@ -6,8 +6,9 @@ from typing import Any
 from tqdm import tqdm
 
 from napari_dprior.batches.listening import Listener
+from napari_dprior.progress import Progress
 
-_LAYOUT = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
+_LAYOUT = "{percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
 
 
 class Console(Listener):
@@ -22,11 +23,11 @@ class Console(Listener):
         encoding = stream.encoding or "utf-8"
         tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), stream)
 
-    def progress(self, done: float, files: int) -> None:
+    def progress(self, report: Progress) -> None:
         if self._bar is None:
-            self._bar = tqdm(total=files, bar_format=_LAYOUT, mininterval=0.5)
-        self._bar.update(max(0, min(done, files - 1e-9) - self._bar.n))
-        if done >= files:
+            self._bar = tqdm(total=1, bar_format=_LAYOUT, mininterval=0.5)
+        self._bar.update(max(0, min(report.fraction, 1 - 1e-9) - self._bar.n))
+        if report.fraction >= 1:
             self.close()
 
     def close(self) -> None:

@@ -14,7 +14,8 @@ from napari_dprior.formats import record
 from napari_dprior.formats.entry import cause_of
 from napari_dprior.formats.kernel_file import AXES_HELP
 from napari_dprior.optics import MODALITIES, Optics
-from napari_dprior.options import METHODS, MODES, RESTORATIONS
+from napari_dprior.options import SETTINGS, Options, about, typed_value
+from napari_dprior.progress import Monitor
 
 _BAD_USE, _INTERRUPTED = 2, 130
 # Each also has a --no- form, which overrides a protocol.
@@ -58,35 +59,17 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, type=Path, metavar="FOLDER", help="where results go")
     add("--protocol", type=Path, metavar="FILE", help="or a run's record; flags override it")
     add("--pattern", metavar="REGEX", help="with groups z, c or t, to join files; '' joins none")
-    add("--kernel-size", type=_size, metavar="PX", help="the kernel's side (default: auto)")
-    add("--mode", choices=MODES, help="one kernel, or a blur that varies (default: uniform)")
-    add("--method", choices=METHODS, help="paper runs the published algorithm alone")
-    add("--prior-weight", type=float, metavar="W", help="0 turns the classifier off (default: 1)")
-    add(
-        "--channel-axis",
-        type=int,
-        metavar="AXIS",
-        help="channels that share a kernel (default: RGB)",
-    )
-    add("--smoothness", type=float, metavar="S", help="above 1 smoother, below 1 more detail")
-    add("--restoration", choices=RESTORATIONS, help="classic uses no network (default: learned)")
-    add("--iterations", type=int, metavar="N", help="of classic (default: the data decides)")
-    add("--gamma", type=_gamma, metavar="G", help="1 for counts, 2.2 for a photo (default: auto)")
-    add("--remove-haze", action=_SWITCH, help="in a widefield plane, remove out-of-focus light")
-    add("--force", action=_SWITCH, help="restore whatever the verdict; apply a kernel as it is")
-    add(
-        "--shared-kernel",
-        action=_SWITCH,
-        help="one kernel for each channel of a file (default: for all that were taken alike)",
-    )
-    edges = ("TOP", "LEFT", "BOTTOM", "RIGHT")
-    add("--region", nargs=4, type=int, metavar=edges, help="estimate the kernel here")
-    add("--focal-length", type=float, metavar="PX", help="for non-uniform mode")
-    add("--model", help="narrow (default), wide, or a file from 'dprior train'")
-    add("--device", help="auto (default), cpu, cuda or mps")
-    add("--3d", action=_SWITCH, help="deconvolve in 3D (default: fluorescence z-stacks)")
-    add("--channels", nargs="+", metavar="NAME", help="restore only these, by name or from 0")
-    add("--even-bleaching", action=_SWITCH, help="in 3D, remove the fading along z")
+    for outer, name in SETTINGS.items():
+        told, default = about(name), Options.model_fields[name].default
+        form: dict[str, Any] = {"type": typed_value, "metavar": told.value}
+        if not told.value:
+            form = {"action": _SWITCH}
+        elif name in ("channels", "model"):
+            form["type"] = str
+        if count := {"channels": "+", "region": 4}.get(name):
+            form["nargs"] = count
+        usual = f" Default: {default}." if default else ""
+        add(f"--{outer.replace('_', '-')}", help=told.help + usual, **form)
     add(
         "--kernel",
         type=Path,
@@ -95,8 +78,6 @@ def _add_deblur(parser: argparse.ArgumentParser) -> None:
         help="apply this kernel or PSF, and estimate none; repeat it for each channel",
     )
     add("--kernel-axes", metavar="AXES", help=f"if the kernel's file does not say: {AXES_HELP}")
-    add("--residual", action=_SWITCH, help="also write where the result and the input disagree")
-    add("--keep-dtype", action=_SWITCH, help="round and clip to the input's dtype")
     add("--overwrite", action="store_true", help="replace earlier results")
     add("--scheduler", metavar="ADDRESS", help="of a dask cluster, whose workers do the work")
     _add_optics(parser, "In 3D they are held. The default is the file's own, or else estimated.")
@@ -126,16 +107,16 @@ def _add_beads(parser: argparse.ArgumentParser) -> None:
 
 def _add_optics(parser: argparse.ArgumentParser, description: str) -> None:
     add = parser.add_argument_group("optics", description).add_argument
-    add("--na", type=float, help="the objective's numerical aperture")
-    add("--wavelength", type=float, nargs="+", metavar="UM", help="emitted, for each channel")
-    add("--pixel-size", type=float, metavar="UM", help="in the specimen")
-    add("--z-step", type=float, metavar="UM", help="between planes")
-    add("--refractive-index", type=float, metavar="N", help="of the immersion medium")
+    for name, setting in optics.SETTINGS.items():
+        count = "+" if name in optics.BY_CHANNEL else None
+        add(
+            f"--{name.replace('_', '-')}",
+            type=float,
+            nargs=count,
+            metavar="X",
+            help=f"{setting.label}: {setting.help}",
+        )
     add("--modality", choices=MODALITIES, help="the kind of microscope")
-    add("--sample-index", type=float, metavar="N", help="the specimen's refractive index")
-    add("--excitation", type=float, nargs="+", metavar="UM", help="exciting, for each channel")
-    add("--pinhole", type=float, nargs="+", metavar="AU", help="in Airy units, for each channel")
-    add("--sheet-thickness", type=float, metavar="UM", help="of a light sheet, at half its peak")
 
 
 def _add_train(parser: argparse.ArgumentParser) -> None:
@@ -155,17 +136,6 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     add("--resume", action="store_true", help="go on from the checkpoint beside WEIGHTS")
     add("--overwrite", action="store_true", help="replace WEIGHTS if it exists")
     parser.set_defaults(run=_train)
-
-
-def _size(text: str) -> int | str:
-    return int(text) if text.lstrip("-").isdigit() else text
-
-
-def _gamma(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text  # The options accept "auto", and explain the rest.
 
 
 def _view(arguments: argparse.Namespace) -> int:
@@ -207,12 +177,12 @@ def _deblur(arguments: argparse.Namespace) -> int:
             protocol = _protocol(arguments)
         more = arguments.scheduler, arguments.pattern
         batch = Batch(arguments.output, protocol, arguments.overwrite, console, *more)
-        return int(batch.run(arguments.inputs).inputs[FAILED] > 0)
+        return int(batch.run(arguments.inputs, Monitor(listen=console.progress)).inputs[FAILED] > 0)
 
 
 def _protocol(arguments: argparse.Namespace) -> protocols.Protocol:
     """Return the protocol, or else the defaults, with the flags over it."""
-    flags = {name: vars(arguments)[name] for name in protocols.Protocol().settings}
+    flags = {name: vars(arguments)[name] for name in SETTINGS}
     settings = {name: value for name, value in flags.items() if value is not None}
     kernels, stated = tuple(arguments.kernel or ()), optics.plain(_given(arguments, Optics))
     return protocols.assembled(arguments.protocol, kernels, arguments.kernel_axes, settings, stated)

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from napari_dprior import api, drafts, optics
-from napari_dprior.batches.arrangement import Arranged
-from napari_dprior.batches.processing import optics_of
+from napari_dprior.arrays.stack import Stack
+from napari_dprior.batches.processing import axes_in_3d, with_depth
 from napari_dprior.formats import kernel_file, reading, vendors
 from napari_dprior.formats.kernel_file import Kernel
 from napari_dprior.formats.kernel_origins import origins_in
 from napari_dprior.formats.picture import Channel
 from napari_dprior.notices import silenced
 from napari_dprior.psf import theory
+from napari_dprior.wording import in_words
 
 
 def write(
@@ -33,8 +34,8 @@ def write(
         raise ValueError(f"{path} exists. Add --overwrite, or choose another name.")
     settings, named = optics.plain(given), tuple[Channel, ...]()
     if like is not None:
-        arranged = Arranged.in_3d(reading.read(like))
-        settings, named = optics_of(arranged, settings), arranged.picture.channels
+        image = with_depth(reading.read(like))
+        settings, named = Stack.of(image, *axes_in_3d(image)).optics(settings), image.channels
     channels = np.ravel(np.array(settings, object)).tolist()
     psf = api.psf_from_optics(
         channels[0] if len(channels) == 1 else channels, shape=shape, depth=depth
@@ -46,7 +47,7 @@ def write(
     first = optics.Optics(**channels[0])
     lines = (
         f"Wrote {path}, a {theory.modalities(first)[0]} PSF of shape {psf.shape}.",
-        theory.assumptions(first, "--refractive-index"),
+        in_words(theory.assumptions(first), names={"refractive_index": "--refractive-index"}),
         "Use it with 'dprior deblur --kernel'.",
     )
     return " ".join(filter(None, lines))

@@ -3,30 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
-from napari_dprior.array_types import Index, Pixels, Window
+from napari_dprior.array_types import Index, Pixels
+from napari_dprior.arrays.sampling import Sample
 from napari_dprior.estimation.description import Description
-from napari_dprior.estimation.verdict import LEFT_ALONE, Verdict
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.optics import Optics
 from napari_dprior.options import Options
+from napari_dprior.progress import Monitor
 from napari_dprior.result import PsfByDepth
-from napari_dprior.sensor.calibration import Calibration
-
-
-@dataclass(frozen=True)
-class CalibratedSample:
-    """The part of an image that a blur is estimated from."""
-
-    values: Pixels
-    """``(channels, *sides)``, in the image's own units."""
-    crop: Window
-    """The part of `values` that trial restorations run on."""
-    crop_origin: Index
-    """Where that part starts in the image."""
-    calibration: Calibration
+from napari_dprior.wording import DECONVOLVED, Verdict
 
 
 @dataclass(frozen=True)
@@ -68,16 +56,23 @@ class Estimate:
     which all the images are smoothed."""
 
     @classmethod
-    def left_alone(cls, reason: str) -> "Estimate":
-        return cls(Verdict(LEFT_ALONE, reason))
+    def given(cls, kernel: Pixels | PsfByDepth) -> "Estimate":
+        """Return a user's kernel, which gets no verdict."""
+        if isinstance(kernel, PsfByDepth):
+            return cls(Verdict(DECONVOLVED), torch.from_numpy(kernel.at()), by_depth=kernel)
+        return cls(Verdict(DECONVOLVED), torch.from_numpy(kernel))
+
+    @property
+    def is_given(self) -> bool:
+        return self.verdict.label == DECONVOLVED
 
 
-Estimator = Callable[[Sequence[CalibratedSample], Conditions, Networks, Monitor], Estimate]
+Estimator = Callable[[Sequence[Sample], Conditions, Networks, Monitor], Estimate]
 """Finds the blur that samples of one shape share. None of them is blank.
 
 It works on the networks' device, and the estimate's tensors are on the CPU.
 """
 
 
-Comparison = Callable[[CalibratedSample, Estimate, Conditions, Networks, Monitor], bool]
+Comparison = Callable[[Sample, Estimate, Conditions, Networks, Monitor], bool]
 """Tells whether a sample may have the blur that was estimated from others."""

@@ -7,9 +7,11 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from napari_dprior.arrays.stack import MIN_DEPTH
-from napari_dprior.channels import Channels
-from napari_dprior.formats.picture import TRANSMITTED, Channel
+from napari_dprior.arrays.stack import MIN_DEPTH, Stack
+from napari_dprior.formats.picture import TRANSMITTED, Channel, Image
+from napari_dprior.optics import overridden
+from napari_dprior.options import Options
+from napari_dprior.wording import Notice, notice
 
 _TRANSMITTED_NAME = re.compile(
     r"(?<![a-z])(dic|bf|tl|td|dia|ph[123]?|pc|phase|trans(mi(tted|ssion))?|bright[-_ ]?field"
@@ -23,23 +25,17 @@ _MOST_PIXELS = 25
 _USUAL_WAVELENGTH = 0.52
 
 
-def channels_to_restore(
-    channels: Sequence[Channel],
-    axis: int | None,
-    *,
-    in_3d: bool,
-    force: bool,
-    chosen: Sequence[int | str] | None = None,
-) -> Channels:
-    """Leave out the channels that were not `chosen`, or else transmitted light in 3D."""
-    if chosen is not None:
-        kept = {_number_of(one, channels) for one in chosen}
-        others = [
-            "It is not among the chosen channels." * (n not in kept) for n in range(len(channels))
-        ]
-        return Channels(axis, others, by_hand=True)
-    reason = "It shows transmitted light, which is no fluorescence volume." * (in_3d and not force)
-    return Channels(axis, [reason * is_transmitted(channel) for channel in channels])
+def reasons_to_leave(stack: Stack, options: Options) -> tuple[Notice | None, ...]:
+    """Return why each channel is left alone: it was not chosen, or is no fluorescence volume."""
+    channels, reasons = stack.each_channel, dict[int, str]()
+    if options.channels is not None:
+        kept = {_number_of(one, channels) for one in options.channels}
+        reasons = {n: "not_chosen" for n in range(len(channels)) if n not in kept}
+    elif stack.ndim == 3 and not options.force:
+        reasons = {n: "transmitted" for n, one in enumerate(channels) if is_transmitted(one)}
+    if stack.channel_letter == "S" and stack.image.samples.alpha:
+        reasons[len(channels) - 1] = "alpha"
+    return tuple(notice(reasons[n]) if n in reasons else None for n in range(len(channels)))
 
 
 def is_transmitted(channel: Channel) -> bool:
@@ -47,14 +43,13 @@ def is_transmitted(channel: Channel) -> bool:
     return channel.modality == TRANSMITTED or bool(_TRANSMITTED_NAME.search(channel.name))
 
 
-def goes_in_3d(
-    depth: int, channels: Sequence[Channel], optics: Sequence[Mapping[str, Any]]
-) -> bool:
-    """Tell whether a stack is fluorescence, with planes close enough to share light."""
-    pairs = zip(channels, optics, strict=True)
-    return depth >= MIN_DEPTH and any(
-        _share_light(own) for c, own in pairs if not is_transmitted(c)
-    )
+def goes_in_3d(image: Image, stated: Any = None) -> bool:
+    """Tell whether an image is a fluorescence z-stack, with planes close enough to share light."""
+    if image.samples.rgb or image.length("Z") < MIN_DEPTH:
+        return False
+    optics = overridden(list(map(image.optics_of, image.each_channel)), stated)
+    pairs = zip(image.each_channel, optics, strict=True)
+    return any(_share_light(own) for channel, own in pairs if not is_transmitted(channel))
 
 
 def _share_light(optics: Mapping[str, Any]) -> bool:

@@ -19,22 +19,18 @@ _USUAL_HINT = (
 
 
 def read(path: Path) -> Any:
-    """Return the content, in any encoding that an editor on Windows saves."""
+    """Return the content, in which no key may be repeated."""
     try:
         with path.open("rb") as file:
-            raw = file.read(_MOST_BYTES)
+            return json.loads(file.read(_MOST_BYTES), object_pairs_hook=_once_each)
     except OSError as error:
         raise ValueError(f"It cannot be read ({error.strerror}). Check the path.") from error
-    try:
-        text = raw.decode(json.detect_encoding(raw))
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", "replace")
-    try:
-        return json.loads(text, object_pairs_hook=_once_each)
+    except UnicodeDecodeError as error:
+        raise ValueError("It is not text in a known encoding. Save it as UTF-8.") from error
     except RecursionError:
         raise ValueError("Its brackets are nested too deeply. Choose another file.") from None
     except json.JSONDecodeError as error:
-        line = text.split("\n")[error.lineno - 1].strip()[:60]
+        line = error.doc.split("\n")[error.lineno - 1].strip()[:60]
         hint = next((hint for marks, hint in _HINTS if set(marks) & set(line)), _USUAL_HINT)
         raise ValueError(
             f"It is not valid JSON at line {error.lineno}, column {error.colno}, in "

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from napari_dprior.formats.picture import Picture
+from napari_dprior.formats.picture import Image
 
 
 class FormatError(ValueError):
@@ -33,7 +33,7 @@ def cause_of(error: BaseException) -> str:
 class Entry:
     """A series of a file, or an image of a store."""
 
-    open: Callable[[], Picture]
+    open: Callable[[], Image]
     members: tuple[Path, ...]
     """The files or folders that hold its pixels."""
     place: str = ""

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_dprior.formats import units
 from napari_dprior.formats.arrays import mapped_values
-from napari_dprior.formats.picture import Axis, Channel, Picture, positive
+from napari_dprior.formats.picture import Axis, Channel, Image, positive
 from napari_dprior.notices import warn
 
 _KEPT = ("LUTs", "Labels", "mode", "fps", "loop", "Info", "ROI", "Overlays")
@@ -24,7 +24,7 @@ _FUNCTIONS: dict[int, Callable[..., Any]] = {
 }
 
 
-def described(picture: Picture, metadata: dict[str, Any], table: Any) -> Picture:
+def described(picture: Image, metadata: dict[str, Any], table: Any) -> Image:
     """Add ImageJ's metadata, and the page's colour `table`, to a picture."""
     native = {key: metadata[key] for key in _KEPT if key in metadata}
     luts = native.get("LUTs", [] if table is None else [table])
@@ -66,7 +66,7 @@ def _axis(axis: Axis, metadata: dict[str, Any]) -> Axis:
     return Axis(axis.letter, step, unit if step else "", origin)
 
 
-def metadata_of(picture: Picture) -> dict[str, Any]:
+def metadata_of(picture: Image) -> dict[str, Any]:
     """Return what tifffile writes into an ImageJ hyperstack, all but the resolution."""
     metadata = {"axes": picture.letters, **picture.native.get("imagej", {})}
     unit = picture.axis("X").unit
@@ -92,7 +92,7 @@ def metadata_of(picture: Picture) -> dict[str, Any]:
     return metadata
 
 
-def in_true_values(picture: Picture) -> Picture:
+def in_true_values(picture: Image) -> Image:
     """Apply the function that calibrates the values, as ImageJ ignores one on a float image."""
     samples = picture.samples
     if samples.function is None:

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from napari_dprior import drafts
+from napari_dprior.arrays.stack import Stack
 from napari_dprior.formats import kernel_origins, record
 from napari_dprior.formats.kernel_origins import Origin
-from napari_dprior.formats.picture import Axis, Channel, Picture, plain_axes, positive
+from napari_dprior.formats.picture import Axis, Channel, Image, plain_axes, positive
 from napari_dprior.result import PsfByDepth
 
 FORMAT_VERSION = 3
@@ -80,10 +81,29 @@ class Kernel:
             digest.update(repr(plane).encode() + psfs.tobytes())
         return digest.hexdigest()
 
-    def for_channels(
+    def for_image(self, stack: Stack, left_alone: Sequence[object], force: bool) -> "Kernel":
+        """Return a kernel or a PSF for each of a stack's planes or volumes, at its scale.
+
+        A channel that is `left_alone` needs none. Unless forced, one of another wavelength is
+        refused.
+        """
+        from napari_dprior.formats import kernel_matching
+
+        needed = [number for number, reason in enumerate(left_alone) if not reason]
+        kernel = self._for_channels(stack.each_channel, needed, force)
+        origins = tuple(kernel.origins[n] for n in needed) if kernel.origins[1:] else kernel.origins
+        fit = kernel_matching.for_volumes if stack.ndim == 3 else kernel_matching.for_planes
+        return replace(fit(kernel, stack), origins=origins)
+
+    def _for_channels(
         self, channels: Sequence[Channel], needed: Sequence[int], force: bool
     ) -> "Kernel":
-        """Put the PSFs in the order of an image's channels. Those not `needed` get any."""
+        if (
+            not self.axes
+            and len(needed) < len(channels)
+            and self.values.shape[:-2] == (len(needed),)
+        ):
+            self = replace(self, axes="CYX")
         if not self.origins and self.channel_count != len(needed):
             return self
         origins = self.origins or ({},) * self.channel_count
@@ -163,12 +183,12 @@ def write_kernel(path: Path, kernel: Kernel) -> None:
             tiff_writing.write(draft, picture)
 
 
-def picture_of(kernel: Kernel) -> Picture:
+def picture_of(kernel: Kernel) -> Image:
     """Return a kernel as its file has it."""
     steps = dict(zip("ZYX", kernel.steps, strict=True))
     letters = re.sub("[PG]", "Q", kernel.axes or "Q" * (kernel.values.ndim - 2) + "YX")
     axes = (Axis(x, float(step), "µm") if (step := steps.get(x)) else Axis(x) for x in letters)
-    picture = Picture(kernel.values, tuple(axes))
+    picture = Image(kernel.values, tuple(axes))
     note = record.record(**{kernel_origins.KEY: list(kernel.origins)} if kernel.origins else {})
     return labelled(picture, kernel.axes, note, kernel.by_depth)
 
@@ -202,12 +222,12 @@ def read_kernel(path: Path) -> Kernel:
         ) from error
 
 
-def is_kernel(picture: Picture) -> bool:
+def is_kernel(picture: Image) -> bool:
     """Tell whether a picture was written as a kernel file of version 2 or later."""
     return AXES_KEY in (picture.record or {})
 
 
-def kernel_of(picture: Picture) -> Kernel:
+def kernel_of(picture: Image) -> Kernel:
     """Return a picture as a kernel."""
     note = picture.record or {}
     if note.get("format_version", 1) > FORMAT_VERSION:
@@ -272,8 +292,8 @@ def checked_axes(axes: str, shape: tuple[int, ...]) -> str:
 
 
 def labelled(
-    picture: Picture, axes: str | None, note: dict[str, Any], by_depth: PsfByDepth | None = None
-) -> Picture:
+    picture: Image, axes: str | None, note: dict[str, Any], by_depth: PsfByDepth | None = None
+) -> Image:
     """Return a picture that will be written as a kernel file.
 
     With `by_depth`, the picture is that of its middle PSFs, and gains an axis D for the depths.
@@ -282,7 +302,7 @@ def labelled(
     if by_depth is None or axes is None:
         return replace(picture, record=note | {"format_version": 2, AXES_KEY: axes})
     note |= {"format_version": FORMAT_VERSION, AXES_KEY: axes[:-3] + "DZYX"}
-    return Picture(
+    return Image(
         by_depth.psfs,
         (*picture.axes[:-3], Axis("Q"), *picture.axes[-3:]),
         picture.channels,
@@ -291,7 +311,7 @@ def labelled(
     )
 
 
-def picture_like(image: Picture, planes: list[Axis], kernel: Any, own: str) -> tuple[Picture, str]:
+def picture_like(image: Image, planes: list[Axis], kernel: Any, own: str) -> tuple[Image, str]:
     """Return an image's kernels, calibrated as it is, and their axes, which end in `own`."""
     planes = planes[: kernel.ndim - len(own)]
     last = [image.axis(x) if x != "G" else plain_axes("Q")[0] for x in own]
@@ -301,4 +321,4 @@ def picture_like(image: Picture, planes: list[Axis], kernel: Any, own: str) -> t
     channels = image.map_of(image.array).channels if has_own else ()
     flavour = "ome" if image.flavour == "ome" and "G" not in own else "tiff"
     roles = "".join(plane_role(axis.letter) for axis in planes) + own
-    return Picture(kernel, axes, channels, flavour=flavour), roles
+    return Image(kernel, axes, channels, flavour=flavour), roles

@@ -39,20 +39,18 @@ def joined(named: Sequence[tuple[str, Kernel]], in_3d: bool) -> Kernel:
     def at(kernel: Kernel, plane: float | None) -> Any:
         values = kernel.values
         if plane is not None and (by_depth := kernel.by_depth):
-            values = by_depth.at(plane * _ratio(first.z_step, kernel.z_step))
+            values = by_depth.at(plane * kernel_matching.step_ratio(first.z_step, kernel.z_step))
         scaled = kernel_matching.at_scale(
             values.squeeze(), *(k.steps[-ndim:] for k in (kernel, first))
         )
         return ready(scaled, ndim)
 
-    planes = {p * _ratio(k.z_step, first.z_step) for k in kernels for p, _ in k.depths}
+    planes = {
+        p * kernel_matching.step_ratio(k.z_step, first.z_step) for k in kernels for p, _ in k.depths
+    }
     each = [at(kernel, plane) for plane in (None, *sorted(planes)) for kernel in kernels]
     values, *by_depth = np.split(boxes.stacked(each), 1 + len(planes))
     depths = tuple(zip(sorted(planes), by_depth, strict=True))
     origins = tuple((*kernel.origins, {})[0] for kernel in kernels)
     axes = "CZYX" if in_3d else "CYX"
     return replace(first, values=values, axes=axes, depths=depths, origins=origins * any(origins))
-
-
-def _ratio(above: float | None, below: float | None) -> float:
-    return above / below if above and below else 1.0

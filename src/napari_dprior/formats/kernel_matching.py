@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_dprior.arrays.stack import Stack
 from napari_dprior.formats.kernel_file import AXES_HELP, Kernel, plane_role
 from napari_dprior.notices import warn
 
@@ -71,25 +72,32 @@ def by_plane(values: Any, axes: str, letters: str, planes: Sequence[int]) -> Any
     return np.broadcast_to(values, (*planes, *values.shape[len(planes) :]))
 
 
-def for_volumes(
-    kernel: Kernel, steps: Sequence[Sequence[float | None]], letters: str, counts: Sequence[int]
-) -> Kernel:
-    """Return a 3D PSF for each volume; `steps` are the PSF's and the image's, along z, y and x."""
-    fitted = kernel.mapped(lambda values: _for_volumes(kernel, values, steps, letters, counts))
-    old, new = steps[0][0], steps[1][0]
-    depths = tuple(
-        (plane * old / new if old and new else plane, psfs) for plane, psfs in fitted.depths
-    )
-    return replace(fitted, depths=depths)
+def for_planes(kernel: Kernel, stack: Stack) -> Kernel:
+    """Return a kernel, or a grid of them, for each plane."""
+    kernel = replace(kernel, axes=(axes := axes_for(kernel, stack.letters, stack.counts)))
+    if kernel.has_depth:
+        raise ValueError(
+            "The kernel is a 3D PSF. For a z-stack, choose 3D (--3d). Otherwise give its plane in "
+            "focus, or, if it holds a kernel for each plane or channel, say so: label that axis t "
+            "or c, or add --kernel-axes PYX or CYX."
+        )
+    values = at_scale(kernel.values, kernel.steps[1:], stack.steps)
+    return Kernel(by_plane(values, axes, stack.letters, stack.counts), None)
 
 
-def _for_volumes(
-    kernel: Kernel,
-    values: Any,
-    steps: Sequence[Sequence[float | None]],
-    letters: str,
-    counts: Sequence[int],
-) -> Any:
+def for_volumes(kernel: Kernel, stack: Stack) -> Kernel:
+    """Return a 3D PSF for each volume."""
+    fitted = kernel.mapped(lambda values: _for_volumes(kernel, values, stack))
+    ratio = step_ratio(kernel.z_step, stack.steps[0])
+    return replace(fitted, depths=tuple((plane * ratio, psfs) for plane, psfs in fitted.depths))
+
+
+def step_ratio(above: float | None, below: float | None) -> float:
+    """Return the ratio of two steps, or 1 if one is not known."""
+    return above / below if above and below else 1.0
+
+
+def _for_volumes(kernel: Kernel, values: Any, stack: Stack) -> Any:
     leading = [n for n in values.shape[:-2] if n > 1]
     if not kernel.axes and len(leading) in (1, 2):
         values = values.reshape(*leading, *values.shape[-2:])
@@ -99,15 +107,15 @@ def _for_volumes(
             f"The kernel has shape {kernel.values.shape} and axes {kernel.axes or 'unknown'}, and "
             "3D needs a PSF with depth. Give a z-stack of a bead, or say which axis is z."
         )
-    values = at_scale(np.moveaxis(values, axes.index("Z"), -3), *steps)
-    return by_plane(values, axes.replace("Z", "")[:-2] + "ZYX", letters, counts)
+    values = at_scale(np.moveaxis(values, axes.index("Z"), -3), kernel.steps, stack.steps)
+    return by_plane(values, axes.replace("Z", "")[:-2] + "ZYX", stack.letters, stack.counts)
 
 
 def at_scale(values: Any, theirs: Sequence[float | None], ours: Sequence[float | None]) -> Any:
     """Resample the last axes from the kernel's steps to the image's, where both are known."""
     from napari_dprior.psf.resampling import resampled
 
-    factors = [old / new if old and new else 1.0 for old, new in zip(theirs, ours, strict=True)]
+    factors = list(map(step_ratio, theirs, ours))
     if all(abs(factor - 1) <= _SAME_SIZE for factor in factors):
         return values
     old, new = (" by ".join(f"{s:.4g}" if s else "?" for s in steps) for steps in (theirs, ours))

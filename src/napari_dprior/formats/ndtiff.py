@@ -13,7 +13,7 @@ import tifffile
 from napari_dprior.formats import arrays, limits
 from napari_dprior.formats.entry import Entry, IncompleteError
 from napari_dprior.formats.open_file import OpenFile, as_bytes
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens
 from napari_dprior.formats.vendors.common import measured_axis, picture_of
 
 INDEX = "NDTiff.index"
@@ -71,7 +71,7 @@ def channel_names(path: Path) -> list[str]:
     return [name for name in names if isinstance(name, str)]
 
 
-def _picture(folder: Path, tile: dict[str, Any], planes: list[Plane]) -> Picture:
+def _picture(folder: Path, tile: dict[str, Any], planes: list[Plane]) -> Image:
     _, name, _, width, height, kind, *_ = planes[0]
     with tifffile.TiffFile(folder / name) as file:
         summary = (file.micromanager_metadata or {}).get("Summary", {})

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 from napari_dprior.formats import record, units
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens
 from napari_dprior.notices import warn
 
 KEY = "dprior_image"
@@ -14,7 +14,7 @@ FORMAT_VERSION = 2
 Part = TypeVar("Part", Axis, Channel, Lens)
 
 
-def of(picture: Picture) -> dict[str, Any]:
+def of(picture: Image) -> dict[str, Any]:
     """Return the notes, which JSON can hold."""
     described = {
         "format_version": FORMAT_VERSION,
@@ -40,7 +40,7 @@ def parsed(text: object) -> dict[str, Any]:
     return found if isinstance(found, dict) and {KEY, record.KEY} & set(found) else {}
 
 
-def completed(picture: Picture, notes: Any, order: list[int] | None = None) -> Picture:
+def completed(picture: Image, notes: Any, order: list[int] | None = None) -> Image:
     """Fill in what the format lost; `order` undoes the transposition that it needed.
 
     What the format itself says comes first, since another program may have changed it.

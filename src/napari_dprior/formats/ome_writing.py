@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_dprior.formats import objectives, record, units
 from napari_dprior.formats.ome_xml import STEPS
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens
 from napari_dprior.notices import silenced
 
 _MODULO = "openmicroscopy.org/omero/dimension/modulo"
@@ -28,7 +28,7 @@ _SHARED = ("instruments", "experimenters", "experimenter_groups", "experiments",
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def document(picture: Picture, text: str) -> str | None:
+def document(picture: Image, text: str) -> str | None:
     """Return the XML for a picture, or None if OME cannot hold it. `text` is its description."""
     from ome_types import model
 
@@ -75,12 +75,12 @@ def document(picture: Picture, text: str) -> str | None:
     return f'<?xml version="1.0" encoding="UTF-8"?>{xml}'
 
 
-def can_hold(picture: Picture) -> bool:
+def can_hold(picture: Image) -> bool:
     """Tell whether OME has the picture's axes and data type."""
     return _folded(picture) is not None
 
 
-def _folded(picture: Picture) -> tuple[Picture, str] | None:
+def _folded(picture: Image) -> tuple[Image, str] | None:
     """Return the picture with the axes that OME has, and the XML for those folded into them.
 
     An axis with a meaning of its own, such as lifetime, subdivides T, C or Z (OME's "modulo").
@@ -142,7 +142,7 @@ def _instrument(lens: Lens) -> tuple[Any, Any]:
     return model.Instrument(id="Instrument:0", objectives=[objective]), settings
 
 
-def _pixels(picture: Picture, source: Any) -> Any:
+def _pixels(picture: Image, source: Any) -> Any:
     from ome_types import model
 
     order = picture.letters.translate(str.maketrans("", "", "YXS"))[::-1]
@@ -176,7 +176,7 @@ def _pixels(picture: Picture, source: Any) -> Any:
     )
 
 
-def _channel(picture: Picture, number: int, source: Any) -> Any:
+def _channel(picture: Image, number: int, source: Any) -> Any:
     from ome_types import model
 
     fields: dict[str, Any] = {"id": f"Channel:0:{number}", "samples_per_pixel": picture.length("S")}

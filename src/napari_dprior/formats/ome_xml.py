@@ -10,8 +10,8 @@ from napari_dprior.formats.picture import (
     TRANSMITTED,
     Axis,
     Channel,
+    Image,
     Lens,
-    Picture,
     even_step,
     positive,
 )
@@ -90,7 +90,7 @@ def _drop(element: Any, message: str) -> str | None:
     return str(tag)
 
 
-def described(picture: Picture, ome: Any, image: Any) -> Picture:
+def described(picture: Image, ome: Any, image: Any) -> Image:
     """Add what the document says of one of its images."""
     lens = lens_of(ome, image)
     channels = tuple(_channel(channel, lens) for channel in image.pixels.channels)

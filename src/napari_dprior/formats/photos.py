@@ -6,10 +6,11 @@ from typing import Any
 
 import imagecodecs
 import numpy as np
-from PIL import ExifTags, Image
+import PIL.Image
+from PIL import ExifTags
 
 from napari_dprior.formats.entry import Entry, FormatError
-from napari_dprior.formats.picture import Axis, Picture, Samples, positive
+from napari_dprior.formats.picture import Axis, Image, Samples, positive
 
 _QUALITY = 95
 
@@ -19,8 +20,8 @@ def entries(path: Path) -> Iterator[Entry]:
     yield Entry(lambda: _picture(path), (path,))
 
 
-def _picture(path: Path) -> Picture:
-    with Image.open(path) as image:
+def _picture(path: Path) -> Image:
+    with PIL.Image.open(path) as image:
         array = _pixels(image, path)
         code = image.getexif().get(ExifTags.Base.Orientation, 1)
         dots = [positive(number) for number in image.info.get("dpi", (0, 0))]
@@ -31,7 +32,7 @@ def _picture(path: Path) -> Picture:
     axes = [Axis(letter, 1 / n, "inch") if n else Axis(letter) for letter, n in pairs]
     count = array.shape[2] if array.ndim == 3 else 1
     samples = Samples(rgb=count > 2, alpha=count in (2, 4))
-    return Picture(array, (*axes, Axis("S"))[: array.ndim], samples=samples)
+    return Image(array, (*axes, Axis("S"))[: array.ndim], samples=samples)
 
 
 def _pixels(image: Any, path: Path) -> Any:
@@ -52,6 +53,6 @@ def write(path: Path, shown: Any, suffix: str) -> None:
     pixels = np.ascontiguousarray(np.rint(255 * shown), np.uint8)
     if suffix.lower() != ".png":
         colours = pixels[..., :3] if pixels.ndim == 3 else pixels
-        Image.fromarray(colours).save(path, "JPEG", quality=_QUALITY, subsampling=0)
+        PIL.Image.fromarray(colours).save(path, "JPEG", quality=_QUALITY, subsampling=0)
     else:
         path.write_bytes(imagecodecs.png_encode(pixels))

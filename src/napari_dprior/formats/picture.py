@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from napari_dprior.formats import units
+from napari_dprior.optics import ONLY_FOR, from_metadata
 
 # In µm. A longer step in inches or centimetres is a printer's resolution, not a microscope's.
 _PRINTED = 20
-_UNEVEN = 0.1
+_UNEVEN, _SQUARE = 0.1, 0.05
+# No more planes than this, along an axis with no name, are more likely channels than depth.
+_FEW_PLANES = 4
 TRANSMITTED = "transmitted"
 """The modality of a channel that is no fluorescence, such as bright field or DIC."""
 _NEVER_DEPTH = {
@@ -106,7 +109,7 @@ class Samples:
 
 
 @dataclass(frozen=True)
-class Picture:
+class Image:
     """Pixels, in NumPy or dask, and what must survive into the results."""
 
     array: Any
@@ -151,20 +154,48 @@ class Picture:
         count = self.length("C")
         return self.channels if len(self.channels) == count else (Channel(),) * count
 
+    @property
+    def depth_axis(self) -> int | None:
+        """The axis named z, or else the last one with planes that may run through the focus."""
+        shape = self.array.shape
+        possible = [n for n, a in enumerate(self.axes) if a.letter not in "TCSYX" and not a.meaning]
+        return max(
+            (n for n in reversed(possible) if shape[n] > 1),
+            key=lambda n: (self.letters[n] == "Z", shape[n] > _FEW_PLANES),
+            default=None,
+        )
+
+    def optics_of(self, channel: Channel) -> dict[str, Any]:
+        """Return the keywords of `Optics` that the metadata gives for a channel."""
+        (down, across), lens = self.pixel_size or (0, 0), self.lens
+        modality, depth = channel.modality or lens.modality, self.depth_axis
+        excitation = channel.excitation if modality in ONLY_FOR["excitation"] else None
+        return from_metadata(
+            na=lens.na,
+            refractive_index=lens.refractive_index,
+            wavelength=channel.emission and channel.emission / 1000,
+            pixel_size=(down + across) / 2 if abs(down - across) < _SQUARE * across else None,
+            z_step=(self.axis("Z") if depth is None else self.axes[depth]).microns,
+            modality=modality,
+            sample_index=lens.sample_index,
+            excitation=excitation and excitation / 1000,
+            pinhole=channel.pinhole if modality in ONLY_FOR["pinhole"] else None,
+        )
+
     def image_last(self) -> list[int]:
         """Return the order of axes that puts planes first, then Y, X and S."""
         return sorted(range(len(self.axes)), key=lambda axis: "YXS".find(self.letters[axis]))
 
-    def transposed(self, order: Sequence[int]) -> "Picture":
+    def transposed(self, order: Sequence[int]) -> "Image":
         array, *coarser = (level.transpose(order) for level in (self.array, *self.coarser))
         axes = tuple(self.axes[n] for n in order)
         return replace(self, array=array, axes=axes, coarser=tuple(coarser))
 
-    def relettered(self, letters: Iterable[str]) -> "Picture":
+    def relettered(self, letters: Iterable[str]) -> "Image":
         axes = (replace(a, letter=new) for a, new in zip(self.axes, letters, strict=True))
         return replace(self, axes=tuple(axes))
 
-    def map_of(self, array: Any, dropped: int | None = None) -> "Picture":
+    def map_of(self, array: Any, dropped: int | None = None) -> "Image":
         """Return a picture of another quantity at the same places, less a `dropped` axis."""
         axes = tuple(axis for number, axis in enumerate(self.axes) if number != dropped)
         letters = [axis.letter for axis in axes]
@@ -172,7 +203,7 @@ class Picture:
         samples = Samples(
             rgb=self.samples.rgb and "S" in letters, orientation=self.samples.orientation
         )
-        return Picture(
+        return Image(
             array,
             axes,
             () if pooled else tuple(replace(c, window=None, colour=None) for c in self.channels),

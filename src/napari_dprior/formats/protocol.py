@@ -5,36 +5,23 @@ import json
 import math
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
 
 from napari_dprior import drafts
-from napari_dprior.formats import edited_json, kernel_file, kernel_joining, known_optics, record
+from napari_dprior.formats import edited_json, kernel_file, kernel_joining, record
 from napari_dprior.formats.kernel_file import Kernel
 from napari_dprior.formats.picture import positive
-from napari_dprior.options import Options
+from napari_dprior.optics import overridden
+from napari_dprior.options import DEFAULT_MODEL, SETTINGS, Options
 from napari_dprior.result import PsfByDepth
 
 FORMAT, FORMAT_VERSION = "napari-dprior protocol", 2
 """Version 2 added "auto" for 3d and shared_kernel, the channels, and a kernel's origins."""
-IN_3D = -3
-"""The `z_axis` of a protocol's options in 3D. Each file says itself which of its axes that is."""
-
 _KEYS = ("format", "format_version", "version", "settings", "optics", "kernel_axes", "kernel")
-_OPTIONS = [f.name for f in fields(Options) if f.name not in ("z_axis", "optics")]
-_SETTINGS = ["3d", *_OPTIONS, "channels", "keep_dtype", "residual"]
-_SWITCHES = (
-    "3d",
-    "force",
-    "shared_kernel",
-    "even_bleaching",
-    "remove_haze",
-    "keep_dtype",
-    "residual",
-)
 _KERNEL_KEYS = (
     "axes",
     "pixel_size",
@@ -55,41 +42,20 @@ class Protocol:
     options: Options = field(default_factory=Options)
     kernel: Kernel | None = None
     """It is applied, and none is estimated."""
-    keep_dtype: bool = False
-    residual: bool = False
     kernel_files: tuple[Path, ...] = ()
     """Where the kernel was read from: a file, one for each channel, or a protocol."""
     kernel_axes: str | None = None
     """What the user said of their axes."""
-    auto_3d: bool = True
-    """Whether each file decides if it goes in 3D. The options then have no `z_axis`."""
-    channels: tuple[int | str, ...] | None = None
-    """The names or numbers of those to restore, if the user chose."""
-
-    @property
-    def in_3d(self) -> bool:
-        return self.options.z_axis is not None
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """As the file has them."""
-        options = {name: getattr(self.options, name) for name in _OPTIONS}
-        return {
-            "3d": "auto" if self.auto_3d else self.in_3d,
-            **options,
-            "channels": self.channels and list(self.channels),
-            "keep_dtype": self.keep_dtype,
-            "residual": self.residual,
-        }
 
     def with_kernels(self, paths: tuple[Path, ...], axes: str | None) -> "Protocol":
         """Read one file of kernels, or one for each channel."""
-        kernel = kernel_joining.read(paths, axes, None if self.auto_3d else self.in_3d)
+        in_3d = self.options.in_3d
+        kernel = kernel_joining.read(paths, axes, None if in_3d == "auto" else in_3d)
         return replace(self, kernel=kernel, kernel_files=paths, kernel_axes=axes)
 
     def overridden(self, settings: Mapping[str, Any], optics: Any) -> "Protocol":
         """Change some settings and optics. Others that then have no meaning are dropped."""
-        kept, known = self.settings, self.options.optics
+        kept, known = self.options.settings, self.options.optics
         if settings.get("restoration") == "learned":
             kept["iterations"] = None
         if settings.get("3d") is False:
@@ -97,37 +63,24 @@ class Protocol:
         if settings.get("3d") is True or settings.get("method") == "paper":
             kept["remove_haze"] = False
         if settings.get("method") == "default" and kept["method"] == "paper":
-            kept["model"] = Options.model if kept["model"] == "wide" else kept["model"]
+            kept["model"] = DEFAULT_MODEL if kept["model"] == "wide" else kept["model"]
         if known and optics:
             count = len(optics) if isinstance(optics, list) else 1
-            each = known_optics.overridden(
-                known if isinstance(known, list) else [known] * count, optics
-            )
+            each = overridden(known if isinstance(known, list) else [known] * count, optics)
             optics = each if len(each) > 1 else each[0]
-        changed = of_settings({**kept, **settings}, optics or known)
-        return changed.with_kernel_of(self)
-
-    def with_kernel_of(self, other: "Protocol") -> "Protocol":
-        return replace(
-            self,
-            kernel=other.kernel,
-            kernel_files=other.kernel_files,
-            kernel_axes=other.kernel_axes,
-        )
+        return replace(self, options=of_settings({**kept, **settings}, optics or known).options)
 
     @property
     def allows_3d(self) -> bool:
         """Whether the other settings, and any kernel, have a meaning in 3D."""
-        options, kernel = self.options, self.kernel
+        kernel = self.kernel
         # Another program's stack with no names for its axes is most likely a bead.
-        if kernel and not (
-            kernel.has_depth or not (kernel.axes or kernel.ours or kernel.values.squeeze().ndim < 3)
-        ):
+        is_bead = kernel and not (kernel.axes or kernel.ours) and kernel.values.squeeze().ndim > 2
+        try:
+            self.options.updated(in_3d=True)
+        except ValueError:
             return False
-        is_plain = (
-            options.mode == "uniform" and options.method != "paper" and not options.remove_haze
-        )
-        return is_plain and options.gamma in ("auto", 1) and options.channel_axis is None
+        return self.options.channel_axis is None and bool(not kernel or kernel.has_depth or is_bead)
 
 
 def assembled(
@@ -147,28 +100,16 @@ def assembled(
             "The optics are for estimating a PSF. With a kernel, give only --pixel-size and "
             "--z-step."
         )
-    protocol = protocol.overridden(edited_json.section(dict(settings), "It", _SETTINGS), optics)
+    protocol = protocol.overridden(edited_json.section(dict(settings), "It", SETTINGS), optics)
     return protocol.with_kernels(kernels, kernel_axes) if kernels else protocol
 
 
 def of_settings(settings: Mapping[str, Any], optics: Any) -> Protocol:
     """Check settings, named as in the file. Those that are left out have their defaults."""
-    for name in _SWITCHES:
-        value = settings.get(name, False)
-        if not (isinstance(value, bool) or (value == "auto" and name in ("3d", "shared_kernel"))):
-            raise ValueError(f"{name} is {value!r}. Give true or false, without quotes.")
-    given = {name: settings[name] for name in _OPTIONS if name in settings}
-    in_3d, channels = settings.get("3d", "auto"), settings.get("channels")
-    in_3d = True if in_3d == "auto" and settings.get("even_bleaching") else in_3d
-    if channels is not None and not (isinstance(channels, list | tuple) and channels):
-        raise ValueError(f"channels is {channels!r}. Give a list of names or numbers.")
-    return Protocol(
-        Options(**given, z_axis=IN_3D if in_3d is True else None, optics=optics or None),
-        keep_dtype=settings.get("keep_dtype", False),
-        residual=settings.get("residual", False),
-        auto_3d=in_3d == "auto",
-        channels=channels and tuple(map(str, channels)),
-    )
+    given = {name: settings[outer] for outer, name in SETTINGS.items() if outer in settings}
+    if given.get("in_3d", "auto") == "auto" and given.get("even_bleaching") is True:
+        given["in_3d"] = True
+    return Protocol(Options(**given, optics=optics or None))
 
 
 def save(path: Path, protocol: Protocol) -> None:
@@ -177,7 +118,7 @@ def save(path: Path, protocol: Protocol) -> None:
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "version": record.VERSION,
-        "settings": protocol.settings,
+        "settings": protocol.options.settings,
         "optics": protocol.options.optics,
         "kernel": protocol.kernel and _encoded(protocol.kernel),
     }
@@ -201,7 +142,7 @@ def _of_file(content: Any, path: Path, with_kernel: bool) -> Protocol:
         raise ValueError("It holds no settings. Give a saved protocol, or a NAME_deblurred.json.")
     _check_version(content, FORMAT_VERSION)
     edited_json.section(content, "It", _KEYS)
-    settings = edited_json.section(content.get("settings", {}), "settings", _SETTINGS)
+    settings = edited_json.section(content.get("settings", {}), "settings", SETTINGS)
     if str(model := settings.get("model")).endswith(".safetensors"):
         settings["model"] = _beside(path, str(model))
     protocol = of_settings(settings, content.get("optics"))
@@ -217,9 +158,7 @@ def _of_record(note: dict[str, Any], path: Path, with_kernel: bool) -> Protocol:
     """Take what was asked for, so that each file still completes the optics with its own."""
     _check_version(note, record.FORMAT_VERSION)
     asked = note.get("request", note["options"])
-    asked = edited_json.section(
-        asked, "request", [*asdict(Options()), "channels", "keep_dtype", "kernel", "bytes"]
-    )
+    asked = edited_json.section(asked, "request", [*Options.model_fields, "kernel", "bytes"])
     parts = note.get("parts")
     more = {
         "3d": asked.get("z_axis") is not None,
@@ -233,7 +172,7 @@ def _of_record(note: dict[str, Any], path: Path, with_kernel: bool) -> Protocol:
     paths = tuple(locate(path, name) for name in _names(note["kernel"]))
     if paths[0].suffix.lower() == ".json":
         held = _of_file(edited_json.read(paths[0]), paths[0], with_kernel=True)
-        protocol = protocol.with_kernel_of(held)
+        protocol = replace(held, options=protocol.options)
     else:
         protocol = protocol.with_kernels(paths, _axes(note.get("given_axes")))
     if not protocol.kernel or asked.get("kernel", protocol.kernel.digest) != protocol.kernel.digest:

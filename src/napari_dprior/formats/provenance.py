@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from napari_dprior.formats.picture import Image
 from napari_dprior.formats.record import without_folders
+from napari_dprior.wording import Notice, notice
 
 KEY = "was_deconvolved"
 """In the record of an image that was left as it is for this reason."""
@@ -25,11 +27,11 @@ def program_in(header: object) -> str:
     return next((name for name, mark in _MARKS.items() if re.search(mark, text)), "")
 
 
-def reason_to_leave(note: Mapping[str, Any] | None, program: str) -> str:
-    """Return why an image with this record, or this program's mark, needs no deconvolution."""
-    if note and "options" in note:
-        program = "napari-dprior" if _has_restored(note) else program
-    return f"It was deconvolved already, by {program}, as its metadata says." if program else ""
+def reason_to_leave(image: Image) -> Notice | None:
+    """Return why an image needs no deconvolution, if its record or a program's mark says so."""
+    note = image.record or {}
+    program = "napari-dprior" if "options" in note and _has_restored(note) else image.deconvolved_by
+    return notice("was_deconvolved", program=program) if program else None
 
 
 def _has_restored(note: Mapping[str, Any]) -> bool:

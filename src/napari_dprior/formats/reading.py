@@ -8,7 +8,7 @@ from pathlib import Path
 
 from napari_dprior.formats import limits, ndtiff, photos, tiff_reading, vendors
 from napari_dprior.formats.entry import Entry, FormatError, NoImageError, cause_of
-from napari_dprior.formats.picture import Picture
+from napari_dprior.formats.picture import Image
 from napari_dprior.formats.vendors import bioio_plugins
 
 TIFF_SUFFIXES = (
@@ -81,7 +81,7 @@ def entries(path: Path) -> Iterator[Entry]:
             yield replace(entry, open=functools.partial(_opened, entry))
 
 
-def read(path: Path) -> Picture:
+def read(path: Path) -> Image:
     """Read a path's first image, lazily if it is large."""
     with contextlib.closing(entries(path)) as found:  # type: ignore[type-var]
         for entry in found:
@@ -110,7 +110,7 @@ def _is_tiff(path: Path) -> bool:
     return False
 
 
-def _opened(entry: Entry) -> Picture:
+def _opened(entry: Entry) -> Image:
     with _explained():
         return entry.open()
 

@@ -2,14 +2,16 @@
 
 import hashlib
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
 
+from napari_dprior.options import OF_DECONVOLVE
 from napari_dprior.result import DeblurResult
+from napari_dprior.wording import LEFT_ALONE, Notice
 
 VERSION = version("napari-dprior")
 FORMAT_VERSION = 1
@@ -26,32 +28,23 @@ def record(**fields: object) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "version": VERSION, **fields}
 
 
-def deblur_record(result: DeblurResult) -> dict[str, Any]:
-    """Return the options, model and verdict of a blind run."""
-    findings = (
-        *("verdict", "reason", "blur_kind", "blur_size", "gamma", "pooled"),
-        *("probability_before", "probability_after"),
-        *("optics", "aberrations") * (result.optics is not None),
-    )
-    return record(
-        options=result.options,
-        model=model_of(result.options),
-        **{name: np.asarray(getattr(result, name)).tolist() for name in findings},
-        **restoration_of(result),
-        **({"psf_planes": list(result.psf_by_depth.planes)} if result.psf_by_depth else {}),
-    )
-
-
-def restoration_of(run: Any) -> dict[str, Any]:
-    """Return the repairs, any count of iterations, and a volume's gains, shifts and PSF widths."""
-    fields = {
-        name: getattr(run, name)
-        for name in ("iterations", "plane_gains", "plane_shifts", "psf_widths")
-    }
-    rounded = {name: np.round(v, 4).tolist() for name, v in fields.items() if v is not None}
-    if np.any((reasons := np.asarray(getattr(run, "left_alone", ""))) != ""):
-        rounded["left_alone"] = reasons.tolist()
-    return rounded | {"repairs": np.asarray(run.repairs).tolist()}
+def of_result(result: DeblurResult) -> dict[str, Any]:
+    """Return the options and the findings of a run. One with a given kernel has no verdict."""
+    names, note = ["notices", "repairs"], record(options=result.options)
+    if result.kernel is not None:
+        names += ["verdict", "reason", "blur_kind", "blur_size", "gamma", "pooled"]
+        names += ["probability_before", "probability_after"]
+        names += ["optics", "aberrations"] * (result.optics is not None)
+        note["model"] = model_of(result.options)
+        note |= {"psf_planes": list(result.psf_by_depth.planes)} if result.psf_by_depth else {}
+    else:
+        note["options"] = {name: result.options[name] for name in OF_DECONVOLVE}
+        if np.any(is_left := np.asarray(result.verdict) == LEFT_ALONE):
+            note["left_alone"] = np.where(is_left, result.reason, "").tolist()
+    for name in ("iterations", "plane_gains", "plane_shifts", "psf_widths"):
+        if (values := getattr(result, name)) is not None:
+            note[name] = np.round(values, 4).tolist()
+    return note | {name: np.asarray(getattr(result, name)).tolist() for name in names}
 
 
 def model_of(options: Mapping[str, Any]) -> dict[str, str]:
@@ -80,3 +73,11 @@ def for_sharing(note: Mapping[str, Any]) -> dict[str, Any]:
 def without_folders(text: str) -> str:
     """Cut each absolute path in a text down to its last name."""
     return _FOLDERS.sub("", text)
+
+
+def notices_in(notices: Any, shape: Sequence[int]) -> list[list[Notice]]:
+    """Return those of each plane or volume in turn, from a result or a record of this shape."""
+    flat = [notices]
+    for _ in shape:
+        flat = [inner for outer in flat for inner in outer]
+    return flat

@@ -16,7 +16,7 @@ import numpy as np
 from napari_dprior.formats import arrays, limits, ndtiff, reading
 from napari_dprior.formats.entry import Entry, FormatError, IncompleteError
 from napari_dprior.formats.open_file import ChangedError, stamp
-from napari_dprior.formats.picture import Axis, Channel, Picture, even_step
+from napari_dprior.formats.picture import Axis, Channel, Image, even_step
 from napari_dprior.notices import warn
 
 _ORDER = "TZC"
@@ -71,7 +71,7 @@ class Sequence:
             return None
         return Entry(self._joined, tuple(self.files.values()))
 
-    def _joined(self) -> Picture:
+    def _joined(self) -> Image:
         first, numbers = reading.read(self.first), self._complete_numbers()
         shape = (*map(len, numbers), *first.array.shape)
         limits.check_shape(self.letters + first.letters, shape)
@@ -96,7 +96,7 @@ class Sequence:
             first, array=array, axes=(*axes, *first.axes), channels=channels, coarser=(), native={}
         )
 
-    def _along(self, letter: str) -> Iterator[Picture]:
+    def _along(self, letter: str) -> Iterator[Image]:
         """Read the files that differ from the first in this index alone."""
         start, axis = next(iter(self.files)), self.letters.index(letter)
         for index, path in self.files.items():

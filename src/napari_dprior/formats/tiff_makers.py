@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_dprior.formats import objectives
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, positive
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens, positive
 
 Steps = dict[str, tuple[Any, str]]
 
@@ -18,7 +18,7 @@ _LSM_RELAY = 1.9
 _PLACEHOLDER = 99
 
 
-def described(picture: Picture, file: Any) -> Picture:
+def described(picture: Image, file: Any) -> Image:
     """Add what Zeiss's LSM, MetaMorph, Micro-Manager, ScanImage, Aperio or FEI say."""
     steps: Steps = {}
     channels: list[Channel] = []
@@ -63,7 +63,7 @@ def described(picture: Picture, file: Any) -> Picture:
     return calibrated(replace(picture, lens=lens), steps)
 
 
-def calibrated(picture: Picture, steps: Steps) -> Picture:
+def calibrated(picture: Image, steps: Steps) -> Image:
     """Give axes a step and its unit, by their letters."""
 
     def axis(old: Axis) -> Axis:

@@ -28,7 +28,7 @@ from napari_dprior.formats import (
 )
 from napari_dprior.formats.entry import Entry, IncompleteError
 from napari_dprior.formats.open_file import OpenFile, as_bytes
-from napari_dprior.formats.picture import Axis, Channel, Picture, Samples, plain_axes
+from napari_dprior.formats.picture import Axis, Channel, Image, Samples, plain_axes
 from napari_dprior.notices import warn
 
 TAG_UNITS = {2: "inch", 3: "cm"}
@@ -113,7 +113,7 @@ def _is_appended(series: Any, first: Any) -> bool:
     return alike and series.kind != "ome" and len(series.pages) == 1 and not series.name
 
 
-def _picture(tiff: _Tiff, group: list[int]) -> Picture:
+def _picture(tiff: _Tiff, group: list[int]) -> Image:
     with tiff.file.reader() as file:
         series = file.series[group[0]]
         limits.check_shape("Q" + series.axes, (len(group), *series.shape))
@@ -130,7 +130,7 @@ def _picture(tiff: _Tiff, group: list[int]) -> Picture:
             )
             if array.ndim == len(letters):
                 levels.append(
-                    _coloured(Picture(array, _tagged_axes(letters, page)), file, page, shaped)
+                    _coloured(Image(array, _tagged_axes(letters, page)), file, page, shaped)
                 )
         picture = replace(levels[0], coarser=_pyramid(levels))
         return _described(picture, tiff.ome, file, group[0], shaped)
@@ -144,10 +144,10 @@ def _letters(series: Any, shaped: dict[str, Any]) -> str:
     return str(series.axes)
 
 
-def _pyramid(levels: list[Picture]) -> tuple[Any, ...]:
+def _pyramid(levels: list[Image]) -> tuple[Any, ...]:
     """Return the coarser levels that differ from the finest only along Y and X."""
 
-    def planes(level: Picture) -> list[tuple[str, int]]:
+    def planes(level: Image) -> list[tuple[str, int]]:
         return [
             (x, n) for x, n in zip(level.letters, level.array.shape, strict=True) if x not in "YX"
         ]
@@ -155,9 +155,7 @@ def _pyramid(levels: list[Picture]) -> tuple[Any, ...]:
     return tuple(level.array for level in levels[1:] if planes(level) == planes(levels[0]))
 
 
-def _described(
-    picture: Picture, ome: Any, file: Any, number: int, shaped: dict[str, Any]
-) -> Picture:
+def _described(picture: Image, ome: Any, file: Any, number: int, shaped: dict[str, Any]) -> Image:
     text, page = None, file.series[number].keyframe
     if ome and (image := _ome_image(ome, file.series, number)):
         picture = ome_xml.described(replace(picture, axes=plain_axes(picture.letters)), ome, image)
@@ -240,7 +238,7 @@ def _tagged_axes(letters: str, page: Any) -> tuple[Axis, ...]:
     return tuple(map(axis, letters))
 
 
-def _coloured(picture: Picture, file: Any, page: Any, shaped: dict[str, Any]) -> Picture:
+def _coloured(picture: Image, file: Any, page: Any, shaped: dict[str, Any]) -> Image:
     """Say what the samples mean, and turn other colour models into grey or RGB."""
     model, count = page.photometric, picture.length("S")
     # Given four planes and no other word, tifffile calls them RGBA.

@@ -12,13 +12,13 @@ import numpy as np
 import tifffile
 
 from napari_dprior.formats import arrays, imagej, notes, ome_writing, record
-from napari_dprior.formats.picture import Lens, Picture
+from napari_dprior.formats.picture import Image, Lens
 from napari_dprior.formats.tiff_reading import TAG_UNITS
 
 MOST_CLASSIC_BYTES = 2**32 - 2**26
 
 
-def write(path: Path, picture: Picture, report: Callable[[float], None] = lambda _: None) -> None:
+def write(path: Path, picture: Image, report: Callable[[float], None] = lambda _: None) -> None:
     """Write a picture with its record; a lazy one is computed a block at a time."""
     array, note = picture.array, notes.of(picture)
     # A bool is stored in one bit, which cannot be filled in block by block.
@@ -47,7 +47,7 @@ def write(path: Path, picture: Picture, report: Callable[[float], None] = lambda
     store(array, arrays.MappedTarget(path, place[0], shape, dtype), report)
 
 
-def write_for_imagej(path: Path, picture: Picture) -> None:
+def write_for_imagej(path: Path, picture: Image) -> None:
     """Write a small picture with its axes in ImageJ's order. They are read back in their own."""
     order = sorted(range(len(picture.axes)), key=lambda n: "TZCYX".index(picture.letters[n]))
     note, turned = notes.of(picture), picture.transposed(order)
@@ -55,14 +55,14 @@ def write_for_imagej(path: Path, picture: Picture) -> None:
     tifffile.imwrite(path, turned.array, **_layout(turned) | _as_imagej(turned, note))
 
 
-def suffix_for(picture: Picture) -> str:
+def suffix_for(picture: Image) -> str:
     """Return how a picture's file should end. Fiji reads OME's metadata only under ".ome.tif"."""
     stored = picture.array.dtype if picture.array.dtype != bool else np.uint8
     picture = replace(picture, array=np.broadcast_to(np.zeros((), stored), picture.array.shape))
     return ".tif" if _fits_imagej(picture) or not ome_writing.can_hold(picture) else ".ome.tif"
 
 
-def _layout(picture: Picture) -> dict[str, Any]:
+def _layout(picture: Image) -> dict[str, Any]:
     """Return the tags that say what the pixels are."""
     samples, count = picture.samples, picture.length("S")
     grey = "miniswhite" if samples.inverted else "minisblack"
@@ -82,7 +82,7 @@ def _layout(picture: Picture) -> dict[str, Any]:
     return keywords
 
 
-def _fits_imagej(picture: Picture) -> bool:
+def _fits_imagej(picture: Image) -> bool:
     dtype, samples = picture.array.dtype, picture.samples
     colour = dtype == np.uint8 and samples.rgb and picture.length("S") == 3
     named = any(c.name or c.emission or c.excitation or c.modality for c in picture.channels)
@@ -97,7 +97,7 @@ def _fits_imagej(picture: Picture) -> bool:
     )
 
 
-def _as_imagej(picture: Picture, note: dict[str, Any]) -> dict[str, Any]:
+def _as_imagej(picture: Image, note: dict[str, Any]) -> dict[str, Any]:
     metadata = imagej.metadata_of(picture)
     info = metadata.get("Info")
     if kept := (notes.parsed(info).get("info") if notes.parsed(info) else info):

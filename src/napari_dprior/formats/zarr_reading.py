@@ -16,7 +16,7 @@ from napari_dprior.drafts import STORE_METADATA
 from napari_dprior.formats import limits, notes, ome_xml, plates, provenance
 from napari_dprior.formats.entry import Entry, FormatError, IncompleteError, NoImageError
 from napari_dprior.formats.open_file import ChangedError, stamp
-from napari_dprior.formats.picture import Axis, Channel, Picture, Samples, meaning_of, positive
+from napari_dprior.formats.picture import Axis, Channel, Image, Samples, meaning_of, positive
 from napari_dprior.notices import warn
 
 _LETTERS = {"time": "T", "channel": "C"}
@@ -80,7 +80,7 @@ def _is_node(path: Path) -> bool:
     return any((path / name).is_file() for name in STORE_METADATA[:3])
 
 
-def _raise(error: Exception) -> Picture:
+def _raise(error: Exception) -> Image:
     raise error
 
 
@@ -124,11 +124,11 @@ def is_read_by(array: Any, store: Path) -> bool:
     return False
 
 
-def _absent(place: str) -> Picture:
+def _absent(place: str) -> Image:
     raise IncompleteError(f"the store lists {place}, which is not there")
 
 
-def _picture(store: Path, inside: tuple[str, ...], node: Any) -> Picture:
+def _picture(store: Path, inside: tuple[str, ...], node: Any) -> Image:
     path, native = store.joinpath(*inside), {"zarr_format": node.metadata.zarr_format}
     if isinstance(node, zarr.Array):
         picture = _bare(node, path)
@@ -165,7 +165,7 @@ def _level(stored: Any, path: Path, order: list[int] | None) -> Any:
     return array.transpose(order) if order else array
 
 
-def _bare(array: Any, path: Path) -> Picture:
+def _bare(array: Any, path: Path) -> Image:
     """With no names for its axes, an array ends in Y and X, or in samples too few for a side."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     if names and {"x", "y"} <= {str(name).lower() for name in names}:
@@ -178,10 +178,10 @@ def _bare(array: Any, path: Path) -> Picture:
     samples = Samples(rgb=count in (3, 4), alpha=count == 4)
     pairs = zip(letters, map(str, names), strict=True)
     axes = tuple(Axis(letter, name=name if meaning_of(name) else "") for letter, name in pairs)
-    return Picture(_pixels(array, path, letters), axes, samples=samples)
+    return Image(_pixels(array, path, letters), axes, samples=samples)
 
 
-def _multiscale(group: Any, path: Path, scales: dict[str, Any]) -> Picture:
+def _multiscale(group: Any, path: Path, scales: dict[str, Any]) -> Image:
     finest = scales["datasets"][0]
     if finest["path"] not in group:
         _absent(finest["path"])
@@ -204,7 +204,7 @@ def _multiscale(group: Any, path: Path, scales: dict[str, Any]) -> Picture:
         step_given = positive(step) if unit or step != 1 else None
         axes.append(Axis(letter, step_given, unit, origin, axis["name"]))
     name = str(scales.get("name") or "")
-    return Picture(array, tuple(axes), name=name, deconvolved_by=provenance.program_in(name))
+    return Image(array, tuple(axes), name=name, deconvolved_by=provenance.program_in(name))
 
 
 def _letters(axes: list[dict[str, Any]]) -> str:
@@ -253,7 +253,7 @@ def _channel(fields: dict[str, Any]) -> Channel:
     )
 
 
-def _with_ome_xml(picture: Picture, store: Path, inside: tuple[str, ...]) -> Picture:
+def _with_ome_xml(picture: Image, store: Path, inside: tuple[str, ...]) -> Image:
     """Add the optics and wavelengths that bioformats2raw keeps beside the images."""
     path = store / "OME" / "METADATA.ome.xml"
     ome = path.is_file() and _parsed(path, path.stat().st_mtime_ns)

@@ -11,13 +11,13 @@ import zarr
 
 from napari_dprior.arrays.block_writing import level_count, store, store_pyramid
 from napari_dprior.formats import notes, units
-from napari_dprior.formats.picture import Axis, Picture
+from napari_dprior.formats.picture import Axis, Image
 
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 _CHUNK = 1024
 
 
-def write(path: Path, picture: Picture, report: Callable[[float], None] = lambda _: None) -> None:
+def write(path: Path, picture: Image, report: Callable[[float], None] = lambda _: None) -> None:
     """Write a picture with its record; one with more axes than OME-Zarr has stays a bare array."""
     version, note = picture.native.get("zarr_format", 3), notes.of(picture)
     array = picture.array
@@ -59,7 +59,7 @@ def write(path: Path, picture: Picture, report: Callable[[float], None] = lambda
     group.attrs.update((ome if version == 2 else {"ome": ome | {"version": "0.5"}}) | note)
 
 
-def _allowed_letters(picture: Picture) -> str | None:
+def _allowed_letters(picture: Image) -> str | None:
     """Give samples and unnamed axes the kinds that are still free."""
     letters = picture.letters if "C" in picture.letters else picture.letters.replace("S", "C")
     for number in reversed(range(len(letters))):
@@ -78,7 +78,7 @@ def _axis(axis: Axis, name: str) -> dict[str, str]:
     return described
 
 
-def _dataset(picture: Picture, level: int) -> dict[str, Any]:
+def _dataset(picture: Image, level: int) -> dict[str, Any]:
     scale, translation = [], []
     for axis in picture.axes:
         step, factor = axis.step or 1.0, 2**level if axis.letter in "YX" else 1
@@ -88,7 +88,7 @@ def _dataset(picture: Picture, level: int) -> dict[str, Any]:
     return {"path": str(level), "coordinateTransformations": moves}
 
 
-def _omero(picture: Picture) -> dict[str, Any] | None:
+def _omero(picture: Image) -> dict[str, Any] | None:
     """Describe the channels, if they have all that the specification asks for."""
     channels = picture.channels
     if len(channels) != picture.length("C") or not all(c.window and c.colour for c in channels):

@@ -1,53 +1,51 @@
-"""What is done with the sample of each image. It can be pickled, so any process can do it."""
+"""What is done with the sample of each plane or volume: calibrate, estimate, and plan."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from napari_dprior import wording
 from napari_dprior.array_types import Index, Pixels
-from napari_dprior.arrays.devices import Outcome, run_on
-from napari_dprior.arrays.sampling import Sample, sides
-from napari_dprior.estimation import verdict
-from napari_dprior.estimation.estimate import (
-    CalibratedSample,
-    Comparison,
-    Conditions,
-    Estimate,
-    Estimator,
-)
-from napari_dprior.estimation.verdict import Verdict
-from napari_dprior.monitor import Monitor
+from napari_dprior.arrays.blocks import fits_one_block
+from napari_dprior.arrays.devices import run_on
+from napari_dprior.arrays.sampling import Sample, Sampler, sides
+from napari_dprior.estimation.estimate import Comparison, Conditions, Estimate, Estimator
+from napari_dprior.estimation.planes.estimator import estimate_kernel, kernel_fits
+from napari_dprior.estimation.volumes.estimator import estimate_psf, psf_fits
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.optics import Optics
 from napari_dprior.options import Options
 from napari_dprior.pipeline.calibrating import calibrated
 from napari_dprior.pipeline.exemptions import exemption
+from napari_dprior.pipeline.job import Job, estimation_area
 from napari_dprior.pipeline.planning import Planner
 from napari_dprior.pipeline.plans import BlurMapPlan, RestorationPlan
-from napari_dprior.result import PsfByDepth
-from napari_dprior.sensor.calibration import Calibration
+from napari_dprior.progress import Monitor
+from napari_dprior.wording import LEFT_ALONE, Verdict, notice
 
-_OWN_KERNEL = "Its blur clearly differs from that of the others, so it was estimated on its own."
-
-Calibrated = tuple[Sample, Calibration]
+ESTIMATORS: dict[int, Estimator] = {2: estimate_kernel, 3: estimate_psf}
+COMPARISONS: dict[int, Comparison] = {2: kernel_fits, 3: psf_fits}
+"""By the number of dimensions."""
+Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
-class Prior:
-    """What is known of an image's blur before it is looked at."""
+class Foreknowledge:
+    """What is known of a blur before its image is looked at."""
 
     optics: Optics | None
     known: Estimate | None = None
-    """It is used with no check."""
+    """A given kernel, or an earlier estimate."""
     shared: Sequence[Estimate] | None = None
     """The blurs of the images that were taken alike. The first that fits is used."""
 
 
-@dataclass(frozen=True)
-class Assessment:
-    """A calibrated sample, as the classifier sees it."""
+class Assessment(NamedTuple):
+    """A sample as the classifier sees it."""
 
     plan: BlurMapPlan
     logit: float
@@ -57,119 +55,132 @@ class Assessment:
 
 @dataclass(frozen=True)
 class Finding:
-    """What a blind run found in the sample of one image."""
+    """What a run found in one sample. With a given kernel, the classifier is not asked."""
 
-    before: Assessment
     estimate: Estimate
     plan: RestorationPlan
-    logit_after: float
+    before: Assessment | None = None
+    logit_after: float = math.nan
     finished: list[Pixels] | None = None
     """The plan's outputs, if the sample was the whole image."""
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """The settings that all the images of one stack share."""
+    """The steps for the samples of one job. It can be pickled, so any process can take them."""
 
     options: Options
-    estimator: Estimator
-    comparison: Comparison
     shape: Index
     has_alpha: bool
+    is_blind: bool
     one_of_several: bool
-    exempts: bool
-    """Whether labels, and what else is no fluorescence volume, are recognised and left alone."""
     keep_outputs: bool
     """False for a lazy stack, whose results are computed only when they are asked for."""
 
-    def assess(self, samples: Sequence[Sample], monitor: Monitor) -> Assessment:
-        """Calibrate one sample, and ask the classifier about it."""
-        (sample,) = samples
-        plan = BlurMapPlan(self.calibrate(sample), self.options.model, self.options.device)
+    @classmethod
+    def of(cls, job: Job) -> "Analysis":
+        stack, options = job.stack, job.options
+        estimation_area(stack.shape, options)
+        return cls(
+            options,
+            stack.shape,
+            stack.has_alpha,
+            is_blind=job.kernel is None,
+            one_of_several=math.prod(stack.counts) > 1 and options.shared_kernel is not True,
+            keep_outputs=not stack.lazy and fits_one_block(stack.shape),
+        )
+
+    def samples_of(self, image: Pixels, *, to_estimate: bool) -> list[Sample]:
+        """Return a sample to calibrate on, and any other that the blur must be estimated from."""
+        sampler, options = Sampler(image), self.options
+        first = other = sampler.most_detailed()
+        if to_estimate and options.mode == "nonuniform":
+            other = sampler.whole()
+        elif to_estimate and options.region:
+            other = sampler.most_detailed(estimation_area(image.shape[1:], options))
+        return [first] if other.window == first.window else [first, other]
+
+    def examine(self, told: Foreknowledge, samples: Sequence[Sample], monitor: Monitor) -> Finding:
+        """Calibrate, estimate and plan. A blind run also tries its plan on the first sample."""
+        sample, *_ = samples = list(map(self.calibrate, samples))
+        estimate = self.blur_of(samples, told, monitor.span(0, 0.8))
+        plan = self.plan(sample, estimate, told, monitor)
+        if not self.is_blind:
+            return Finding(estimate, plan)
+        before = self.assess(sample, monitor)
+        if estimate.kernel is None:
+            return Finding(estimate, plan, before, before.logit)
+        rest = monitor.span(0 if estimate.pooled or told.known else 0.8, 1)
+        outputs = plan.apply(sample.cropped, sample.crop_origin, rest)
+        after = before.plan.map_and_logit(_richest_plane(outputs[0], sample), monitor)[1]
+        return Finding(estimate, plan, before, after, outputs if self._keeps(sample) else None)
+
+    def calibrate(self, sample: Sample) -> Sample:
+        measure = partial(calibrated, sample, self.has_alpha, self.options.even_bleaching)
+        return replace(sample, calibration=run_on(self.options.device, measure))
+
+    def blur_of(self, samples: Sequence[Sample], told: Foreknowledge, monitor: Monitor) -> Estimate:
+        """Return the blur that is known, or a shared one that fits, or else the image's own."""
+        if told.known and told.known.verdict.label == LEFT_ALONE:
+            return told.known
+        if self.is_blind and samples[0].calibration.blank:
+            return Estimate(wording.BLANK)
+        if exempt := self.exemption(samples[0], told.optics):
+            return Estimate(exempt if self.is_blind else replace(exempt, label=LEFT_ALONE))
+        if told.known:
+            return told.known
+        for shared in told.shared or ():
+            if self.fits(samples[-1], shared, told.optics, monitor):
+                return shared
+        own = self.estimate(samples[-1:], told.optics, monitor)
+        if told.shared is None or [shared.pooled for shared in told.shared] == [1]:
+            return own
+        return replace(own, verdict=own.verdict.with_notices([notice("own_kernel")]))
+
+    def plan(
+        self, sample: Sample, estimate: Estimate, told: Foreknowledge, monitor: Monitor
+    ) -> RestorationPlan:
+        plan = Planner(self.options, self.shape, sample, estimate, monitor).plan()
+        if told.known and told.known.is_given and not estimate.is_given:
+            reason = estimate.verdict.notices[0]
+            plan = replace(plan, notices=(notice("not_applied", reason=reason),))
+        return replace(plan, with_residual=self.is_blind or self.options.residual)
+
+    def assess(self, sample: Sample, monitor: Monitor) -> Assessment:
+        """Ask the classifier about a calibrated sample."""
+        plan = BlurMapPlan(sample.calibration, self.options.model, self.options.device)
         blur_map, logit = plan.map_and_logit(_richest_plane(sample.cropped, sample), monitor)
         is_plane = len(self.shape) == 2
         return Assessment(plan, logit, [blur_map] if is_plane and self._keeps(sample) else None)
 
-    def plan_for(
-        self, kernel: Pixels | PsfByDepth | str, samples: Sequence[Sample], monitor: Monitor
-    ) -> RestorationPlan:
-        """Plan to remove a known blur from the image of one sample. Text is a reason not to."""
-        (sample,) = samples
-        planner = Planner(self.options, self.shape, sample, self.calibrate(sample), monitor)
-        if isinstance(kernel, str):
-            return planner.for_nothing(kernel)
-        if self.exempts and (exempt := exemption(sample, is_fluorescence=True)):
-            plan = planner.for_nothing(exempt.reason)
-            return replace(plan, notices=(f"{exempt.reason} The kernel was not applied.",))
-        return planner.for_given(kernel)
-
-    def deblur(
-        self,
-        prior: Prior,
-        samples: Sequence[Sample],
-        monitor: Monitor,
-    ) -> Finding:
-        """Estimate the blur unless it is known, and try it on the first sample.
-
-        The blur is estimated from the last sample, which differs only if the user chose a region,
-        or if the blur varies across a large plane.
-        """
-        sample, before = samples[0], self.assess(samples[:1], monitor)
-        calibration = before.plan.calibration
-        if calibration.blank:
-            estimate = Estimate(verdict.BLANK)
-        elif exempt := self.exemption(sample, prior.optics):
-            estimate = Estimate(exempt)
-        else:
-            seen = calibration if len(samples) == 1 else self.calibrate(samples[-1])
-            estimate = self.blur_of((samples[-1], seen), prior, monitor.span(0, 0.8))
-        planner = Planner(self.options, self.shape, sample, calibration, monitor)
-        plan = planner.for_estimate(estimate)
-        if estimate.kernel is None:
-            return Finding(before, estimate, plan, before.logit)
-        rest = monitor.span(0 if estimate.pooled or prior.known else 0.8, 1)
-        outputs = plan.apply(sample.cropped, sample.crop_origin, rest)
-        after = before.plan.map_and_logit(_richest_plane(outputs[0], sample), monitor)[1]
-        return Finding(before, estimate, plan, after, outputs if self._keeps(sample) else None)
-
-    def blur_of(self, seen: Calibrated, prior: Prior, monitor: Monitor) -> Estimate:
-        """Return the blur that is known, or a shared one that fits, or else the image's own."""
-        if prior.known is not None:
-            return prior.known
-        for shared in prior.shared or ():
-            if self.fits(seen, shared, prior.optics, monitor):
-                return shared
-        own = self.estimate([seen], prior.optics, monitor)
-        if prior.shared is None or [shared.pooled for shared in prior.shared] == [1]:
-            return own
-        return replace(own, verdict=own.verdict.with_notices([_OWN_KERNEL]))
-
     def estimate(
-        self, seen: Sequence[Calibrated], optics: Optics | None, monitor: Monitor
+        self, samples: Sequence[Sample], optics: Optics | None, monitor: Monitor
     ) -> Estimate:
-        """Estimate the blur that samples share."""
-        if not (samples := [_for_estimator(*one) for one in seen if not one[1].blank]):
-            return Estimate(verdict.BLANK)
-        return self._run(partial(self.estimator, samples), optics, monitor)
+        """Estimate the blur that calibrated samples share."""
+        if not (samples := [sample for sample in samples if not sample.calibration.blank]):
+            return Estimate(wording.BLANK)
+        return self._ask(partial(ESTIMATORS[len(self.shape)], samples), optics, monitor)
 
     def fits(
-        self, seen: Calibrated, estimate: Estimate, optics: Optics | None, monitor: Monitor
+        self, sample: Sample, estimate: Estimate, optics: Optics | None, monitor: Monitor
     ) -> bool:
         """Tell whether a sample may have a blur that was estimated from others."""
-        compare = partial(self.comparison, _for_estimator(*seen), estimate)
-        return seen[1].blank or self._run(compare, optics, Monitor(monitor.check))
+        compare = partial(COMPARISONS[len(self.shape)], sample, estimate)
+        return sample.calibration.blank or self._ask(compare, optics, Monitor(monitor.check))
 
     def exemption(self, sample: Sample, optics: Optics | None) -> Verdict | None:
-        """Return why the sample's image stays as it is, if its values say so."""
-        is_fluorescence = bool(optics and (optics.wavelength or optics.excitation))
-        return exemption(sample, is_fluorescence=is_fluorescence) if self.exempts else None
+        """Return why an image stays as it is, if its values say so and the user has not chosen."""
+        if self.options.force or self.options.channels:
+            return None
+        has_light = bool(optics and (optics.wavelength or optics.excitation))
+        return exemption(sample, is_fluorescence=has_light or not self.is_blind)
 
-    def _run(
+    def _ask(
         self,
-        work: Callable[[Conditions, Networks, Monitor], Outcome],
+        work: Callable[[Conditions, Networks, Monitor], Answer],
         optics: Optics | None,
         monitor: Monitor,
-    ) -> Outcome:
+    ) -> Answer:
         options = self.options
         conditions = Conditions(options, self.shape, optics, self.one_of_several)
         return run_on(
@@ -177,16 +188,8 @@ class Analysis:
             lambda device: work(conditions, Networks(device, options.model), monitor),
         )
 
-    def calibrate(self, sample: Sample) -> Calibration:
-        measure = partial(calibrated, sample, self.has_alpha, self.options.even_bleaching)
-        return run_on(self.options.device, measure)
-
     def _keeps(self, sample: Sample) -> bool:
         return self.keep_outputs and sides(sample.crop) == self.shape
-
-
-def _for_estimator(sample: Sample, calibration: Calibration) -> CalibratedSample:
-    return CalibratedSample(sample.values, sample.crop, sample.crop_origin, calibration)
 
 
 def _richest_plane(block: Pixels, sample: Sample) -> Pixels:

@@ -1,7 +1,7 @@
 """Collect what was found in each image into one `DeblurResult`."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,18 @@ from scipy.special import expit
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from napari_dprior.array_types import Index, Pixels
+from napari_dprior.array_types import Index
 from napari_dprior.arrays.stack import Stack
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.operators.camera import Camera
-from napari_dprior.optics import Optics
+from napari_dprior.optics import Optics, by_index
 from napari_dprior.options import Options
 from napari_dprior.pipeline.analysis import Finding
-from napari_dprior.pipeline.plans import RestorationPlan
+from napari_dprior.pipeline.job import Job
 from napari_dprior.psf import boxes, zernike
 from napari_dprior.psf.widths import widths
 from napari_dprior.result import DeblurResult, PsfByDepth
+from napari_dprior.wording import in_words
 
 
 def by_image(values: Any, stack: Stack) -> Any:
@@ -30,96 +31,82 @@ def by_image(values: Any, stack: Stack) -> Any:
     return array if stack.counts else array.item()
 
 
-def iterations(plans: Iterable[RestorationPlan], stack: Stack, options: Options) -> Any:
-    """Return how many iterations the classic restoration runs on each image."""
-    classic = options.restoration == "classic"
-    return by_image([plan.iterations for plan in plans], stack) if classic else None
-
-
-def plane_gains(plans: Iterable[RestorationPlan], stack: Stack) -> Any:
-    """Return how brightly each plane of each volume was lit, or None for planes."""
-    if stack.ndim == 2:
-        return None
-    gains = [plan.calibration.plane_gains or np.ones(stack.shape[0]) for plan in plans]
-    return _led_by(stack.counts, np.array(gains))
-
-
-def plane_shifts(plans: Iterable[RestorationPlan], stack: Stack) -> Any:
-    """Return how far each plane of each volume had moved, or None if none was moved back."""
-    each = [plan.calibration.jitter.shifts if plan.repairs.jitter else () for plan in plans]
-    still = np.zeros((stack.shape[0], 2))
-    return _led_by(stack.counts, np.array([one or still for one in each])) if any(each) else None
-
-
-def repairs(plans: Iterable[RestorationPlan], stack: Stack) -> Any:
-    """Return what was mended in each image."""
-    return by_image([asdict(plan.repairs) for plan in plans], stack)
-
-
-def given_widths(psfs: Mapping[Index, Pixels | PsfByDepth], stack: Stack) -> Any:
-    """Return the widths of each volume's PSF at the middle depth, or None for planes."""
-    if stack.ndim == 2:
-        return None
-    middles = (psf.at() if isinstance(psf, PsfByDepth) else psf for psf in psfs.values())
-    return _led_by(stack.counts, np.array([widths(torch.tensor(psf)) for psf in middles]))
-
-
-def deblur_result(
-    stack: Stack,
-    options: Options,
-    optics: Mapping[Index, Optics | None],
-    findings: Sequence[Finding],
-    common: Estimate | None,
-    images: Sequence[Any],
+def assemble(
+    job: Job, findings: Sequence[Finding], latent: Any, residual: Any = None
 ) -> DeblurResult:
-    """Return the result; `images` are the latent image, its residual and the blur map.
-
-    If there is a `common` estimate, its kernel is returned once for all the images.
-    """
-    estimates = [finding.estimate for finding in findings]
-    blurs, leading = (estimates, stack.counts) if common is None else ([common], ())
-    latent, residual, activation = images
-    result = DeblurResult(
-        latent=latent,
-        residual=residual,
-        activation=activation,
-        kernel=_led_by(leading, _kernels(blurs, stack, options)),
-        probability_before=by_image([expit(f.before.logit) for f in findings], stack),
-        probability_after=by_image([expit(f.logit_after) for f in findings], stack),
-        verdict=by_image([e.verdict.label for e in estimates], stack),
-        reason=by_image(
-            [f.estimate.verdict.with_notices(f.plan.notices).reason for f in findings], stack
-        ),
-        blur_kind=by_image([e.blur.kind for e in estimates], stack),
-        blur_size=by_image([e.blur.size for e in estimates], stack),
-        gamma=by_image([e.gamma for e in estimates], stack) if stack.ndim == 2 else 1.0,
-        pooled=by_image([e.pooled for e in estimates], stack),
-        poses=None,
-        pose_weights=None,
-        options=asdict(options),
-        repairs=repairs([finding.plan for finding in findings], stack),
-        iterations=iterations([finding.plan for finding in findings], stack, options),
-    )
-    if options.mode == "nonuniform":
-        poses = [torch.zeros(1, 3) if e.poses is None else e.poses for e in blurs]
-        weights = [torch.ones(1) if e.pose_weights is None else e.pose_weights for e in blurs]
-        return replace(
-            result, poses=_padded(leading, poses), pose_weights=_padded(leading, weights)
-        )
+    """Return the result of a run, as yet without its blur map."""
+    stack, options = job.stack, job.options
+    estimates, plans = [f.estimate for f in findings], [f.plan for f in findings]
+    told = [f.estimate.verdict.with_notices(f.plan.notices).notices for f in findings]
+    notices = np.empty(len(told), object)
+    for number, own in enumerate(told):
+        notices[number] = list(own)
+    values: dict[str, Any] = {
+        "verdict": [e.verdict.label for e in estimates],
+        "reason": [
+            in_words(own if job.kernel is None else e.verdict.notices)
+            for own, e in zip(told, estimates, strict=True)
+        ],
+        "notices": notices,
+        "blur_kind": [e.blur.kind for e in estimates],
+        "blur_size": [e.blur.size for e in estimates],
+        "pooled": [e.pooled for e in estimates],
+        "probability_before": [expit(f.before.logit) if f.before else None for f in findings],
+        "probability_after": [expit(f.logit_after) for f in findings],
+        "repairs": [asdict(plan.repairs) for plan in plans],
+    }
+    if options.restoration == "classic":
+        values["iterations"] = [plan.iterations for plan in plans]
     if stack.ndim == 2:
-        return result
-    pairs = zip(estimates, optics.values(), strict=True)
-    aberrations = [{n: e.aberrations.get(n, 0.0) for n in zernike.NAMES} for e in estimates]
-    sizes = [(0.0, 0.0, 0.0) if e.kernel is None else widths(e.kernel) for e in estimates]
-    return replace(
-        result,
-        optics=by_image([asdict(e.optics or given or Optics()) for e, given in pairs], stack),
-        aberrations=by_image(aberrations, stack),
-        psf_widths=_led_by(stack.counts, np.array(sizes)),
-        psf_by_depth=_by_depth(blurs, result.kernel),
-        plane_gains=plane_gains([finding.plan for finding in findings], stack),
-        plane_shifts=plane_shifts([finding.plan for finding in findings], stack),
-    )
+        values["gamma"] = [e.gamma for e in estimates]
+    elif job.kernel is None:
+        pairs = zip(estimates, by_index(options.optics, stack.counts).values(), strict=True)
+        values["optics"] = [asdict(e.optics or given or Optics()) for e, given in pairs]
+        values["aberrations"] = [
+            dict.fromkeys(zernike.NAMES, 0.0) | e.aberrations for e in estimates
+        ]
+    fields = {name: by_image(each, stack) for name, each in values.items()}
+    fields |= _of_volumes(stack, findings) if stack.ndim == 3 else {}
+    fields |= dict.fromkeys(("kernel", "poses", "pose_weights", "activation"))
+    fields |= _blurs(stack, options, estimates) if job.kernel is None else {}
+    return DeblurResult(latent=latent, residual=residual, options=options.keywords, **fields)
+
+
+def _of_volumes(stack: Stack, findings: Sequence[Finding]) -> dict[str, Any]:
+    """Return the widths of each PSF, and how each plane was lit and had moved."""
+    depth, plans = stack.shape[0], [finding.plan for finding in findings]
+    kernels = [finding.estimate.kernel for finding in findings]
+    shifts = [plan.calibration.jitter.shifts if plan.repairs.jitter else () for plan in plans]
+    rows = {
+        "psf_widths": [(0.0, 0.0, 0.0) if psf is None else widths(psf) for psf in kernels],
+        "plane_gains": [plan.calibration.plane_gains or np.ones(depth) for plan in plans],
+        "plane_shifts": any(shifts) and [one or np.zeros((depth, 2)) for one in shifts],
+    }
+    return {name: _led_by(stack.counts, np.array(each)) for name, each in rows.items() if each}
+
+
+def _blurs(stack: Stack, options: Options, estimates: Sequence[Estimate]) -> dict[str, Any]:
+    """Return the kernels and the poses. A kernel that all images were made to share comes once."""
+    leading = stack.counts
+    if options.shared_kernel is True and (common := _common(estimates, stack.ndim)):
+        estimates, leading = [common], ()
+    kernel = _led_by(leading, _kernels(estimates, stack, options))
+    if options.mode == "uniform":
+        return {"kernel": kernel, "psf_by_depth": _by_depth(estimates, kernel)}
+    poses = [torch.zeros(1, 3) if e.poses is None else e.poses for e in estimates]
+    weights = [torch.ones(1) if e.pose_weights is None else e.pose_weights for e in estimates]
+    return {
+        "kernel": kernel,
+        "poses": _padded(leading, poses),
+        "pose_weights": _padded(leading, weights),
+    }
+
+
+def _common(used: Sequence[Estimate], ndim: int) -> Estimate | None:
+    """Return the estimate that stands for all the images, if any does. Blank planes have no say."""
+    shared = [estimate for estimate in used if estimate.pooled or ndim == 3] or used
+    kernels = [np.empty(0) if e.kernel is None else e.kernel.numpy() for e in shared]
+    return shared[0] if all(np.array_equal(kernel, kernels[0]) for kernel in kernels) else None
 
 
 def _by_depth(estimates: Sequence[Estimate], kernels: NDArray[np.float32]) -> PsfByDepth | None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_dprior.array_types import Pixels
 from napari_dprior.arrays.sampling import Sample
-from napari_dprior.estimation.verdict import LEFT_ALONE, SHARP, Verdict
+from napari_dprior.wording import LEFT_ALONE, SHARP, Verdict
 
 # In labels, these shares of an object's pixels have a neighbour in an object, and of those the same
 # value. Sparse photon counts fail the first test, and any other noise the second.
@@ -17,19 +17,15 @@ _DIPS, _BRIGHT_FIELD, _EVEN = 0.8, 0.25, 8.0
 def exemption(sample: Sample, *, is_fluorescence: bool) -> Verdict | None:
     """Return why an image stays as it is, if it does. `is_fluorescence` if that is known."""
     if len(sample.values) == 1 and _holds_labels(sample.values[0]):
-        return Verdict(SHARP, "It holds labels or a mask, which are left alone.")
+        return Verdict.of(SHARP, "labels")
     if sample.overview is None:
         return None
     cells = np.nan_to_num(sample.overview.planes[0])
     lit = np.ptp(cells, axis=(1, 2)) > 0
     if lit.sum() == 1 or (lit.any() and (cells == cells[0]).all()):
-        return Verdict(LEFT_ALONE, "It is one plane that was padded to a stack, and has no depth.")
+        return Verdict.of(LEFT_ALONE, "one_plane")
     if not is_fluorescence and lit.any() and _is_transmitted(cells[lit]):
-        return Verdict(
-            LEFT_ALONE,
-            "It is darker than its bright field as much as it is brighter, as transmitted light "
-            "is. If it is fluorescence, give its wavelength.",
-        )
+        return Verdict.of(LEFT_ALONE, "looks_transmitted")
     return None
 
 

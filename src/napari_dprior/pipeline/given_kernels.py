@@ -8,9 +8,9 @@ import numpy as np
 
 from napari_dprior.array_types import Index, Pixels
 from napari_dprior.arrays.stack import Stack, as_array
-from napari_dprior.monitor import Monitor
 from napari_dprior.notices import warn
 from napari_dprior.optics import Optics
+from napari_dprior.progress import Monitor
 from napari_dprior.psf import bead_field, beads, boxes
 from napari_dprior.psf.given import prepared, warn_if_off_centre
 from napari_dprior.result import PsfByDepth

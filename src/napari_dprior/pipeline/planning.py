@@ -17,11 +17,11 @@ from napari_dprior.arrays.sampling import Sample, whole
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.estimation.planes import photographs
 from napari_dprior.estimation.volumes.orientation import fits_better_mirrored
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.options import SMOOTHNESSES, Options
 from napari_dprior.pipeline.calibrating import evened, seen_through
 from napari_dprior.pipeline.plans import RestorationPlan
+from napari_dprior.progress import Monitor
 from napari_dprior.psf.fineness import refuse_if_too_wide
 from napari_dprior.restoration.plane import PlaneDeconvolver, expected_error
 from napari_dprior.restoration.protocol import Deconvolver
@@ -30,16 +30,13 @@ from napari_dprior.restoration.volume import VolumeDeconvolver
 from napari_dprior.result import PsfByDepth
 from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.sensor.repairs import Repairs
+from napari_dprior.wording import Notice, notice
 
 AnyDeconvolver = TypeVar("AnyDeconvolver", bound=Deconvolver)
 # In pixels: the crop on which a given kernel is tried.
 _TRIAL_SIDE = 112
 # How far the smoothness of an image may move towards that of those which share its kernel.
 _EQUALISING = (0.5, 3.0)
-_MIRRORED = (
-    "The PSF fits the stack only when it is mirrored in z, as if its beads were scanned the other "
-    "way, so it was applied mirrored."
-)
 
 
 @dataclass(frozen=True)
@@ -49,66 +46,58 @@ class Planner:
     options: Options
     shape: Index
     sample: Sample
-    calibration: Calibration
+    estimate: Estimate
     monitor: Monitor
 
-    def for_given(self, kernel: Pixels | PsfByDepth) -> RestorationPlan:
-        """Plan to remove a kernel or PSF that the user gave. Unless forced, it is checked first."""
-        values = kernel.psfs if isinstance(kernel, PsfByDepth) else kernel
-        if math.prod(values.shape[-len(self.shape) :]) == 1:
-            return self._plan(None, None)
-        if self.options.force or not run_on("cpu", partial(self._check, kernel)):
-            return self._plan(kernel, None)
-        mirrored = np.flip(values, -3).copy()
-        plan = self._plan(
-            replace(kernel, psfs=mirrored) if isinstance(kernel, PsfByDepth) else mirrored, None
-        )
-        repairs = replace(plan.repairs, psf_mirrored=True)
-        return replace(plan, notices=(*plan.notices, _MIRRORED), repairs=repairs)
+    @property
+    def calibration(self) -> Calibration:
+        return self.sample.calibration
 
-    def for_nothing(self, reason: str) -> RestorationPlan:
-        """Plan to pass the image through, though a kernel was given."""
-        return replace(self._plan(None, None), left_alone=reason)
-
-    def for_estimate(self, estimate: Estimate) -> RestorationPlan:
-        """Plan to remove an estimated blur, and to return the residual too."""
-        kernel = None if estimate.kernel is None else estimate.kernel.numpy()
-        options = replace(self.options, iterations=estimate.iterations or self.options.iterations)
+    def plan(self) -> RestorationPlan:
+        """Plan to remove the blur. A given kernel is checked first, unless it is forced."""
+        estimate, options = self.estimate, self.options
+        if estimate.kernel is None or estimate.kernel.shape[-len(self.shape) :].numel() == 1:
+            return self._plan(None)
+        kernel = estimate.by_depth or estimate.kernel.numpy()
+        smoothness, iterations = options.smoothness, estimate.iterations or options.iterations
         if estimate.clarity:  # Otherwise a bleaching movie would lose contrast as it gains noise.
-            factor = np.clip(self.calibration.clarity / estimate.clarity, *_EQUALISING)
-            options = replace(
-                options, smoothness=np.clip(options.smoothness * factor, *SMOOTHNESSES)
-            )
-        return replace(self, options=options)._plan(estimate.by_depth or kernel, estimate)
+            smoothness *= np.clip(self.calibration.clarity / estimate.clarity, *_EQUALISING)
+        smoothness = np.clip(smoothness, *SMOOTHNESSES)
+        self = replace(self, options=options.updated(smoothness=smoothness, iterations=iterations))
+        if (
+            not estimate.is_given
+            or options.force
+            or not run_on("cpu", partial(self._check, kernel))
+        ):
+            return self._plan(kernel)
+        if isinstance(kernel, PsfByDepth):
+            plan = self._plan(replace(kernel, psfs=np.flip(kernel.psfs, -3).copy()))
+        else:
+            plan = self._plan(np.flip(kernel, -3).copy())
+        repairs = replace(plan.repairs, psf_mirrored=True)
+        return replace(plan, notices=(*plan.notices, notice("mirrored")), repairs=repairs)
 
-    def _plan(
-        self, kernel: Pixels | PsfByDepth | None, estimate: Estimate | None
-    ) -> RestorationPlan:
-        def deconvolvers(device: torch.device) -> list[Deconvolver | None]:
-            if kernel is None or self.calibration.blank:
-                return [None] * len(self.calibration.channels)
-            if isinstance(kernel, PsfByDepth):
-                return self._for_volume(kernel, estimate, device)
-            if len(self.shape) == 3:
-                return self._for_volume(PsfByDepth(psfs=kernel[None], planes=[0]), estimate, device)
-            return self._for_plane(torch.tensor(kernel), estimate, device)
-
+    def _plan(self, kernel: Pixels | PsfByDepth | None) -> RestorationPlan:
         def make(device: torch.device) -> RestorationPlan:
-            made = tuple(deconvolvers(device))
+            calibration, size = self.calibration, block_size(len(self.shape), device)
+            made: list[Deconvolver | None] = [None] * len(calibration.channels)
+            if isinstance(kernel, np.ndarray) and len(self.shape) == 2 and not calibration.blank:
+                made = self._for_plane(torch.tensor(kernel), device)
+            elif kernel is not None and not calibration.blank:
+                is_one = isinstance(kernel, np.ndarray)
+                psf: Any = PsfByDepth(psfs=np.array([kernel]), planes=[0]) if is_one else kernel
+                made = [deconvolver := self._for_volume(psf, size, device)]
+                calibration = replace(calibration, channels=(deconvolver.channel,))
             channels = [(one.channel, self.sample.values[n]) for n, one in enumerate(made) if one]
             scales = [one.kernel_scale for one in made if isinstance(one, PlaneDeconvolver)]
-            calibration = self.calibration
-            if len(self.shape) == 3 and channels:
-                calibration = replace(calibration, channels=(channels[0][0],))
             return RestorationPlan(
                 calibration,
-                made,
+                tuple(made),
                 len(self.shape),
                 self.options.device,
-                block_size(len(self.shape), device),
-                with_residual=estimate is not None,
-                notices=(_dropped_planes(calibration) if channels else ())
-                + _shear(calibration, kernel, estimate),
+                size,
+                notices=(_unlit(calibration) if channels else ())
+                + _shear(calibration, self.estimate),
                 repairs=replace(Repairs.of(channels, device), kernel_scale=min(scales, default=1)),
             )
 
@@ -134,17 +123,16 @@ class Planner:
             observed, torch.tensor(psf), Networks(device).volume_restorer, self.monitor
         )
 
-    def _for_plane(
-        self, kernel: Tensor, estimate: Estimate | None, device: torch.device
-    ) -> list[Deconvolver | None]:
+    def _for_plane(self, kernel: Tensor, device: torch.device) -> list[Deconvolver | None]:
         options, pixels, calibration = self.options, self.sample.values, self.calibration
-        gamma = options.gamma if estimate is None else estimate.gamma
+        is_given = (estimate := self.estimate).is_given
+        gamma = options.gamma if is_given else estimate.gamma
         if gamma == "auto":
             lit = bool(calibration.compression and photographs.streaks_in(pixels, calibration))
             gamma = photographs.gamma_of(pixels, calibration, kernel, lit)
         linear = calibration if gamma == 1 else calibration.again(pixels, device, gamma)
         edge_error = 0.0
-        if estimate and options.restoration == "learned" and options.method != "paper":
+        if not is_given and options.restoration == "learned" and options.method != "paper":
             edge_error = photographs.edge_error(pixels, calibration, estimate)
         each = {
             number: PlaneDeconvolver(
@@ -152,14 +140,14 @@ class Planner:
                 kernel.numpy(),
                 self.shape,
                 options.smoothness,
-                expected_error(kernel, estimated=estimate is not None),
+                expected_error(kernel, estimated=not is_given),
                 edge_error,
                 total_variation_only=options.method == "paper",
             )
             for number, channel in enumerate(linear.channels)
             if channel is not None
         }
-        if each and estimate is None and kernel.ndim == 2 and not options.force:
+        if each and is_given and kernel.ndim == 2 and not options.force:
             each = self._as_trusted(each, device)
         return [
             self._with_stop(each[number], number, device) if number in each else None
@@ -183,19 +171,17 @@ class Planner:
         )
         return {n: replace(one, **trust._asdict()) for n, one in each.items()}
 
-    def _for_volume(
-        self, psf: PsfByDepth, estimate: Estimate | None, device: torch.device
-    ) -> list[Deconvolver | None]:
+    def _for_volume(self, psf: PsfByDepth, size: int, device: torch.device) -> VolumeDeconvolver:
         (channel,) = self.calibration.channels
         binned, check = self.sample.overview, self.monitor.check
         assert channel is not None
         assert binned is not None
         channel = seen_through(channel, psf.psfs, self.sample, self.options.even_bleaching)
-        error = 0.0 if estimate is None else 1.0
+        error = 0.0 if self.estimate.is_given else 1.0
         deconvolver = VolumeDeconvolver(channel, psf, self.options.smoothness, error)
         deconvolver = self._with_stop(deconvolver, 0, device)
-        if math.prod(self.shape) <= block_size(3, device):
-            return [deconvolver]
+        if math.prod(self.shape) <= size:
+            return deconvolver
         # All blocks take the gain of the binned volume, corrected by binning's error on the sample.
         origin = tuple(side.start for side in self.sample.window)
         of_whole, of_sample = (
@@ -206,7 +192,7 @@ class Planner:
         )
         unit = channel.to_unit(self.sample.values[0], device)
         exact = deconvolver.gain_of(unit, origin, Networks(device), check)
-        return [replace(deconvolver, gain=of_whole / of_sample * exact)]
+        return replace(deconvolver, gain=of_whole / of_sample * exact)
 
     def _with_stop(
         self, deconvolver: AnyDeconvolver, number: int, device: torch.device
@@ -219,28 +205,25 @@ class Planner:
         )
 
 
-def _dropped_planes(calibration: Calibration) -> tuple[str, ...]:
-    """Return a sentence on the planes of a volume that were not lit, if there are any."""
+def _unlit(calibration: Calibration) -> tuple[Notice, ...]:
+    """Return a remark on the planes of a volume that were not lit, if there are any."""
     dark = [plane for plane, gain in enumerate(calibration.plane_gains) if not gain]
     if not dark:
         return ()
     runs = np.split(dark, np.flatnonzero(np.diff(dark) > 1) + 1)
     listed = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
     planes = f"Planes {listed} are" if dark[1:] else f"Plane {listed} is"
-    return (f"{planes} blank or unlit (counting from 0), so left as measured and not used.",)
+    return (notice("unlit", planes=planes),)
 
 
-def _shear(calibration: Calibration, psf: Any, estimate: Estimate | None) -> tuple[str, ...]:
-    """Return a sentence if a volume looks sheared, unless a given PSF is sheared alike."""
-    if (shear := calibration.jitter.shear) is None or (psf is None and estimate is None):
+def _shear(calibration: Calibration, estimate: Estimate) -> tuple[Notice, ...]:
+    """Return a remark if a volume looks sheared, unless a given PSF is sheared alike."""
+    if (shear := calibration.jitter.shear) is None:
         return ()
     step = math.hypot(*shear)
-    if estimate is None:
-        psf = psf.at() if isinstance(psf, PsfByDepth) else psf
+    if estimate.is_given and estimate.kernel is not None:
+        psf = np.asarray(estimate.kernel)
         moments = np.cov(np.indices(psf.shape).reshape(3, -1), aweights=psf.ravel() ** 2)
         if np.dot(moments[0, 1:], shear) > moments[0, 0] * step**2 / 2:
             return ()
-    return (
-        f"The stack looks sheared by {step:.1f} px a plane, as a light sheet's is before it is "
-        "deskewed. Use a PSF from beads that were taken the same way, or deskew it first.",
-    )
+    return (notice("sheared", step=step),)

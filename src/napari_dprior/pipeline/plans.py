@@ -11,12 +11,13 @@ from napari_dprior.arrays.blocks import Output, block_size
 from napari_dprior.arrays.devices import run_on
 from napari_dprior.estimation.assess import activation_map, blur_scores
 from napari_dprior.estimation.planes.grey import classifier_input
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
+from napari_dprior.progress import Monitor
 from napari_dprior.restoration.protocol import Deconvolver
 from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.sensor.compression import with_smooth_colour
 from napari_dprior.sensor.repairs import Repairs
+from napari_dprior.wording import Notice
 
 _CLASSIFIER_HALO = 48
 
@@ -31,12 +32,10 @@ class RestorationPlan:
     ndim: int
     device: str
     block_size: int
-    with_residual: bool
-    notices: tuple[str, ...] = ()
+    with_residual: bool = False
+    notices: tuple[Notice, ...] = ()
     """What the user should know. The process that made the plan may not be theirs."""
     repairs: Repairs = field(default_factory=Repairs)
-    left_alone: str = ""
-    """Why a given kernel is not applied, if it is not."""
 
     @property
     def halo(self) -> Index:
@@ -61,7 +60,7 @@ class RestorationPlan:
 
         def restore(device: torch.device) -> None:
             for number, deconvolver in enumerate(self.deconvolvers):
-                part = monitor.span(number / len(block), (number + 1) / len(block))
+                part = monitor.part(number, len(block))
                 if deconvolver is not None:
                     targets = [array[number] for array in arrays]
                     _restore_into(targets, deconvolver, block[number], origin, device, part)

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,19 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_dprior.array_types import Index, Pixels
-from napari_dprior.arrays.sampling import Sample, Sampler
+from napari_dprior.arrays.sampling import Sample
 from napari_dprior.arrays.scheduling import read
-from napari_dprior.arrays.stack import Stack
-from napari_dprior.channels import Channels
 from napari_dprior.estimation.estimate import Estimate
-from napari_dprior.monitor import Monitor
-from napari_dprior.optics import Optics, by_index
-from napari_dprior.pipeline.analysis import Analysis, Prior
+from napari_dprior.optics import Optics
+from napari_dprior.pipeline.analysis import Analysis
 from napari_dprior.pipeline.averaging import mean_while_still
 from napari_dprior.pipeline.planning import Planner
-from napari_dprior.pipeline.preparing import estimation_area, estimation_sample
-from napari_dprior.result import CancelledError
-from napari_dprior.sensor.calibration import Calibration
+from napari_dprior.progress import CancelledError, Monitor
 
 # A blur is estimated from so many images at least and at most. Small ones fill these pixels.
 _POOLED_IMAGES, _POOLED_PIXELS = (4, 16), 2**18
@@ -36,7 +30,6 @@ Reader = Callable[[], Any]
 
 class _Evidence(NamedTuple):
     sample: Sample
-    calibration: Calibration
     shape: Index
     """Of the whole image."""
     clarity: float
@@ -46,31 +39,6 @@ class _Evidence(NamedTuple):
 def pooled_count(shape: Index) -> int:
     """Return how many images, each perhaps a mean of frames, a shared blur is estimated from."""
     return int(np.clip(_POOLED_PIXELS // math.prod(shape), *_POOLED_IMAGES))
-
-
-def priors(
-    stack: Stack, analysis: Analysis, channels: Channels, monitor: Monitor
-) -> dict[Index, Prior]:
-    """Return what is known of each image's blur before it is looked at."""
-    options, found = analysis.options, dict[Index, Prior]()
-    optics = by_index(options.optics, stack.counts)
-    groups: dict[tuple[Optics | None, int], list[Index]] = defaultdict(list)
-    for index in stack.indices():
-        if reason := channels.reason_to_leave(index):
-            found[index] = Prior(optics[index], Estimate.left_alone(reason))
-        else:
-            groups[optics[index], channels.number(index)].append(index)
-    for number, ((own, channel), members) in enumerate(groups.items()):
-        shared = None
-        if channels.shared is not None:
-            shared = channels.shared[channel]
-        elif options.shares_kernels and len(members) > 1:
-            readers = [functools.partial(stack.array.__getitem__, index) for index in members]
-            part = monitor.span(number / len(groups), (number + 1) / len(groups))
-            shared = shared_estimates(readers, analysis, own, part)
-        known = shared[0] if shared and options.shared_kernel is True else None
-        found |= dict.fromkeys(members, Prior(own, known, shared))
-    return found
 
 
 def shared_estimates(
@@ -83,20 +51,20 @@ def shared_estimates(
     runs = np.array_split(np.arange(len(images)), min(pooled_count(analysis.shape), len(images)))
     # The first of each run has bleached least.
     found = (_evidence([images[n] for n in run], analysis, optics, monitor) for run in runs)
-    evidence = sorted(filter(None, found), key=lambda one: -one.calibration.clarity)
+    evidence = sorted(filter(None, found), key=lambda one: -one.sample.calibration.clarity)
 
     @functools.cache
     def estimate_from(numbers: tuple[int, ...]) -> Estimate:
-        pairs = [evidence[n][:2] for n in numbers]
+        samples = [evidence[n].sample for n in numbers]
         part = monitor if not estimate_from.cache_info().currsize else Monitor(monitor.check)
-        return replace(analysis, shape=evidence[numbers[0]].shape).estimate(pairs, optics, part)
+        return replace(analysis, shape=evidence[numbers[0]].shape).estimate(samples, optics, part)
 
     def pooled(numbers: Sequence[int]) -> Estimate:
         # The search in 3D runs on one crop, so the clearest volume stands for the others.
         return estimate_from(tuple(numbers if len(analysis.shape) == 2 else numbers[:1]))
 
     def fitting(numbers: list[int], estimate: Estimate) -> list[int]:
-        return [n for n in numbers if analysis.fits(evidence[n][:2], estimate, optics, monitor)]
+        return [n for n in numbers if analysis.fits(evidence[n].sample, estimate, optics, monitor)]
 
     rest = list(range(len(evidence)))
     if len(rest) < 2 or analysis.options.shared_kernel is True:
@@ -114,20 +82,11 @@ def shared_estimates(
     ]
 
 
-def common_estimate(used: Sequence[Estimate], ndim: int) -> Estimate | None:
-    """Return the estimate that stands for all the images, if any does. Blank planes have no say."""
-    shared = [estimate for estimate in used if estimate.pooled or ndim == 3] or used
-    kernels = [np.empty(0) if e.kernel is None else e.kernel.numpy() for e in shared]
-    return shared[0] if all(np.array_equal(kernel, kernels[0]) for kernel in kernels) else None
-
-
 def _with_strength(
     estimate: Estimate, members: Sequence[_Evidence], analysis: Analysis, monitor: Monitor
 ) -> Estimate:
     """Let the image of middling clarity say how far all of them are restored."""
-    sample, calibration, _, clarity = sorted(members, key=lambda one: one.clarity)[
-        len(members) // 2
-    ]
+    sample, _, clarity = sorted(members, key=lambda one: one.clarity)[len(members) // 2]
     estimate = replace(estimate, pooled=len(members))
     if analysis.options.shared_kernel is True:
         return estimate
@@ -135,8 +94,8 @@ def _with_strength(
     if estimate.kernel is None or analysis.options.restoration != "classic":
         return estimate
     shape = sample.values.shape[1:]
-    planner = Planner(analysis.options, shape, sample, calibration, Monitor(monitor.check))
-    return replace(estimate, iterations=planner.for_estimate(estimate).iterations)
+    planner = Planner(analysis.options, shape, sample, estimate, Monitor(monitor.check))
+    return replace(estimate, iterations=planner.plan().iterations)
 
 
 def _evidence(
@@ -157,10 +116,10 @@ def _averaged(
     """Return the first frame, averaged with the still ones that follow it."""
     image, options = frames[0](), analysis.options
     shape = tuple(image.shape[1:])
-    sample = read(estimation_sample(Sampler(image), options, estimation_area(shape, options)))
-    if analysis.exemption(sample, optics) or (calibration := analysis.calibrate(sample)).blank:
+    sample = analysis.calibrate(read(analysis.samples_of(image, to_estimate=True)[-1]))
+    if (calibration := sample.calibration).blank or analysis.exemption(sample, optics):
         return None
-    found = _Evidence(sample, calibration, shape, calibration.clarity)
+    found = _Evidence(sample, shape, calibration.clarity)
     # A mean would hide that the frames were JPEGs, and how many iterations one frame bears.
     if calibration.compression or len(shape) == 3 or options.restoration == "classic":
         return found
@@ -174,8 +133,7 @@ def _averaged(
 
     if (mean := mean_while_still(sample.values, later())) is sample.values:
         return found
-    still = replace(sample, values=mean)
-    return found._replace(sample=still, calibration=analysis.calibrate(still))
+    return found._replace(sample=analysis.calibrate(replace(sample, values=mean)))
 
 
 @contextlib.contextmanager

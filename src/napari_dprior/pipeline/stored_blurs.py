@@ -11,10 +11,10 @@ import torch
 from napari_dprior import drafts
 from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.estimate import Estimate
-from napari_dprior.estimation.verdict import Verdict
 from napari_dprior.networks import weight_files
 from napari_dprior.optics import Optics
 from napari_dprior.result import PsfByDepth
+from napari_dprior.wording import Verdict
 
 FILE_NAME = "dprior_kernels.safetensors"
 _FORMAT = "napari-dprior shared kernels"
@@ -63,7 +63,7 @@ def _encoded(estimate: Estimate, tensors: dict[str, torch.Tensor]) -> dict[str, 
 def _decoded(fields: dict[str, Any], tensors: Mapping[str, torch.Tensor]) -> Estimate:
     psfs, planes = tensors.get(fields.pop("psfs", "")), fields["by_depth"]
     parts: dict[str, Any] = {
-        "verdict": Verdict(**fields["verdict"]),
+        "verdict": Verdict(fields["verdict"]["label"], tuple(fields["verdict"]["notices"])),
         "blur": Description(**fields["blur"]),
         "optics": fields["optics"] and Optics(**fields["optics"]),
         "by_depth": None if psfs is None else PsfByDepth(psfs=psfs.numpy(), planes=planes),

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from napari_dprior.array_types import Index, Pixels
-from napari_dprior.monitor import Monitor
 from napari_dprior.operators.volume import faded, frequencies
 from napari_dprior.optics import Optics
+from napari_dprior.progress import Monitor
 from napari_dprior.psf import boxes, fitting, parameters, theory
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.parameters import Parameter

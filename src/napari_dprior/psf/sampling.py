@@ -2,6 +2,7 @@
 
 from napari_dprior.optics import Optics
 from napari_dprior.psf import theory
+from napari_dprior.wording import Notice, in_words, notice
 
 NYQUIST = 0.5
 """In cycles a voxel."""
@@ -12,13 +13,16 @@ _BANDS = {"confocal": 2.0, "spinning-disc": 2.0, "two-photon": 2.0}
 
 
 def of_optics(optics: Optics, *, in_3d: bool) -> str | None:
-    """Return `of_cutoffs` for those that the optics decide."""
+    """Return `of_cutoffs` in words, for those that the optics decide."""
     axial = theory.axial_cutoff(optics) if in_3d else None
-    return of_cutoffs(theory.lateral_cutoff(optics), axial, optics, "stack" if in_3d else "image")
+    noun = "stack" if in_3d else "image"
+    return in_words(of_cutoffs(theory.lateral_cutoff(optics), axial, optics, noun)) or None
 
 
-def of_cutoffs(cutoff: float | None, axial: float | None, optics: Optics, noun: str) -> str | None:
-    """Return a sentence with the steps that Nyquist's rate asks for, if these are much coarser."""
+def of_cutoffs(
+    cutoff: float | None, axial: float | None, optics: Optics, noun: str
+) -> list[Notice]:
+    """Return a remark with the steps that Nyquist's rate asks for, if these are much coarser."""
     band = _BANDS.get(optics.modality or "", 1.0)
     if band > 1 and optics.excitation:
         band *= (theory.emission(optics) or optics.excitation) / optics.excitation
@@ -26,11 +30,10 @@ def of_cutoffs(cutoff: float | None, axial: float | None, optics: Optics, noun: 
         axial += optics.z_step / optics.sheet_thickness
     rates = {"across": (cutoff, optics.pixel_size), "along z": (axial, optics.z_step)}
     coarse = [
-        f"{step * NYQUIST / rate / band:.2g} µm {way}"
+        notice("step", microns=step * NYQUIST / rate / band, way=way)
         if step
-        else f"{NYQUIST / rate / band:.0%} of its step {way}"
+        else notice("share_of_step", share=NYQUIST / rate / band, way=way)
         for way, (rate, step) in rates.items()
         if rate and rate * band**0.5 > _UNDERSAMPLED
     ]
-    asked = " and ".join(coarse)
-    return f"The {noun} is undersampled: Nyquist's rate asks for {asked}." if coarse else None
+    return [notice("undersampled", noun=noun, steps=coarse)] if coarse else []

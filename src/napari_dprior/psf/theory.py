@@ -12,6 +12,7 @@ from napari_dprior.array_types import Index, Pixels
 from napari_dprior.optics import Optics
 from napari_dprior.psf import boxes
 from napari_dprior.psf.microscope import Microscope
+from napari_dprior.wording import Notice, notice
 
 # The modalities that a fit can find. A spinning disc or two photons pass for confocal.
 _TOLD_APART = ("widefield", "confocal", "lightsheet")
@@ -134,15 +135,11 @@ def immersion_index(optics: Optics) -> float:
     return optics.refractive_index or _medium(optics.na or 0)[1]
 
 
-def assumptions(optics: Optics, setting: str = "the refractive_index") -> str:
-    """Return a sentence on an assumed immersion, which names the `setting` for it, or nothing."""
-    if not optics.na or optics.refractive_index:
-        return ""
-    name, index = _medium(optics.na)
-    return (
-        f"The objective was taken to be in {name}, of index {index:g}; "
-        f"if it is not, give {setting}."
-    )
+def assumptions(optics: Optics) -> list[Notice]:
+    """Return a remark if the immersion medium had to be assumed."""
+    name, index = _medium(optics.na or 0)
+    is_assumed = optics.na and not optics.refractive_index
+    return [notice("assumed_immersion", medium=name, index=index)] if is_assumed else []
 
 
 def modalities(optics: Optics) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from PIL import Image, ImageDraw
 
 from napari_dprior.optics import Optics
 from napari_dprior.result import MeasuredPsf
+from napari_dprior.wording import in_words
 
 if TYPE_CHECKING:
     from napari_dprior.psf.chromatic import ChromaticShift
@@ -35,7 +36,7 @@ def lines(
     text.append(f"Width at half maximum: {_widths(found.widths, optics)}.")
     if found.expected_widths:
         text.append(f"These optics should give {_widths(found.expected_widths, optics)}.")
-        text += filter(None, [theory.assumptions(Optics(**optics))])
+        text += filter(None, [in_words(theory.assumptions(Optics(**optics)))])
     else:
         text.append("Give the NA, the wavelength and the voxel size to compare that with theory.")
     strongest = sorted(found.aberrations.items(), key=lambda term: -abs(term[1]))

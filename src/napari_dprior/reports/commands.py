@@ -5,7 +5,6 @@ import pprint
 import shlex
 import subprocess
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from typing import Any
 
 from napari_dprior.formats.protocol import Protocol
@@ -15,8 +14,10 @@ from napari_dprior.options import Options
 
 def command(protocol: Protocol, source: str) -> str:
     """Return the ``dprior deblur`` that applies a protocol to a file or a folder."""
-    words, usual = ["dprior", "deblur", source, "-o", "results"], Protocol().settings
-    changed = {name: value for name, value in protocol.settings.items() if value != usual[name]}
+    words, usual = ["dprior", "deblur", source, "-o", "results"], Options().settings
+    changed = {
+        name: value for name, value in protocol.options.settings.items() if value != usual[name]
+    }
     for name, value in (changed | _as_flags(protocol.options.optics)).items():
         values = (
             value if isinstance(value, list | tuple) else [] if isinstance(value, bool) else [value]
@@ -29,7 +30,7 @@ def command(protocol: Protocol, source: str) -> str:
 
 def python(calls: Sequence[tuple[str, Mapping[str, Any], str | None]]) -> str:
     """Return a script. Each call has code for an image, its options, and code for any kernel."""
-    usual, lines = asdict(Options()), []
+    usual, lines = dict(Options()), []
     for number, (image, options, kernel) in enumerate(calls, 1):
         changed = {name: value for name, value in options.items() if value != usual[name]}
         arguments = [image, *filter(None, [kernel])]

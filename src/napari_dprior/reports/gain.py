@@ -113,6 +113,7 @@ def measure_gain(
             "Give an image and its own restoration."
         )
     stacks = [Stack.of(image, None, z_axis) for image in (source, result)]
+    stacks[0].check_size()
     if stacks[0].counts:
         raise ValueError(
             f"The images have shape {np.shape(source)}. Pass one plane, or one z-stack with its "

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_dprior.arrays.stack import Stack
 from napari_dprior.optics import by_index
 from napari_dprior.reports.gain import Gain, measure_gain
 
@@ -14,27 +15,16 @@ KEY = "gain"
 _MOST_MEASURED = 16
 
 
-def measured(
-    images: tuple[Any, Any],
-    axes: tuple[int | None, int | None],
-    letters: str,
-    optics: Any,
-    check: Callable[[], None],
-) -> Any:
+def measure_all(source: Stack, latent: Any, optics: Any, check: Callable[[], None]) -> Any:
     """Return nested lists, over the planes or volumes, of `Gain`'s fields or of None.
 
-    `images` are the source and the result, `axes` their channel axis and z axis as `deblur` takes
-    them, and `letters` name the axes that count images. Of a long or a lazy series, only each
-    channel's middle image is measured.
+    Of a long or a lazy series, only each channel's middle image is measured.
     """
-    from napari_dprior.arrays.stack import Stack
-
-    source, result = (Stack.of(image, *axes) for image in images)
-    counts, z_axis = source.counts, 0 if source.ndim == 3 else None
+    result, counts, z_axis = source.holding(latent), source.counts, 0 if source.ndim == 3 else None
     found, every = np.full(counts, None), not result.lazy and math.prod(counts) <= _MOST_MEASURED
     colours = slice(source.channels - source.has_alpha)
     for index, own in by_index(optics, counts).items():
-        places = zip(letters, index, counts, strict=True)
+        places = zip(source.letters, index, counts, strict=True)
         if every or all(letter in "CS" or at == count // 2 for letter, at, count in places):
             check()
             pair = (_grey(stack.array[index][colours]) for stack in (source, result))

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from napari_dprior.array_types import Index, Pixels
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.operators import kernels
 from napari_dprior.operators.fourier import gradient, squared_length, transfer
 from napari_dprior.operators.protocol import PlaneOperator
 from napari_dprior.operators.tiled import TiledBlur, even_edges
 from napari_dprior.operators.uniform import UniformBlur
+from napari_dprior.progress import Monitor
 from napari_dprior.restoration import flux, highlights, stages
 from napari_dprior.restoration.protocol import Restored
 from napari_dprior.restoration.richardson_lucy import Iterate, RichardsonLucy, after

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol, Self
 from torch import Tensor
 
 from napari_dprior.array_types import Index
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
+from napari_dprior.progress import Monitor
 from napari_dprior.sensor.calibration import ChannelCalibration
 
 

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from napari_dprior.array_types import Pixels
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.operators import kernels
 from napari_dprior.operators.fourier import frequencies, power, rfft, transfer
+from napari_dprior.progress import Monitor
 from napari_dprior.psf.resampling import resampled
 from napari_dprior.restoration.plane import PlaneDeconvolver
 from napari_dprior.sensor.noise import local_level

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.volume_restorer import ITERATIONS, Schedule, VolumeRestorer
 from napari_dprior.operators.memory import by_slabs
 from napari_dprior.operators.volume import VolumeBlur
+from napari_dprior.progress import Monitor
 from napari_dprior.psf.widths import widths
 from napari_dprior.restoration.binning import binned_blur, binned_observation, enlarged
 from napari_dprior.restoration.richardson_lucy import step_sizes

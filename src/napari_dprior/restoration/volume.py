@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from napari_dprior.array_types import Index, Pixels
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.operators.volume import VolumeBlur, margins
+from napari_dprior.progress import Monitor
 from napari_dprior.psf.resampling import rebinned
 from napari_dprior.restoration.protocol import Restored
 from napari_dprior.restoration.richardson_lucy import after

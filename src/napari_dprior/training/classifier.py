@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from napari_dprior.estimation.assess import blur_scores
-from napari_dprior.estimation.planes.pyramid import MOST_NOISE
+from napari_dprior.estimation.planes.levels import MOST_NOISE
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import STRIDE, Classifier
 from napari_dprior.networks.estimator import KINDS

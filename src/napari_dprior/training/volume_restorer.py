@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.networks.volume_restorer import VolumeRestorer
 from napari_dprior.operators.volume import VolumeBlur, margins
+from napari_dprior.progress import Monitor
 from napari_dprior.restoration.unrolled import solve_volume
 from napari_dprior.simulation import microscopes, specimens, stacks
 from napari_dprior.simulation.kernels import Array, log_uniform

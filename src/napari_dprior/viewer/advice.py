@@ -4,8 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from napari_dprior.formats import record
 from napari_dprior.result import DeblurResult
 from napari_dprior.viewer.source import Source
+from napari_dprior.wording import codes_in
 
 _NEEDED = ("na", "wavelength", "pixel_size")
 _FORCE = "Force, under Advanced, applies the best guess."
@@ -24,27 +26,27 @@ def _of_run(source: Source, result: DeblurResult) -> Iterator[str]:
         yield "These are the sections on screen, and not planes of y and x."
     if "Z" in source.letters and not in_3d:
         yield "Most blur in a z-stack is light from other planes: try 3D."
-    pairs = zip(np.ravel(result.verdict), np.ravel(result.reason), strict=True)
-    for verdict, reason in pairs:
-        if verdict not in ("deblurred", "left alone") and "blank" not in reason:
-            yield _remedy(source, result, verdict, reason)
+    told = record.notices_in(result.notices, np.shape(result.verdict))
+    for verdict, codes in zip(np.ravel(result.verdict), map(codes_in, told), strict=True):
+        if verdict not in ("deblurred", "left alone") and "blank" not in codes:
+            yield _remedy(source, result, verdict, codes)
 
 
-def _remedy(source: Source, result: DeblurResult, verdict: str, reason: str) -> str:
+def _remedy(source: Source, result: DeblurResult, verdict: str, codes: set[str]) -> str:
     options, in_3d = result.options, result.optics is not None
     if options["force"]:
         return "You forced this result, so check it with Show before."
     has_optics = all(one and all(map(one.get, _NEEDED)) for one in np.ravel(options["optics"]))
     if verdict == "already sharp":
-        if source.already_sharp:
+        if "was_deconvolved" in codes:
             return "Deconvolving twice makes up detail. Use the raw image."
         if in_3d or has_optics:
             return "What is already sharp is left as it is."
         return "To sharpen even a plane in focus, tick Use the optics on planes, under Advanced."
-    if "noise" in reason or (np.size(result.verdict) > 1 and "T" in source.letters):
+    if "noise" in codes or (np.size(result.verdict) > 1 and "T" in source.letters):
         if np.size(result.verdict) > 1 and not options["shared_kernel"]:
             return "To pool the evidence of all frames, choose One for all, under Advanced."
-        if "noise" in reason:
+        if "noise" in codes:
             return "With so little signal, use Apply kernel with a measured or theoretical PSF."
     if in_3d and has_optics:
         return f"Correct the optics above, or use Apply kernel with a measured PSF. {_FORCE}"

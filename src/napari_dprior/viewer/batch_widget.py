@@ -10,13 +10,12 @@ from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
 
 from napari_dprior import api
-from napari_dprior.batches.listening import Listener, Outcome
+from napari_dprior.batches.listening import Conclusion, Listener
 from napari_dprior.formats import protocol as protocols
-from napari_dprior.result import Progress
+from napari_dprior.progress import Monitor, Progress
 from napari_dprior.viewer import drawing, reader, tables
 from napari_dprior.viewer.job import JobPanel, Work
 from napari_dprior.viewer.panel import form, text_label
-from napari_dprior.viewer.sharing import Share
 from napari_dprior.viewer.showcase import Shown
 from napari_dprior.viewer.source import look_of
 
@@ -25,20 +24,14 @@ class _Relay(Listener):
     """Passes the news of one batch from its thread to the widget."""
 
     def __init__(self) -> None:
-        self.share = Share()
-        self.outcomes: list[Outcome] = []
+        self.outcomes: list[Conclusion] = []
         self.lines: list[str] = []
         self.page: Path | None = None
 
-    def say(self, line: str, *, error: bool = False) -> None:
-        if line.startswith("dprior: "):  # The others are about one image, and are in its row.
-            self.lines.append(line.removeprefix("dprior: "))
+    def announce(self, line: str, *, error: bool = False) -> None:
+        self.lines.append(line)
 
-    def progress(self, done: float, files: int) -> None:
-        if self.share.progress is not None:
-            self.share.progress(Progress(fraction=done / max(files, 1)))
-
-    def concluded(self, outcome: Outcome) -> None:
+    def concluded(self, outcome: Conclusion) -> None:
         self.outcomes.append(outcome)
 
     def reported(self, page: Path) -> None:
@@ -80,12 +73,11 @@ class BatchWidget(JobPanel):
         self._row_count = 0
         self.rows.visible, self.report_button.visible, self.details.value = False, False, ""
 
-        def work(share: Share) -> list[str]:
+        def work(monitor: Monitor) -> list[str]:
             with api.torch_loaded():
                 from napari_dprior.batches.batch import Batch
 
-            relay.share, relay.cancel = share, share.cancel
-            Batch(target, protocol, overwrite, relay).run([folder])
+            Batch(target, protocol, overwrite, relay).run([folder], monitor)
             return relay.lines
 
         def finish(lines: list[str]) -> None:
@@ -126,7 +118,7 @@ class BatchWidget(JobPanel):
         if outcome.result is not None:
             self.guarded(lambda: self._show(outcome))
 
-    def _show(self, outcome: Outcome) -> None:
+    def _show(self, outcome: Conclusion) -> None:
         """Open an input with its result above it, in place of those of the last row."""
         sources, results = (
             reader.read(outcome.source, outcome.place),

@@ -10,6 +10,8 @@ from magicgui.widgets import FloatSpinBox
 
 from napari_dprior import api
 from napari_dprior.formats import record
+from napari_dprior.options import Options
+from napari_dprior.progress import Monitor
 from napari_dprior.reports import beads
 from napari_dprior.result import MeasuredPsf
 from napari_dprior.viewer import drawing, world
@@ -18,7 +20,6 @@ from napari_dprior.viewer.job import JobWidget, Work
 from napari_dprior.viewer.kernel_picture import KernelPicture
 from napari_dprior.viewer.optics_form import OpticsForm
 from napari_dprior.viewer.panel import form
-from napari_dprior.viewer.sharing import Share
 from napari_dprior.viewer.source import Source
 
 Measurement = tuple[tuple[int, ...], dict[str, Any], MeasuredPsf]
@@ -62,9 +63,9 @@ class BeadWidget(JobWidget):
             raise ValueError(f"'{sources[0].name}' is RGB. Split it into its channels first.")
         settings = self.optics.by_source(sources, in_3d=True)
 
-        def work(share: Share) -> list[list[Measurement]]:
+        def work(monitor: Monitor) -> list[list[Measurement]]:
             pairs = enumerate(zip(sources, settings, strict=True))
-            return [_measured(*pair, diameter, share.part(n, len(sources))) for n, pair in pairs]
+            return [_measured(*pair, diameter, monitor.part(n, len(sources))) for n, pair in pairs]
 
         def finish(found: list[list[Measurement]]) -> None:
             from napari_dprior.psf.chromatic import measure_shifts
@@ -132,12 +133,15 @@ class BeadWidget(JobWidget):
         return int(psfs.shape[-2]) + drawing.gap_beside(source)
 
 
-def _measured(source: Source, optics: Any, diameter: float, share: Share) -> list[Measurement]:
+def _measured(source: Source, optics: Any, diameter: float, monitor: Monitor) -> list[Measurement]:
     stacks = np.moveaxis(source.data, source.depth_axis(), -3)
     each: Any = np.broadcast_to(np.array(optics, object), stacks.shape[:-3])
     found = []
     for number, index in enumerate(np.ndindex(each.shape)):
-        part = share.part(number, each.size).keywords()
-        psf = api.psf_from_beads(stacks[index], optics=each[index], diameter=diameter, **part)
+        options, part = Options(z_axis=0, optics=each[index]), monitor.part(number, each.size)
+        with api.torch_loaded():
+            from napari_dprior.psf.beads import measure_psf
+
+            psf = measure_psf(stacks[index], options, diameter, part)
         found.append((index, each[index], psf))
     return found

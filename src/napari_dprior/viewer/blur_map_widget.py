@@ -57,7 +57,7 @@ class BlurMapWidget(JobWidget):
             words = f"Blur probability: {rows[0][2]}" if len(rows) == 1 else self._sharpest_planes()
             self.status.value = f"The input is {report.LEGEND}.<br>{words}"
 
-        return lambda share: layers.mapped(source, share), finish
+        return lambda monitor: layers.mapped(source, monitor), finish
 
     def _sharpest(self, index: tuple[int, ...]) -> tuple[int, ...] | None:
         """Return the sharpest plane that differs from this one only in its focus."""

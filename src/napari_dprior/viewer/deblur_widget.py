@@ -4,34 +4,33 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox
+from magicgui.widgets import CheckBox
 from napari.layers import Shapes
 from qtpy.QtCore import QTimer
 
 from napari_dprior.formats import protocol as protocols
 from napari_dprior.formats.protocol import Protocol
-from napari_dprior.result import Progress
+from napari_dprior.progress import Progress
 from napari_dprior.viewer import (
     deblurring,
     durations,
     kernel_layers,
-    layers,
     protocol_menu,
     report,
     tables,
     world,
 )
-from napari_dprior.viewer.advanced import Advanced
+from napari_dprior.viewer.advanced import Advanced, Controls
 from napari_dprior.viewer.deblurring import Request, Run
 from napari_dprior.viewer.drawing import LayerData
 from napari_dprior.viewer.history import History
 from napari_dprior.viewer.job import SETTLING_MILLISECONDS, JobWidget, Work
 from napari_dprior.viewer.kernel_picture import KernelPicture
+from napari_dprior.viewer.layers import Task
 from napari_dprior.viewer.optics_form import OpticsForm
 from napari_dprior.viewer.outcome import Outcome
 from napari_dprior.viewer.panel import form
 from napari_dprior.viewer.preview import Preview
-from napari_dprior.viewer.previews import Task
 from napari_dprior.viewer.regions import region_of
 from napari_dprior.viewer.scope import Scope
 from napari_dprior.viewer.source import Source, letters_of
@@ -48,11 +47,7 @@ class DeblurWidget(JobWidget):
         self._history = History(self.showcase)
         self.scope, self.optics = Scope(self.viewer, whole_movies=True), OpticsForm()
         self.theory = TheoreticalPsf(self, self.scope, self.optics, self.showcase)
-        self.mode = ComboBox(
-            name="mode",
-            choices=[("Uniform", "uniform"), ("Non-uniform", "nonuniform")],
-            tooltip="Uniform: the same blur everywhere. Non-uniform: a camera that turned.",
-        )
+        self.mode = Controls("mode").mode
         self.kernel_picture = KernelPicture(self.status.native.sizePolicy())
         self.verdicts = tables.plane_table("verdicts", "Click a row to go there.", self._go_to)
         self.outcome = Outcome(self, self.viewer, self.showcase)
@@ -74,10 +69,10 @@ class DeblurWidget(JobWidget):
         for choice in (*self.scope.controls, self.advanced.use_optics, self.show_advanced):
             choice.changed.connect(self.layer_changed)
         self._settling.timeout.connect(self._refinish)
-        for control in self.advanced.finishing.all:
+        for control in self.advanced.finishing:
             control.changed.connect(lambda: self._settling.start())
         estimating = [*self.scope.controls, *self.optics.controls.values(), *self.advanced.form]
-        self.preview.follow([self.mode, *estimating], self.advanced.finishing.all)
+        self.preview.follow([self.mode, *estimating], self.advanced.finishing)
 
     def layer_changed(self) -> None:
         scope, advanced, layer = self.scope, self.advanced, self.chosen()
@@ -89,7 +84,7 @@ class DeblurWidget(JobWidget):
         restored = any("deblurred" in run.shown for run in self._runs)
         advanced.form.visible = more = self.show_advanced.value
         advanced.finishing.even_bleaching.visible = scope.in_3d
-        advanced.remove_haze.visible = not scope.in_3d
+        advanced.remove_haze.visible = advanced.method.visible = not scope.in_3d
         self.preview.fit()
         advanced.finish.visible = more or restored or not self.preview.form.native.isHidden()
         self.protocols.button.visible = more or restored or scope.in_3d
@@ -119,20 +114,17 @@ class DeblurWidget(JobWidget):
             self.status.value = "That protocol has a PSF, so it is loaded in Apply kernel."
             return
         sources, options = self.scope.sources(self.layer.value), protocol.options
-        self.scope.take(self.scope.in_3d if protocol.auto_3d else protocol.in_3d)
-        self.advanced.use_optics.value = bool(options.optics) and not protocol.in_3d
+        self.scope.take(self.scope.in_3d if options.in_3d == "auto" else options.in_3d)
+        self.advanced.use_optics.value = bool(options.optics) and options.in_3d is not True
         self.advanced.take(options)
-        self.advanced.residual.value, self.mode.value = protocol.residual, options.mode
+        self.mode.value = options.mode
         self.optics.take(options.optics)
         self._settling.stop()
-        shown = protocols.of_settings(self._settings(sources), None).settings
-        self.status.value = protocol_menu.loaded(protocol.settings, shown)
+        shown = protocols.of_settings(self._settings(sources), None).options.settings
+        self.status.value = protocol_menu.loaded(options.settings, shown)
 
     def calls(self) -> list[tuple[Source, Mapping[str, Any], str | None]]:
-        return [
-            (task.source, layers.with_channels(task.source, task.options | task.finishing), None)
-            for task in self._tasks()
-        ]
+        return [(task.source, task.options.keywords, None) for task in self._tasks()]
 
     @property
     def _uses_optics(self) -> bool:
@@ -140,9 +132,8 @@ class DeblurWidget(JobWidget):
 
     def _options(self, sources: list[Source]) -> dict[str, Any]:
         """Return the options of the estimate that all the sources share."""
-        options = self.advanced.options()
+        options = self.advanced.options(self.scope.in_3d)
         options["mode"] = "uniform" if self._uses_optics else self.mode.value
-        options["remove_haze"] = self.advanced.remove_haze.value and not self.scope.in_3d
         if (shapes := self.advanced.region.value) != "":
             axes, dims = sources[0].axes, self.viewer.dims
             options["region"] = region_of(shapes, self.layer.value, axes, dims)
@@ -178,14 +169,14 @@ class DeblurWidget(JobWidget):
             self._request = request
             self._show(outcomes)
 
-        return lambda share: deblurring.run(request, earlier, previewed, share), finish
+        return lambda monitor: deblurring.run(request, earlier, previewed, monitor), finish
 
     def _refinish(self) -> None:
         """Restore the last result again with the kernel that it has."""
         if (request := self._request) is None or self.preview.switch.value:
             return
         first, find = request.tasks[0], self.showcase.find
-        finishing = self.advanced.finishing.options(first.options.get("z_axis") is not None)
+        finishing = self.advanced.finishing.options(first.options.z_axis is not None)
         results = [run.shown["deblurred"] for run in self._runs if "deblurred" in run.shown]
         there = self._runs_of_layer() and any(find(result.identity) for result in results)
         if self.busy:

@@ -1,24 +1,24 @@
-"""What one press of Deblur computes, off the GUI thread."""
+"""What a press of Deblur and a preview compute, off the GUI thread."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from napari_dprior import api
+from napari_dprior.array_types import Window
+from napari_dprior.formats import record
 from napari_dprior.notices import warnings_to
-from napari_dprior.options import Options
-from napari_dprior.result import DeblurResult, Progress
-from napari_dprior.viewer import drawing, gains, layer_optics, layers
+from napari_dprior.progress import Monitor, Progress
+from napari_dprior.result import DeblurResult
+from napari_dprior.viewer import drawing, layers
 from napari_dprior.viewer.drawing import LayerData
-from napari_dprior.viewer.previews import Previewed, Task
-from napari_dprior.viewer.sharing import Share
+from napari_dprior.viewer.layers import Task
 from napari_dprior.viewer.showcase import Shown
 from napari_dprior.viewer.source import Source
 
 if TYPE_CHECKING:
-    from napari_dprior.pipeline.jobs import BlindRun
+    from napari_dprior.pipeline.run import Outcome, Preview
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Run:
     source: Source
     basis: tuple[object, ...]
     """All that the kernel depends on."""
-    found: "BlindRun"
+    found: "Outcome"
     """Without its result's images, which live in the layers."""
     shown: dict[str, Shown]
     gain: Any
@@ -50,15 +50,15 @@ class Run:
 
 
 def run(
-    request: Request, earlier: list[Run], previewed: list[Previewed], share: Share
+    request: Request, earlier: list[Run], previewed: list["Previewed"], monitor: Monitor
 ) -> list[tuple[Run, dict[str, LayerData]]]:
     """Deblur each source, with the kernel of a run or a preview that differs only in its finish."""
     outcomes, below = [], 0
     for number, task in enumerate(request.tasks):
-        source, part = task.source, share.part(number, len(request.tasks))
-        basis = source.basis(task.options)
+        source, part = task.source, monitor.part(number, len(request.tasks))
+        basis = task.basis
         last = next((run for run in earlier if run.basis == basis), None)
-        known = next((p.preview.findings.estimates for p in previewed if p.basis == basis), None)
+        known: Any = next((p.preview.estimates for p in previewed if p.basis == basis), None)
         known = last.found.estimates if last else known
         shown = last.shown if last else {}
         if request.levels and "levels" not in shown:  # Only an estimate makes those images.
@@ -68,34 +68,27 @@ def run(
             found, made = _restored(task, request, known, shown, below, part)
         result, gain, own_contrast = found.result, None, False
         if latent := made.get("deblurred"):
-            gain = gains.add_to(latent, source, task.options, part.check)
+            gain = task.add_gain(latent, part.check)
             own_contrast = latent[1]["metadata"][drawing.OWN_CONTRAST_KEY]
-        untold = _not_in_reasons(notices, result)
-        outcomes.append((Run(source, basis, found, shown, gain, untold, own_contrast), made))
+        outcomes.append(
+            (Run(source, basis, found, shown, gain, tuple(notices), own_contrast), made)
+        )
         height = result.kernel.shape[-1] if result.poses is None else source.shape[0]
         below += height + drawing.gap_beside(source)
     return outcomes
 
 
 def _restored(
-    task: Task, request: Request, known: Any, shown: dict[str, Shown], below: int, share: Share
-) -> tuple["BlindRun", dict[str, LayerData]]:
+    task: Task, request: Request, known: Any, shown: dict[str, Shown], below: int, monitor: Monitor
+) -> tuple["Outcome", dict[str, LayerData]]:
     """Return the run, and its layers but for those that are `shown` and cannot have changed."""
     source = task.source
-    calling, storing = layers.halves(source, share, 0.6)
+    calling, storing = layers.halves(source, monitor, 0.6)
     latents: list[Any] = []
     listening = calling
     if request.levels and not known:
-        listening = replace(calling, progress=_keeping(latents, calling))
-    options = Options(**layers.with_channels(source, task.options | task.finishing))
-    found = api.blind_run(
-        source.data,
-        options,
-        known,
-        already_sharp=source.already_sharp,
-        channels=layer_optics.channels(source, options),
-        **listening.keywords(),
-    )
+        listening = replace(calling, listen=_keeping(latents, calling))
+    found = api.run_job(source.image, task.options, listening, known=known, warns=False)
     result = found.result
     changed = bool(np.any(np.asarray(result.blur_kind) != "none"))
     wanted = {
@@ -112,20 +105,53 @@ def _restored(
     return replace(found, result=replace(result, latent=None, activation=None, residual=None)), made
 
 
-def _not_in_reasons(notices: list[str], result: DeblurResult) -> tuple[str, ...]:
-    """Drop each warning that repeats the end of a reason, after the volumes that it is about."""
-    reasons = " ".join(np.ravel(result.reason))
-    return tuple(x for x in notices if re.sub(r"^Volume [\d, ]+: ", "", x) not in reasons)
-
-
-def _keeping(latents: list[Any], share: Share) -> Any:
+def _keeping(latents: list[Any], monitor: Monitor) -> Any:
     def listen(report: Progress) -> None:
         if report.latent is not None:
             # A smaller image starts a new pyramid, and only the last one is kept.
             if latents and report.latent.size < latents[-1].size:
                 latents.clear()
             latents.append(report.latent)
-        if share.progress is not None:
-            share.progress(report)
+        if monitor.listen is not None:
+            monitor.listen(report)
 
     return listen
+
+
+@dataclass(frozen=True)
+class Previewed:
+    """One source's preview."""
+
+    basis: tuple[object, ...]
+    preview: "Preview"
+    layer: LayerData
+
+
+def previews(
+    tasks: list[Task], windows: list[Window], earlier: list[Previewed], monitor: Monitor
+) -> list[Previewed]:
+    """Restore a window of each source, with the estimates of an `earlier` preview that fits."""
+    with api.torch_loaded():
+        from napari_dprior.pipeline.job import Job
+        from napari_dprior.pipeline.run import preview
+
+        found = []
+        for number, (task, window) in enumerate(zip(tasks, windows, strict=True)):
+            source, basis = task.source, task.basis
+            source.refuse_if_deconvolved(task.options)
+            last = next((one.preview for one in earlier if one.basis == basis), None)
+            job = Job.of(source.image, task.options, task.kernel())
+            done, crop = (
+                preview(job, window, last, monitor.part(number, len(tasks))),
+                source.cropped(window),
+            )
+            made = drawing.latent_layer(crop, done.latent, record.record(), Monitor(), "preview")
+            data, keywords, kind = drawing.in_source_dtype(made, crop)
+            # The first channel hides what lies under it, and the others are added to it.
+            look = (
+                {"blending": "additive"}
+                if number
+                else {"blending": "translucent_no_depth", "opacity": 1}
+            )
+            found.append(Previewed(basis, done, (data, keywords | look, kind)))
+        return found

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_dprior.formats import record
 from napari_dprior.formats.kernel_file import AXES_KEY
-from napari_dprior.viewer.sharing import Share
+from napari_dprior.progress import Monitor
 
 if TYPE_CHECKING:
     from napari_dprior.viewer.source import Source
@@ -42,10 +42,10 @@ _ACTIVATION = {
 
 
 def latent_layer(
-    source: "Source", latent: Any, note: dict[str, Any], share: Share, part: str = "deblurred"
+    source: "Source", latent: Any, note: dict[str, Any], monitor: Monitor, part: str = "deblurred"
 ) -> LayerData:
     """Return the sharp image, which looks as the source does."""
-    data = _displayable(source, latent, share)
+    data = _displayable(source, latent, monitor)
     layer = _layer(source, part, data, note, rgb=source.rgb, **source.look)
     return with_room_for_peaks(layer, source.data)
 
@@ -93,21 +93,21 @@ def levels_of(data: Any) -> list[Any]:
 
 
 def activation_layer(
-    source: "Source", activation: Any, note: dict[str, Any], share: Share, *, visible: bool
+    source: "Source", activation: Any, note: dict[str, Any], monitor: Monitor, *, visible: bool
 ) -> LayerData:
     """Return the C9 map, clear wherever the classifier sees neither blur nor sharpness."""
-    data = _displayable(source, activation, share)
+    data = _displayable(source, activation, monitor)
     return _layer(source, "activation", data, note, visible=visible, **_ACTIVATION)
 
 
 def residual_layer(
-    source: "Source", residual: Any, note: dict[str, Any], share: Share
+    source: "Source", residual: Any, note: dict[str, Any], monitor: Monitor
 ) -> LayerData:
     """Return the residual, hidden."""
     if source.rgb:  # Dividing by the root keeps the unit: the noise of the three together.
         residual = residual[..., :3].sum(-1) / np.float32(3**0.5)
     look = {"colormap": "PiYG", "contrast_limits": (-5, 5), "visible": False}
-    return _layer(source, "residual", _displayable(source, residual, share), note, **look)
+    return _layer(source, "residual", _displayable(source, residual, monitor), note, **look)
 
 
 def kernel_layer(
@@ -238,7 +238,7 @@ def _layer(source: "Source", part: str, data: Any, note: dict[str, Any], **more:
     return data, keywords | more, "image"
 
 
-def _displayable(source: "Source", array: Any, share: Share) -> Any:
+def _displayable(source: "Source", array: Any, monitor: Monitor) -> Any:
     from napari_dprior.viewer.displayable import displayable
 
-    return displayable(source.in_layer_order(array), source, share.report)
+    return displayable(source.in_layer_order(array), source, monitor.report)

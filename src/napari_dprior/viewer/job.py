@@ -12,13 +12,12 @@ from napari.qt.threading import create_worker
 from napari.utils.notifications import show_error
 from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer
 
-from napari_dprior.result import CancelledError, Progress
+from napari_dprior.progress import CancelledError, Monitor, Progress
 from napari_dprior.viewer.channels import channels_of
 from napari_dprior.viewer.drawing import SOURCE_KEY
 from napari_dprior.viewer.panel import Panel
-from napari_dprior.viewer.sharing import Share
 
-Work = Callable[[Share], Any]
+Work = Callable[[Monitor], Any]
 SETTLING_MILLISECONDS = 400
 """A spin box reports each click, and only the last is wanted."""
 _POLL_MILLISECONDS = 50
@@ -76,7 +75,7 @@ class JobPanel(Panel):
             self.status.value = "Cancelled."
         except Exception as error:
             message = str(error)
-            if isinstance(error, MemoryError) and "Close other" not in message:
+            if isinstance(error, MemoryError):
                 message = "There is not enough memory. Close other programs, or crop the image."
             elif not isinstance(error, ValueError | ImportError | MemoryError | OSError):
                 message = f"Unexpected {type(error).__name__}: {error}"
@@ -101,7 +100,7 @@ class JobPanel(Panel):
         # The thread touches no widget, so it may outlive them all.
         def run() -> None:
             try:
-                messages.put((work(Share(messages.put, cancel)), None))
+                messages.put((work(Monitor.of(messages.put, cancel)), None))
             except Exception as error:
                 messages.put((None, error))
 

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_dprior.formats import kernel_joining, kernel_matching, notes, record
+from napari_dprior.arrays.stack import Stack
+from napari_dprior.formats import kernel_joining, notes, record
+from napari_dprior.formats.channel_rules import reasons_to_leave
 from napari_dprior.formats.kernel_file import Kernel, plane_role
 from napari_dprior.formats.kernel_origins import origins_in
-from napari_dprior.viewer import drawing
-from napari_dprior.viewer.source import Source, finest, letters_of
+from napari_dprior.options import Options
+from napari_dprior.viewer import drawing, world
+from napari_dprior.viewer.source import Source, digest, finest, letters_of
 
 
 def kernel_in(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:
@@ -104,50 +107,68 @@ def _grid_in(picture: Any, stored: Any) -> Any:
     return grid
 
 
-def fitted(kernel: Kernel, holder: Source, shown: tuple[int, ...], source: Source) -> Any:
-    """Return a kernel for each of the source's planes, at its pixel size.
+class HeldKernel:
+    """A snapshot of a kernel's layer for one source, for use off the GUI thread."""
 
-    Of a stack of estimated kernels that does not match, the plane at `shown` is taken.
-    """
-    values, axes = kernel.values, kernel.axes or "YX"
-    if dict(zip(axes, values.shape, strict=True)).get("Z", 1) > 1:
-        raise ValueError(
-            "The kernel is a 3D PSF. For a z-stack, choose 3D. Otherwise give its plane in focus, "
-            "or, if it holds a kernel for each channel or time point, label that axis c or t."
+    def __init__(self, layer: Any, source: Source, options: Options, dims: Any) -> None:
+        if layer.rgb:
+            raise ValueError(f"'{layer.name}' is RGB. Choose a grey kernel, or split its channels.")
+        self.name, data, self._source, self._options = layer.name, finest(layer), source, options
+        self._content = data, letters_of(layer), dict(layer.metadata)
+        ours = drawing.KERNEL_KEY in layer.metadata
+        upright = ours and options.z_axis is not None
+        self._holder = Source.of(layer, dims if ours else None, upright=upright)
+        position = world.to_data(layer, dims.point, dims).round().clip(0, np.array(data.shape) - 1)
+        self._shown = tuple(int(position[axis]) for axis in self._holder.plane_axes)
+
+    def fitted(self) -> Any:
+        """Return the kernel as `deconvolve` takes it.
+
+        Of a stack of estimated kernels that does not match, the plane on screen is taken.
+        """
+        source, (kernel, stack), shown = self._source, self._in_common_units(), self._shown
+        starts = [source.origin[source.plane_axes[n]] for n in stack.count_axes]
+        spans = [
+            slice(at, at + source.planes[n]) for at, n in zip(starts, stack.count_axes, strict=True)
+        ]
+        taken = spans[stack.letters.index("C")] if "C" in stack.letters else slice(0, 1)
+        reasons = enumerate(reasons_to_leave(stack, self._options))
+        left_alone = [reason or not taken.start <= n < taken.stop for n, reason in reasons]
+        try:
+            fitted = kernel.for_image(stack, left_alone, self._options.force)
+        except ValueError:
+            own = (kernel.axes or "")[len(shown) :]
+            if not (kernel.ours and shown and own.endswith("YX")) or stack.ndim == 3:
+                raise
+            origins = () if kernel.origins[1:] else kernel.origins
+            kernel = replace(kernel, values=kernel.values[shown], axes=own, origins=origins)
+            fitted = kernel.for_image(stack, left_alone, self._options.force)
+        return fitted.mapped(lambda v: v if v.ndim == stack.ndim else v[tuple(spans)]).whole
+
+    def digest(self) -> object:
+        """Return a value that changes if the kernel is edited."""
+        return digest(np.asarray(self._content[0]))
+
+    def _in_common_units(self) -> tuple[Kernel, Stack]:
+        """Return the kernel, and a stack with all the planes of the source's layer."""
+        source, holder, kernel = self._source, self._holder, kernel_in(*self._content)
+        stack, order = source.stack(self._options.z_axis), (*source.plane_axes, *source.axes)
+        depth = (
+            holder.plane_axes[kernel.axes.index("Z")] if kernel.axes and "Z" in kernel.axes else 0
         )
-    values = kernel_matching.at_scale(values, *_steps((holder, holder.axes), (source, source.axes)))
-    whole = [source.whole[axis] for axis in source.plane_axes]
-    try:
-        values = kernel_matching.by_plane(values, axes, source.letters, whole)
-    except ValueError:
-        if not kernel.ours:
-            raise
-        own = axes[len(shown) :]
-        values = kernel_matching.by_plane(values[shown], own, source.letters, whole)
-    if values.ndim == 2:
-        return values
-    starts = [source.origin[axis] for axis in source.plane_axes]
-    return values[tuple(slice(at, at + n) for at, n in zip(starts, source.planes, strict=True))]
-
-
-def fitted_in_3d(kernel: Kernel, holder: Source, source: Source) -> Any:
-    """Return a PSF for each of the source's volumes, at its voxel size."""
-    depth = source.depth_axis()
-    own = holder.plane_axes[kernel.axes.index("Z")] if kernel.axes and "Z" in kernel.axes else 0
-    steps = _steps(
-        (holder, (own, *holder.axes)), (source, (source.plane_axes[depth], *source.axes))
-    )
-    others = [n for n in range(len(source.planes)) if n != depth]
-    letters, axes = (
-        "".join(source.letters[n] for n in others),
-        [source.plane_axes[n] for n in others],
-    )
-    kernel = kernel_matching.for_volumes(kernel, steps, letters, [source.whole[a] for a in axes])
-    spans = tuple(
-        slice(source.origin[a], source.origin[a] + source.planes[n])
-        for a, n in zip(axes, others, strict=True)
-    )
-    return kernel.mapped(lambda values: values if values.ndim == 3 else values[spans]).whole
+        (*z_step, down, across), steps = _steps(
+            (holder, (depth, *holder.axes)[-stack.ndim :]),
+            (source, tuple(order[n] for n in stack.own_axes)),
+        )
+        pixel_size = (down, across) if down and across else None
+        axes, shape = list(stack.image.axes), [source.whole[axis] for axis in order]
+        for axis, step in zip(stack.own_axes, steps, strict=True):
+            axes[axis] = replace(axes[axis], step=step)
+        array = np.broadcast_to(0, (*shape, *source.data.shape[len(shape) :]))
+        image = replace(stack.image, array=array, axes=tuple(axes), channels=source.all_channels)
+        return replace(kernel, pixel_size=pixel_size, z_step=[*z_step, None][0]), replace(
+            stack, image=image
+        )
 
 
 def _steps(*layers: tuple[Source, tuple[int, ...]]) -> list[list[float | None]]:

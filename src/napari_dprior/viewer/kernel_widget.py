@@ -12,28 +12,22 @@ from napari_dprior.formats import protocol as protocols
 from napari_dprior.formats import record
 from napari_dprior.formats.protocol import Protocol
 from napari_dprior.notices import warnings_to
-from napari_dprior.viewer import (
-    drawing,
-    gains,
-    kernel_layers,
-    layers,
-    protocol_menu,
-    reader,
-    report,
-)
-from napari_dprior.viewer.advanced import RestorationControls, choose, gamma_choice
-from napari_dprior.viewer.held_kernel import HeldKernel
+from napari_dprior.options import OF_RESTORATION
+from napari_dprior.progress import Monitor
+from napari_dprior.viewer import drawing, kernel_layers, layers, protocol_menu, reader, report
+from napari_dprior.viewer.advanced import Controls
 from napari_dprior.viewer.job import JobWidget, Work
+from napari_dprior.viewer.kernel_layers import HeldKernel
+from napari_dprior.viewer.layers import Task
 from napari_dprior.viewer.optics_form import OpticsForm
 from napari_dprior.viewer.outcome import Outcome, ask_for_path
 from napari_dprior.viewer.panel import form
 from napari_dprior.viewer.preview import Preview
-from napari_dprior.viewer.previews import Task
 from napari_dprior.viewer.scope import Scope
-from napari_dprior.viewer.sharing import Share
 from napari_dprior.viewer.showcase import Shown
 from napari_dprior.viewer.source import Source
 from napari_dprior.viewer.theoretical_psf import TheoreticalPsf
+from napari_dprior.wording import in_words
 
 _MOST_CHANNELS = 8
 
@@ -53,17 +47,11 @@ class KernelWidget(JobWidget):
             self.layer_choice(f"kernel_{n}", Image, tooltip, "The kernel above")
             for n in range(_MOST_CHANNELS)
         ]
-        self.residual = CheckBox(
-            text="Add residual",
-            tooltip="Add a layer of where the result, blurred again, disagrees with the input.",
-        )
-        self.force = CheckBox(
-            text="Force",
-            tooltip="Apply the kernel just as it is, even if it does not fit the image.",
-        )
         self.scope = Scope(self.viewer)
         self.scope.channels.value = False  # Each channel has a PSF of its own.
-        self.finishing, self.gamma = RestorationControls(), gamma_choice()
+        self.finishing = Controls(*OF_RESTORATION)
+        self._others = Controls("gamma", "residual", "force")
+        self.gamma, self.residual, self.force = self._others
         self.from_optics = CheckBox(
             text="Make a PSF from the optics", tooltip="For a z-stack, if no bead was measured."
         )
@@ -77,7 +65,7 @@ class KernelWidget(JobWidget):
         self.protocols = protocol_menu.ProtocolMenu(self, self)
         chosen = self.kernel, *self.scope.controls, *self.channel_kernels
         self.lay_out(
-            form(self.layer, *chosen, *self.finishing.all, self.gamma, self.residual, self.force),
+            form(self.layer, *chosen, *self.finishing, *self._others),
             *(self.from_optics, self.optics.form, self.theory.form, self.preview.form),
             *(self.run_button, self.progress, self.cancel_button, self.status),
             *(self.outcome.form, self.save_button, self.protocols.button),
@@ -89,7 +77,7 @@ class KernelWidget(JobWidget):
         for choice in (*self.scope.controls, self.from_optics):
             choice.changed.connect(self.layer_changed)
         self.kernel.changed.connect(self._kernel_chosen)
-        self.preview.follow((*chosen, self.gamma, self.force), self.finishing.all)
+        self.preview.follow((*chosen, self.gamma, self.force), self.finishing)
 
     def layer_changed(self) -> None:
         self.scope.fit(layer := self.chosen())
@@ -122,22 +110,21 @@ class KernelWidget(JobWidget):
             self.scope.planes.value = True
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
-        tasks, with_residual, kernels = self._tasks(), self.residual.value, self._kernel_layers()
+        tasks, kernels = self._tasks(), self._kernel_layers()
         self.preview.stop()
         notices: list[str] = []
 
-        def work(share: Share) -> Any:
+        def work(monitor: Monitor) -> Any:
             made = []
             with warnings_to(notices.append):
                 for number, (task, kernel) in enumerate(tasks):
-                    source, part = task.source, share.part(number, len(tasks))
-                    own = task.options | task.finishing
-                    parts = layers.deconvolved(
-                        source, kernel.fitted(), kernel.name, own, with_residual, part
+                    parts, remarks = layers.deconvolved(
+                        task, kernel.name, monitor.part(number, len(tasks))
                     )
-                    gains.add_to(parts["deblurred"], source, own, part.check)
+                    notices.extend(in_words([one], names=report.IN_WIDGET) for one in remarks)
+                    source = task.source
                     place = source.identity, source.origin, source.planes, source.axes
-                    made.append((source, (*place, own.get("z_axis"), kernel.digest()), parts))
+                    made.append((source, (*place, task.options.z_axis, kernel.digest()), parts))
             return made
 
         def finish(made: Any) -> None:
@@ -176,34 +163,35 @@ class KernelWidget(JobWidget):
         self.kernel.value = added[0]
         for number, menu in enumerate(self.channel_kernels):
             menu.value = added[number] if number < len(added) else ""
-        self.scope.take(protocol.kernel.has_depth if protocol.auto_3d else protocol.in_3d)
+        self.scope.take(
+            protocol.kernel.has_depth if (in_3d := protocol.options.in_3d) == "auto" else in_3d
+        )
         self.scope.channels.value = len(added) > 1
         self.finishing.take(protocol.options)
-        choose(self.gamma, protocol.options.gamma)
-        self.residual.value, self.force.value = protocol.residual, protocol.options.force
-        self.status.value = protocol_menu.loaded(protocol.settings, self._settings())
+        self._others.take(protocol.options)
+        self.status.value = protocol_menu.loaded(protocol.options.settings, self._settings())
 
     def calls(self) -> list[tuple[Source, Mapping[str, Any], str | None]]:
         found = []
         for (task, _), layer in zip(self._tasks(), self._kernel_layers(), strict=True):
-            options = layers.with_channels(task.source, task.options | task.finishing)
+            options = task.options.keywords
             kernel = f"napari_dprior.load_kernel({str(self._file_of(layer))!r}, by_depth=True)"
             found.append((task.source, options, kernel))
         return list(found)
 
     def _settings(self) -> dict[str, Any]:
-        more = {"3d": self.scope.in_3d, "gamma": self.gamma.value, "residual": self.residual.value}
-        return self.finishing.options(self.scope.in_3d) | more | {"force": self.force.value}
+        in_3d = self.scope.in_3d
+        return self.finishing.options(in_3d) | self._others.options(in_3d) | {"3d": in_3d}
 
     def _tasks(self) -> list[tuple[Task, HeldKernel]]:
         sources, in_3d, tasks = self.scope.sources(self.layer.value), self.scope.in_3d, []
         for source, layer in zip(sources, self._kernel_layers(), strict=True):
             if str(layer.unique_id) in (source.identity for source in sources):
                 raise ValueError(f"'{layer.name}' cannot be its own kernel. Choose another layer.")
-            held = HeldKernel(layer, source, in_3d, self.force.value, self.viewer.dims)
-            options = {"gamma": self.gamma.value, "force": self.force.value} | (
-                {"z_axis": source.depth_axis()} if in_3d else {}
-            )
+            options = self._others.options(in_3d) | {
+                "z_axis": source.depth_axis() if in_3d else None
+            }
+            held = HeldKernel(layer, source, source.options(options), self.viewer.dims)
             tasks.append((Task(source, options, self.finishing.options(in_3d), held.fitted), held))
         return tasks
 

@@ -1,18 +1,22 @@
 """From a layer to new layers. The widgets and scripts share this code."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from napari_dprior import api
+from napari_dprior.arrays.stack import as_array
 from napari_dprior.formats import record
 from napari_dprior.formats.kernel_file import depths_of
 from napari_dprior.options import Options
+from napari_dprior.progress import Monitor
+from napari_dprior.reports import gain_records
 from napari_dprior.result import BlurMap, DeblurResult
-from napari_dprior.viewer import drawing, layer_optics
+from napari_dprior.viewer import drawing
 from napari_dprior.viewer.drawing import LayerData
-from napari_dprior.viewer.sharing import Share
+from napari_dprior.wording import Notice
 
 if TYPE_CHECKING:
     from napari_dprior.viewer.source import Source
@@ -41,43 +45,53 @@ def deblur_layer(layer: Any, *, residual: bool = False, **options: Any) -> list[
     """
     from napari_dprior.viewer.source import Source
 
-    source, whole = (
-        Source.of(layer),
-        Share(options.pop("progress", None), options.pop("cancel", None)),
-    )
-    calling, storing = halves(source, whole, 0.6)
-    checked = Options(**with_channels(source, options))
-    result = api.blind_run(
-        source.data,
-        checked,
-        already_sharp=source.already_sharp,
-        channels=layer_optics.channels(source, checked),
-        **calling.keywords(),
-    ).result
+    monitor = Monitor.of(options.pop("progress", None), options.pop("cancel", None))
+    calling, storing = halves(source := Source.of(layer), monitor, 0.6)
+    result = api.run_job(source.image, source.options(options), calling).result
     return list(drawn(source, result, PARTS + ("residual",) * residual, storing).values())
 
 
-def with_channels(source: "Source", options: dict[str, Any]) -> dict[str, Any]:
-    """Fill in the option that the layer decides."""
-    if not source.rgb and options.get("channel_axis") is not None:
-        raise ValueError("A layer says itself whether it is RGB. Leave channel_axis out.")
-    if source.rgb and options.get("z_axis") is not None:
-        raise ValueError(f"'{source.name}' is RGB. For 3D, split it into its channels first.")
-    return options | {"channel_axis": -1 if source.rgb else None}
+@dataclass(frozen=True)
+class Task:
+    """What a widget's main button does with one source."""
+
+    source: "Source"
+    estimating: dict[str, Any]
+    """The settings that the kernel depends on."""
+    finishing: dict[str, Any]
+    kernel: Callable[[], Any] = lambda: None
+    """It returns the given kernel; without one, it is estimated."""
+
+    @property
+    def options(self) -> Options:
+        return self.source.options(self.estimating | self.finishing)
+
+    @property
+    def basis(self) -> tuple[object, ...]:
+        return self.source.basis(self.estimating)
+
+    def add_gain(self, result: LayerData, check: Callable[[], None]) -> Any:
+        """Put the gain of each plane or volume into a result's record, and return it."""
+        (data, keywords, _), source, options = result, self.source, self.options
+        last, stack = (len(source.planes), len(source.planes) + 1), source.stack(options.z_axis)
+        latent = np.moveaxis(as_array(drawing.levels_of(data)[0]), source.axes, last)
+        gain = gain_records.measure_all(stack, latent, options.optics or stack.optics(), check)
+        keywords["metadata"][record.KEY][gain_records.KEY] = gain
+        return gain
 
 
-def halves(source: "Source", share: Share, calling: float) -> tuple[Share, Share]:
+def halves(source: "Source", monitor: Monitor, calling: float) -> tuple[Monitor, Monitor]:
     """Divide the bar between a call and the storing of its results, if those are lazy."""
     middle = calling if hasattr(source.data, "dask") else 1
-    return share.span(0, middle), share.span(middle, 1)
+    return monitor.span(0, middle), monitor.span(middle, 1)
 
 
 def drawn(
-    source: "Source", result: DeblurResult, parts: tuple[str, ...], share: Share, below: int = 0
+    source: "Source", result: DeblurResult, parts: tuple[str, ...], monitor: Monitor, below: int = 0
 ) -> dict[str, LayerData]:
     """Return the named parts of a result as layers."""
-    note = record.deblur_record(result)
-    makers: dict[str, Callable[[Share], LayerData]] = {
+    note = record.of_result(result)
+    makers: dict[str, Callable[[Monitor], LayerData]] = {
         "deblurred": lambda span: drawing.latent_layer(source, result.latent, note, span),
         "kernel": lambda _: _kernel_layer(source, result, note, below),
         "activation": lambda span: drawing.activation_layer(
@@ -85,7 +99,7 @@ def drawn(
         ),
         "residual": lambda span: drawing.residual_layer(source, result.residual, note, span),
     }
-    return {part: makers[part](share.part(n, len(parts))) for n, part in enumerate(parts)}
+    return {part: makers[part](monitor.part(n, len(parts))) for n, part in enumerate(parts)}
 
 
 def _kernel_layer(
@@ -93,55 +107,42 @@ def _kernel_layer(
 ) -> LayerData:
     if (z_axis := result.options["z_axis"]) is None:
         return drawing.kernel_layer(source, result.kernel, result.poses is not None, note, below)
-    if (z_axis := z_axis % source.data.ndim) >= len(source.planes):
-        raise ValueError("A layer's last two axes are the image. Give an earlier one as z_axis.")
+    z_axis %= source.data.ndim
     return drawing.psf_layer(
         source, result.kernel, z_axis, note, below, depths_of(result.psf_by_depth)
     )
 
 
 def deconvolved(
-    source: "Source",
-    kernel: Any,
-    kernel_name: str,
-    options: dict[str, Any],
-    with_residual: bool,
-    share: Share,
-) -> dict[str, LayerData]:
-    """Return the layer restored with a known kernel, and its residual if that is asked for."""
+    task: Task, kernel_name: str, monitor: Monitor
+) -> tuple[dict[str, LayerData], list[Notice]]:
+    """Return the layers that a given kernel makes of a source, and the run's remarks."""
+    source, options = task.source, task.options
     source.refuse_if_deconvolved(options)
-    calling, storing = halves(source, share, 0.1)
-    checked = Options(**with_channels(source, options))
-    run = api.known_run(
-        source.data,
-        kernel,
-        checked,
-        with_residual,
-        channels=layer_optics.channels(source, checked),
-        **calling.keywords(),
-    )
-    note = record.record(options=options, kernel=kernel_name, **record.restoration_of(run))
-    count = 2 if with_residual else 1
-    latent = drawing.latent_layer(source, run.latent, note, storing.part(0, count))
-    made = {"deblurred": drawing.in_source_dtype(latent, source)}
-    if with_residual:
-        made["residual"] = drawing.residual_layer(
-            source, run.residual, note, storing.part(1, count)
-        )
-    return made
+    calling, storing = halves(source, monitor, 0.1)
+    outcome = api.run_job(source.image, options, calling, task.kernel(), warns=False)
+    made = drawn(source, outcome.result, ("deblurred", *["residual"] * options.residual), storing)
+    made["deblurred"] = drawing.in_source_dtype(made["deblurred"], source)
+    for _, keywords, _ in made.values():
+        keywords["metadata"][record.KEY]["kernel"] = kernel_name
+    task.add_gain(made["deblurred"], monitor.check)
+    return made, outcome.remarks
 
 
-def mapped(source: "Source", share: Share) -> tuple[LayerData, BlurMap]:
+def mapped(source: "Source", monitor: Monitor) -> tuple[LayerData, BlurMap]:
     """Return the activation layer, and the scores. Only planes along the focus are compared."""
-    calling, storing = halves(source, share, 0.5)
+    calling, storing = halves(source, monitor, 0.5)
     axis = source.focus_axis
     others = tuple(length for n, length in enumerate(source.planes) if n != axis)
     data = source.data if axis is None else np.moveaxis(source.data, axis, len(others))
-    indices, options = list(np.ndindex(others)), with_channels(source, {})
-    series = [
-        api.blur_map(data[index], **options, **calling.part(n, len(indices)).keywords())
-        for n, index in enumerate(indices)
-    ]
+    indices, options = list(np.ndindex(others)), source.options({})
+    with api.torch_loaded():
+        from napari_dprior.pipeline import job, run
+
+        series = [
+            run.map_blur(job.Job.of(data[index], options), calling.part(n, len(indices)))
+            for n, index in enumerate(indices)
+        ]
 
     def joined(name: str) -> Any:
         parts = np.stack([getattr(found, name) for found in series])

@@ -6,23 +6,12 @@ from typing import Any
 from magicgui.widgets import ComboBox, LineEdit
 
 from napari_dprior import optics
-from napari_dprior.formats import known_optics
-from napari_dprior.viewer import layer_optics, typed_optics
+from napari_dprior.viewer import typed_optics
 from napari_dprior.viewer.panel import form, link, text_label
 from napari_dprior.viewer.scope import Scope
 from napari_dprior.viewer.source import Source
 
-_FIELDS = {
-    "na": ("NA", "The objective's numerical aperture."),
-    "refractive_index": ("immersion index", "Air has 1, water 1.333 and oil 1.515."),
-    "sample_index": ("sample index", "Water has 1.333, cells about 1.37 and glycerol 1.47."),
-    "wavelength": ("emission, µm", "For several channels, one for each, with semicolons between."),
-    "excitation": ("excitation, µm", "For several channels, one for each."),
-    "pinhole": ("pinhole, AU", "Its diameter in Airy units. For several channels, one for each."),
-    "sheet_thickness": ("sheet, µm", "The light sheet's thickness, at half its peak."),
-    "pixel_size": ("pixel, µm", "In the specimen."),
-    "z_step": ("z step, µm", "Between planes."),
-}
+_SEVERAL = " For several channels, give one for each, with semicolons between."
 _UNKNOWN = "?"
 
 
@@ -31,8 +20,12 @@ class OpticsForm:
 
     def __init__(self, if_empty: str = "estimated") -> None:
         self.fields = {
-            name: LineEdit(name=name, label=label, tooltip=tooltip)
-            for name, (label, tooltip) in _FIELDS.items()
+            name: LineEdit(
+                name=name,
+                label=one.label,
+                tooltip=f"{one.help}.{_SEVERAL * (name in optics.BY_CHANNEL)}",
+            )
+            for name, one in optics.SETTINGS.items()
         }
         for field in self.fields.values():
             field.native.setPlaceholderText(if_empty)
@@ -62,7 +55,7 @@ class OpticsForm:
 
     def fill(self, sources: list[Source]) -> None:
         """Show what the layers say, and elsewhere what was last typed."""
-        known = [entry for source in sources for entry in layer_optics.known(source)]
+        known = [entry for source in sources for entry in source.optics]
         if (basis := ([source.identity for source in sources], known)) == self._filled_from:
             return
         self._filled_from, self._own = basis, _texts(known)
@@ -104,8 +97,8 @@ class OpticsForm:
             )
         entries = iter(self._by_channel(sources))
         return [
-            layer_optics.arranged(
-                [next(entries) for _ in range(layer_optics.channel_count(source))], source, in_3d
+            source.stack(source.depth_axis() if in_3d else None).by_channel(
+                [next(entries) for _ in source.optics]
             )
             for source in sources
         ]
@@ -131,12 +124,12 @@ class OpticsForm:
         }
         given = {name: values if len(values) > 1 else values[0] for name, values in typed.items()}
         plain = optics.plain(given | {"modality": self.modality.value or None})
-        known = [entry for source in sources for entry in layer_optics.known(source)]
+        known = [entry for source in sources for entry in source.optics]
         # The form has one modality, so channels that differ keep their own until one is chosen.
         differ = not self.modality.value and len({entry.get("modality") for entry in known}) > 1
         kept = ("modality", *optics.ONLY_FOR) if differ else ()
         own = [{name: entry[name] for name in kept if name in entry} for entry in known]
-        return known_optics.overridden(own, plain)
+        return optics.overridden(own, plain)
 
     def _show(self, texts: dict[str, str]) -> None:
         self._filling = True
@@ -160,7 +153,7 @@ def _texts(each: list[dict[str, Any]]) -> dict[str, str]:
     """Return what the controls show for the optics of some channels."""
     modalities = {entry.get("modality", "") for entry in each}
     texts = {"modality": modalities.pop() if len(modalities) == 1 else ""}
-    for name in _FIELDS:
+    for name in optics.SETTINGS:
         values = [entry.get(name) for entry in each[: None if name in optics.BY_CHANNEL else 1]]
         words = [_UNKNOWN if value is None else f"{value:.4g}" for value in values]
         texts[name] = "; ".join(words) if any(values) else ""

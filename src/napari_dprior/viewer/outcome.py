@@ -118,4 +118,4 @@ def _saving(widget: JobWidget, path: Path, results: list[Any]) -> tuple[Any, Cal
         widget.status.value = report
         widget.announce("The result is saved.")
 
-    return lambda share: writer.write(path, layers, share.report), finish
+    return lambda monitor: writer.write(path, layers, monitor.report), finish

@@ -10,12 +10,13 @@ from magicgui.widgets import CheckBox
 from qtpy.QtCore import QTimer
 
 from napari_dprior.notices import silenced
-from napari_dprior.viewer import durations, previews, report, view_window
+from napari_dprior.progress import Monitor
+from napari_dprior.viewer import durations, report, view_window
+from napari_dprior.viewer.deblurring import Previewed, previews
 from napari_dprior.viewer.job import SETTLING_MILLISECONDS, JobWidget
+from napari_dprior.viewer.layers import Task
 from napari_dprior.viewer.panel import form, text_label
-from napari_dprior.viewer.previews import Previewed, Task
 from napari_dprior.viewer.scope import Scope
-from napari_dprior.viewer.sharing import Share
 from napari_dprior.viewer.showcase import Shown
 from napari_dprior.viewer.source import Source
 
@@ -121,9 +122,9 @@ class Preview:
             return
         self._asked, self._is_running, earlier = asked, True, self.latest
 
-        def work(share: Share) -> list[Previewed]:
+        def work(monitor: Monitor) -> list[Previewed]:
             with silenced():  # The run on the whole reports them.
-                return previews.run(tasks, windows, earlier, share)
+                return previews(tasks, windows, earlier, monitor)
 
         def finish(found: list[Previewed]) -> None:
             self.latest = found
@@ -143,10 +144,10 @@ class Preview:
         with showcase.keeping_selection():
             self._shown = showcase.show_in_place_of(layers, self._shown)
         previewed = [one.preview for one in self.latest]
-        if restored := [p for p in previewed if not p.estimate or p.estimate.kernel is not None]:
+        if restored := [p for p in previewed if p.estimate.kernel is not None]:
             seconds, size = np.sum([(p.seconds, p.latent.size) for p in restored], 0)
             self._slowness = durations.slowness(seconds, size, in_3d)
-        reasons = [p.estimate.verdict.reason if p.estimate else "" for p in previewed]
+        reasons = [p.estimate.verdict.notices for p in previewed]
         self._widget.status.value = report.of_preview(
             sources, reasons, self._widget.run_button.text
         )

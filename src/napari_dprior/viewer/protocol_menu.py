@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 
 from napari_dprior.formats import protocol as protocols
 from napari_dprior.formats.protocol import Protocol
+from napari_dprior.options import Options
 from napari_dprior.reports import commands
 from napari_dprior.viewer.job import JobWidget
 from napari_dprior.viewer.outcome import ask_for_path
@@ -83,7 +84,7 @@ class ProtocolMenu:
 
 def loaded(wanted: Mapping[str, Any], shown: Mapping[str, Any]) -> str:
     """Say that a protocol's settings are loaded, and name those that the controls cannot show."""
-    usual = Protocol().settings
+    usual = Options().settings
     if left := [
         name
         for name, value in wanted.items()

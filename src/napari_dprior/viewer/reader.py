@@ -22,7 +22,7 @@ from napari_dprior.formats import (
     sequences,
     units,
 )
-from napari_dprior.formats.picture import Axis, Channel, Picture
+from napari_dprior.formats.picture import Axis, Channel, Image
 from napari_dprior.viewer import drawing
 from napari_dprior.viewer.drawing import LayerData
 
@@ -130,7 +130,7 @@ def layers_of_kernel(kernel: kernel_file.Kernel, name: str) -> list[LayerData]:
     ]
 
 
-def _layers(picture: Picture, name: str) -> list[LayerData]:
+def _layers(picture: Image, name: str) -> list[LayerData]:
     if kernel_file.is_kernel(picture):
         return [_kernel_layer(picture, name)]
     if "S" in picture.letters and not picture.samples.rgb:
@@ -174,7 +174,7 @@ def _colours(channels: tuple[Channel, ...]) -> list[str]:
     return [colour or next(spare) for colour in colours]
 
 
-def _layer(picture: Picture, name: str, channel: Channel, colour: str) -> LayerData:
+def _layer(picture: Image, name: str, channel: Channel, colour: str) -> LayerData:
     axes = [axis for axis in picture.axes if axis.letter != "S"]
     saved = picture.native.get("layer", {})
     described = {"channels": list(map(asdict, picture.channels)), "lens": asdict(picture.lens)}
@@ -208,7 +208,7 @@ def _layer(picture: Picture, name: str, channel: Channel, colour: str) -> LayerD
     )
 
 
-def _placement(axes: list[Axis], picture: Picture) -> dict[str, Any]:
+def _placement(axes: list[Axis], picture: Image) -> dict[str, Any]:
     saved = picture.native.get("layer", {})
     # A printer's resolution would put a layer at odds with every calibrated one.
     printed = [
@@ -225,7 +225,7 @@ def _placement(axes: list[Axis], picture: Picture) -> dict[str, Any]:
     }
 
 
-def _kernel_layer(picture: Picture, name: str) -> LayerData:
+def _kernel_layer(picture: Image, name: str) -> LayerData:
     kernel = kernel_file.kernel_of(picture)
     note, values, roles = dict(picture.record or {}), kernel.values, kernel.axes or ""
     axes = list(picture.transposed(picture.image_last()).axes)

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from napari_dprior.formats import record
-from napari_dprior.reports import gain_records, lengths
+from napari_dprior.reports import gain_records
 from napari_dprior.reports.gain import Gain
 from napari_dprior.result import DeblurResult
 from napari_dprior.viewer import advice
 from napari_dprior.viewer.deblurring import Run
 from napari_dprior.viewer.drawing import BLURRED_COLOUR, OWN_CONTRAST_KEY, SHARP_COLOUR, LayerData
 from napari_dprior.viewer.source import Source
+from napari_dprior.wording import Notice, codes_in, in_words, length_in_words
 
 LEGEND = (
     f'<span style="color:{SHARP_COLOUR}">■</span>&nbsp;sharp, '
@@ -23,12 +24,13 @@ LEGEND = (
 )
 _MOST_TOLD = 6
 _OWN_CONTRAST = "The result's peaks are brighter, so it is shown at a contrast of its own."
-_IN_WIDGET = {
-    "shared_kernel=True, or --shared-kernel": "choose One for all, under Advanced",
-    "pixel_size, na and wavelength": "the pixel, the NA and the emission",
+IN_WIDGET = {
+    "one_kernel": "choose One for all, under Advanced",
+    "lateral": "the pixel, the NA and the emission",
     "z_step": "the z step",
     "refractive_index": "the immersion index",
 }
+"""How the controls name the settings that a notice can point to."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,9 @@ def describe(runs: Sequence[Run]) -> str:
         lines.append(f"It was restored as a photograph with gamma {gamma:g}, and coded again.")
     if any(run.own_contrast for run in runs):
         lines.append(_OWN_CONTRAST)
-    lines += dict.fromkeys(_escaped(_in_widget(notice)) for run in runs for notice in run.notices)
+    warned = [_reworded(run.found.warnings, run.source) for run in runs]
+    warned += [text for run in runs for text in run.notices]
+    lines += map(_escaped, filter(None, dict.fromkeys(warned)))
     lines += advice.of_runs([(run.source, run.result) for run in runs])
     lines.append(f"The activation layer shows the <i>input</i>: {LEGEND}.")
     return "<br>".join(lines)
@@ -86,7 +90,7 @@ def of_given_kernel(results: Sequence[tuple[Source, LayerData]], notices: Iterab
     return "<br>".join([*lines, *map(_escaped, notices)])
 
 
-def of_preview(sources: Sequence[Source], reasons: Sequence[str], button: str) -> str:
+def of_preview(sources: Sequence[Source], reasons: Sequence[Sequence[Notice]], button: str) -> str:
     """Return what a preview found in each source; with a given kernel, the reasons are empty."""
     told = [(s.name, _reworded(x, s)) for s, x in zip(sources, reasons, strict=True) if x]
     lines = _under("<b>Preview.</b>", told, len(sources) > 1)
@@ -113,14 +117,15 @@ def _rows_of(run: Run, named: bool) -> list[Row]:
         if depth is not None and index[depth] != source.planes[depth] // 2:
             continue
         own = result_index(result, index)
-        verdict, kind, size, reason = (
+        verdict, kind, size = (
             np.asarray(values)[own].item()
-            for values in (result.verdict, result.blur_kind, result.blur_size, result.reason)
+            for values in (result.verdict, result.blur_kind, result.blur_size)
         )
+        reason = result.notices[own] if own else result.notices
         pixel, gain = source.voxel_size[0], ""
-        length = lengths.in_words(size * pixel) if pixel else f"{size:.1f} px"
+        length = length_in_words(size * pixel) if pixel else f"{size:.1f} px"
         if kind != "none" and (fields := gains[own]):
-            said = "undersampled" in reason
+            said = "undersampled" in codes_in(reason)
             gain = str(Gain.of(fields | {"undersampling": None} if said else fields))
         blur, name = f"{kind}, {length}" * (kind != "none"), _name(source, index, depth, named)
         found.append(Row(source, index, name, verdict, blur, _reworded(reason, source), gain))
@@ -159,15 +164,8 @@ def plane_name(source: Source, index: Sequence[int], depth: int | None = None) -
     return ", ".join(f"{at}" if x == "Q" else f"{x.lower()} {at}" for x, at in kept)
 
 
-def _reworded(reason: str, source: Source) -> str:
-    return _in_widget(lengths.with_lengths(reason, *source.voxel_size))
-
-
-def _in_widget(text: str) -> str:
-    """Name settings as the controls do, and not as the functions do."""
-    for keyword, label in _IN_WIDGET.items():
-        text = text.replace(keyword, label)
-    return text
+def _reworded(notices: Iterable[Notice], source: Source) -> str:
+    return in_words(notices, source.voxel_size, IN_WIDGET)
 
 
 def _escaped(text: str) -> str:

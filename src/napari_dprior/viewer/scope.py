@@ -6,7 +6,6 @@ from typing import Any
 from magicgui.widgets import CheckBox, RadioButtons
 
 from napari_dprior.formats.channel_rules import goes_in_3d
-from napari_dprior.viewer import layer_optics
 from napari_dprior.viewer.channels import channels_of
 from napari_dprior.viewer.source import Source, finest, letters_of
 
@@ -47,7 +46,7 @@ class Scope:
         self._stack = self.planes.visible = math.prod(sorted(shape)[:-2]) > 1
         self.is_movie = lengths.get("T", 1) > 1
         kind = (
-            lengths.get("Z", 1) > 1 and not layer.rgb and self._goes_in_3d(layer, lengths["Z"]),
+            lengths.get("Z", 1) > 1 and self._goes_in_3d(layer),
             self.is_movie and self._whole_movies,
         )
         if self._stack and kind != self._kind:
@@ -58,10 +57,9 @@ class Scope:
             "C" in lengths or len(channels_of(layer, self._viewer.layers)) > 1
         )
 
-    def _goes_in_3d(self, layer: Any, depth: int) -> bool:
-        sources = [Source.of(one, upright=True) for one in channels_of(layer, self._viewer.layers)]
-        channels = [one for source in sources for one in layer_optics.described_channels(source)]
-        return goes_in_3d(depth, channels, [one for s in sources for one in layer_optics.known(s)])
+    def _goes_in_3d(self, layer: Any) -> bool:
+        channels = channels_of(layer, self._viewer.layers)
+        return any(goes_in_3d(Source.of(one, upright=True).image) for one in channels)
 
     @property
     def takes_a_movie(self) -> bool:

@@ -12,12 +12,12 @@ from napari.layers import Image, Shapes
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QGridLayout
 
-from napari_dprior.reports import lengths
 from napari_dprior.viewer import drawing, world
 from napari_dprior.viewer.cuts import Cutter
 from napari_dprior.viewer.panel import Panel, form
 from napari_dprior.viewer.section_views import COLOURS, ProfileView, SectionView
 from napari_dprior.viewer.source import Source, finest
+from napari_dprior.wording import length_in_words
 
 _SECTIONS, _LINE = ("xy", "xz", "yz"), "line"
 _POLL_MILLISECONDS, _LEAST_REACH = 40, 4
@@ -168,7 +168,7 @@ class SectionsWidget(Panel):
             curves = [c.along(ends[n]) if ends else c.section(way) for n, c in enumerate(cutters)]
             steps, step = len(curves[0]) - 1, z_step if way == "z" else pixel
             plain = f"{steps} {'planes' if way == 'z' else 'px'}"
-            length = lengths.in_words(steps * step) if step else plain
+            length = length_in_words(steps * step) if step else plain
             return cuts, looks, curves, f"{length} along {'the line' if ends else way}", where
 
         return work

@@ -1,5 +1,6 @@
 """A snapshot of an image layer, so that a run needs the layer no longer."""
 
+import functools
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from napari_dprior.arrays.stack import as_array
+from napari_dprior.arrays.stack import Stack, as_array
 from napari_dprior.formats import notes, provenance, record, units
-from napari_dprior.formats.picture import meaning_of
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens, Samples
+from napari_dprior.options import Options
 from napari_dprior.viewer import world
+from napari_dprior.wording import in_words
 
 GEOMETRY = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
 LOOK = ("contrast_limits", "gamma", "opacity", "blending", "interpolation2d", "colormap")
-# A stack of no more planes than this, along an axis with no label, is taken for channels.
-_MOST_CHANNELS = 4
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,9 @@ class Source:
         The image is the two axes on screen, or y and x if `upright`. With no `dims`, the last
         two are on screen.
         """
-        from napari.layers import Image
+        import napari.layers
 
-        if not isinstance(layer, Image):
+        if not isinstance(layer, napari.layers.Image):
             raise ValueError("There is no image layer to work on. Open an image, and choose it.")
         data = finest(layer)
         axes = world.upright_axes(layer) if upright else world.displayed_axes(layer, dims)
@@ -107,38 +108,72 @@ class Source:
     def shape(self) -> tuple[int, int]:
         return self.data.shape[len(self.planes)], self.data.shape[len(self.planes) + 1]
 
+    @functools.cached_property
+    def image(self) -> Image:
+        """The data with what the layer's scale and metadata say of it."""
+        told, labels = self.metadata.get(notes.KEY) or {}, self.geometry["axis_labels"]
+        places = zip(f"{self.letters}YX", (*self.plane_axes, *self.axes), strict=True)
+        axes = [Axis(x, self.microns(axis), "µm", name=labels[axis]) for x, axis in places]
+        image = Image(
+            self.data,
+            (*axes, *[Axis("S")] * self.rgb),
+            lens=Lens(**told.get("lens", {})),
+            samples=Samples(rgb=self.rgb, alpha=self.rgb and self.data.shape[-1] == 4),
+            record=self.metadata.get(record.KEY),
+            deconvolved_by=told.get("deconvolved_by", ""),
+        )
+        first = self.origin[self.plane_axes[self.letters.index("C")]] if "C" in self.letters else 0
+        return replace(image, channels=self.all_channels[first:][: image.length("C")])
+
+    @property
+    def all_channels(self) -> tuple[Channel, ...]:
+        """Those of the whole layer, as far as its metadata describes them."""
+        told = (self.metadata.get(notes.KEY) or {}).get("channels", ())
+        count = self.whole[self.plane_axes[self.letters.index("C")]] if "C" in self.letters else 1
+        return (*map(notes.channel_of, told), *[Channel()] * count)[:count]
+
+    @property
+    def optics(self) -> list[dict[str, Any]]:
+        """The keywords of `Optics` that the layer gives for each channel."""
+        return list(map(self.image.optics_of, self.image.each_channel))
+
+    def stack(self, z_axis: int | None) -> Stack:
+        return Stack.of(self.image, -1 if self.rgb else None, z_axis)
+
+    def options(self, settings: Mapping[str, Any]) -> Options:
+        """Check settings, and fill in the one that the layer decides."""
+        z_axis = settings.get("z_axis")
+        if not self.rgb and settings.get("channel_axis") is not None:
+            raise ValueError("A layer says itself whether it is RGB. Leave channel_axis out.")
+        if self.rgb and z_axis is not None:
+            raise ValueError(f"'{self.name}' is RGB. For 3D, split it into its channels first.")
+        options = Options(**{**settings, "channel_axis": -1 if self.rgb else None})
+        if z_axis is not None and not -self.data.ndim <= z_axis < self.data.ndim:
+            raise ValueError(f"'{self.name}' has no axis {z_axis}. Give another z_axis.")
+        if z_axis is not None and z_axis % self.data.ndim >= len(self.planes):
+            raise ValueError(
+                "A layer's last two axes are the image. Give an earlier one as z_axis."
+            )
+        return options
+
     @property
     def focus_axis(self) -> int | None:
-        """Which of the axes that count planes runs through the focus, if any may."""
-        if not self.upright:
-            return None
-        labels = [self.geometry["axis_labels"][axis] for axis in self.plane_axes]
-        long = [n for n, length in enumerate(self.planes) if length > 1 and self.letters[n] != "C"]
-        long = [n for n in long if not meaning_of(labels[n])]
+        """Which of the axes that count planes may run through the focus: depth, or else time."""
+        times = (n for n, x in enumerate(self.letters) if x == "T" and self.planes[n] > 1)
+        depth = next(times, None) if self.image.depth_axis is None else self.image.depth_axis
+        return depth if self.upright else None
 
-        def likelihood(axis: int) -> tuple[bool, ...]:
-            letter = self.letters[axis]
-            return letter == "Z", letter != "T", self.planes[axis] > _MOST_CHANNELS
-
-        return max(reversed(long), key=likelihood, default=None)
-
-    @property
-    def already_sharp(self) -> str:
-        """Why the layer needs no deconvolution, if its metadata says that it has had one."""
-        program = self.metadata.get(notes.KEY, {}).get("deconvolved_by", "")
-        return provenance.reason_to_leave(self.metadata.get(record.KEY), program)
-
-    def refuse_if_deconvolved(self, options: Mapping[str, Any]) -> None:
+    def refuse_if_deconvolved(self, options: Options) -> None:
         """Raise where no verdict could say so: for a given kernel, and in a preview."""
-        if self.already_sharp and not options.get("force"):
+        if not options.force and (reason := provenance.reason_to_leave(self.image)):
             raise ValueError(
-                f"'{self.name}' is already sharp. {self.already_sharp} Use the raw image, or "
-                "tick Force."
+                f"'{self.name}' is already sharp. {in_words([reason])} Use the raw image, or tick "
+                "Force."
             )
 
     def depth_axis(self) -> int:
-        """Return the `focus_axis`, for 3D."""
-        if (axis := self.focus_axis) is None or self.letters[axis] == "T":
+        """Return the axis of depth, for 3D."""
+        if (axis := self.image.depth_axis) is None or not self.upright:
             raise ValueError(
                 f"'{self.name}' has no axis of depth. Label one z, or choose Each plane."
             )

@@ -12,8 +12,10 @@ from napari_dprior.viewer import drawing
 from napari_dprior.viewer.job import JobWidget
 from napari_dprior.viewer.optics_form import OpticsForm
 from napari_dprior.viewer.panel import form
+from napari_dprior.viewer.report import IN_WIDGET
 from napari_dprior.viewer.scope import Scope
 from napari_dprior.viewer.showcase import Showcase
+from napari_dprior.wording import in_words
 
 
 class TheoreticalPsf:
@@ -61,7 +63,7 @@ class TheoreticalPsf:
                 below += psf.shape[-2] + drawing.gap_beside(source)
             self._made(self._showcase.find(shown[0].identity))
             self._widget.status.value = "The PSF is added. Use it with Apply kernel, in 3D. " + (
-                theory.assumptions(Optics(**settings[0]), "the immersion index")
+                in_words(theory.assumptions(Optics(**settings[0])), names=IN_WIDGET)
             )
 
         self._widget.launch(

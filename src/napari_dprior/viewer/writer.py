@@ -12,7 +12,7 @@ import numpy as np
 from napari_dprior import drafts
 from napari_dprior.arrays.stack import as_array
 from napari_dprior.formats import kernel_file, notes, photos, reading, record, tiff_writing
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, Samples
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens, Samples
 from napari_dprior.viewer import drawing, kernel_layers, world
 from napari_dprior.viewer.drawing import LayerData
 
@@ -47,7 +47,7 @@ def write(path: Path, layers: Sequence[LayerData], report: Report) -> None:
         write_picture(path, _joined(layers), report)
 
 
-def kernel_picture(layer: LayerData) -> Picture:
+def kernel_picture(layer: LayerData) -> Image:
     """Return a layer as a kernel file has it, which says what its axes are."""
     picture, metadata = _picture(layer), layer[1]["metadata"]
     note = metadata.get(record.KEY) or record.record()
@@ -62,7 +62,7 @@ def kernel_picture(layer: LayerData) -> Picture:
     ]
     axes = (*planes, *[Axis("Q")] * roles.count("G"), *own)
     flavour = "tiff" if "G" in roles else "ome"
-    described = Picture(kernel.values, axes, name=picture.name, flavour=flavour)
+    described = Image(kernel.values, axes, name=picture.name, flavour=flavour)
     # The layer's transform fits only a kernel with the layer's own axes.
     same = len(roles.replace("G", "")) == len(letters) and sorted(last)[0] in (-2, len(letters) - 2)
     described = replace(described, native=picture.native if same else {"layer": {"whole": True}})
@@ -74,7 +74,7 @@ def kernel_picture(layer: LayerData) -> Picture:
     return kernel_file.labelled(described, roles, note, by_depth)
 
 
-def write_picture(path: Path, picture: Picture, report: Report = lambda _: None) -> None:
+def write_picture(path: Path, picture: Image, report: Report = lambda _: None) -> None:
     """Write OME-Zarr or TIFF, by the path's suffix."""
     drafts.check_replaceable(path, by_store=path.suffix.lower() == ".zarr")
     if path.is_dir():
@@ -121,7 +121,7 @@ def _finest(data: Any, keywords: dict[str, Any]) -> Any:
     return as_array(data[0] if keywords["multiscale"] else data)
 
 
-def _picture(layer: LayerData) -> Picture:
+def _picture(layer: LayerData) -> Image:
     data, keywords, _ = layer
     array, rgb, labels = _finest(data, keywords), keywords["rgb"], keywords["axis_labels"]
     letters = [*map(world.letter_of, labels[:-2], keywords["units"]), "Y", "X"]
@@ -148,7 +148,7 @@ def _picture(layer: LayerData) -> Picture:
     )
     place = {key: np.asarray(keywords[key]).tolist() for key in ("rotate", "shear", "affine")}
     saved = place | {"gamma": keywords["gamma"], "whole": True, "colormap": _colormap(keywords)}
-    return Picture(
+    return Image(
         array,
         (*axes, *[Axis("S")] * rgb),
         channels,
@@ -161,7 +161,7 @@ def _picture(layer: LayerData) -> Picture:
     )
 
 
-def _joined(layers: Sequence[LayerData]) -> Picture:
+def _joined(layers: Sequence[LayerData]) -> Image:
     pictures = [_picture(layer) for layer in layers]
     first = pictures[0]
     if len(pictures) == 1:

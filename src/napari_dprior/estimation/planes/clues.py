@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import torch
 
+from napari_dprior.estimation.planes.levels import Level
 from napari_dprior.estimation.planes.looks import Looks
-from napari_dprior.estimation.planes.pyramid import Level
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.sensor.observation import Observation
 

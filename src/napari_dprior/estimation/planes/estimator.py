@@ -6,23 +6,33 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from napari_dprior.estimation import description, verdict
-from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Estimate
+from napari_dprior import wording
+from napari_dprior.arrays.sampling import Sample
+from napari_dprior.estimation import description
+from napari_dprior.estimation.estimate import Conditions, Estimate
 from napari_dprior.estimation.optics_prior import expected_cutoffs
-from napari_dprior.estimation.planes import findings, haze, nonuniform, paper, photographs, sampling
+from napari_dprior.estimation.planes import (
+    findings,
+    haze,
+    li2018,
+    nonuniform,
+    photographs,
+    sampling,
+)
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.grey import finest_level
 from napari_dprior.estimation.planes.inference import wiener_filters
-from napari_dprior.estimation.planes.pyramid import Level
+from napari_dprior.estimation.planes.levels import Level
 from napari_dprior.estimation.planes.reduction import informative
-from napari_dprior.estimation.planes.search import coarse_to_fine, is_other_blur, search
+from napari_dprior.estimation.planes.search import is_other_blur, search, search_by_network
 from napari_dprior.estimation.planes.streaks import Streaks
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.operators import kernels
 from napari_dprior.operators.fourier import gradient, irfft, shifted_spectrum, squared_length
 from napari_dprior.operators.uniform import UniformModel
 from napari_dprior.optics import Optics
+from napari_dprior.progress import Monitor
+from napari_dprior.wording import Verdict, notice
 
 MAX_AUTO_SIZE = 151
 _EXPENDABLE_TAIL = 0.004
@@ -32,7 +42,7 @@ _COST_OF_MOVING = 0.006
 
 
 def estimate_kernel(
-    samples: Sequence[CalibratedSample],
+    samples: Sequence[Sample],
     conditions: Conditions,
     networks: Networks,
     monitor: Monitor,
@@ -44,14 +54,14 @@ def estimate_kernel(
         binned = [sampling.binned(one, factor, device) for one in samples]
         coarse = sampling.for_binned(conditions, factor)
         found = _estimate(binned, coarse, networks, monitor.span(0, 0.8))
-        if found.verdict.label == verdict.DEBLURRED:
+        if found.verdict.label == wording.DEBLURRED:
             return sampling.enlarged(found, factor, options.kernel_size)
         monitor = monitor.span(0.8, 1)  # A narrow blur may show only in the finer pixels.
     return _estimate(samples, conditions, networks, monitor)
 
 
 def kernel_fits(
-    sample: CalibratedSample,
+    sample: Sample,
     shared: Estimate,
     conditions: Conditions,
     networks: Networks,
@@ -68,14 +78,14 @@ def kernel_fits(
 
 
 def _estimate(
-    samples: Sequence[CalibratedSample],
+    samples: Sequence[Sample],
     conditions: Conditions,
     networks: Networks,
     monitor: Monitor,
 ) -> Estimate:
     options, sample = conditions.options, samples[0]
     if (clues := clues_of(samples, conditions, networks)) is None:
-        return Estimate(verdict.BLANK)
+        return Estimate(wording.BLANK)
     objection = findings.objection(clues.level)
     if objection and not options.force:
         return Estimate(objection)
@@ -98,7 +108,7 @@ def _estimate(
         if options.remove_haze:
             found = _with_haze(found, clues, conditions, monitor)
     judgement = objection or found.verdict
-    if judgement.label != verdict.DEBLURRED and not options.force:
+    if judgement.label != wording.DEBLURRED and not options.force:
         return Estimate(judgement, reference=found.reference)
     assert found.kernel is not None
     kernel, gamma, lit = found.kernel.cpu(), options.gamma, streaks is not None
@@ -110,7 +120,7 @@ def _estimate(
         )
     poses, weights = (None if t is None else t.cpu() for t in (found.poses, found.pose_weights))
     return Estimate(
-        judgement.forced(found.blur),
+        judgement.forced(found.blur.phrase),
         kernel,
         found.blur,
         poses,
@@ -120,9 +130,7 @@ def _estimate(
     )
 
 
-def clues_of(
-    samples: Sequence[CalibratedSample], conditions: Conditions, networks: Networks
-) -> Clues | None:
+def clues_of(samples: Sequence[Sample], conditions: Conditions, networks: Networks) -> Clues | None:
     """Return what a search goes by, or None if all the samples are blank."""
     options, optics = conditions.options, conditions.optics
     levels = [finest_level(s.calibration, s.values, networks.device) for s in samples]
@@ -149,51 +157,58 @@ def _uniform(clues: Clues, conditions: Conditions, monitor: Monitor) -> Estimate
 
 
 def _checked_against(
-    streaks: Streaks, found: Estimate, clues: Clues, sample: CalibratedSample, monitor: Monitor
+    streaks: Streaks, found: Estimate, clues: Clues, sample: Sample, monitor: Monitor
 ) -> Estimate:
     """Refuse a photograph if the kernel leaves its streaks unexplained, or the rest is sharp."""
     assert found.kernel is not None
     explains_them = kernels.extent(found.kernel, 0.02) > streaks.length / 2
-    if explains_them and found.verdict.label == verdict.DEBLURRED:
+    if explains_them and found.verdict.label == wording.DEBLURRED:
         device = clues.networks.device
         rest = photographs.without_lights(sample.values, sample.calibration, streaks, device)
-        unlit = rest and coarse_to_fine(replace(clues, level=rest), Monitor(monitor.check))
+        unlit = rest and search_by_network(replace(clues, level=rest), Monitor(monitor.check))
         if not (
             unlit and findings.is_sharp(findings.advice_on(unlit, clues.networks.gain_predictor))
         ):
             return found
-    return replace(found, verdict=findings.of_streaks(streaks.length, streaks.kernel is not None))
+    code = "varying_streaks" if streaks.kernel is None else "unconfirmed_streaks"
+    return replace(found, verdict=Verdict.of(wording.UNRELIABLE, code, length=streaks.length))
 
 
 def _with_haze(found: Estimate, clues: Clues, conditions: Conditions, monitor: Monitor) -> Estimate:
     """Add the skirt to a kernel. If that was not to be removed, the skirt alone is."""
     assert found.kernel is not None
     shares, kernel, blur = haze.haze_shares(clues, monitor.check), found.kernel, found.blur
-    skirt = f"haze that holds {1 - shares[0].item():.0%} of the light"
-    if found.verdict.label == verdict.DEBLURRED or conditions.options.force:
-        blur = replace(blur, phrase=f"{blur.phrase}, and {skirt}")
+    skirt = notice("haze", share=1 - shares[0].item())
+    if found.verdict.label == wording.DEBLURRED or conditions.options.force:
+        blur = replace(blur, phrase=notice("both", first=blur.phrase, second=skirt))
     else:
         kernel = kernels.identity(1, kernel.device)
         blur = replace(description.of_kernel("lens", kernel), phrase=skirt)
     size = conditions.options.kernel_size
     kernel = haze.with_haze(kernel, shares, min(conditions.shape) // 2 if size == "auto" else size)
-    return replace(found, verdict=verdict.deblurred(blur), kernel=kernel, blur=blur)
+    return replace(found, verdict=blur.removed(), kernel=kernel, blur=blur)
 
 
 def _as_published(clues: Clues, conditions: Conditions, monitor: Monitor) -> Estimate:
     """Run the paper's algorithm, which must be told the kernel's size and never refuses."""
     size, rest = clues.max_size, monitor.span(0.2, 1)
     if unknown := conditions.options.kernel_size == "auto":
-        size = paper.size_needed(clues, monitor.span(0, 0.2))
+        kernel = li2018.pruned(search(clues, monitor.span(0, 0.2)).likeliest[0])
+        size = min(size, 2 * kernels.reach(kernel) + 5)
     if conditions.options.mode == "uniform":
-        kernel = paper.uniform(clues, size, rest)
+        kernel = li2018.estimate_uniform(clues, size, rest)
         kernel = _finished(kernel, clues.level, conditions)
         blur = description.of_kernel("irregular", kernel)
-        return Estimate(findings.unjudged(blur), kernel, blur)
+        return Estimate(Verdict.of(wording.DEBLURRED, "paper", blur=blur.phrase), kernel, blur)
     size = min(clues.max_size, 2 * size + 1) if unknown else size
-    shake = paper.shake(clues, size, _focal_length(conditions), rest)
+    shake = li2018.estimate_poses(clues, size, _focal_length(conditions), rest)
     blur = description.of_grid(grid := shake.grid())
-    return Estimate(findings.unjudged(blur), grid, blur, *shake.weighted_poses())
+    return Estimate(
+        Verdict.of(wording.DEBLURRED, "paper", blur=blur.phrase),
+        grid,
+        blur,
+        *shake.weighted_poses(),
+    )
 
 
 def _focal_length(conditions: Conditions) -> float:

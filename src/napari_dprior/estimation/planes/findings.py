@@ -5,15 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from napari_dprior.estimation import description, verdict
+from napari_dprior import wording
+from napari_dprior.estimation import description
 from napari_dprior.estimation.description import MOTIONS, Description
 from napari_dprior.estimation.planes.inference import Opinion
+from napari_dprior.estimation.planes.levels import Level
 from napari_dprior.estimation.planes.looks import Finding
-from napari_dprior.estimation.planes.pyramid import Level
-from napari_dprior.estimation.verdict import SHARP, UNRELIABLE, Verdict
 from napari_dprior.networks.estimator import KINDS
 from napari_dprior.networks.gain_predictor import SOFTNESSES, GainPredictor, predictor_inputs
 from napari_dprior.operators import kernels
+from napari_dprior.wording import SHARP, UNRELIABLE, Verdict
 
 _MOST_NOISE_SHARE = 0.97
 _TRAIL_DB = 0.2
@@ -49,7 +50,7 @@ def advice_on(found: Finding, predictor: GainPredictor) -> Advice:
 def objection(level: Level) -> Verdict | None:
     """Return a reason not to estimate at all."""
     if level.noise > _MOST_NOISE_SHARE * level.observed.values.std((-2, -1)).mean():
-        return verdict.NOISE
+        return wording.NOISE
     return None
 
 
@@ -71,16 +72,10 @@ def is_sharp(advice: Advice) -> bool:
 def judged(advice: Advice, blur: Description) -> Verdict:
     """Say whether to remove a blur."""
     if is_sharp(advice):
-        return Verdict(
-            SHARP, "The image is as sharp as its pixels allow: no blur explains it best."
-        )
+        return Verdict.of(SHARP, "sharp", noun="image", elements="pixels")
     if advice.harm.mean() > _MOST_HARM:
-        return Verdict(
-            UNRELIABLE,
-            f"The image may have {blur.phrase}, but that cannot be told from a sharp image of "
-            "a soft or faint specimen.",
-        )
-    return verdict.deblurred(blur)
+        return Verdict.of(UNRELIABLE, "doubtful", blur=blur.phrase)
+    return blur.removed()
 
 
 def described(opinion: Opinion, kernel: Tensor) -> Description:
@@ -92,18 +87,3 @@ def described(opinion: Opinion, kernel: Tensor) -> Description:
         is_motion = chance_of_motion(opinion) > _SURE_KIND
         kind = max(MOTIONS, key=found.__getitem__) if is_motion else "lens"
     return description.of_kernel(kind, kernel)
-
-
-def of_streaks(length: float, alike: bool) -> Verdict:
-    """Refuse a photograph whose lights show a blur that no kernel was found for."""
-    start = f"Lights are drawn out into streaks about {length:.0f} px long, but "
-    if alike:
-        return Verdict(UNRELIABLE, start + "the rest of the image does not confirm their shape.")
-    advice = "try non-uniform mode, or a region."
-    return Verdict(UNRELIABLE, f"{start}they differ, so the blur varies; {advice}")
-
-
-def unjudged(blur: Description) -> Verdict:
-    """Say that the paper's method removed a blur, as it does from any image."""
-    reason = f"The paper's method, which checks nothing, found {blur.phrase}."
-    return Verdict(verdict.DEBLURRED, reason)

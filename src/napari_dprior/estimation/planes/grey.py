@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from napari_dprior.array_types import Pixels
-from napari_dprior.estimation.planes.pyramid import Level, dimming
+from napari_dprior.estimation.planes.levels import Level, dimming
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.sensor.model import Sensor, contrast_range

@@ -10,26 +10,22 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior import parallel
-from napari_dprior.estimation import description, verdict
+from napari_dprior import parallel, wording
+from napari_dprior.estimation import description
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.estimation.planes import field, findings
 from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.inference import Opinion, rescaled
-from napari_dprior.estimation.planes.kernel import solve
+from napari_dprior.estimation.planes.levels import Level, coarsest_level, scale_of, size_at
+from napari_dprior.estimation.planes.li2018 import camera_at, coarse_to_fine, kernel_step
 from napari_dprior.estimation.planes.looks import Finding
-from napari_dprior.estimation.planes.pyramid import (
-    alternate,
-    coarsest_level,
-    scale_of,
-    size_at,
-)
-from napari_dprior.monitor import Monitor
+from napari_dprior.estimation.planes.pyramid import alternate
 from napari_dprior.operators import kernels
 from napari_dprior.operators.camera import Camera
 from napari_dprior.operators.fourier import irfft, rfft, shifted_spectrum, transfer
 from napari_dprior.operators.shake import ShakeModel
 from napari_dprior.operators.tiled import TiledBlur, even_edges
+from napari_dprior.progress import Monitor
 from napari_dprior.restoration.stages import first_guess, total_variation
 
 _FIRST_SIZE = 3.5
@@ -76,7 +72,7 @@ def if_better(uniform: Estimate, clues: Clues, focal_length: float, monitor: Mon
     # Such a blur is slight in some places, and others are empty, so two of them suffice.
     clearest, blur = (advice.gain / 3 - own.kernel_error[:, 0]).topk(2).indices, describe(grid)
     judgement = findings.judged(findings.Advice(*(rows[clearest] for rows in advice)), blur)
-    accepted = [one.label == verdict.DEBLURRED for one in (judgement, uniform.verdict)]
+    accepted = [one.label == wording.DEBLURRED for one in (judgement, uniform.verdict)]
     if (accepted[0], -own.given_error.mean() - _MARGIN) > (accepted[1], -shared.given_error.mean()):
         return Estimate(judgement if accepted[0] else uniform.verdict, grid, blur, *path)
     return uniform
@@ -99,29 +95,32 @@ def _estimate_shake(
     )
     top = max(top, last + 1)
     judged = min(top - 1, last + _JUDGED_LEVEL)
-    dot = kernels.identity(3, kernel.device)
-    starts = {top: dot, top - 1: kernel}
-    models: list[ShakeModel] = []
-    for number in range(top, -1, -1):
-        level, bound = finest.coarser(number), size_at(max_size, number)
-        camera = Camera(level.observed.shape, focal_length * scale_of(number))
-        models = [model.finer(camera, bound) for model in models]
-        if (start := starts.get(number)) is not None:
-            size = min(bound, max(7, size_at(2 * kernels.reach(start) + 1, number) + 4))
-            start = kernels.magnified(start, scale_of(number), size)
-            models.append(ShakeModel.from_kernel(start, camera, size))
-        if number < last:
-            continue
-        advanced = partial(_advanced, replace(clues, level=level), number - last)
+
+    def start(kernel: Tensor, level: Level) -> ShakeModel:
+        wanted = max(7, size_at(2 * kernels.reach(kernel) + 1, level.number) + 4)
+        size = min(size_at(max_size, level.number), wanted)
+        kernel = kernels.magnified(kernel, scale_of(level.number), size)
+        return ShakeModel.from_kernel(kernel, camera_at(level, focal_length), size)
+
+    def finer(model: ShakeModel, level: Level) -> ShakeModel:
+        return model.finer(camera_at(level, focal_length), size_at(max_size, level.number))
+
+    def improve(models: list[ShakeModel], level: Level) -> tuple[list[ShakeModel], Tensor | None]:
+        if level.number < last:
+            return models, None
+        advanced = partial(_advanced, here := replace(clues, level=level), level.number - last)
         outcomes = parallel.each(advanced, models, level.observed.values, monitor.check)
         models = [model for model, _ in outcomes]
-        if number == judged:
-            grids = [model.grid() for model in models]
-            errors = [
-                _opinion(replace(clues, level=level), g, monitor.check).given_error for g in grids
-            ]
+        if level.number == judged:
+            errors = [_opinion(here, model.grid(), monitor.check).given_error for model in models]
             models = [models[int(torch.cat(errors, 1).mean(0).argmin())]]
-        monitor.report(0.7 ** (number - last), models[-1].grid(), outcomes[-1][1])
+        return models, outcomes[-1][1]
+
+    dot = kernels.identity(3, kernel.device)
+    starts = {top: partial(start, dot), top - 1: partial(start, kernel)}
+    for level, models, latent in coarse_to_fine(finest, starts, finer, improve):
+        if latent is not None:
+            monitor.report(0.7 ** (level.number - last), models[-1].grid(), latent)
     return models[0].thinned()
 
 
@@ -148,7 +147,7 @@ def _refined(clues: Clues, model: ShakeModel, check: Callable[[], None]) -> Shak
         moved = irfft(shifted_spectrum(moved, rest), (len(moved), len(moved)))
         better[number], weights[number] = kernels.framed(moved, model.size), 1
     target = transfer(better, shape) * weights
-    return model.updated(solve(model, weights.expand(target.shape), target, shape))
+    return model.updated(kernel_step(model, weights.expand(target.shape), target, shape))
 
 
 def _opinion(clues: Clues, grid: Tensor, check: Callable[[], None]) -> Opinion:

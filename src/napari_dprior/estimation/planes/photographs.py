@@ -7,7 +7,7 @@ from napari_dprior.array_types import Pixels
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.estimation.planes import coding, streaks
 from napari_dprior.estimation.planes.grey import finest_level
-from napari_dprior.estimation.planes.pyramid import Level
+from napari_dprior.estimation.planes.levels import Level
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.calibration import Calibration
 

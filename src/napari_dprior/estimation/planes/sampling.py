@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from napari_dprior.arrays.sampling import Sample
 from napari_dprior.estimation import description
-from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Estimate
+from napari_dprior.estimation.estimate import Conditions, Estimate
 from napari_dprior.networks.noise_meter import BINS, BLOCK, block_spectra
 from napari_dprior.operators import kernels
 from napari_dprior.psf.resampling import rebinned
@@ -21,7 +22,7 @@ _MOST_BINNING = 4
 _CLEAR = 300
 
 
-def binning_of(sample: CalibratedSample, device: torch.device) -> int:
+def binning_of(sample: Sample, device: torch.device) -> int:
     """Return how many pixels along a side can be joined at no loss."""
     factors = []
     for channel, pixels in zip(sample.calibration.channels, sample.values, strict=True):
@@ -36,7 +37,7 @@ def binning_of(sample: CalibratedSample, device: torch.device) -> int:
     return max(1, min([most, *(factors or [1])]))
 
 
-def binned(sample: CalibratedSample, factor: int, device: torch.device) -> CalibratedSample:
+def binned(sample: Sample, factor: int, device: torch.device) -> Sample:
     """Return the means of cells, calibrated anew."""
     pixels = sample.calibration.colours(sample.values)
     count, height, width = len(pixels), *(side // factor for side in pixels.shape[1:])
@@ -56,7 +57,7 @@ def for_binned(conditions: Conditions, factor: int) -> Conditions:
     """Return the same conditions in the larger pixels."""
     options, optics = conditions.options, conditions.optics
     if options.kernel_size != "auto":
-        options = replace(options, kernel_size=max(3, options.kernel_size // factor))
+        options = options.updated(kernel_size=max(3, options.kernel_size // factor))
     if optics and optics.pixel_size:
         optics = replace(optics, pixel_size=optics.pixel_size * factor)
     shape = tuple(side // factor for side in conditions.shape)
@@ -70,11 +71,10 @@ def enlarged(found: Estimate, factor: int, size: int | str) -> Estimate:
     kernel, reference = (_magnified(one, factor) for one in (found.kernel, found.reference))
     kernel = kernels.framed(kernel, size) if isinstance(size, int) else kernels.trimmed(kernel)
     kernel = kernels.normalised(kernel)
-    plain = description.of_kernel(found.blur.kind, found.kernel).phrase
-    blur = description.of_kernel(found.blur.kind, kernel)
-    verdict = replace(found.verdict, reason=found.verdict.reason.replace(plain, blur.phrase))
-    blur = replace(blur, phrase=found.blur.phrase.replace(plain, blur.phrase))
-    return replace(found, verdict=verdict, kernel=kernel, blur=blur, reference=reference)
+    blur, phrase = description.of_kernel(found.blur.kind, kernel), found.blur.phrase
+    if phrase["code"] in ("haze", "both"):
+        blur = replace(blur, phrase=phrase | {"first": blur.phrase})
+    return replace(found, verdict=blur.removed(), kernel=kernel, blur=blur, reference=reference)
 
 
 def _magnified(kernel: torch.Tensor, factor: int) -> torch.Tensor:

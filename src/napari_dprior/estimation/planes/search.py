@@ -10,10 +10,10 @@ from napari_dprior.estimation.planes.clues import Clues
 from napari_dprior.estimation.planes.inference import coarser, rescaled
 from napari_dprior.estimation.planes.looks import Finding, Looks
 from napari_dprior.estimation.planes.reduction import informative
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.operators import kernels
 from napari_dprior.operators.uniform import UniformModel
+from napari_dprior.progress import Monitor
 
 _LOG = logging.getLogger(__name__)
 # In pixels of a level: the least crop, and the least image and largest kernel at the coarsest.
@@ -41,7 +41,7 @@ _OTHER_LENS, _OTHER_TRAIL, _ALIKE = -0.6, -1.3, 0.92
 
 def search(clues: Clues, monitor: Monitor) -> Finding:
     """Return a blend of the kernels that the network believes to be nearest the truth."""
-    found = {"network": (best := coarse_to_fine(clues, monitor.span(0, 0.4)))}
+    found = {"network": (best := search_by_network(clues, monitor.span(0, 0.4)))}
     motion, size = findings.chance_of_motion(best.opinion), best.likeliest.shape[-1]
     if _SURELY_LENS < motion < _SURELY_SHAKE and size <= _FIELD_OF_VIEW:
         # Coarse levels can mistake a specimen's shapes for a trail, so try without them.
@@ -53,7 +53,7 @@ def search(clues: Clues, monitor: Monitor) -> Finding:
     is_noisy = clues.level.noise > _MOST_NOISE and not clues.level.is_page and clues.streak is None
     if is_noisy or findings.chance_of_motion(best.opinion) < _MAYBE_SHAKE:
         return best
-    starts = {"L0 pyramid": pyramid.grown(clues.level, clues.max_size, monitor.check)}
+    starts = {"L0 pyramid": pyramid.grow_kernel(clues.level, clues.max_size, monitor.check)}
     if clues.streak is not None:
         starts["streaks of lights"] = clues.streak
     found |= {name: _refined(clues, start, monitor.check) for name, start in starts.items()}
@@ -101,7 +101,7 @@ def _error(clues: Clues, found: Finding, name: str) -> float:
     return error
 
 
-def coarse_to_fine(clues: Clues, monitor: Monitor) -> Finding:
+def search_by_network(clues: Clues, monitor: Monitor) -> Finding:
     """Let the network alone find a kernel, on a pyramid with ratio 2."""
     top, side = 1, min(clues.level.observed.shape)
     while clues.max_size >> top > _FIRST_SIZE and side >> (top + 1) >= _LEAST_SIDE:

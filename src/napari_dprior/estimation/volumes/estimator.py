@@ -9,8 +9,9 @@ import numpy as np
 import torch
 
 from napari_dprior.array_types import Index, Pixels
-from napari_dprior.estimation import description, optics_prior, verdict
-from napari_dprior.estimation.estimate import CalibratedSample, Conditions, Estimate
+from napari_dprior.arrays.sampling import Sample
+from napari_dprior.estimation import description, optics_prior
+from napari_dprior.estimation.estimate import Conditions, Estimate
 from napari_dprior.estimation.optics_prior import stated_cutoffs
 from napari_dprior.estimation.volumes import findings
 from napari_dprior.estimation.volumes.candidate import Candidate, Model
@@ -18,9 +19,9 @@ from napari_dprior.estimation.volumes.proposal import Proposal, fit_microscope, 
 from napari_dprior.estimation.volumes.refinement import refine_aberrations
 from napari_dprior.estimation.volumes.spectra import Spectra, spectra_of
 from napari_dprior.estimation.volumes.trial import try_candidate
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.bundle import Networks
 from napari_dprior.optics import Optics
+from napari_dprior.progress import Monitor
 from napari_dprior.psf import bead_field, boxes, parameters, theory, zernike
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.widths import widths
@@ -40,7 +41,7 @@ _SPOTS_MARGIN = 0.1
 
 
 def estimate_psf(
-    samples: Sequence[CalibratedSample],
+    samples: Sequence[Sample],
     conditions: Conditions,
     networks: Networks,
     monitor: Monitor,
@@ -52,7 +53,7 @@ def estimate_psf(
 
 
 def psf_fits(
-    sample: CalibratedSample,
+    sample: Sample,
     shared: Estimate,
     conditions: Conditions,
     networks: Networks,
@@ -86,9 +87,7 @@ class _Seen(NamedTuple):
         return torch.tensor(sizes).clamp(max=_FINEST_SEEN) / torch.tensor([1 + self.is_binned, 1])
 
 
-def _seen(
-    sample: CalibratedSample, conditions: Conditions, networks: Networks, monitor: Monitor
-) -> _Seen:
+def _seen(sample: Sample, conditions: Conditions, networks: Networks, monitor: Monitor) -> _Seen:
     (channel,), (voxels,) = sample.calibration.channels, sample.values
     assert channel is not None
     optics, first_plane = (
@@ -110,7 +109,7 @@ def _seen(
 
 
 def _searched(
-    sample: CalibratedSample,
+    sample: Sample,
     seen: _Seen,
     conditions: Conditions,
     networks: Networks,
@@ -135,7 +134,7 @@ def _searched(
     assert estimate.kernel is not None
     monitor.report(1, estimate.kernel)
     if objection := objection or findings.too_slight(estimate.kernel):
-        forced = replace(estimate, verdict=objection.forced(estimate.blur))
+        forced = replace(estimate, verdict=objection.forced(estimate.blur.phrase))
         return forced if options.force else Estimate(objection)
     return estimate
 
@@ -161,11 +160,11 @@ def _estimate(best: Candidate, conditions: Conditions, crop_middle: float) -> Es
     psf = psfs[len(psfs) // 2]
     if not isinstance(best.blur, Model):
         blur = description.of_spots(widths(psf))
-        return Estimate(verdict.deblurred(blur, "stack"), psf, blur)
+        return Estimate(blur.removed("stack"), psf, blur)
     lens = best.blur.microscope.deeper((shape[0] - 1) / 2 - crop_middle)
     optics, blur = conditions.optics or Optics(), description.of_microscope(lens, widths(psf))
     return Estimate(
-        verdict.deblurred(blur, "stack").with_notices(findings.notices(best.blur, optics)),
+        blur.removed("stack").with_notices(findings.notices(best.blur, optics)),
         psf,
         blur,
         by_depth=PsfByDepth(psfs=psfs.numpy(), planes=planes) if len(planes) > 1 else None,

@@ -4,8 +4,8 @@ from torch import Tensor
 
 from napari_dprior.estimation.volumes.candidate import Candidate
 from napari_dprior.estimation.volumes.trial import try_candidate
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.volume_restorer import VolumeRestorer
+from napari_dprior.progress import Monitor
 from napari_dprior.psf import boxes
 from napari_dprior.sensor.observation import Observation
 

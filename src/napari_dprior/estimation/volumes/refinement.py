@@ -15,9 +15,9 @@ from torch import Tensor
 from napari_dprior.array_types import Index
 from napari_dprior.estimation.volumes.candidate import Candidate, Model
 from napari_dprior.estimation.volumes.trial import Trial, try_candidate
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.volume_restorer import VolumeRestorer
 from napari_dprior.operators.volume import frequencies, transfer
+from napari_dprior.progress import Monitor
 from napari_dprior.psf import fitting, parameters
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.mismatch import restoring_filter

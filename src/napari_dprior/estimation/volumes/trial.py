@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from napari_dprior.estimation.volumes.candidate import Candidate
-from napari_dprior.monitor import Monitor
 from napari_dprior.networks.volume_restorer import VolumeRestorer
 from napari_dprior.operators.volume import VolumeBlur, margins
+from napari_dprior.progress import Monitor
 from napari_dprior.restoration.unrolled import Solution, solve_volume
 from napari_dprior.sensor.observation import Observation
 

@@ -6,7 +6,7 @@ import importlib.util
 from pathlib import Path
 
 from napari_dprior.formats import arrays
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens
 from napari_dprior.formats.vendors.common import Images, measured_axis, picture_of
 
 
@@ -30,7 +30,7 @@ def images(path: Path) -> Images:
     """List the scenes."""
     from bioio import BioImage
 
-    def picture(scene: int) -> Picture:
+    def picture(scene: int) -> Image:
         image = BioImage(path)
         image.set_scene(scene)
         steps, array = image.physical_pixel_sizes._asdict(), image.dask_data

@@ -13,9 +13,9 @@ from PIL import ImageColor
 from napari_dprior.formats import arrays, limits, provenance
 from napari_dprior.formats.absent_planes import acquired_part
 from napari_dprior.formats.entry import IncompleteError
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, Samples, positive
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens, Samples, positive
 
-Images = list[Callable[[], Picture]]
+Images = list[Callable[[], Image]]
 
 
 def measured_axis(letter: str, step: Any, origin: float = 0.0, unit: str = "µm") -> Axis:
@@ -31,7 +31,7 @@ def picture_of(
     *,
     present: NDArray[np.bool_] | None = None,
     name: str = "",
-) -> Picture:
+) -> Image:
     """Read a source that can be sliced, lazily if it is large. Axes of one entry are left out.
 
     `present` tells which of the planes before Y were acquired.
@@ -54,7 +54,7 @@ def picture_of(
     kept = [s.stop - s.start > 1 or letter in "YX" for letter, s in zip(letters, part, strict=True)]
     index = tuple(side if keep else side.start for side, keep in zip(part, kept, strict=True))
     part_letters = "".join(itertools.compress(letters, kept))
-    picture = Picture(
+    picture = Image(
         arrays.in_blocks(arrays.Part(source, index), part_letters) if large else source[index],
         tuple(axis for axis, keep in zip(moved, kept, strict=True) if keep),
         lens=lens,

@@ -10,7 +10,7 @@ import numpy as np
 from napari_dprior.formats import arrays, limits, objectives, provenance
 from napari_dprior.formats.entry import IncompleteError
 from napari_dprior.formats.open_file import OpenFile, as_bytes
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, even_step, positive
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens, even_step, positive
 from napari_dprior.formats.vendors.common import Images, measured_axis, picture_of
 
 # From this image type on, the header counts panels, which are positions of the stage.
@@ -48,7 +48,7 @@ def images(path: Path) -> Images:
     )
     letters, plane_bytes = stored.replace("P", ""), sizes["Y"] * strides["Y"]
 
-    def picture(panel: int) -> Picture:
+    def picture(panel: int) -> Image:
         def noted(field: str, **at: int) -> Any:
             """Return what the extended header says of a plane, or 0."""
             offset = sum(strides[key] * index for key, index in (at | {"P": panel}).items())

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_dprior.formats import limits, objectives, provenance, units
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, positive
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens, positive
 from napari_dprior.formats.vendors.common import Images, measured_axis, picture_of
 
 _LETTERS = {"x": "X", "y": "Y", "z": "Z", "t": "T", "time": "T"}
@@ -21,7 +21,7 @@ def images(path: Path) -> Images:
     return [lambda: _picture(path)]
 
 
-def _picture(path: Path) -> Picture:
+def _picture(path: Path) -> Image:
     import diplib
 
     with path.open("rb") as file:

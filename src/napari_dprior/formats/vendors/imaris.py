@@ -11,7 +11,7 @@ import numpy as np
 from napari_dprior.formats import arrays, objectives, units
 from napari_dprior.formats.entry import IncompleteError
 from napari_dprior.formats.open_file import OpenFile
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, even_step, positive
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens, even_step, positive
 from napari_dprior.formats.vendors.common import Images, measured_axis, picture_of
 
 _FINEST = "DataSet/ResolutionLevel 0"
@@ -21,7 +21,7 @@ def images(path: Path) -> Images:
     """List the one image."""
     file = OpenFile(path, _opened)
 
-    def picture() -> Picture:
+    def picture() -> Image:
         with file.reader() as reader:
             finest, told = reader[_FINEST], reader["DataSetInfo"]
             first, image = finest["TimePoint 0/Channel 0"], _attributes(told.get("Image"))

@@ -10,7 +10,7 @@ import numpy as np
 from napari_dprior.formats import arrays, limits, objectives
 from napari_dprior.formats.entry import FormatError, IncompleteError, NoImageError
 from napari_dprior.formats.open_file import OpenFile, as_bytes
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, positive
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens, positive
 from napari_dprior.formats.vendors.common import Images, colour_of, measured_axis, picture_of
 
 _LETTERS = {"1": "X", "2": "Y", "3": "Z", "4": "T"}
@@ -43,7 +43,7 @@ def images(path: Path) -> Images:
     return found
 
 
-def _picture(file: OpenFile, image: Any, tile: int, skipped_bytes: int) -> Picture:
+def _picture(file: OpenFile, image: Any, tile: int, skipped_bytes: int) -> Image:
     if image.is_flim:
         raise NoImageError("It holds raw FLIM photons. Export their intensity image.")
     description = image.xml_element.find("./Data/Image/ImageDescription")

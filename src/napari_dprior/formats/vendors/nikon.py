@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_dprior.formats import arrays, limits, objectives
 from napari_dprior.formats.open_file import OpenFile
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, even_step, positive
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens, even_step, positive
 from napari_dprior.formats.vendors.common import Images, measured_axis, picture_of
 
 # Plain widefield has no flag of its own. These have a PSF that none of our models describes.
@@ -58,7 +58,7 @@ class _Frames:
         return frame[plane[-1], rows, columns, ::-1]  # Colour is stored as blue, green, red.
 
 
-def _picture(file: OpenFile, position: int) -> Picture:
+def _picture(file: OpenFile, position: int) -> Image:
     with file.reader() as reader:
         loops = {key: n for key, n in reader.sizes.items() if key not in _IN_A_FRAME}
         frame = tuple(reader.sizes.get(key, 1) for key in _IN_A_FRAME)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_dprior.formats import limits, objectives, units
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, positive
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens, positive
 from napari_dprior.formats.vendors.common import Images, measured_axis, picture_of
 
 _SPECTRAL = Axis("Q", name="wavelength")
@@ -14,7 +14,7 @@ _SPECTRAL = Axis("Q", name="wavelength")
 def oir_images(path: Path) -> Images:
     """List the one image of an OIR file."""
 
-    def picture() -> Picture:
+    def picture() -> Image:
         from oirfile import OirFile
 
         with OirFile(path) as file:
@@ -37,7 +37,7 @@ def oir_images(path: Path) -> Images:
 def oif_images(path: Path) -> Images:
     """List the image of an OIB or OIF file, without its reference scan."""
 
-    def picture() -> Picture:
+    def picture() -> Image:
         from oiffile import OifFile, SettingsFile
 
         with OifFile(path) as file:

@@ -12,7 +12,7 @@ import numpy as np
 from napari_dprior.formats import arrays, limits, objectives
 from napari_dprior.formats.entry import IncompleteError
 from napari_dprior.formats.open_file import OpenFile
-from napari_dprior.formats.picture import Axis, Channel, Lens, Picture, even_step, positive
+from napari_dprior.formats.picture import Axis, Channel, Image, Lens, even_step, positive
 from napari_dprior.formats.vendors.common import Images, colour_of, measured_axis, picture_of
 from napari_dprior.notices import warn
 
@@ -97,7 +97,7 @@ class _Scene:
 
 def _picture(
     file: OpenFile, tree: Any, scene: int | None, tiles: list[_Tile], span: tuple[Any, Any]
-) -> Picture:
+) -> Image:
     places, edges = np.array([t.plane for t in tiles]), np.array([t.edges for t in tiles])
     first = np.concatenate([span[0], edges[:, :2].min(0)])
     ends = np.concatenate([span[1], edges[:, 2:].max(0)])

@@ -1,0 +1,230 @@
+"""The one run: calibrate, estimate, restore. A given kernel is an estimate that is known."""
+
+import functools
+import math
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import numpy as np
+from scipy.special import expit
+
+from napari_dprior.array_types import Index, Pixels, Window
+from napari_dprior.arrays import devices
+from napari_dprior.arrays.blocks import fits_one_block, map_blocks
+from napari_dprior.arrays.sampling import Sample, Sampler, sides
+from napari_dprior.arrays.scheduling import Task, for_each, read
+from napari_dprior.arrays.stack import Stack
+from napari_dprior.estimation.estimate import Estimate
+from napari_dprior.optics import Optics, by_index
+from napari_dprior.parallel import width_for
+from napari_dprior.pipeline import assembly, sharing
+from napari_dprior.pipeline.analysis import Analysis, Assessment, Finding, Foreknowledge
+from napari_dprior.pipeline.given_kernels import kernels_by_image
+from napari_dprior.pipeline.job import Job
+from napari_dprior.progress import Monitor
+from napari_dprior.result import BlurMap, DeblurResult
+from napari_dprior.sensor.calibration import Calibration
+from napari_dprior.wording import LEFT_ALONE, SHARP, Notice, Verdict, notice
+
+# Restoring this many pixels or voxels takes about as long as estimating a blur.
+_ELEMENTS_PER_ESTIMATE = 2e6
+# A plane is left out of a ranking if it is this much noisier, or emptier, than the best.
+_CLEAR, _FAINT_SHARE, _EMPTY_SHARE = 25, 0.5, 1 / 3
+
+SharedByChannel = Sequence[Sequence[Estimate] | None]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a run gives."""
+
+    result: DeblurResult
+    """With a given kernel it has no `kernel`, `activation` or probabilities."""
+    estimates: Mapping[Index, Estimate]
+    """With these, the same image can be restored again."""
+    remarks: list[Notice]
+    """On single planes or volumes. A blind result has them in its reasons too."""
+    warnings: list[Notice]
+    """On the image as a whole."""
+
+
+@dataclass(frozen=True)
+class Preview:
+    """A restored window, and what the next one of the same image need not find again."""
+
+    latent: Pixels
+    """With all the image's axes."""
+    estimate: Estimate
+    seconds: float
+    """What the window itself took."""
+    told: Mapping[Index, Foreknowledge]
+    samples: Mapping[Index, list[Sample]]
+    """Only the last plane's or volume's, to save memory."""
+
+    @property
+    def estimates(self) -> dict[Index, Estimate]:
+        return {index: one.known for index, one in self.told.items() if one.known}
+
+
+def run(
+    job: Job,
+    monitor: Monitor,
+    known: Mapping[Index, Estimate] | None = None,
+    shared: SharedByChannel | None = None,
+) -> Outcome:
+    """Restore all of an image. Some blurs may be `known` from before, or `shared` with a batch."""
+    stack, analysis, count = job.stack, Analysis.of(job), math.prod(job.stack.counts)
+    pools = analysis.is_blind and job.options.shares_kernels and count > 1 and shared is None
+    start = 0.6 * min(1, sharing.pooled_count(stack.shape) / count) if pools and not known else 0
+    told = _foreknowledge(job, analysis, known or {}, shared, monitor.span(0, start))
+
+    def task(index: Index) -> Task[Finding]:
+        samples = analysis.samples_of(stack.array[index], to_estimate=not told[index].known)
+        return Task(functools.partial(analysis.examine, told[index]), samples)
+
+    share = _share_of_samples(stack) if analysis.is_blind or stack.lazy else 0.15
+    middle, width = start + (1 - start) * share, _width(job)
+    found = for_each(stack, task, monitor.span(start, middle), width)
+    rest, plans = monitor.span(middle, 1), {index: one.plan for index, one in found.items()}
+    finished = {index: one.finished for index, one in found.items() if one.finished}
+    outputs = map_blocks(stack, plans, finished, rest.span(0, 0.9), width)
+    result = assembly.assemble(job, list(found.values()), *map(stack.in_user_order, outputs))
+    if seen := {index: one.before for index, one in found.items() if one.before}:
+        result = replace(result, activation=_activation(stack, seen, rest.span(0.9, 1), width))
+    monitor.report(1)
+    estimates = {index: one.estimate for index, one in found.items()}
+    return Outcome(result, estimates, list(_remarks(found)), _if_mixed(stack, found))
+
+
+def preview(job: Job, place: Window, earlier: Preview | None, monitor: Monitor) -> Preview:
+    """Restore a window of one plane or volume, as `run` would. It has a slice for each axis."""
+    stack, analysis = job.stack, Analysis.of(job)
+    index = tuple(place[axis].start for axis in stack.count_axes)
+    window = tuple(place[axis] for axis in stack.own_axes)
+    reusable = earlier.told if earlier and analysis.is_blind else {}
+    told = dict(reusable or _foreknowledge(job, analysis, {}, None, monitor.span(0, 0.4)))
+    samples = earlier.samples.get(index) if earlier else None
+    samples = samples or list(map(read, analysis.samples_of(stack.array[index], to_estimate=True)))
+    calibrated = list(map(analysis.calibrate, samples))
+    estimate = analysis.blur_of(calibrated, told[index], monitor.span(0.4, 0.8))
+    # Planning for the bricks of a large volume takes longer than the window does.
+    analysis = replace(analysis, shape=stack.shape if stack.ndim == 2 else sides(window))
+    plan = analysis.plan(calibrated[0], estimate, told[index], monitor)
+    told[index] = replace(told[index], known=estimate)
+    (block,) = dask.compute(stack.array[index][:, *window])
+    start, origin = time.perf_counter(), tuple(side.start for side in window)
+    (latent,) = replace(plan, with_residual=False).apply(block, origin, monitor.span(0.8, 1))
+    latent = stack.in_user_order(np.expand_dims(latent, tuple(range(len(index)))))
+    return Preview(latent, estimate, time.perf_counter() - start, told, {index: samples[:1]})
+
+
+def map_blur(job: Job, monitor: Monitor) -> BlurMap:
+    """Ask the classifier about each plane."""
+    stack, assess = job.stack, functools.partial(_assess, Analysis.of(job))
+
+    def task(index: Index) -> Task[Assessment]:
+        return Task(assess, [Sampler(stack.array[index]).most_detailed()])
+
+    share, width = _share_of_samples(stack), _width(job)
+    found = for_each(stack, task, monitor.span(0, share), width)
+    logits = [seen.logit for seen in found.values()]
+    faint = _too_faint_to_rank([seen.plan.calibration for seen in found.values()], stack)
+    return BlurMap(
+        activation=_activation(stack, found, monitor.span(share, 1), width),
+        probability=assembly.by_image(expit(logits), stack),
+        score=assembly.by_image(np.where(faint, np.inf, logits), stack),
+    )
+
+
+def _assess(analysis: Analysis, samples: Sequence[Sample], monitor: Monitor) -> Assessment:
+    return analysis.assess(analysis.calibrate(samples[0]), monitor)
+
+
+def _foreknowledge(
+    job: Job,
+    analysis: Analysis,
+    known: Mapping[Index, Estimate],
+    shared: SharedByChannel | None,
+    monitor: Monitor,
+) -> dict[Index, Foreknowledge]:
+    """Gather what is known of each blur. Those that are still open pool their evidence."""
+    stack, options, known = job.stack, job.options, dict(known)
+    if job.kernel is not None:
+        known = {i: Estimate.given(one) for i, one in kernels_by_image(job.kernel, stack).items()}
+    optics = by_index(options.optics, stack.counts)
+    groups: dict[tuple[Optics | None, int], list[Index]] = defaultdict(list)
+    for index in stack.indices():
+        if job.already_sharp:
+            known[index] = Estimate(Verdict(SHARP, (job.already_sharp,)))
+        elif reason := job.left_alone[stack.channel_of(index)]:
+            known[index] = Estimate(Verdict(LEFT_ALONE, (reason,)))
+        groups[optics[index], stack.channel_of(index)].append(index)
+    told: dict[Index, Foreknowledge] = {}
+    for number, ((own, channel), members) in enumerate(groups.items()):
+        blurs = None if shared is None else shared[channel]
+        is_open = any(index not in known for index in members)
+        if shared is None and is_open and options.shares_kernels and len(members) > 1:
+            readers = [functools.partial(stack.array.__getitem__, index) for index in members]
+            part = monitor.part(number, len(groups))
+            blurs = sharing.shared_estimates(readers, analysis, own, part)
+        imposed = blurs[0] if blurs and options.shared_kernel is True else None
+        told |= {index: Foreknowledge(own, known.get(index, imposed), blurs) for index in members}
+    return told
+
+
+def _width(job: Job) -> int:
+    """Return how many planes or volumes to work on at once."""
+    return width_for(math.prod(job.stack.shape), devices.resolve(job.options.device))
+
+
+def _remarks(found: Mapping[Index, Finding]) -> Iterator[Notice]:
+    """Yield each notice of the plans once, with the volumes that it is about."""
+    every = [told for one in found.values() for told in one.plan.notices]
+    for told in {repr(told): told for told in every}.values():
+        places = [" ".join(map(str, i)) for i, one in found.items() if told in one.plan.notices]
+        is_general = len(places) == len(found)
+        yield told if is_general else notice("in_volumes", places=", ".join(places), remark=told)
+
+
+def _if_mixed(stack: Stack, found: Mapping[Index, Finding]) -> list[Notice]:
+    """Warn if a channel has both restored and raw images, since a movie of them would flash."""
+    restored: dict[int, list[bool]] = defaultdict(list)
+    for index, finding in found.items():
+        if not (finding.plan.calibration.blank or finding.estimate.verdict.label == LEFT_ALONE):
+            restored[stack.channel_of(index)].append(finding.estimate.kernel is not None)
+    mixed = [flags for flags in restored.values() if len(set(flags)) > 1][:1]
+    noun = "planes" if stack.ndim == 2 else "volumes"
+    return [notice("mixed", restored=sum(one), count=len(one), noun=noun) for one in mixed]
+
+
+def _share_of_samples(stack: Stack) -> float:
+    """Return how much of the progress bar the work on the samples takes."""
+    if stack.lazy or (stack.ndim == 2 and fits_one_block(stack.shape)):
+        return 1.0
+    return 1 / (1 + math.prod(stack.shape) / _ELEMENTS_PER_ESTIMATE)
+
+
+def _activation(
+    stack: Stack, found: Mapping[Index, Assessment], monitor: Monitor, width: int
+) -> Any:
+    """Map every plane. Those of a volume share its calibration, so that their maps compare."""
+    planes = stack.as_planes()
+    plans = {index: found[index[: len(stack.counts)]].plan for index in planes.indices()}
+    finished = {index: seen.finished for index, seen in found.items() if seen.finished}
+    (maps,) = map_blocks(planes, plans, finished, monitor, width)
+    return planes.in_user_order(maps, is_grey=True)
+
+
+def _too_faint_to_rank(planes: list[Calibration], stack: Stack) -> Pixels:
+    """Find planes beyond the specimen, whose noise and specks look sharper than a soft specimen."""
+    clarity, spread = np.array([(plane.clarity, plane.spread) for plane in planes]).T
+    faint: Pixels = clarity < min(_CLEAR, _FAINT_SHARE * clarity.max())
+    # Brightness compares only within one series; channels differ in it anyway.
+    if len(planes) > 2 and len(planes) == max(stack.counts):
+        runner_up = np.sort(spread)[-2]  # One cosmic ray can make a plane the best.
+        faint |= spread < _EMPTY_SHARE * runner_up
+    return faint
