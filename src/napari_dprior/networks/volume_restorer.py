@@ -19,7 +19,7 @@ _STRIDES = (4, 8, 8)
 
 # Where training starts from, and the limits of what it may learn.
 _FIRST_BOOST, _MAX_BOOST = (0.25, 0.4, 0.04), (1.0, 1.0, 0.5)
-_FIRST_ITERATION, _MAX_ITERATION = (1.3, 0.78, 1.0, 0.12), (5.0, 1.1, 30.0, 2.0)
+_FIRST_ITERATION, _MAX_ITERATION = (1.1, 0.8, 0.8, 1.3, 0.3), (2.5, 1.1, 1.5, 30.0, 2.0)
 _FEATURES, _TERMS = 5, 4
 _TILE_VOXELS, _TILE_HALO = 2**19, 4
 
@@ -30,7 +30,8 @@ class Schedule(NamedTuple):
     boost: Tensor
     """The three of `boosted_back_projector`."""
     iterations: Tensor
-    """For each: the step, the momentum, a factor on the pedestal, and the roughness's weight."""
+    """For each: the step, the momentum, the share of the velocity that is added, a factor on the
+    pedestal, and the roughness's weight."""
 
 
 class VolumeRestorer(nn.Module):
@@ -49,7 +50,7 @@ class VolumeRestorer(nn.Module):
             [nn.ConvTranspose3d(three, two, 2, 2), nn.ConvTranspose3d(two, one, 2, 2)]
         )
         self.leave = nn.Conv3d(one, 4 * _TERMS, (1, 3, 3), 1, (0, 1, 1))
-        settings = 3 * len(ITERATIONS) + 4 * sum(ITERATIONS)
+        settings = 3 * len(ITERATIONS) + 5 * sum(ITERATIONS)
         self.solver = nn.Sequential(nn.Linear(TRAITS, 12), nn.Tanh(), nn.Linear(12, settings))
         with torch.no_grad():
             for parameter in (*self.leave.parameters(), *self.solver[-1].parameters()):
@@ -57,11 +58,11 @@ class VolumeRestorer(nn.Module):
 
     def schedules(self, traits: Tensor) -> list[Schedule]:
         """Return the solver's settings for the `TRAITS` of a stack, from the coarsest level on."""
-        levels = self.solver(traits.clamp(-5, 5) / 2).split([3 + 4 * n for n in ITERATIONS])
+        levels = self.solver(traits.clamp(-5, 5) / 2).split([3 + 5 * n for n in ITERATIONS])
         boosts = traits.new_tensor(_FIRST_BOOST), traits.new_tensor(_MAX_BOOST)
         steps = traits.new_tensor(_FIRST_ITERATION), traits.new_tensor(_MAX_ITERATION)
         return [
-            Schedule(_bounded(level[:3], *boosts), _bounded(level[3:].view(-1, 4), *steps))
+            Schedule(_bounded(level[:3], *boosts), _bounded(level[3:].view(-1, 5), *steps))
             for level in levels
         ]
 

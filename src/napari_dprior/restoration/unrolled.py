@@ -103,7 +103,7 @@ def _iterates(
     with torch.no_grad():
         sizes = step_sizes(blur.adjoint(observed.measured), back_project(observed.measured))
     velocity = torch.zeros_like(estimate)
-    for number, (step, momentum, pedestal, roughness) in enumerate(schedule.iterations):
+    for number, (*pace, pedestal, roughness) in enumerate(schedule.iterations):
         ratio = functools.partial(_ratio, observed, pedestal * pedestal_of(observed))
         reblurred = blur.forward(estimate)
         masks = observed.values, observed.unsaturated, observed.measured
@@ -112,7 +112,7 @@ def _iterates(
         del reblurred
         if noise:
             others.append(curvature(estimate) * (roughness * noise / (1 + 2 * noise)))
-        estimate, velocity = by_slabs(_mover(step, momentum), [estimate, velocity], others)
+        estimate, velocity = by_slabs(_mover(*pace), [estimate, velocity], others)
         del others
         monitor.report((number + 1) / len(schedule.iterations))
         yield estimate
@@ -126,13 +126,15 @@ def _ratio(
     return ((residual / (reblurred + pedestal)).clamp(min=-1),)
 
 
-def _mover(step: Tensor, momentum: Tensor) -> Callable[..., tuple[Tensor, Tensor]]:
+def _mover(step: Tensor, momentum: Tensor, lead: Tensor) -> Callable[..., tuple[Tensor, Tensor]]:
+    """Return Nesterov's update. Plain momentum would let the light of bright spots swing."""
+
     def move(
         estimate: Tensor, velocity: Tensor, pull: Tensor, sizes: Tensor, *penalty: Tensor
     ) -> tuple[Tensor, Tensor]:
-        factor = sum(penalty, pull * sizes + 1).clamp(0.1, 5)
-        velocity = (momentum * velocity).addcmul_(step, factor.log()).clamp(-2.5, 2)
-        return (estimate * velocity.exp()).clamp(_TINY, 1 / _TINY), velocity
+        change = step * sum(penalty, pull * sizes + 1).clamp(0.1, 5).log()
+        velocity = change.addcmul(momentum, velocity).clamp(-1.6, 1)
+        return (estimate * change.addcmul(lead, velocity).exp()).clamp(_TINY, 1 / _TINY), velocity
 
     return move
 

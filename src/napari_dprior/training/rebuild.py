@@ -50,7 +50,7 @@ RECIPES: dict[str, Recipe] = {
         "steps": 2000,
     },
     "wide": {**_BANK, "steps": 2600, "width": 64, "batch": 128},
-    "volume-restorer": {"specimens": 700, "steps": 22000},
+    "volume-restorer": {"specimens": 700, "steps": 18000},
     "volume-estimator": {"specimens": 700, "cases": 400, "steps": 12000},
 }
 """A network for planes that is trained "with_layers" also sees the micrographs of the 3D networks.

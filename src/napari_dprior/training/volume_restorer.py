@@ -79,7 +79,7 @@ def train_volume_restorer(
         solver_db, network_db = (10 * torch.stack(gains).log10()).mean(0).tolist()
         return {"solver_db": solver_db, "network_db": network_db}
 
-    return fit(network, [end_to_end, *[replay] * _REPLAYS], validate, run, 4e-3)
+    return fit(network, [end_to_end, *[replay] * _REPLAYS], validate, run, 3e-3)
 
 
 def _solved(rng: np.random.Generator, bank: Sequence[Array], network: VolumeRestorer) -> _Example:
