@@ -14,6 +14,7 @@ from metrics import psnr
 
 from napari_dprior import deblur
 from napari_dprior.cli.training_images import training_planes
+from napari_dprior.estimation.planes import li2018
 from napari_dprior.operators import kernels
 from napari_dprior.simulation import planes
 from napari_dprior.simulation.corpus import Corpus

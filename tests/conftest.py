@@ -1,5 +1,6 @@
 import os
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -7,9 +8,7 @@ import scenes
 import torch
 from hypothesis import settings
 
-import time
-from napari_dprior import CancelledError
-from napari_dprior import deblur, save_kernel
+from napari_dprior import CancelledError, deblur, save_kernel
 from napari_dprior.estimation import description
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.estimation.planes import nonuniform

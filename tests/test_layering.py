@@ -14,20 +14,21 @@ LAYERS = [
     {"cli"},
     {"__init__"},
     {"viewer"},
-    {"batches"},
-    {"reports"},
-    {"formats"},
     {"api"},
+    {"batch"},
+    {"reports"},
     {"pipeline"},
-    {"training", "arrays"},
+    {"training"},
     {"estimation"},
+    {"arrays"},
+    {"io"},
     {"restoration"},
     {"simulation"},
     {"psf"},
     {"sensor"},
     {"networks"},
     {"operators", "parallel"},
-    {"channels", "drafts", "monitor", "notices", "options", "result"},
+    {"drafts", "progress", "notices", "options", "result"},
     {"optics", "array_types"},
 ]
 DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
@@ -57,12 +58,9 @@ def test_imports_point_one_way():
         assert not {p for p in parts - {place[0]} if DEPTH[p] <= DEPTH[place[0]]}, path
 
 
-def test_arrays_knows_no_image_science():
-    for path in (PACKAGE / "arrays").glob("*.py"):
-        parts = imported_parts(path.read_text("utf-8"), "napari_dprior.arrays")
-        assert not {
-            p for p in parts - {"parallel"} if DEPTH["arrays"] < DEPTH[p] <= DEPTH["operators"]
-        }, path
+def test_no_folder_has_more_modules_than_a_reader_can_survey():
+    for folder in {path.parent for path in PACKAGE.rglob("*.py")}:
+        assert len(list(folder.glob("[!_]*.py"))) <= 16, folder
 
 
 @pytest.mark.parametrize(

@@ -288,9 +288,9 @@ def psf_from_beads(
     """
     options = Options(z_axis=z_axis, optics=optics)
     with torch_loaded():
-        from napari_dprior.psf import beads
+        from napari_dprior.pipeline import run
 
-        return beads.measure_psf(stack, options, diameter, Monitor.of(progress, cancel))
+        return run.measure_psf(stack, options, diameter, Monitor.of(progress, cancel))
 
 
 def blur_map(

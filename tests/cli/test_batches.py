@@ -16,12 +16,11 @@ import tifffile
 import zarr
 
 from napari_dprior import deblur, deconvolve, drafts, load_kernel, save_kernel
-from napari_dprior.batches import outputs
+from napari_dprior.batches import outputs, processing
 from napari_dprior.formats import arrays
 from napari_dprior.formats.reading import read
 from napari_dprior.formats.record import for_sharing
 from napari_dprior.networks import weight_files
-from napari_dprior.batches import processing
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 PLANE = np.uint16(3000 * scenes.shaken(96).clip(0) + 100)
@@ -99,7 +98,9 @@ def test_a_large_tiff_is_streamed(run, tmp_path, psf, monkeypatch, compression):
         tmp_path / "a.tif", stack, imagej=True, metadata={"axes": "TYX"}, compression=compression
     )
     restore, runs = processing.run, []
-    monkeypatch.setattr(processing, "run", lambda *a, **k: runs.append(restore(*a, **k)) or runs[-1])
+    monkeypatch.setattr(
+        processing, "run", lambda *a, **k: runs.append(restore(*a, **k)) or runs[-1]
+    )
     compute, sizes = da.Array.compute, []
     monkeypatch.setattr(da.Array, "compute", lambda a, **k: sizes.append(a.size) or compute(a, **k))
     assert run(tmp_path / "a.tif", tmp_path / "out", *psf) == 0
@@ -130,7 +131,7 @@ def test_ome_zarr(run, tmp_path, version):
     scales = written.attrs.get("ome", written.attrs)["multiscales"][0]
     assert (scales["axes"], scales["datasets"]) == (axes, ome["multiscales"][0]["datasets"])
     assert scenes.gain((written["0"][1] - 100) / 3000, scenes.shaken(96), scenes.photograph(96)) > 2
-    assert len(list((tmp_path / "out").iterdir())) == 6
+    assert len(list((tmp_path / "out").iterdir())) == 7
 
 
 def test_a_nonuniform_grid_is_written_whole(run, tmp_path):
@@ -149,6 +150,7 @@ def test_a_corrupt_file_is_reported_and_the_rest_go_on(run, tmp_path, psf):
     assert "bad.tif: failed" in errors
     assert "absent.tif: failed" in errors
     assert {p.name for p in (tmp_path / "out").iterdir()} == {
+        ".dprior_pictures.json",
         "good_deblurred.tif",
         "good_deblurred.json",
         "dprior_report.html",
@@ -197,7 +199,7 @@ def test_an_interrupted_run_leaves_no_half_files_and_is_finished_by_a_rerun(
         assert run(tmp_path, tmp_path) == 130
     assert len(list(tmp_path.iterdir())) == 4
     assert run(tmp_path, tmp_path) == 0
-    assert len(list(tmp_path.iterdir())) == 8
+    assert len(list(tmp_path.iterdir())) == 9
 
 
 @pytest.mark.parametrize("name", ["a.tif", "a.zarr"])

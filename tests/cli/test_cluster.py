@@ -12,7 +12,6 @@ import tifffile
 import zarr
 from distributed import LocalCluster
 
-from napari_dprior.progress import Monitor
 from napari_dprior import CancelledError, save_kernel
 from napari_dprior.arrays import blocks
 from napari_dprior.batches import cluster, thumbnails, work
@@ -21,6 +20,7 @@ from napari_dprior.batches.listening import Listener
 from napari_dprior.formats import arrays
 from napari_dprior.formats.protocol import Protocol
 from napari_dprior.formats.reading import read
+from napari_dprior.progress import Monitor
 
 pytestmark = pytest.mark.slow
 SMALL = np.uint16(3000 * scenes.shaken(96).clip(0) + 100)
@@ -162,7 +162,9 @@ def test_progress_rises_and_a_cancel_leaves_no_part_behind(address, scans, tmp_p
     count = len(list(scans.iterdir()))
     protocol = Protocol().with_kernels((tmp_path / "psf.tif",), None)
     with pytest.raises(CancelledError):
-        Batch(tmp_path / "out", protocol, False, Listener(), address).run([scans], Monitor.of(listen, cancel))
+        Batch(tmp_path / "out", protocol, False, Listener(), address).run(
+            [scans], Monitor.of(listen, cancel)
+        )
     assert heard == sorted(heard)
     assert 0.32 < heard[-1] * count < 0.9
     assert not list((tmp_path / "out").glob("*large*"))

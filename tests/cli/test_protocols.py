@@ -111,7 +111,7 @@ def test_a_protocol_from_a_windows_editor_loads(tmp_path, encoding):
         ('{"settings": {"force": "false"}}', "without quotes"),
         ('{"settings": {"force": true, "force": false}}', "'force' 2 times"),
         ('{"settings": {"smoothness": "2"}}', "Give a number"),
-        ('{"settings": {"mode": ["uniform"]}}', "Unknown mode"),
+        ('{"settings": {"mode": ["uniform"]}}', "Use 'uniform' or 'nonuniform'"),
         ('{"settings": []}', "in braces"),
         ('{"optics": {"wavelength": 520}}', "520 nm is 0.52"),
         ('{"optics": {"NA": 1.4}}', "unknown key 'NA'"),

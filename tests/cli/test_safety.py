@@ -14,7 +14,7 @@ import scenes
 import tifffile
 
 from napari_dprior import deconvolve, drafts, save_kernel
-from napari_dprior.batches import work
+from napari_dprior.batches import page, work
 from napari_dprior.cli.console import Console
 from napari_dprior.cli.main import main
 from napari_dprior.formats import arrays, tiff_writing
@@ -43,7 +43,7 @@ def rows_of(folder, name="dprior_summary.csv"):
 
 
 def names_in(folder):
-    return sorted(path.name for path in folder.iterdir())
+    return sorted(path.name for path in folder.iterdir() if path.name != page.CACHE)
 
 
 def refusing(monkeypatch, method, name):

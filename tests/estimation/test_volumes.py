@@ -8,7 +8,6 @@ import scenes
 import torch
 from scipy import ndimage
 
-from napari_dprior.wording import in_words
 from napari_dprior import Optics, deblur, deconvolve, psf_from_optics
 from napari_dprior.estimation.volumes import findings
 from napari_dprior.estimation.volumes.candidate import Model
@@ -16,6 +15,7 @@ from napari_dprior.psf import parameters
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.widths import widths
 from napari_dprior.simulation import detectors
+from napari_dprior.wording import in_words
 
 pytestmark = pytest.mark.slow
 STACK, SHARP = scenes.z_stack()

@@ -126,7 +126,9 @@ def test_copied_code_repeats_the_run(
     )
 
 
-def test_a_cancelled_batch_keeps_what_is_done(dock, finish, folder, identity, monkeypatch, qtbot, cancelled):
+def test_a_cancelled_batch_keeps_what_is_done(
+    dock, finish, folder, identity, monkeypatch, qtbot, cancelled
+):
     restore = work.restore
 
     def held(job, *more):

@@ -15,7 +15,7 @@ from napari_dprior.formats import reading, sequences
 from napari_dprior.formats.entry import Entry
 from napari_dprior.formats.kernel_file import Kernel
 from napari_dprior.formats.protocol import Protocol
-from napari_dprior.notices import silenced
+from napari_dprior.notices import silenced, warnings_to
 from napari_dprior.optics import Optics, by_index
 from napari_dprior.pipeline import sharing
 from napari_dprior.pipeline.analysis import Analysis
@@ -33,20 +33,37 @@ class Member:
     batch: str
     """Tells this run from others, since the file may change between them."""
     sequence: sequences.Sequence | None = field(compare=False)
-    place: str = field(compare=False)
-    heard: tuple[str, ...] = field(compare=False)
-    """The warnings from listing its file."""
+    place: str = field(default="", compare=False)
 
     def entry(self) -> Entry:
-        if self.place not in (listed := _listing(self)):
+        if self.place not in (listed := _listing(self).entries):
             raise ValueError("It has changed since the batch began. Run the same command again.")
         return listed[self.place]
 
+    @property
+    def warnings(self) -> list[str]:
+        """Those from listing its file, if it is the first image there."""
+        listing = _listing(self)
+        return listing.warnings * (self.place == next(iter(listing.entries)))
+
+
+@dataclass
+class _Listing:
+    entries: dict[str, Entry] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    failure: Exception | None = None
+
 
 @functools.lru_cache(maxsize=1)  # A plate has thousands of fields, and is listed once.
-def _listing(member: Member) -> dict[str, Entry]:
-    with silenced():
-        return {entry.place: entry for entry in _entries(member.source, member.sequence)}
+def _listing(file: Member) -> _Listing:
+    found, whole = _Listing(), file.sequence and file.sequence.entry
+    with warnings_to(found.warnings.append):
+        try:
+            for entry in filter(None, [whole()]) if whole else reading.entries(file.source):
+                found.entries[entry.place] = entry
+        except ValueError as error:
+            found.failure = error
+    return found
 
 
 def members_of(
@@ -63,21 +80,20 @@ def members_of(
             if source not in later:
                 listener.say(f"{source}: part of a set of files that is read as one")
             continue
-        found = []
-        with listener.notices(source) as heard, table.noting_errors(source, ""):
-            if (sequence := joined.get(source)) and (whole := sequence.entry()):
+        sequence, places = joined.get(source), list[str]()
+        with table.noting_errors(source, ""):
+            with silenced():
+                whole = sequence and sequence.entry()
+            if whole:
                 listener.say(f"{source}: read with {len(whole.members) - 1} other files as one")
-            else:
-                sequence = None
-            for entry in _entries(source, sequence):
-                done.update(map(own_path, entry.members))
-                found.append(Member(source, batch, sequence, entry.place, tuple(heard)))
-                heard.clear()
-        yield from found
-
-
-def _entries(source: Path, sequence: sequences.Sequence | None) -> Iterable[Entry]:
-    return filter(None, [sequence.entry()]) if sequence else reading.entries(source)
+            listing = _listing(file := Member(source, batch, sequence if whole else None))
+            done.update(
+                own_path(one) for entry in listing.entries.values() for one in entry.members
+            )
+            places += listing.entries
+            if listing.failure:
+                raise listing.failure
+        yield from (replace(file, place=place) for place in places)
 
 
 def estimate_shared(

@@ -28,7 +28,7 @@ from napari_dprior.wording import codes_in
 
 NAME = "dprior_report"
 _MARK = b'<meta name="generator" content="napari-dprior'
-_CACHE = ".dprior_pictures.json"
+CACHE = ".dprior_pictures.json"
 _PICTURE = re.compile(r"data:image/webp;base64,[A-Za-z0-9+/=]+")
 # A result whose finest features keep this share of their width has gained nothing to speak of.
 _NO_GAIN = 0.95
@@ -134,7 +134,7 @@ class Page:
                 methods=methods.paragraphs([card.note for card in cards if card.note]),
             )
             draft.write_text(text, "utf-8", "backslashreplace")
-            with drafts.drafted(self._folder / _CACHE) as (cache,):
+            with drafts.drafted(self._folder / CACHE) as (cache,):
                 cache.write_text(json.dumps({c.stamp: c.figures for c in cards if c.figures}))
 
     def _stamp(self, result: Path) -> str:
@@ -173,7 +173,7 @@ def _figures_in(folder: Path) -> dict[str, list[Figure]]:
     with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):
         return {
             stamp: [(name, caption, url) for name, caption, url in own if _PICTURE.fullmatch(url)]
-            for stamp, own in json.loads((folder / _CACHE).read_bytes()).items()
+            for stamp, own in json.loads((folder / CACHE).read_bytes()).items()
         }
     return {}
 

@@ -53,8 +53,9 @@ class Work:
         """Do one image. It is `drawn` if the report shows the result that is there now."""
         done = Done()
         with done.notices(job.source) as heard:
-            heard += member.heard
             try:
+                for warning in member.warnings:
+                    warn(warning)
                 monitor.report(0)
                 job.discard_abandoned()
                 inputs = reruns.Inputs.of(member.entry(), self.protocol.kernel)

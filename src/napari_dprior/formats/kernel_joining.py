@@ -22,8 +22,8 @@ def read(paths: Sequence[Path], axes: str | None, in_3d: bool | None) -> Kernel:
 
 def joined(named: Sequence[tuple[str, Kernel]], in_3d: bool) -> Kernel:
     """Join kernels as channels, at the first one's scale. Their names are for the errors."""
-    from napari_dprior.pipeline.given_kernels import ready
     from napari_dprior.psf import boxes
+    from napari_dprior.psf.beads import ready
 
     kernels, ndim = [kernel for _, kernel in named], 3 if in_3d else 2
     if len(kernels) == 1:

@@ -8,11 +8,9 @@ import numpy as np
 
 from napari_dprior.array_types import Index, Pixels
 from napari_dprior.arrays.stack import Stack, as_array
-from napari_dprior.notices import warn
-from napari_dprior.optics import Optics
-from napari_dprior.progress import Monitor
-from napari_dprior.psf import bead_field, beads, boxes
-from napari_dprior.psf.given import prepared, warn_if_off_centre
+from napari_dprior.psf import boxes
+from napari_dprior.psf.beads import ready
+from napari_dprior.psf.given import warn_if_off_centre
 from napari_dprior.result import PsfByDepth
 
 MAX_SIDE = 511
@@ -26,18 +24,6 @@ def kernels_by_image(kernel: Any, stack: Stack) -> Mapping[Index, Pixels | PsfBy
         raise ValueError("The PSF varies with depth, so it is for 3D. Name the stack's z_axis.")
     depths = [_spread(psfs, stack) for psfs in np.moveaxis(kernel.psfs, -4, 0)]
     return {i: _joined([psfs[i] for psfs in depths], kernel.planes) for i in stack.indices()}
-
-
-def ready(given: Pixels, ndim: int) -> Pixels:
-    """Prepare a kernel, a grid of them or a PSF. A whole field of beads becomes their PSF."""
-    if ndim == 3 and np.isfinite(given).all() and bead_field.is_field(given):
-        found = beads.measured(given, Optics(), 0.0, Monitor())
-        warn(
-            f"The PSF is a field of beads, so {len(found.beads)} of them were averaged. To check "
-            "them, and to save this time, use Measure PSF or 'dprior beads'."
-        )
-        given = found.psf
-    return prepared(given, ndim)
 
 
 def _joined(psfs: list[Pixels], planes: Sequence[float]) -> Pixels | PsfByDepth:

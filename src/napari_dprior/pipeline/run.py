@@ -2,6 +2,7 @@
 
 import functools
 import math
+import numbers
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,16 +21,19 @@ from napari_dprior.arrays.scheduling import Task, for_each, read
 from napari_dprior.arrays.stack import Stack
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.optics import Optics, by_index
+from napari_dprior.options import Options
 from napari_dprior.parallel import width_for
 from napari_dprior.pipeline import assembly, sharing
 from napari_dprior.pipeline.analysis import Analysis, Assessment, Finding, Foreknowledge
 from napari_dprior.pipeline.given_kernels import kernels_by_image
 from napari_dprior.pipeline.job import Job
 from napari_dprior.progress import Monitor
-from napari_dprior.result import BlurMap, DeblurResult
+from napari_dprior.psf import beads
+from napari_dprior.result import BlurMap, DeblurResult, MeasuredPsf
 from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.wording import LEFT_ALONE, SHARP, Notice, Verdict, notice
 
+_LARGEST_BEAD = 1.0
 # Restoring this many pixels or voxels takes about as long as estimating a blur.
 _ELEMENTS_PER_ESTIMATE = 2e6
 # A plane is left out of a ranking if it is this much noisier, or emptier, than the best.
@@ -228,3 +232,20 @@ def _too_faint_to_rank(planes: list[Calibration], stack: Stack) -> Pixels:
         runner_up = np.sort(spread)[-2]  # One cosmic ray can make a plane the best.
         faint |= spread < _EMPTY_SHARE * runner_up
     return faint
+
+
+def measure_psf(image: Any, options: Options, diameter: float, monitor: Monitor) -> MeasuredPsf:
+    """Measure the PSF of one volume of beads."""
+    if not (isinstance(diameter, numbers.Real) and 0 <= float(diameter) <= _LARGEST_BEAD):
+        raise ValueError(
+            f"diameter is {diameter!r}. Give 0 to {_LARGEST_BEAD} µm, so 100 nm is 0.1. Larger "
+            "beads hide the PSF."
+        )
+    stack = Stack.of(image, None, options.z_axis)
+    stack.check_size()
+    if stack.counts:
+        raise ValueError(
+            f"The beads have shape {np.shape(image)}. Pass one z-stack, of one channel, at a time."
+        )
+    optics = by_index(options.optics, ())[()] or Optics()
+    return beads.measured(stack.array[0], optics, float(diameter), monitor)

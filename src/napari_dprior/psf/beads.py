@@ -5,27 +5,24 @@ background. So all beads are fitted together with the background, and the model 
 data cannot: how much of an even haze belongs to the beads.
 """
 
-import numbers
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from scipy import fft, ndimage
 
 from napari_dprior.array_types import Index, Pixels
-from napari_dprior.arrays.stack import Stack
+from napari_dprior.notices import warn
 from napari_dprior.operators.volume import faded
-from napari_dprior.optics import Optics, by_index
-from napari_dprior.options import Options
+from napari_dprior.optics import Optics
 from napari_dprior.progress import Monitor
-from napari_dprior.psf import boxes, theory, zernike
+from napari_dprior.psf import bead_field, boxes, theory, zernike
 from napari_dprior.psf.bead_field import REMEDY, Field
 from napari_dprior.psf.bead_fit import BeadFit, sphere_transfer
+from napari_dprior.psf.given import prepared
 from napari_dprior.psf.widths import widths
 from napari_dprior.result import MeasuredPsf
 
-_LARGEST_BEAD = 1.0
 _LEAST_DEPTH, _WIDEST, _FITTED_REACH = 32, 113, (16, 24, 24)
 _MOST_VOXELS = 2**24
 # The model's error, as a share of the light. Where a neighbour is bright, it counts as noise.
@@ -216,18 +213,13 @@ def _significant_part(values: Pixels, precision: Pixels) -> Pixels:
     return kept
 
 
-def measure_psf(image: Any, options: Options, diameter: float, monitor: Monitor) -> MeasuredPsf:
-    """Measure the PSF of one volume of beads."""
-    if not (isinstance(diameter, numbers.Real) and 0 <= float(diameter) <= _LARGEST_BEAD):
-        raise ValueError(
-            f"diameter is {diameter!r}. Give 0 to {_LARGEST_BEAD} µm, so 100 nm is 0.1. Larger "
-            "beads hide the PSF."
+def ready(given: Pixels, ndim: int) -> Pixels:
+    """Prepare a kernel, a grid of them or a PSF. A whole field of beads becomes their PSF."""
+    if ndim == 3 and np.isfinite(given).all() and bead_field.is_field(given):
+        found = measured(given, Optics(), 0.0, Monitor())
+        warn(
+            f"The PSF is a field of beads, so {len(found.beads)} of them were averaged. To check "
+            "them, and to save this time, use Measure PSF or 'dprior beads'."
         )
-    stack = Stack.of(image, None, options.z_axis)
-    stack.check_size()
-    if stack.counts:
-        raise ValueError(
-            f"The beads have shape {np.shape(image)}. Pass one z-stack, of one channel, at a time."
-        )
-    optics = by_index(options.optics, ())[()] or Optics()
-    return measured(stack.array[0], optics, float(diameter), monitor)
+        given = found.psf
+    return prepared(given, ndim)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from napari_dprior.formats import kernel_origins
-from napari_dprior.reports import gain_records, lengths
+from napari_dprior.reports import gain_records
+from napari_dprior.wording import length_in_words
 
 Record = Mapping[str, Any]
 _OPTICS = {
@@ -235,7 +236,7 @@ def _widths(notes: Sequence[Record]) -> Iterator[str]:
         found = [gain[key] for gain in _each(notes, gain_records.KEY) if gain and gain[key]]
         if found := [widths for widths in found if widths["unit"] == "µm"]:
             before, after = (
-                lengths.in_words(float(np.median([widths[image] for widths in found])))
+                length_in_words(float(np.median([widths[image] for widths in found])))
                 for image in ("source", "result")
             )
             count = sum(widths["count"] for widths in found)

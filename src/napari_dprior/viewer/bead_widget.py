@@ -140,7 +140,7 @@ def _measured(source: Source, optics: Any, diameter: float, monitor: Monitor) ->
     for number, index in enumerate(np.ndindex(each.shape)):
         options, part = Options(z_axis=0, optics=each[index]), monitor.part(number, each.size)
         with api.torch_loaded():
-            from napari_dprior.psf.beads import measure_psf
+            from napari_dprior.pipeline.run import measure_psf
 
             psf = measure_psf(stacks[index], options, diameter, part)
         found.append((index, each[index], psf))
