@@ -1,7 +1,7 @@
 """Warnings that reach the run that they are about, however many runs overlap.
 
-`warnings.catch_warnings` changes the whole process, so it cannot keep two threads apart. A context
-variable says who is listening instead.
+`warnings.catch_warnings` changes the whole process, so it cannot keep two threads apart.
+A context variable says who is listening instead.
 """
 
 import contextlib

@@ -91,7 +91,7 @@ def test_a_protocol_holds_psfs_by_depth_for_each_channel(run, source):
     assert "has changed since" in run.text
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_protocol_from_a_windows_editor_loads(tmp_path, encoding):
     save_kernel(tmp_path / "µ.tif", scenes.shake())
     text = '{\r\n "settings": {"smoothness": 2},\r\n "kernel": "µ.tif"\r\n}\r\n'
@@ -99,6 +99,12 @@ def test_a_protocol_from_a_windows_editor_loads(tmp_path, encoding):
     loaded = protocol.load(tmp_path / "p.json")
     assert loaded.options.smoothness == 2
     np.testing.assert_array_equal(loaded.kernel.values, scenes.shake())
+
+
+def test_a_protocol_in_a_legacy_encoding_is_to_be_saved_as_utf_8(tmp_path):
+    (tmp_path / "p.json").write_bytes('{"kernel": "µ.tif"}'.encode("cp1252"))
+    with pytest.raises(ValueError, match="Save it as UTF-8"):
+        protocol.load(tmp_path / "p.json")
 
 
 @pytest.mark.parametrize(

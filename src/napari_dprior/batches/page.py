@@ -16,7 +16,7 @@ from typing import Any
 
 import jinja2
 import numpy as np
-from PIL import Image
+import PIL.Image
 
 from napari_dprior import drafts
 from napari_dprior.batches import table, thumbnails
@@ -198,7 +198,7 @@ def _find_concerns(card: Card, note: Mapping[str, Any]) -> None:
         card.raise_concern(1, "It has no clear spots or filaments, so the gain is not known.")
 
 
-def _as_url(picture: Image.Image) -> str:
+def _as_url(picture: PIL.Image.Image) -> str:
     file = io.BytesIO()
     picture.save(file, "WEBP", quality=90)
     return f"data:image/webp;base64,{base64.b64encode(file.getvalue()).decode()}"

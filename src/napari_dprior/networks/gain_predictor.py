@@ -1,7 +1,7 @@
 """The network that says what a restoration would gain, with a kernel and with narrower ones.
 
-A specimen's own softness passes for blur, so the estimator's kernel holds both. Removing all of it
-would shrink beads to points.
+A specimen's own softness passes for blur, so the estimator's kernel holds both. Removing all
+of it would shrink beads to points.
 """
 
 import math
