@@ -18,12 +18,12 @@ from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.simulation import cell
 from napari_dprior.simulation.grid import Grid
-from napari_dprior.training import classifier, estimator, loop, rebuild, restorer
+from napari_dprior.training import classifier, estimator, loop, rebuild, restorer, volume_estimator, volume_restorer
 
 pytestmark = pytest.mark.slow
 SCRIPT = Path(__file__).parents[2] / "scripts" / "train_weights.py"
-TINY = {"steps": 2, "cases": 2, "phantoms": 2, "specimens": 2, "unblurred": 2}
-TINY |= {"rounds": [[2, 2], [2, 2]], "scenes": 20, "kernels": 640, "scale": 0.01, "batch": 2}
+TINY = {"steps": 2, "cases": 2, "phantoms": 2, "specimens": 2}
+TINY |= {"scenes": 20, "kernels": 640, "scale": 0.01, "batch": 2}
 
 
 @pytest.fixture
@@ -34,6 +34,8 @@ def command(tmp_path, monkeypatch):
     for module in (classifier, estimator, restorer):
         monkeypatch.setattr(module, "_VALIDATION_BATCHES", 1)
     monkeypatch.setattr(loop, "_CHECKPOINT_STEPS", 1)
+    monkeypatch.setattr(volume_restorer, "_VALIDATION_STACKS", 1)
+    monkeypatch.setattr(volume_estimator, "_MICROSCOPES", 1)
     for folder in ("images", "volumes"):
         (tmp_path / folder).mkdir()
     for name in ("camera", "coins"):

@@ -30,7 +30,7 @@ from napari_dprior.training.estimator import SHAPES, train_estimator
 from napari_dprior.training.loop import Run, checkpoint_path
 from napari_dprior.training.noise_meter import noise_examples, train_noise_meter
 from napari_dprior.training.restorer import train_restorer
-from napari_dprior.training.volume_estimator import examples, train_volume_estimator
+from napari_dprior.training.volume_estimator import Examples, examples, train_volume_estimator
 from napari_dprior.training.volume_restorer import train_volume_restorer
 
 Recipe = Mapping[str, Any]
@@ -257,8 +257,11 @@ def _volume_restorer(run: _Run) -> Path:
 
 
 def _volume_estimator(run: _Run) -> Path:
-    cases = run.cases("stacks", lambda n: examples(np.random.default_rng([5, n]), run.specimens))
-    return run.trained(partial(train_volume_estimator, *_split(cases)))
+    def stacks_of(number: int) -> Examples:
+        bank = _split(run.specimens)[not number % _HELD_OUT_EVERY]
+        return examples(np.random.default_rng([5, number]), bank)
+
+    return run.trained(partial(train_volume_estimator, *_split(run.cases("stacks", stacks_of))))
 
 
 def _split(cases: list[Any]) -> tuple[list[Any], list[Any]]:
