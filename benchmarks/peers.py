@@ -1,4 +1,4 @@
-"""Other programs' 3D deconvolution on the CPU: ``pip install RedLionfish ci-deconvolve``."""
+"""Other programs' 3D deconvolution on the CPU: ``pip install RedLionfish ci-deconvolve cubic``."""
 
 import numpy as np
 
@@ -15,6 +15,19 @@ def ci_deconvolve(stack: np.ndarray, psf: np.ndarray) -> np.ndarray:
     from core.deconvolve_ci import ci_rl_deconvolve
 
     return ci_rl_deconvolve(*_prepared(stack, psf), device="cpu")["result"]
+
+
+def wiener_butterworth(stack: np.ndarray, psf: np.ndarray, iterations: int = 2) -> np.ndarray:
+    """Run cubic's Richardson-Lucy with the unmatched back-projector of Guo et al. (2020)."""
+    from cubic.preprocessing import create_backprojector, richardson_lucy_xp
+
+    stack, psf = _prepared(stack, psf)
+    cuts = [max(0, side - most + 1) // 2 for side, most in zip(psf.shape, stack.shape, strict=True)]
+    psf = psf[tuple(slice(cut, side - cut) for cut, side in zip(cuts, psf.shape, strict=True))]
+    # The convolution is periodic, so the stack is mirrored beyond its ends.
+    padded = np.pad(stack, 8, "reflect")
+    back = create_backprojector(psf / psf.sum(), alpha=0.05, beta=1, n=10)
+    return richardson_lucy_xp(padded, psf, iterations, backprojector=back)[8:-8, 8:-8, 8:-8]
 
 
 def _prepared(stack: np.ndarray, psf: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -64,6 +64,7 @@ def jobs_for(stack: np.ndarray, folder: Path) -> dict[str, Callable[[], object]]
         "optics": lambda: deblur(stack, z_axis=0, optics=OPTICS),
         "nothing": lambda: deblur(stack, z_axis=0),
         "redlionfish": lambda: peers.redlionfish(stack, psf),
+        "wiener-butterworth": lambda: peers.wiener_butterworth(stack, psf),
         "ci-deconvolve": lambda: peers.ci_deconvolve(stack, psf),
     }
 
@@ -105,7 +106,7 @@ def timed(job: str, folder: Path) -> str:
 def main() -> None:
     """Print a line for each job."""
     parser = argparse.ArgumentParser(description=__doc__)
-    names = "depth, file, redlionfish and ci-deconvolve"
+    names = "depth, file, redlionfish, wiener-butterworth and ci-deconvolve"
     parser.add_argument("jobs", nargs="*", default=DEFAULT, help=f"{DEFAULT}; also {names}")
     parser.add_argument("--beside", metavar="SRC", help="also time the package in this folder")
     parser.add_argument("--inputs", type=Path, help=argparse.SUPPRESS)

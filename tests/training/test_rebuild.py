@@ -18,7 +18,15 @@ from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.simulation import cell
 from napari_dprior.simulation.grid import Grid
-from napari_dprior.training import classifier, estimator, loop, rebuild, restorer, volume_estimator, volume_restorer
+from napari_dprior.training import (
+    classifier,
+    estimator,
+    loop,
+    rebuild,
+    restorer,
+    volume_estimator,
+    volume_restorer,
+)
 
 pytestmark = pytest.mark.slow
 SCRIPT = Path(__file__).parents[2] / "scripts" / "train_weights.py"
