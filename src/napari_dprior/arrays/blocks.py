@@ -17,7 +17,7 @@ from napari_dprior.monitor import Monitor
 from napari_dprior.parallel import side_by_side
 
 MOST_ELEMENTS = {2: 1_400_000, 3: 64_000_000}
-"""The largest size of a block with its halo, by its number of dimensions. This bounds the memory."""
+"""The largest block with its halo, by its number of dimensions."""
 
 # A volume's restoration needs about half of this on the CPU. The rest is left to other programs.
 _BYTES_PER_VOXEL = 200

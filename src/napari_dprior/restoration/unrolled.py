@@ -15,6 +15,7 @@ from torch import Tensor
 
 from napari_dprior.monitor import Monitor
 from napari_dprior.networks.volume_restorer import ITERATIONS, Schedule, VolumeRestorer
+from napari_dprior.operators.fourier import power
 from napari_dprior.operators.memory import by_slabs
 from napari_dprior.operators.volume import VolumeBlur
 from napari_dprior.psf.widths import widths
@@ -32,6 +33,8 @@ NETWORK_HALO = 24
 # The shares of the solver's time that have passed before each level, and after the last.
 _PROGRESS = (0, 0.1, 0.35, 1)
 _TINY = 1e-6
+# The deviation of the Gaussian that the refit is smoothed by, and the OTF under which it gives up.
+_REFIT_WIDTH, _REFIT_FLOOR = 1.0, 0.15
 
 
 class Solution(NamedTuple):
@@ -53,6 +56,24 @@ def restore_volume(solution: Solution, network: VolumeRestorer, monitor: Monitor
     solution.specimen[inside] = estimate.clamp_(min=0).mul_(solution.noise)
     monitor.report(1)
     return solution.specimen
+
+
+def refit_light(specimen: Tensor, observed: Observation, blur: VolumeBlur) -> Tensor:
+    """Fit all but the finest scales to the data again, by one linear step.
+
+    The network leans towards bright spots, and would give faint ones too much light.
+    """
+    depth, height, width = blur.shape
+    lines = torch.fft.fftfreq(depth), torch.fft.fftfreq(height), torch.fft.rfftfreq(width)
+    z, y, x = ((-2 * (math.pi * _REFIT_WIDTH * f) ** 2).exp().to(specimen.device) for f in lines)
+
+    def wiener(rows: Tensor, passed: Tensor) -> tuple[Tensor]:
+        return (rows.conj() * (passed * z[:, None] * x / (power(rows) + _REFIT_FLOOR**2)),)
+
+    otfs = (otf.clone().transpose(0, 1) for otf in blur.otfs)
+    filters = [by_slabs(wiener, [otf], [y[:, None, None]])[0].transpose(0, 1) for otf in otfs]
+    residual = observed.residual(blur.forward(specimen).add_(observed.background))
+    return specimen.add_(blur.back_project(residual, filters)).clamp_(min=0)
 
 
 def solve_volume(

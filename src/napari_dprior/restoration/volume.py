@@ -18,7 +18,12 @@ from napari_dprior.psf.resampling import rebinned
 from napari_dprior.restoration.protocol import Restored
 from napari_dprior.restoration.richardson_lucy import after
 from napari_dprior.restoration.stopping import cross_validated
-from napari_dprior.restoration.unrolled import NETWORK_HALO, restore_volume, solve_volume
+from napari_dprior.restoration.unrolled import (
+    NETWORK_HALO,
+    refit_light,
+    restore_volume,
+    solve_volume,
+)
 from napari_dprior.restoration.volume_iteration import volume_iterates
 from napari_dprior.result import PsfByDepth
 from napari_dprior.sensor.calibration import ChannelCalibration
@@ -131,7 +136,9 @@ class VolumeDeconvolver:
         if self.iterations is None:
             network, settings = networks.volume_restorer, (self.kernel_error, self.smoothness)
             solution = solve_volume(observed, blur, network, monitor.span(0, 0.65), *settings)
-            return restore_volume(solution, network, monitor.span(0.65, 1))
+            specimen = restore_volume(solution, network, monitor.span(0.65, 0.95))
+            del solution  # Its iterates are large.
+            return refit_light(specimen, observed, blur)
         iterates = volume_iterates(observed, blur, self.smoothness)
         for number in range(self.iterations):
             monitor.report(number / self.iterations)

@@ -51,7 +51,7 @@ RECIPES: dict[str, Recipe] = {
     },
     "wide": {**_BANK, "steps": 2600, "width": 64, "batch": 128},
     "volume-restorer": {"specimens": 700, "steps": 18000},
-    "volume-estimator": {"specimens": 700, "cases": 400, "steps": 12000},
+    "volume-estimator": {"specimens": 700, "cases": 279, "steps": 5000},
 }
 """A network for planes that is trained "with_layers" also sees the micrographs of the 3D networks.
 """
