@@ -17,14 +17,15 @@ import torch
 from scipy import ndimage
 
 from napari_dprior import deblur, deconvolve
-from napari_dprior.cli.training_images import training_planes
+from napari_dprior.cli.commands import read_training_planes
 from napari_dprior.psf import fineness
 from napari_dprior.restoration import trust
 from napari_dprior.sensor import spectrum
-from napari_dprior.simulation import detectors, microscopes, planes, processing, specimens, stacks
+from napari_dprior.simulation import detectors
 from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.simulation.kernels import log_uniform
-from napari_dprior.simulation.scenarios import any_kernel, scenario
+from recipes import microscopes, planes, processing, specimens, stacks
+from recipes.scenarios import any_kernel, scenario
 
 
 class Case(NamedTuple):
@@ -133,11 +134,13 @@ def main() -> None:
     torch.set_flush_denormal(True)
     cases: list[Case] = []
     if arguments.only != "stacks":
-        make = functools.partial(plane, Corpus.split(training_planes(arguments.images), 400)[1])
+        make = functools.partial(
+            plane, Corpus.split(read_training_planes(arguments.images), 400)[1]
+        )
         raw, processed = ([make(n, bool(n % 2)) for n in range(first, 300, 2)] for first in (0, 1))
         both = [with_filter_in_kernel(case) for case in raw[:60]]
         sweep(spectrum, "_SURE", (0, 1, 2, 3, 5), given, raw=raw, processed=processed)
-        for name, values in (("_MOST_NEGATIVE", (0, 0.03, 0.06, 0.15)), ("_ROUND", (0, 0.6, 0.9))):
+        for name, values in (("_MAX_NEGATIVE", (0, 0.03, 0.06, 0.15)), ("_ROUND", (0, 0.6, 0.9))):
             sweep(trust, name, values, given, optics_alone=processed[:60], with_filter=both)
         sweep(
             spectrum, "_WEAK_IN_A_PLANE", (0.001, 0.06, 0.2, 0.5), blind, processed=processed[:80]

@@ -13,11 +13,11 @@ from cases import Case
 from metrics import psnr
 
 from napari_dprior import deblur
-from napari_dprior.cli.training_images import training_planes
-from napari_dprior.estimation.planes import li2018
+from napari_dprior.cli.commands import read_training_planes
+from napari_dprior.estimation import li2018
 from napari_dprior.operators import kernels
-from napari_dprior.simulation import planes
 from napari_dprior.simulation.corpus import Corpus
+from recipes import planes
 
 SIDE = 200
 ALTERNATIVES = {"BETA": (0.3, 3.0), "DISTANCE": (0.0, 0.025, 0.1), "LAST_LEVEL": (0, 2)}
@@ -50,7 +50,7 @@ def main() -> None:
     parser.add_argument("images", type=Path, help="sharp images")
     parser.add_argument("--cases", type=int, default=120)
     given = parser.parse_args()
-    corpus = Corpus.of(training_planes(given.images), 0, 40)
+    corpus = Corpus.of(read_training_planes(given.images), 0, 40)
     cases = [simulated(corpus, number) for number in range(given.cases)]
     print(f"as shipped {mean_gain(cases):.2f}", flush=True)
     print(f"L0 alone {mean_gain(cases, prior_weight=0):.2f}", flush=True)

@@ -12,15 +12,15 @@ from metrics import grey, kernel_similarity
 
 from napari_dprior import blur_map
 from napari_dprior.arrays.devices import CPU
-from napari_dprior.arrays.stack import MIN_SIDE
-from napari_dprior.estimation.planes import levels, pyramid
-from napari_dprior.estimation.planes.grey import finest_level
+from napari_dprior.estimation.planes import levels, search
+from napari_dprior.estimation.planes.levels import finest_level
+from napari_dprior.io.stack import MIN_SIDE
 from napari_dprior.networks import weight_files
 from napari_dprior.operators import kernels
 from napari_dprior.operators.fourier import gradient, squared_length
-from napari_dprior.operators.uniform import UniformModel
+from napari_dprior.operators.planes import UniformModel
 from napari_dprior.sensor.calibration import Calibration
-from napari_dprior.simulation.patches import rescale
+from napari_dprior.simulation.corpus import rescale
 
 SCALES = (1, 2, 4, 8, 16)
 
@@ -66,7 +66,7 @@ def trace(case: cases.Case) -> list[tuple[float, float]]:
             finest.coarser(number),
             model.finer(levels.size_at(case.kernel_size, number)),
         )
-        for model, latent in pyramid.alternate(level, start, lambda: None):
+        for model, latent in search.alternate(level, start, lambda: None):
             inner = (..., *[slice(model.size // 2, -(model.size // 2))] * 2)
             reblurred = model.operator(level.observed.shape).forward(latent)
             misfit = (reblurred - level.observed.values)[inner]

@@ -9,13 +9,13 @@ from scipy import signal
 from napari_dprior.arrays.sampling import Sample
 from napari_dprior.estimation.estimate import Conditions
 from napari_dprior.estimation.planes import estimator
-from napari_dprior.networks.bundle import Networks
+from napari_dprior.networks.weight_files import Networks
 from napari_dprior.options import Options
 from napari_dprior.progress import Monitor
 from napari_dprior.sensor.calibration import Calibration
-from napari_dprior.simulation import blurs, lenses, phantoms
-from napari_dprior.simulation.grid import Grid
+from napari_dprior.simulation import blurs, phantoms
 from napari_dprior.simulation.kernels import line_kernel, log_uniform
+from napari_dprior.simulation.phantoms import Grid
 
 SIDE, CPU = 160, torch.device("cpu")
 
@@ -43,8 +43,8 @@ def main() -> None:
     for number in range(parser.parse_args().experiments):
         rng = np.random.default_rng([11, number])
         lens = np.array([log_uniform(rng, 0.2, 0.6), *rng.normal(0, 0.12, 6)])
-        usual = lenses.lens_kernel(lens, 31)
-        defocused = lenses.lens_kernel(lens + np.eye(7)[1] * rng.uniform(1, 2), 41)
+        usual = blurs.lens_kernel(lens, 31)
+        defocused = blurs.lens_kernel(lens + np.eye(7)[1] * rng.uniform(1, 2), 41)
         pool = [plane(rng, usual) for _ in range(3)]
         shared = estimator.estimate_kernel(pool, conditions, networks, Monitor())
         others = {

@@ -11,7 +11,8 @@ import torch
 
 from napari_dprior.operators.volume import VolumeBlur
 from napari_dprior.psf.microscope import SCANNING, Microscope
-from napari_dprior.simulation import detectors, microscopes, specimens
+from napari_dprior.simulation import detectors
+from recipes import microscopes, specimens
 
 SHAPE, DEEP_SHAPE, BEYOND = (44, 80, 80), (64, 72, 72), (12, 24, 24)
 DEEP_SHARE = 0.3

@@ -29,11 +29,11 @@ PATIENCE = 12
 
 def write_inputs(folder: Path) -> None:
     """Write microtubules under a widefield lens, which every job tiles to its size, and PSFs."""
-    from napari_dprior.simulation import cell, detectors
-    from napari_dprior.simulation.grid import Grid
+    from napari_dprior.simulation import detectors, phantoms
+    from napari_dprior.simulation.phantoms import Grid
 
     psf = napari_dprior.psf_from_optics(OPTICS, shape=PSF_SHAPE)
-    light = detectors.light_from(cell.microtubules(Grid((64, 256, 256), z_step=3), 120), psf)
+    light = detectors.light_from(phantoms.microtubules(Grid((64, 256, 256), z_step=3), 120), psf)
     stack = detectors.camera_counts(np.random.default_rng(0), 2000 * light / light.max())
     deeper = [napari_dprior.psf_from_optics(IN_WATER, shape=PSF_SHAPE, depth=d) for d in DEPTHS]
     for name, array in {"stack": np.uint16(stack), "psf": psf, "psfs": np.stack(deeper)}.items():

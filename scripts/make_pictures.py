@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from qtpy.QtWidgets import QApplication
 
 from napari_dprior import deblur
+from napari_dprior.cli.commands import DOCK_NAME, open_viewer
 from napari_dprior.viewer import samples
-from napari_dprior.viewer.launch import DOCK_NAME, open_viewer
 
 FOLDER = Path(__file__).parents[1] / "docs" / "images"
 

@@ -13,7 +13,7 @@ from napari_dprior.estimation import description
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.estimation.planes import nonuniform
 from napari_dprior.pipeline import analysis
-from napari_dprior.viewer import typed_optics
+from napari_dprior.viewer.widgets import optics_form
 
 HAS_SCREEN = sys.platform != "linux" or bool(
     os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
@@ -35,12 +35,12 @@ def estimate_stand_in(samples, conditions, networks, monitor):
     """
     if len(conditions.shape) == 2:
         kernel = torch.tensor(scenes.shake())
-        blur = description.of_kernel("irregular", kernel)
+        blur = description.describe_kernel("irregular", kernel)
     elif conditions.optics and conditions.optics.sample_index:
-        by_depth, blur = scenes.psfs_by_depth(), description.of_spots((3, 3, 3))
+        by_depth, blur = scenes.psfs_by_depth(), description.describe_spots((3, 3, 3))
         return Estimate(blur.removed(), torch.tensor(by_depth.at()), blur, by_depth=by_depth)
     else:
-        kernel, blur = torch.tensor(scenes.psf_3d()), description.of_spots((3, 3, 3))
+        kernel, blur = torch.tensor(scenes.psf_3d()), description.describe_spots((3, 3, 3))
     monitor.report(1, kernel)
     poses = nonuniform.translations(kernel) if conditions.options.mode == "nonuniform" else ()
     return Estimate(blur.removed(), kernel, blur, *poses)
@@ -64,7 +64,7 @@ def result():
 @pytest.fixture
 def viewer(request, monkeypatch, tmp_path):
     """A real viewer, on screen, whose widgets remember nothing from another test."""
-    monkeypatch.setattr(typed_optics, "path", lambda: tmp_path / "settings" / "optics.json")
+    monkeypatch.setattr(optics_form, "settings_path", lambda: tmp_path / "settings" / "optics.json")
     if not HAS_SCREEN:
         pytest.skip("needs a screen; run the tests under xvfb-run")
     return request.getfixturevalue("make_napari_viewer")(show=True)

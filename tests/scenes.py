@@ -13,7 +13,7 @@ from skimage.registration import phase_cross_correlation
 from napari_dprior import PsfByDepth, psf_from_optics
 from napari_dprior.psf import zernike
 from napari_dprior.psf.microscope import Microscope
-from napari_dprior.psf.pupil import plane_psf
+from napari_dprior.psf.objective import plane_psf
 from napari_dprior.simulation import detectors
 from napari_dprior.simulation.kernels import motion_kernel
 

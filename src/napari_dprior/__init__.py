@@ -9,13 +9,13 @@ if TYPE_CHECKING:
     from napari_dprior.api import (
         blur_map,
         deblur,
+        deblur_files,
         deconvolve,
         psf_from_beads,
         psf_from_optics,
     )
-    from napari_dprior.batches.scripting import deblur_files
-    from napari_dprior.formats.kernel_file import load_kernel, save_kernel
-    from napari_dprior.formats.record import VERSION as __version__  # noqa: N811
+    from napari_dprior.io.kernel_file import load_kernel, save_kernel
+    from napari_dprior.io.record import VERSION as __version__  # noqa: N811
     from napari_dprior.optics import Optics
     from napari_dprior.progress import CancelledError, Progress
     from napari_dprior.reports.gain import Gain, Widths, measure_gain
@@ -51,12 +51,11 @@ def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from napari_dprior import api, optics, progress, result
-    from napari_dprior.batches import scripting
-    from napari_dprior.formats import kernel_file, record
+    from napari_dprior.io import kernel_file, record
     from napari_dprior.reports import gain
     from napari_dprior.viewer import layers
 
-    homes = optics, progress, result, api, scripting, kernel_file, gain, layers
+    homes = optics, progress, result, api, api, kernel_file, gain, layers
     public = {key: value for home in homes for key, value in vars(home).items() if key in __all__}
     globals().update(public, __version__=record.VERSION)
     return globals()[name]

@@ -1,20 +1,23 @@
-"""The public functions on arrays. torch is imported on the first call."""
+"""The public functions. torch is imported on the first call."""
 
 import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from napari_dprior.notices import warn
+from napari_dprior import optics
+from napari_dprior.batch.summary import Listener
+from napari_dprior.io import protocol as protocols
+from napari_dprior.notices import in_words, warn
 from napari_dprior.optics import Optics, plain
-from napari_dprior.options import DEFAULT_MODEL, Options, Region
+from napari_dprior.options import DEFAULT_MODEL, Options, Region, outer_name
 from napari_dprior.progress import Monitor, Progress
 from napari_dprior.result import BlurMap, DeblurResult, MeasuredPsf, PsfByDepth
-from napari_dprior.wording import in_words
 
 if TYPE_CHECKING:
     from napari_dprior.pipeline.run import Outcome
@@ -369,3 +372,54 @@ def torch_loaded() -> Iterator[None]:
 
     with devices.plain_defaults():
         yield
+
+
+FilePath = str | os.PathLike[str]
+
+
+def deblur_files(
+    inputs: FilePath | Sequence[FilePath],
+    output: FilePath,
+    protocol: FilePath | None = None,
+    **options: Any,
+) -> list[dict[str, Any]]:
+    """Deblur files, stores or folders, as ``dprior deblur`` does.
+
+    The results keep their calibration and their record. Inputs that are done already are skipped,
+    and one that fails has a row that says why.
+
+    Parameters
+    ----------
+    inputs : path or sequence of paths
+    output : path
+        The folder for the results, the table and the report.
+    protocol : path, optional
+        A saved protocol, or the record of a run. The options override it.
+    **options
+        The keywords of `deblur` but `z_axis` and `progress`, and these, which are as the command's
+        flags: `in_3d`, `channels`, `kernel` (a path, or one for each channel), `kernel_axes`,
+        `residual`, `keep_dtype`, `overwrite`, `pattern` and `scheduler`.
+
+    Returns
+    -------
+    list of dict
+        The rows of ``dprior_summary.csv`` for these inputs, with its columns as keys and its text
+        as values.
+    """
+    with torch_loaded():
+        from napari_dprior.batch.batch import Batch
+
+    monitor, stated = Monitor.of(None, options.pop("cancel", None)), options.pop("optics", None)
+    more = options.pop("scheduler", None), options.pop("pattern", None)
+    overwrite, axes = options.pop("overwrite", False), options.pop("kernel_axes", None)
+    kernels = _paths(options.pop("kernel", None) or ())
+    settings = {outer_name(name): value for name, value in options.items()}
+    file = None if protocol is None else Path(protocol)
+    checked = protocols.assemble(file, kernels, axes, settings, stated and optics.plain(stated))
+    return (
+        Batch(Path(output), checked, overwrite, Listener(), *more).run(_paths(inputs), monitor).rows
+    )
+
+
+def _paths(given: FilePath | Sequence[FilePath]) -> tuple[Path, ...]:
+    return (Path(given),) if isinstance(given, str | os.PathLike) else tuple(map(Path, given))

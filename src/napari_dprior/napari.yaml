@@ -6,22 +6,22 @@ contributions:
   commands:
     - id: napari-dprior.deblur
       title: Remove an unknown blur
-      python_name: napari_dprior.viewer.deblur_widget:DeblurWidget
+      python_name: napari_dprior.viewer.widgets.deblur_widget:DeblurWidget
     - id: napari-dprior.apply_kernel
       title: Apply a kernel or a measured PSF
-      python_name: napari_dprior.viewer.kernel_widget:KernelWidget
+      python_name: napari_dprior.viewer.widgets.kernel_widget:KernelWidget
     - id: napari-dprior.blur_map
       title: Show where an image is blurred
-      python_name: napari_dprior.viewer.blur_map_widget:BlurMapWidget
+      python_name: napari_dprior.viewer.widgets.blur_map_widget:BlurMapWidget
     - id: napari-dprior.measure_psf
       title: Measure the PSF from a stack of beads
-      python_name: napari_dprior.viewer.bead_widget:BeadWidget
+      python_name: napari_dprior.viewer.widgets.bead_widget:BeadWidget
     - id: napari-dprior.sections
       title: Compare a result with its source in sections and profiles
-      python_name: napari_dprior.viewer.sections_widget:SectionsWidget
+      python_name: napari_dprior.viewer.widgets.sections_widget:SectionsWidget
     - id: napari-dprior.batch
       title: Deblur a folder with a protocol
-      python_name: napari_dprior.viewer.batch_widget:BatchWidget
+      python_name: napari_dprior.viewer.widgets.batch_widget:BatchWidget
     - id: napari-dprior.read
       title: Open an image with its calibration
       python_name: napari_dprior.viewer.reader:get_reader

@@ -47,7 +47,7 @@ SETTINGS = {
     "z_step": Setting("z step, µm", 0.002, 40, f"{_LENGTH}, so 200 nm is 0.2"),
 }
 # Beyond these, in cycles a pixel, the PSF is wider than any kernel.
-_LEAST_CUTOFF = 0.03
+_MIN_CUTOFF = 0.03
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,10 +109,10 @@ class Optics:
                 f"{self.refractive_index:g}. Give the index of the objective's immersion medium."
             )
         sampled = self.na and self.wavelength and self.pixel_size
-        if sampled and 2 * self.na * self.pixel_size < _LEAST_CUTOFF * self.wavelength:  # type: ignore[operator]
+        if sampled and 2 * self.na * self.pixel_size < _MIN_CUTOFF * self.wavelength:  # type: ignore[operator]
             raise ValueError(
                 f"With na {self.na:g} and pixel_size {self.pixel_size:g} µm, a point would be over "
-                f"{1 / _LEAST_CUTOFF:.0f} px wide. Check them, or bin the image."
+                f"{1 / _MIN_CUTOFF:.0f} px wide. Check them, or bin the image."
             )
 
 

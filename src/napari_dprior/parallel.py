@@ -17,9 +17,9 @@ from napari_dprior.progress import Monitor, Progress
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 # More jobs would mostly wait for Python's lock.
-_MOST_JOBS = 4
+_MAX_JOBS = 4
 # Bounds the memory. Larger images keep torch's threads busy anyway.
-_MOST_PIXELS = 2**21
+_MAX_PIXELS = 2**21
 # Only OpenMP lets each thread have a count of its own.
 _OWN_COUNTS = "backend: OpenMP" in torch.__config__.parallel_info()
 
@@ -28,7 +28,7 @@ def width_for(pixels: int, device: torch.device) -> int:
     """Return how many jobs of so many pixels each should run at once."""
     if device.type != "cpu" or not _OWN_COUNTS:
         return 1
-    return max(1, min(_MOST_JOBS, torch.get_num_threads(), _MOST_PIXELS // pixels))
+    return max(1, min(_MAX_JOBS, torch.get_num_threads(), _MAX_PIXELS // pixels))
 
 
 def side_by_side(

@@ -17,7 +17,7 @@ from scipy import ndimage
 
 from napari_dprior import blur_map, deblur, deconvolve
 from napari_dprior.arrays import blocks, sampling
-from napari_dprior.arrays.stack import Stack
+from napari_dprior.io.stack import Stack
 from napari_dprior.pipeline import plans
 from napari_dprior.progress import Monitor
 
@@ -28,7 +28,7 @@ LARGE = scenes.blur(scenes.photograph(330), scenes.shake())
 @pytest.fixture
 def small_tiles(monkeypatch):
     def shrink():
-        monkeypatch.setitem(blocks.MOST_ELEMENTS, 2, 100_000)
+        monkeypatch.setitem(blocks.MAX_ELEMENTS, 2, 100_000)
         monkeypatch.setattr(sampling, "_PLANE_SAMPLE", (300, 300))
 
     return shrink

@@ -16,10 +16,10 @@ import tifffile
 import zarr
 
 from napari_dprior import deblur, deconvolve, drafts, load_kernel, save_kernel
-from napari_dprior.batches import outputs, processing
-from napari_dprior.formats import arrays
-from napari_dprior.formats.reading import read
-from napari_dprior.formats.record import for_sharing
+from napari_dprior.batch import outputs, processing
+from napari_dprior.io import arrays
+from napari_dprior.io.reading import read
+from napari_dprior.io.record import for_sharing
 from napari_dprior.networks import weight_files
 
 pytestmark = pytest.mark.usefixtures("stand_in")
@@ -92,7 +92,7 @@ def test_colour_formats(run, tmp_path):
 
 @pytest.mark.parametrize("compression", [None, "zlib"])
 def test_a_large_tiff_is_streamed(run, tmp_path, psf, monkeypatch, compression):
-    monkeypatch.setattr(arrays, "MOST_BYTES_AT_ONCE", 10)
+    monkeypatch.setattr(arrays, "MAX_BYTES_AT_ONCE", 10)
     stack = np.stack([PLANE, PLANE.T])
     tifffile.imwrite(
         tmp_path / "a.tif", stack, imagej=True, metadata={"axes": "TYX"}, compression=compression

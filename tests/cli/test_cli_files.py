@@ -10,9 +10,9 @@ import tifffile
 import zarr
 from schemas import validate
 
-from napari_dprior.formats import arrays, reading, zarr_writing
-from napari_dprior.formats.picture import Image, plain_axes
-from napari_dprior.formats.reading import read
+from napari_dprior.io import arrays, ome_zarr, reading
+from napari_dprior.io.image import Image, plain_axes
+from napari_dprior.io.reading import read
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 STACK = np.random.default_rng(0).integers(10, 240, (4, 20, 24)).astype(np.uint8)
@@ -137,7 +137,7 @@ def test_imagej_units_are_valid_in_ome(through, tmp_path):
 def test_every_series_is_done_and_appended_pages_are_one_stack(
     through, tmp_path, monkeypatch, lazy
 ):
-    monkeypatch.setattr(arrays, "MOST_BYTES_AT_ONCE", 10 if lazy else 2**28)
+    monkeypatch.setattr(arrays, "MAX_BYTES_AT_ONCE", 10 if lazy else 2**28)
     with tifffile.TiffWriter(tmp_path / "a.ome.tif") as file:
         file.write(STACK, metadata={"axes": "ZYX"})
         file.write(PLANE[:16], compression="zlib")
@@ -228,7 +228,7 @@ def test_a_plate_gives_valid_plates_and_a_rerun_skips_them(run, tmp_path, versio
             attributes=described(well={"images": [{"path": "0"}]}),
         )
         picture = Image(PLANE, plain_axes("YX"), native={"zarr_format": version})
-        zarr_writing.write(store / well["path"] / "0", picture)
+        ome_zarr.write(store / well["path"] / "0", picture)
     for flags in ((), (), ("--overwrite",)):
         assert run(tmp_path, tmp_path, *flags) == 0, run.text
         assert "Inputs: 2 " in run.text

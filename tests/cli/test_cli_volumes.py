@@ -9,7 +9,7 @@ import tifffile
 
 from napari_dprior import deconvolve, load_kernel, psf_from_optics, save_kernel
 from napari_dprior.cli.main import main
-from napari_dprior.formats import kernel_file
+from napari_dprior.io import kernel_file
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 STACK = scenes.z_stack(side=32)[0]

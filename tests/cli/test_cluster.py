@@ -14,12 +14,12 @@ from distributed import LocalCluster
 
 from napari_dprior import CancelledError, save_kernel
 from napari_dprior.arrays import blocks
-from napari_dprior.batches import cluster, thumbnails, work
-from napari_dprior.batches.batch import Batch
-from napari_dprior.batches.listening import Listener
-from napari_dprior.formats import arrays
-from napari_dprior.formats.protocol import Protocol
-from napari_dprior.formats.reading import read
+from napari_dprior.batch import cluster, page, work
+from napari_dprior.batch.batch import Batch
+from napari_dprior.batch.summary import Listener
+from napari_dprior.io import arrays
+from napari_dprior.io.protocol import Protocol
+from napari_dprior.io.reading import read
 from napari_dprior.progress import Monitor
 
 pytestmark = pytest.mark.slow
@@ -31,10 +31,10 @@ BYTES, ELEMENTS = 2 * SMALL.nbytes, 60_000
 PRELOAD = f"""
 import contextlib, os, pathlib
 from napari_dprior.arrays import blocks
-from napari_dprior.batches import work
-from napari_dprior.formats import arrays
+from napari_dprior.batch import work
+from napari_dprior.io import arrays
 
-arrays.MOST_BYTES_AT_ONCE, blocks.MOST_ELEMENTS[2] = {BYTES}, {ELEMENTS}
+arrays.MAX_BYTES_AT_ONCE, blocks.MAX_ELEMENTS[2] = {BYTES}, {ELEMENTS}
 folder = pathlib.Path(FOLDER)
 
 leading = []
@@ -83,8 +83,8 @@ def address(workers):
 @pytest.fixture
 def scans(tmp_path, monkeypatch):
     """Paths are relative, which the workers would read from another folder."""
-    monkeypatch.setattr(arrays, "MOST_BYTES_AT_ONCE", BYTES)
-    monkeypatch.setitem(blocks.MOST_ELEMENTS, 2, ELEMENTS)
+    monkeypatch.setattr(arrays, "MAX_BYTES_AT_ONCE", BYTES)
+    monkeypatch.setitem(blocks.MAX_ELEMENTS, 2, ELEMENTS)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "scans").mkdir()
     tifffile.imwrite("scans/large.tif", LARGE)
@@ -108,7 +108,7 @@ def test_a_folder_comes_out_as_on_one_machine(address, scans, run, tmp_path, mon
     assert run("scans", "here", *flags) == 1
     said = run.text
     monkeypatch.setattr(work, "restore", pytest.fail)
-    monkeypatch.setattr(thumbnails, "of_result", pytest.fail)
+    monkeypatch.setattr(page, "draw_thumbnails", pytest.fail)
     monkeypatch.setattr(arrays.MappedTarget, "__setitem__", pytest.fail)
     assert run("scans", "there", *flags, "--scheduler", address) == 1
     assert "1 failed" in run.text

@@ -14,9 +14,10 @@ from scipy import ndimage
 
 from napari_dprior import deblur, deblur_files, deconvolve, load_kernel, save_kernel
 from napari_dprior.cli.main import main
-from napari_dprior.formats import channel_rules, kernel_origins, protocol, reading
-from napari_dprior.formats.picture import Channel
-from napari_dprior.pipeline import stored_blurs
+from napari_dprior.io import kernel_file, protocol, reading
+from napari_dprior.io import stack as stack_module
+from napari_dprior.io.image import Channel
+from napari_dprior.pipeline import sharing
 
 LENS, DEFOCUSED = scenes.lens(0.35, 0.5), scenes.lens(0.35, 2.2)
 STORED = Path(__file__).parents[1] / "stored"
@@ -99,7 +100,7 @@ def test_channels_samplings_and_photographs_stay_apart(stand_in, tmp_path):
         tifffile.imwrite(tmp_path / "in" / name, np.dstack([*image, image[0]]), photometric="rgb")
     rows = deblur_files([tmp_path / "in"], tmp_path / "out")
     assert [row["kernel"] for row in rows] == ["shared"] * 6 + ["own"] * 2
-    groups = stored_blurs.stored_in(tmp_path / "out")
+    groups = sharing.load_shared(tmp_path / "out")
     assert sorted(blur.pooled for (blur,) in groups.values()) == [1, 1, 2, 2]
 
 
@@ -117,8 +118,8 @@ def test_one_kernel_for_a_file_is_still_one_for_each_channel(stand_in, tmp_path)
 
 
 def test_the_shared_kernels_of_this_format_still_open(tmp_path):
-    shutil.copy(STORED / "shared_kernels_v1.safetensors", tmp_path / stored_blurs.FILE_NAME)
-    ((blur,),) = stored_blurs.stored_in(tmp_path).values()
+    shutil.copy(STORED / "shared_kernels_v1.safetensors", tmp_path / sharing.SHARED_FILE)
+    ((blur,),) = sharing.load_shared(tmp_path).values()
     assert (blur.verdict.label, blur.pooled) == ("deblurred", 2)
     assert blur.kernel.sum().item() == pytest.approx(blur.reference.sum().item(), abs=1e-3)
 
@@ -156,7 +157,7 @@ def test_transmitted_and_unchosen_channels_pass_through(stand_in, tmp_path, desc
 
 @pytest.mark.parametrize("name", ["GFP", "Alexa 488", "mCherry", "PC12", "tdTomato", "Phalloidin"])
 def test_a_dye_is_not_taken_for_transmitted_light(name):
-    assert not channel_rules.is_transmitted(Channel(name))
+    assert not stack_module.is_transmitted(Channel(name))
 
 
 def labels():
@@ -205,7 +206,7 @@ def test_psfs_find_their_channels_in_any_order(emissions, by_name):
         {"name": str(nm)} if by_name else {"optics": {"wavelength": nm / 1020}} for nm in own
     ]
     channels = [Channel(str(nm)) if by_name else Channel(emission=nm) for nm in emissions]
-    order = kernel_origins.match_channels(origins, channels, range(4), force=False)
+    order = kernel_file.match_channels(origins, channels, range(4), force=False)
     assert [own[number] for number in order] == emissions
 
 

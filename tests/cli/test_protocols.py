@@ -11,7 +11,7 @@ import tifffile
 
 from napari_dprior import deblur, deconvolve, save_kernel
 from napari_dprior.cli.main import main
-from napari_dprior.formats import kernel_file, protocol
+from napari_dprior.io import kernel_file, protocol
 from napari_dprior.reports import commands
 
 pytestmark = pytest.mark.usefixtures("stand_in")

@@ -11,7 +11,7 @@ import scenes
 import tifffile
 from PIL import Image
 
-from napari_dprior.batches import thumbnails
+from napari_dprior.batch import page as page_module
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 STEPS = {"resolution": (12.5, 12.5), "metadata": {"axes": "ZYX", "unit": "um", "spacing": 0.2}}
@@ -75,7 +75,7 @@ def test_later_runs_add_to_the_page_and_spare_anothers(run, identity, tmp_path, 
     out = tmp_path / "out"
     assert run(tmp_path / "a.tif", out, *identity) == 0
     assert run(tmp_path / "b.tif", out, *identity) == 0
-    monkeypatch.setattr(thumbnails, "of_result", pytest.fail)
+    monkeypatch.setattr(page_module, "draw_thumbnails", pytest.fail)
     assert run(tmp_path / "a.tif", out, *identity) == 0
     page = page_of(out)
     assert [len(section.findall(".//img")) for section in page.iter("section")] == [3, 3]

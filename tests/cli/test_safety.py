@@ -14,12 +14,12 @@ import scenes
 import tifffile
 
 from napari_dprior import deconvolve, drafts, save_kernel
-from napari_dprior.batches import page, work
-from napari_dprior.cli.console import Console
+from napari_dprior.batch import page, work
+from napari_dprior.cli.commands import Console
 from napari_dprior.cli.main import main
-from napari_dprior.formats import arrays, tiff_writing
-from napari_dprior.formats.reading import read
-from napari_dprior.formats.record import for_sharing
+from napari_dprior.io import arrays, tiff_writing
+from napari_dprior.io.reading import read
+from napari_dprior.io.record import for_sharing
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 PLANE = np.uint16(3000 * scenes.shaken(96).clip(0) + 100)
@@ -139,7 +139,7 @@ def test_overwrite_keeps_the_kernel_that_it_is_given(run, source, out):
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_keep_dtype_says_how_much_it_clipped(run, out, tmp_path, monkeypatch, lazy):
-    monkeypatch.setattr(arrays, "MOST_BYTES_AT_ONCE", 10 if lazy else 2**28)
+    monkeypatch.setattr(arrays, "MAX_BYTES_AT_ONCE", 10 if lazy else 2**28)
     counts = scenes.counted(scenes.spots()[0], scenes.lens(0.4), 3000, 0)[0]
     dim = np.uint8(240 * (counts - counts.min()) / np.ptp(counts))
     tifffile.imwrite(tmp_path / "a.tif", dim)

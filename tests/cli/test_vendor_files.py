@@ -12,10 +12,10 @@ import tifffile
 from schemas import validate
 from vendor_files import lif_image, stand_in_for_nd2, write_czi, write_dv, write_lif
 
-from napari_dprior.formats import arrays
-from napari_dprior.formats.picture import Lens
-from napari_dprior.formats.reading import read
-from napari_dprior.formats.vendors import zeiss
+from napari_dprior.io import arrays
+from napari_dprior.io.image import Lens
+from napari_dprior.io.reading import read
+from napari_dprior.io.vendors import zeiss
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 STACK = np.random.default_rng(0).integers(10, 240, (12, 20, 22)).astype(np.uint8)
@@ -25,7 +25,7 @@ same = np.testing.assert_array_equal
 @pytest.fixture(params=["at once", "lazily"])
 def either_way(request, monkeypatch):
     if request.param == "lazily":
-        monkeypatch.setattr(arrays, "MOST_BYTES_AT_ONCE", 10)
+        monkeypatch.setattr(arrays, "MAX_BYTES_AT_ONCE", 10)
 
 
 def test_a_czi_gives_each_scene_at_its_place_and_each_channel_its_depth(through, tmp_path):

@@ -15,9 +15,9 @@ from vendor_files import write_dv
 
 from napari_dprior import drafts, load_kernel, save_kernel
 from napari_dprior.cli.main import main
-from napari_dprior.formats import provenance, record, tiff_writing, zarr_writing
-from napari_dprior.formats.picture import Image, plain_axes
-from napari_dprior.formats.reading import read
+from napari_dprior.io import ome_zarr, record, tiff_writing
+from napari_dprior.io.image import Image, plain_axes
+from napari_dprior.io.reading import read
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 PLANE = np.uint16(3000 * scenes.shaken(64).clip(0) + 100)
@@ -59,7 +59,7 @@ def test_a_kernel_does_not_replace_a_folder():
 
 
 def test_overwrite_keeps_what_was_added_to_a_result(run, identity):
-    zarr_writing.write(Path("in/c.zarr"), Image(PLANE, plain_axes("YX")))
+    ome_zarr.write(Path("in/c.zarr"), Image(PLANE, plain_axes("YX")))
     assert run("in", "out", *identity) == 0
     zarr.open_group("out/c_deblurred.zarr").create_group("labels")
     Path("out/a_deblurred.tif").unlink()
@@ -170,7 +170,7 @@ def test_what_was_deconvolved_is_already_sharp_unless_forced(run, given):
     ],
 )
 def test_only_a_programs_mark_says_deconvolved(header, is_marked):
-    assert bool(provenance.program_in(header)) == is_marked
+    assert bool(record.find_deconvolver(header)) == is_marked
 
 
 def test_a_long_name_and_a_disk_without_locks_still_work(tmp_path, monkeypatch):

@@ -13,11 +13,11 @@ from napari_dprior import deblur, deconvolve
 from napari_dprior.estimation.description import Description
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.estimation.planes import photographs, streaks
-from napari_dprior.formats import reading
+from napari_dprior.io import reading
+from napari_dprior.notices import Verdict
 from napari_dprior.operators import kernels
 from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.sensor.compression import Compression
-from napari_dprior.wording import Verdict
 
 pytestmark = pytest.mark.slow
 KERNEL = scenes.shake(21)

@@ -11,8 +11,9 @@ from scipy import ndimage
 from skimage import data
 
 from napari_dprior import CancelledError, blur_map, deblur, deconvolve
-from napari_dprior.estimation.planes import li2018, pyramid
-from napari_dprior.networks.bundle import Networks
+from napari_dprior.estimation import li2018
+from napari_dprior.estimation.planes import search
+from napari_dprior.networks.weight_files import Networks
 
 pytestmark = pytest.mark.slow
 
@@ -114,7 +115,7 @@ def test_sharp_image_comes_back_unchanged(image):
 
 
 def test_a_crisp_micrograph_is_spared_the_l0_term(monkeypatch):
-    monkeypatch.delattr(pyramid, "grow_kernel")
+    monkeypatch.delattr(search, "grow_kernel")
     assert (
         deblur(scenes.counted(scenes.cells(96), np.ones((1, 1)), 3000)[0]).verdict
         == "already sharp"

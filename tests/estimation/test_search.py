@@ -12,10 +12,10 @@ from scipy import ndimage
 from skimage import data
 
 from napari_dprior import deblur
-from napari_dprior.estimation.planes import pyramid
-from napari_dprior.estimation.planes.clues import Clues
-from napari_dprior.estimation.planes.grey import finest_level
-from napari_dprior.networks.bundle import Networks
+from napari_dprior.estimation.planes import search
+from napari_dprior.estimation.planes.levels import finest_level
+from napari_dprior.estimation.planes.looks import EstimationInputs
+from napari_dprior.networks.weight_files import Networks
 from napari_dprior.operators import kernels
 from napari_dprior.sensor.calibration import Calibration
 from napari_dprior.simulation import phantoms
@@ -33,7 +33,7 @@ def test_the_network_tells_a_kernel_from_its_half_turn(scene, seed):
     true = kernels.framed(torch.tensor(scenes.shake(13, seed)), 29)
     pixels = np.float32(scenes.counted(scene, true.numpy(), 300)[0])[None]
     level = finest_level(Calibration.measure(pixels, False, CPU), pixels, CPU)
-    looks = Clues(level, 31, Networks(CPU)).looks(level.observed, 0, lambda: None)
+    looks = EstimationInputs(level, 31, Networks(CPU)).looks(level.observed, 0, lambda: None)
     right, turned = (looks.again(k[None]).opinion.given_error for k in (true, true.flip(0, 1)))
     assert right < turned
 
@@ -60,7 +60,7 @@ def test_a_very_wide_defocus_is_found():
 
 
 def test_no_free_form_is_sought_under_a_plain_lens(monkeypatch):
-    monkeypatch.delattr(pyramid, "grow_kernel")
+    monkeypatch.delattr(search, "grow_kernel")
     assert (
         deblur(scenes.counted(scenes.filaments(), scenes.lens(0.3), 3000)[0]).verdict == "deblurred"
     )

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from napari_dprior import deblur
 from napari_dprior.estimation.description import Description
-from napari_dprior.estimation.planes import findings
+from napari_dprior.estimation.planes import looks
 
 
 def assert_refused(image, reason, **options):
@@ -71,5 +71,5 @@ def test_noise_alone_is_no_evidence_of_a_blur(seed):
     ],
 )
 def test_doubt_of_the_blur_or_of_its_kernel_leaves_the_image_alone(change, label):
-    sure = findings.Advice(torch.ones(1, 1, 1), *torch.tensor([[3], [0.02], [0.02]]))
-    assert findings.judged(sure._replace(**change), Description()).label == label
+    sure = looks.Advice(torch.ones(1, 1, 1), *torch.tensor([[3], [0.02], [0.02]]))
+    assert looks.give_verdict(sure._replace(**change), Description()).label == label

@@ -9,13 +9,13 @@ import torch
 from scipy import ndimage
 
 from napari_dprior import Optics, deblur, deconvolve, psf_from_optics
-from napari_dprior.estimation.volumes import findings
-from napari_dprior.estimation.volumes.candidate import Model
+from napari_dprior.estimation.volumes import estimator
+from napari_dprior.estimation.volumes.proposal import Model
+from napari_dprior.notices import in_words
 from napari_dprior.psf import parameters
+from napari_dprior.psf.geometry import widths
 from napari_dprior.psf.microscope import Microscope
-from napari_dprior.psf.widths import widths
 from napari_dprior.simulation import detectors
-from napari_dprior.wording import in_words
 
 pytestmark = pytest.mark.slow
 STACK, SHARP = scenes.z_stack()
@@ -152,7 +152,7 @@ def test_coarse_voxels_are_restored_with_a_notice():
 
 def test_a_fit_that_ends_at_its_bound_names_the_settings():
     lens = Microscope("widefield", 0.4, 0.3, 0.8, softness=(0, parameters.SOFTNESS[1].limits[1]))
-    (notice,) = findings.notices(Model(lens, lens, tuple(parameters.SOFTNESS)), Optics())
+    (notice,) = estimator.remarks_on(Model(lens, lens, tuple(parameters.SOFTNESS)), Optics())
     assert "wider across than the optics give: check pixel_size" in in_words([notice])
 
 

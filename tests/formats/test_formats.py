@@ -17,9 +17,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from schemas import validate
 
-from napari_dprior.arrays import block_writing
-from napari_dprior.formats import arrays, reading, tiff_writing, zarr_writing
-from napari_dprior.formats.picture import Axis, Channel, Image, Lens, Samples, plain_axes
+from napari_dprior.io import arrays, ome_zarr, reading, tiff_writing
+from napari_dprior.io.image import Axis, Channel, Image, Lens, Samples, plain_axes
 from napari_dprior.optics import MODALITIES
 
 LENGTHS = ("", "um", "µm", "micron", "nm", "mm", "Å", "inch", "furlong")
@@ -72,7 +71,7 @@ def pictures(draw):
 def test_whatever_is_written_comes_back(picture):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / ("a.zarr" if picture.flavour == "zarr" else "a.tif")
-        (zarr_writing if picture.flavour == "zarr" else tiff_writing).write(path, picture)
+        (ome_zarr if picture.flavour == "zarr" else tiff_writing).write(path, picture)
         back = reading.read(path)
         np.testing.assert_array_equal(back.array, picture.array)
         assert back.array.dtype.name == picture.array.dtype.name
@@ -121,7 +120,7 @@ def test_a_file_cut_at_any_byte_is_refused_or_whole(kind, lost):
 
 def test_a_large_tiff_is_read_only_where_it_is_needed(tmp_path, monkeypatch):
     stack = np.ones((64, 512, 512), np.uint16)
-    monkeypatch.setattr(arrays, "MOST_BYTES_AT_ONCE", 10)
+    monkeypatch.setattr(arrays, "MAX_BYTES_AT_ONCE", 10)
     for compression in (None, "zlib"):
         tifffile.imwrite(tmp_path / f"{compression}.tif", stack, compression=compression)
         tracemalloc.start()
@@ -134,7 +133,7 @@ def test_a_large_tiff_is_read_only_where_it_is_needed(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("flavour", ["tiff", "ome"])
 def test_a_plane_too_large_for_a_classic_tiff_is_a_bigtiff(tmp_path, monkeypatch, flavour):
-    monkeypatch.setattr(tiff_writing, "MOST_CLASSIC_BYTES", 500)
+    monkeypatch.setattr(tiff_writing, "MAX_CLASSIC_BYTES", 500)
     picture = Image(da.from_array(STACK[0], 16), plain_axes("YX"), flavour=flavour)
     tiff_writing.write(tmp_path / "a.tif", picture)
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
@@ -143,9 +142,9 @@ def test_a_plane_too_large_for_a_classic_tiff_is_a_bigtiff(tmp_path, monkeypatch
 
 
 def test_a_pyramid_halves_the_image_and_keeps_its_place(tmp_path, monkeypatch):
-    monkeypatch.setattr(block_writing, "_COARSEST_SIDE", 8)
+    monkeypatch.setattr(arrays, "_COARSEST_SIDE", 8)
     axes = Axis("Z", 2, "um"), Axis("Y", 0.5, "um", 3), Axis("X", 0.5, "um")
-    zarr_writing.write(tmp_path / "a.zarr", Image(np.float32(STACK), axes))
+    ome_zarr.write(tmp_path / "a.zarr", Image(np.float32(STACK), axes))
     validate(tmp_path / "a.zarr")
     group = zarr.open_group(tmp_path / "a.zarr", mode="r")
     second = group.attrs["ome"]["multiscales"][0]["datasets"][1]["coordinateTransformations"]
@@ -162,13 +161,13 @@ def test_storing_lays_out_the_graph_once_whatever_the_number_of_planes(monkeypat
     counted = staticmethod(lambda *a, **k: (next(calls), optimise(*a, **k))[1])
     monkeypatch.setattr(da.Array, "__dask_optimize__", counted)
     target = np.zeros((300, 2, 2))
-    block_writing.store(da.ones(target.shape, chunks=(1, 2, 2)) + 1, target, lambda _: None)
+    arrays.store(da.ones(target.shape, chunks=(1, 2, 2)) + 1, target, lambda _: None)
     assert (target == 2).all()
     assert next(calls) == 1
 
 
 def test_an_ome_zarr_whose_axes_are_listed_elsewhere_is_not_guessed_at(tmp_path):
-    zarr_writing.write(tmp_path / "a.zarr", Image(STACK, tuple(map(Axis, "CYX"))))
+    ome_zarr.write(tmp_path / "a.zarr", Image(STACK, tuple(map(Axis, "CYX"))))
     group = zarr.open_group(tmp_path / "a.zarr", mode="a")
     (scales,) = group.attrs["ome"]["multiscales"]
     scales["coordinateSystems"] = [{"name": "physical", "axes": scales.pop("axes")}]

@@ -8,7 +8,7 @@ import scenes
 import tifffile
 
 from napari_dprior import deconvolve, load_kernel, save_kernel
-from napari_dprior.formats.kernel_file import read_kernel
+from napari_dprior.io.kernel_file import read_kernel
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 STORED = Path(__file__).parents[1] / "stored"

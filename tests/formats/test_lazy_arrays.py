@@ -16,10 +16,10 @@ from napari.components import ViewerModel
 from npe2 import PluginManager
 from vendor_files import lif_image, write_czi, write_dv, write_lif
 
-from napari_dprior.formats import arrays, zarr_writing
-from napari_dprior.formats.picture import Image, plain_axes
-from napari_dprior.formats.reading import read
-from napari_dprior.formats.vendors import zeiss
+from napari_dprior.io import arrays, ome_zarr
+from napari_dprior.io.image import Image, plain_axes
+from napari_dprior.io.reading import read
+from napari_dprior.io.vendors import zeiss
 
 STACK = np.random.default_rng(0).integers(10, 240, (40, 20, 24)).astype(np.uint8)
 PLUGIN = {"plugin": "napari-dprior"}
@@ -31,7 +31,7 @@ WRITERS = {
     "a.lif": lambda path, a: write_lif(path, lif_image(a.transpose(1, 0, 2), "YZX")),
     "a.czi": lambda path, a: write_czi(path, [(p, {"Z": z}, 0) for z, p in enumerate(a)]),
     "a.dv": write_dv,
-    "a.zarr": lambda path, a: zarr_writing.write(path, Image(a, plain_axes("ZYX"))),
+    "a.zarr": lambda path, a: ome_zarr.write(path, Image(a, plain_axes("ZYX"))),
 }
 INDICES = basic_indices(STACK.shape, allow_newaxis=True) | st.just((3, [9, 2, 4]))
 
@@ -40,7 +40,7 @@ INDICES = basic_indices(STACK.shape, allow_newaxis=True) | st.just((3, [9, 2, 4]
 def _lazy():
     PluginManager.instance().discover()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(arrays, "MOST_BYTES_AT_ONCE", 10)
+        patch.setattr(arrays, "MAX_BYTES_AT_ONCE", 10)
         yield
 
 

@@ -18,8 +18,8 @@ import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_dprior.formats import arrays, reading, vendors
-from napari_dprior.formats.vendors import bioio_plugins
+from napari_dprior.io import arrays, reading, vendors
+from napari_dprior.io.vendors import bioio_plugins
 from napari_dprior.viewer import reader
 
 SHAPES = st.tuples(*[st.integers(1, 3)] * 3, st.integers(16, 20), st.integers(16, 20))
@@ -131,7 +131,7 @@ def test_pixels_calibration_and_optics_come_back(suffix, shape, order, packed):
 
 
 def test_a_large_imaris_file_stays_on_disk(tmp_path, monkeypatch):
-    monkeypatch.setattr(arrays, "MOST_BYTES_AT_ONCE", 10)
+    monkeypatch.setattr(arrays, "MAX_BYTES_AT_ONCE", 10)
     write_imaris(tmp_path / "a.ims", array := values((2, 2, 3, 16, 17)))
     picture = reading.read(tmp_path / "a.ims")
     assert isinstance(picture.array, da.Array)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from napari_dprior import deconvolve, save_kernel
-from napari_dprior.formats import arrays, reading, sequences
+from napari_dprior.io import arrays, reading, sequences
 from napari_dprior.viewer import reader
 
 GUID = "{z:08X}-BD0D-4D94-A6AD-3FF28BB1B10{c}"
@@ -81,7 +81,7 @@ def export(tmp_path):
 
 @pytest.mark.parametrize("most_bytes", [2**28, 100], ids=["at once", "lazily"])
 def test_the_viewer_opens_a_folder_as_one_image(export, most_bytes, monkeypatch):
-    monkeypatch.setattr(arrays, "MOST_BYTES_AT_ONCE", most_bytes)
+    monkeypatch.setattr(arrays, "MAX_BYTES_AT_ONCE", most_bytes)
     folder, stack = export
     tifffile.imwrite(folder / "cell_w1_thumb.tif", stack[0, :16, :16])
     ((data, keywords, _),) = reader.get_reader(str(folder))(str(folder))

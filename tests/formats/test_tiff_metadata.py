@@ -14,8 +14,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from schemas import validate
 
-from napari_dprior.formats import limits, objectives, ome_xml, reading, tiff_makers, tiff_writing
-from napari_dprior.formats.picture import Channel, Image, Lens, plain_axes
+from napari_dprior.io import entry as entry_module
+from napari_dprior.io import ome as ome_module
+from napari_dprior.io import reading, tiff_reading, tiff_writing
+from napari_dprior.io.image import Channel, Image, Lens, plain_axes
 
 STACK = np.arange(6 * 20 * 24, dtype=np.uint16).reshape(6, 20, 24) + 1
 STORED = Path(__file__).parents[1] / "stored"
@@ -73,7 +75,7 @@ def test_a_store_beyond_the_limits_is_refused_and_a_loop_ends(run, identity, tmp
     many[0] = 1
     group = zarr.open_group(tmp_path / "b.zarr", mode="w")
     group.create_array("image", data=STACK[0])
-    group.create_group("/".join("d" * (limits.MOST_NESTING + 2)))
+    group.create_group("/".join("d" * (entry_module.MAX_NESTING + 2)))
     (tmp_path / "b.zarr" / "loop").symlink_to(tmp_path / "b.zarr")
     (tmp_path / "b.zarr" / "bad").mkdir()
     (tmp_path / "b.zarr" / "bad" / "zarr.json").write_text("{")
@@ -160,7 +162,7 @@ def test_metamorphs_xml(tmp_path):
 def test_an_lsm_channel_has_the_band_of_its_filter_and_no_guessed_airy_units():
     detector = {"FilterName": "BP 505-545", "PinholeDiameter": 96}
     track = {"IlluminationChannels": [{"Wavelength": 488}, {"Wavelength": 633}]}
-    found = tiff_makers._lsm_channel(detector, track, Lens(1.4, magnification=63))
+    found = tiff_reading._lsm_channel(detector, track, Lens(1.4, magnification=63))
     assert found == Channel(emission=525, excitation=488, modality="confocal", pinhole_size=96)
 
 
@@ -194,7 +196,7 @@ def test_omes_medium_is_the_immersion_unless_another_is_named():
     settings = model.ObjectiveSettings(id=objective.id, medium="Glycerol")
     image = SimpleNamespace(objective_settings=settings, instrument_ref=None)
     ome = model.OME(instruments=[model.Instrument(objectives=[objective])])
-    assert ome_xml.lens_of(ome, image) == Lens(0.8, 1.47)
+    assert ome_module.lens_of(ome, image) == Lens(0.8, 1.47)
 
 
 def test_a_specimens_medium_that_we_wrote_does_not_become_the_immersion(tmp_path):
@@ -204,4 +206,4 @@ def test_a_specimens_medium_that_we_wrote_does_not_become_the_immersion(tmp_path
 
 
 def test_with_a_collar_is_not_water():
-    assert objectives.named_lens("40X/0.60, w/Corr. Collar").refractive_index is None
+    assert ome_module.named_lens("40X/0.60, w/Corr. Collar").refractive_index is None

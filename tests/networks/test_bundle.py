@@ -3,8 +3,8 @@ from pathlib import Path
 import torch
 
 from napari_dprior.networks import weight_files
-from napari_dprior.networks.bundle import Networks
 from napari_dprior.networks.classifier import Classifier
+from napari_dprior.networks.weight_files import Networks
 
 
 def test_a_classifier_is_loaded_once_until_its_file_changes(tmp_path):

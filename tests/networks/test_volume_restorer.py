@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from napari_dprior.networks import volume_restorer
-from napari_dprior.networks.bundle import Networks
+from napari_dprior.networks.weight_files import Networks
 
 
 @pytest.mark.parametrize("shape", [(8, 72, 64), (7, 37, 99)])

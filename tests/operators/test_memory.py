@@ -1,6 +1,6 @@
 import torch
 
-from napari_dprior.operators.memory import Recycler, slabs
+from napari_dprior.operators.volume import Recycler, slabs
 
 LARGE = torch.empty(4, 512, 512)
 

@@ -5,12 +5,11 @@ import torch
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from napari_dprior.estimation.planes.li2018 import kernel_step, latent_step, normal_equations
+from napari_dprior.estimation.li2018 import kernel_step, latent_step, normal_equations
 from napari_dprior.operators import fourier, kernels
-from napari_dprior.operators.camera import Camera
 from napari_dprior.operators.fourier import gradient, gradient_adjoint
-from napari_dprior.operators.shake import ShakeModel
-from napari_dprior.operators.uniform import UniformModel
+from napari_dprior.operators.planes import UniformModel
+from napari_dprior.operators.shake import Camera, ShakeModel
 from napari_dprior.restoration.stages import first_guess
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.observation import Observation

@@ -5,9 +5,9 @@ import pytest
 import scenes
 from scipy import ndimage
 
-from napari_dprior import deblur, wording
+from napari_dprior import deblur, notices
 from napari_dprior.estimation.estimate import Estimate
-from napari_dprior.pipeline import analysis, averaging
+from napari_dprior.pipeline import analysis, sharing
 
 LENS = scenes.lens(0.35, 0.6)
 
@@ -23,8 +23,8 @@ def frames(count, photons, step=0.0, fading=1.0, side=96):
 def test_movement_is_told_from_noise_and_bleaching(photons):
     still, _ = frames(2, photons, fading=0.7)
     moving, _ = frames(2, photons, step=1)
-    assert averaging.movement(*still) < 0.25
-    assert averaging.movement(*moving) == pytest.approx(1, abs=0.25)
+    assert sharing.movement(*still) < 0.25
+    assert sharing.movement(*moving) == pytest.approx(1, abs=0.25)
 
 
 @pytest.mark.parametrize(("step", "averaged"), [(0, True), (2, False)])
@@ -33,7 +33,7 @@ def test_only_still_frames_are_averaged(step, averaged, monkeypatch):
 
     def estimator(samples, *_):
         seen.extend(sample.calibration.clarity for sample in samples)
-        return Estimate(wording.NOISE)
+        return Estimate(notices.NOISE)
 
     monkeypatch.setitem(analysis.ESTIMATORS, 2, estimator)
     movie, _ = frames(64, 30, step)
@@ -56,7 +56,7 @@ def test_a_mix_of_restored_and_raw_frames_draws_a_warning(stand_in, monkeypatch)
 
     def only_bright(samples, *more):
         bright = samples[0].values.max() > dim
-        return estimator(samples, *more) if bright else Estimate(wording.NOISE)
+        return estimator(samples, *more) if bright else Estimate(notices.NOISE)
 
     monkeypatch.setitem(analysis.ESTIMATORS, 2, only_bright)
     image = scenes.shaken(64)

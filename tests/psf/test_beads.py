@@ -12,8 +12,8 @@ from scipy import ndimage, signal
 from napari_dprior import deconvolve, load_kernel, psf_from_beads, psf_from_optics
 from napari_dprior.cli.main import main
 from napari_dprior.psf import bead_field, zernike
+from napari_dprior.psf.geometry import widths
 from napari_dprior.psf.microscope import Microscope
-from napari_dprior.psf.widths import widths
 from napari_dprior.simulation import detectors
 
 pytestmark = pytest.mark.slow

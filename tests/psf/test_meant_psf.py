@@ -10,8 +10,8 @@ from scipy import ndimage
 
 from napari_dprior import Optics, deblur, deconvolve, load_kernel, psf_from_optics, save_kernel
 from napari_dprior.cli.main import main
-from napari_dprior.formats.reading import read
-from napari_dprior.psf import sampling
+from napari_dprior.io.reading import read
+from napari_dprior.psf import theory
 
 OPTICS = {"na": 1.4, "wavelength": 0.52, "pixel_size": 0.065, "z_step": 0.2}
 FLAGS = [word for name, x in OPTICS.items() for word in (f"--{name}".replace("_", "-"), str(x))]
@@ -113,9 +113,10 @@ def test_hot_pixels_that_were_interpolated_refute_no_psf():
 def test_the_advice_on_sampling_follows_the_modality():
     oil = {"na": 1.4, "wavelength": 0.52, "excitation": 0.488, "pixel_size": 0.14, "z_step": 0.5}
     wide, confocal = (
-        sampling.of_optics(Optics(**oil, modality=m), in_3d=True) for m in ("widefield", "confocal")
+        theory.describe_undersampling(Optics(**oil, modality=m), in_3d=True)
+        for m in ("widefield", "confocal")
     )
     assert "0.093 µm across and 0.28 µm" in wide
     assert "0.044 µm across and 0.13 µm" in confocal
     sheet = Optics(na=0.3, wavelength=0.52, pixel_size=0.4, z_step=8, sheet_thickness=3)
-    assert "along z" in sampling.of_optics(sheet, in_3d=True)
+    assert "along z" in theory.describe_undersampling(sheet, in_3d=True)

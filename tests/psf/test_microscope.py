@@ -13,9 +13,9 @@ from napari_dprior import psf_from_optics
 from napari_dprior.optics import Optics
 from napari_dprior.progress import Monitor
 from napari_dprior.psf import zernike
-from napari_dprior.psf.bead_fit import BeadFit
+from napari_dprior.psf.beads import BeadFit
+from napari_dprior.psf.geometry import widths
 from napari_dprior.psf.microscope import Microscope
-from napari_dprior.psf.widths import widths
 
 FINE = {
     "na": 1.2,

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from napari_dprior.psf.pupil import plane_psf
+from napari_dprior.psf.objective import plane_psf
 
 NONE = torch.zeros(6)
 

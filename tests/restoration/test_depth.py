@@ -36,7 +36,7 @@ def test_bricks_along_z_get_the_psfs_of_their_own_depth(monkeypatch):
     stack = np.tile(STACK[:, :24, :24], (4, 1, 1))
     by_depth = PsfByDepth(psfs=BY_DEPTH.psfs[:, 15:-15], planes=[0, 100, 191])
     whole = deconvolve(stack, by_depth, z_axis=0) - 100
-    monkeypatch.setitem(blocks.MOST_ELEMENTS, 3, int(0.7 * stack.size))
+    monkeypatch.setitem(blocks.MAX_ELEMENTS, 3, int(0.7 * stack.size))
     latent = deconvolve(da.from_array(stack, 40), by_depth, z_axis=0)
     assert latent.numblocks[0] > 1
     light = np.asarray(latent) - 100

@@ -5,7 +5,7 @@ import pytest
 import scenes
 
 from napari_dprior import deblur, deconvolve
-from napari_dprior.formats.record import of_result
+from napari_dprior.io.record import of_result
 from napari_dprior.restoration.richardson_lucy import RichardsonLucy
 
 pytestmark = pytest.mark.usefixtures("stand_in")

@@ -9,7 +9,7 @@ from scipy import ndimage
 from napari_dprior import deblur, deconvolve
 from napari_dprior.arrays import blocks
 from napari_dprior.arrays.devices import CPU
-from napari_dprior.networks.bundle import Networks
+from napari_dprior.networks.weight_files import Networks
 from napari_dprior.sensor.calibration import ChannelCalibration
 from napari_dprior.simulation import detectors
 
@@ -75,7 +75,7 @@ def test_classic_stops_sooner_on_fewer_photons():
 def test_classic_tiles_leave_no_seams(monkeypatch):
     counts = scenes.counted(scenes.cells(330), LENS, 300)[0]
     whole = deconvolve(counts, LENS, restoration="classic")
-    monkeypatch.setitem(blocks.MOST_ELEMENTS, 2, 100_000)
+    monkeypatch.setitem(blocks.MAX_ELEMENTS, 2, 100_000)
     tiled = deconvolve(da.from_array(counts, 100), LENS, restoration="classic").compute()
     assert not np.array_equal(tiled, whole)
     assert np.abs(tiled - whole)[8:-8, 8:-8].max() < 3

@@ -11,11 +11,10 @@ import torch
 
 from napari_dprior import CancelledError, deblur, deconvolve
 from napari_dprior.arrays import blocks
-from napari_dprior.networks.bundle import Networks
+from napari_dprior.networks.weight_files import Networks
 from napari_dprior.operators.volume import VolumeBlur
-from napari_dprior.psf.resampling import rebinned
-from napari_dprior.restoration.richardson_lucy import after
-from napari_dprior.restoration.volume_iteration import volume_iterates
+from napari_dprior.psf.given import rebin
+from napari_dprior.restoration.richardson_lucy import estimate_after, volume_iterates
 from napari_dprior.sensor.noise import Noise
 from napari_dprior.sensor.observation import Observation
 
@@ -47,11 +46,11 @@ def test_voxels_beyond_an_undersampled_stack_do_not_run_away():
     stack = STACK.reshape(12, 2, 12, 4, 12, 4).mean((1, 3, 5))
     psf = np.pad(PSF, 8)
     for axis, block in enumerate((2, 4, 4)):
-        psf = rebinned(psf, axis, 1 / block)
+        psf = rebin(psf, axis, 1 / block)
     values = torch.tensor((stack - stack.min()) / np.ptp(stack), dtype=torch.float32)
     seen = Observation.complete(values, Noise(typical=0.005, black=-1e-3))
     blur = VolumeBlur(torch.tensor(psf, dtype=torch.float32), values.shape, (12, 12, 12))
-    specimen = after(volume_iterates(seen, blur, 0.1), 90, lambda: None)
+    specimen = estimate_after(volume_iterates(seen, blur, 0.1), 90, lambda: None)
     assert (blur.forward(specimen) - values).std() < 0.1 * values.std()
 
 
@@ -85,7 +84,7 @@ def test_units_axes_and_missing_voxels_are_kept():
 def test_bricks_leave_no_seams(lazy, monkeypatch):
     stack = np.tile(STACK[4:-4, :32], (1, 1, 5))
     whole = deconvolve(stack, PSF, z_axis=0)
-    monkeypatch.setitem(blocks.MOST_ELEMENTS, 3, stack.size // 2)
+    monkeypatch.setitem(blocks.MAX_ELEMENTS, 3, stack.size // 2)
     latent = deconvolve(da.from_array(stack, 40) if lazy else stack, PSF, z_axis=0)
     assert not lazy or latent.numblocks[2] > 1
     light, expected = np.asarray(latent) - 100, whole - 100

@@ -72,7 +72,7 @@ def test_bricks_along_z_get_the_gains_of_their_own_planes(monkeypatch):
     light = np.concatenate([LIGHT, LIGHT[::-1]] * 2 + [LIGHT])[:, :32, :32]
     stack = detectors.camera_counts(np.random.default_rng(0), light * gains[:, None, None])
     whole = restored(stack)
-    monkeypatch.setitem(blocks.MOST_ELEMENTS, 3, stack.size - 1)
+    monkeypatch.setitem(blocks.MAX_ELEMENTS, 3, stack.size - 1)
     bricks = restored(da.from_array(stack))
     assert bricks.numblocks[0] > 1
     assert (bricks.mean((1, 2)).compute() / whole.mean((1, 2))).std() < 0.02

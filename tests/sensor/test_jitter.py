@@ -55,7 +55,7 @@ def test_a_still_or_slanted_stack_is_left_alone(down, across):
 @pytest.mark.slow
 @pytest.mark.parametrize("block", [10**7, 70_000])
 def test_jitter_of_a_pixel_costs_under_a_decibel(block, monkeypatch):
-    monkeypatch.setitem(blocks.MOST_ELEMENTS, 3, block)
+    monkeypatch.setitem(blocks.MAX_ELEMENTS, 3, block)
     errors = []
     for shifts in (jitter(0, 0), jitter(0, 1)):
         latent, residual = deconvolve(

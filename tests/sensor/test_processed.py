@@ -8,9 +8,9 @@ from scipy import ndimage
 
 from napari_dprior import deblur, deconvolve
 from napari_dprior.estimation.planes import estimator
-from napari_dprior.psf.widths import widths
+from napari_dprior.psf.geometry import widths
 from napari_dprior.sensor.calibration import ChannelCalibration
-from napari_dprior.simulation import processing
+from recipes import processing
 
 CPU, LENS = torch.device("cpu"), scenes.lens(0.25)
 COUNTS, TRUTH = scenes.counted(scenes.filaments(160), LENS, 300, 30)

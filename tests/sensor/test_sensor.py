@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from napari_dprior import deconvolve
 from napari_dprior.sensor.calibration import ChannelCalibration
-from napari_dprior.sensor.padding import padding
+from napari_dprior.sensor.defects import find_padding
 
 CPU = torch.device("cpu")
 SCENE = scenes.blur(scenes.cells(192), scenes.disc(3), 0)
@@ -80,4 +80,4 @@ def test_padding_stays_as_it_is_and_spoils_nothing(shape, fill):
     ids=["dark background", "single photons", "clipped", "drawing"],
 )
 def test_flat_measurements_are_not_padding(image):
-    assert not padding(np.float64(image)).any()
+    assert not find_padding(np.float64(image)).any()

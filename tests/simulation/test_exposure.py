@@ -12,8 +12,7 @@ from napari_dprior.simulation import scenes
 from napari_dprior.simulation.bank import Bank
 from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.simulation.exposure import expose
-from napari_dprior.simulation.mistakes import mistaken_pair
-from napari_dprior.training.kernel_error import Truth
+from recipes.kernel_error import Truth, mistaken_pair
 
 # True black, beside which a running mean can round to less than 0.
 PICTURE = np.float32(data.camera() / 255) * (data.camera() > 60)

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from napari_dprior.simulation import phantoms
-from napari_dprior.simulation.grid import Grid
+from napari_dprior.simulation.phantoms import Grid
 
 GRIDS = [Grid((40, 51)), Grid((12, 32, 41), z_step=2)]
 

@@ -16,20 +16,13 @@ from skimage import data
 
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import Classifier
-from napari_dprior.simulation import cell
-from napari_dprior.simulation.grid import Grid
-from napari_dprior.training import (
-    classifier,
-    estimator,
-    loop,
-    rebuild,
-    restorer,
-    volume_estimator,
-    volume_restorer,
-)
+from napari_dprior.simulation import phantoms
+from napari_dprior.simulation.phantoms import Grid
+from napari_dprior.training import classifier, loop
+from recipes import estimator, rebuild, restorer, volume_estimator, volume_restorer
 
 pytestmark = pytest.mark.slow
-SCRIPT = Path(__file__).parents[2] / "scripts" / "train_weights.py"
+SCRIPT = Path(__file__).parents[2] / "recipes" / "__main__.py"
 TINY = {"steps": 2, "cases": 2, "phantoms": 2, "specimens": 2}
 TINY |= {"scenes": 20, "kernels": 640, "scale": 0.01, "batch": 2}
 
@@ -48,12 +41,12 @@ def command(tmp_path, monkeypatch):
         (tmp_path / folder).mkdir()
     for name in ("camera", "coins"):
         iio.imwrite(tmp_path / "images" / f"{name}.png", getattr(data, name)())
-    volume = cell.microtubules(Grid((60, 100, 100)), 20)
+    volume = phantoms.microtubules(Grid((60, 100, 100)), 20)
     tifffile.imwrite(tmp_path / "volumes" / "filaments.tif", np.float32(volume))
 
     def run(output, *flags):
         folders = [str(tmp_path / name) for name in ("images", "volumes", output)]
-        monkeypatch.setattr(sys, "argv", ["train_weights.py", *folders, *flags])
+        monkeypatch.setattr(sys, "argv", ["recipes", *folders, *flags])
         runpy.run_path(str(SCRIPT), run_name="__main__")
         return {path.stem: path for path in (tmp_path / output).iterdir()}
 
@@ -113,7 +106,9 @@ def test_a_shipped_network_has_the_recipe_and_the_listed_images(name):
 
 
 def test_training_needs_no_viewer_no_dask_and_no_file_formats():
-    code = "import sys, napari_dprior.training.rebuild; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
-    unwanted = {b"napari", b"dask", b"zarr", b"tifffile", b"napari_dprior.formats"}
+    code = "import sys, recipes.rebuild; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], cwd=SCRIPT.parents[1], capture_output=True, check=True
+    ).stdout
+    unwanted = {b"napari", b"dask", b"zarr", b"tifffile", b"napari_dprior.io"}
     assert not unwanted & set(loaded.split())

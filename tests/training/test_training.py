@@ -13,13 +13,14 @@ from skimage import data
 from napari_dprior import blur_map
 from napari_dprior.cli.main import main
 from napari_dprior.networks import weight_files
-from napari_dprior.networks.bundle import Networks
 from napari_dprior.networks.classifier import Classifier
 from napari_dprior.networks.estimator import Estimator
+from napari_dprior.networks.weight_files import Networks
 from napari_dprior.simulation.bank import Bank
 from napari_dprior.simulation.corpus import Corpus
 from napari_dprior.simulation.kernels import random_kernel
-from napari_dprior.training import classifier, estimator, loop, restorer
+from napari_dprior.training import classifier, loop
+from recipes import estimator, restorer
 
 pytestmark = pytest.mark.slow
 STORED = Path(__file__).parents[1] / "stored"
@@ -28,7 +29,7 @@ CPU = torch.device("cpu")
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(classifier, "_MOST_SCENES", 192)
+    monkeypatch.setattr(classifier, "_MAX_SCENES", 192)
     monkeypatch.setattr(classifier, "_VALIDATION_BATCHES", 2)
     for name in ("camera", "gravel", "coins"):
         iio.imwrite(tmp_path / f"{name}.png", getattr(data, name)())

@@ -8,9 +8,8 @@ from napari_dprior.estimation.volumes import spectra
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.volume_restorer import VolumeRestorer
 from napari_dprior.psf.microscope import Microscope
-from napari_dprior.simulation import specimens, stacks
-from napari_dprior.training import volume_estimator, volume_restorer
 from napari_dprior.training.loop import Run
+from recipes import specimens, stacks, volume_estimator, volume_restorer
 
 pytestmark = pytest.mark.slow
 

@@ -15,7 +15,7 @@ from qtpy.QtWidgets import QFileDialog
 from napari_dprior import api, deblur
 from napari_dprior.pipeline import analysis
 from napari_dprior.pipeline.plans import RestorationPlan
-from napari_dprior.viewer import job
+from napari_dprior.viewer.widgets import panel
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 IMAGE = scenes.shaken(96)
@@ -249,7 +249,7 @@ def test_a_lazy_layer_is_computed_off_the_gui_thread(viewer, dock, press, monkey
 
 def test_an_error_is_a_notification_and_the_widget_goes_on(viewer, dock, press, monkeypatch):
     shown = []
-    monkeypatch.setattr(job, "show_error", shown.append)
+    monkeypatch.setattr(panel, "show_error", shown.append)
     widget = dock()
     press(widget)
     viewer.add_image(IMAGE)

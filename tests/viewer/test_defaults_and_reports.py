@@ -8,8 +8,8 @@ import pytest
 import scenes
 
 from napari_dprior import measure_gain
-from napari_dprior.formats import notes
-from napari_dprior.viewer import typed_optics
+from napari_dprior.io import record
+from napari_dprior.viewer.widgets import optics_form
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 STACK, IMAGE = scenes.z_stack(side=32)[0], scenes.shaken(96)
@@ -17,7 +17,7 @@ SCALE = {"scale": (0.2, 0.08, 0.08), "units": "um", "axis_labels": tuple("zyx")}
 
 
 def lens(**settings):
-    return {notes.KEY: {"lens": settings}}
+    return {record.IMAGE_KEY: {"lens": settings}}
 
 
 @pytest.mark.parametrize("labels", [tuple("zyx"), ("-3", "-2", "-1")])
@@ -66,10 +66,12 @@ def test_typed_optics_stay_for_other_files_and_widgets(viewer, dock):
 
 @pytest.mark.parametrize("is_damaged", [False, True])
 def test_stored_optics_open_and_damaged_ones_do_no_harm(viewer, dock, is_damaged):
-    typed_optics.path().parent.mkdir()
-    shutil.copy(Path(__file__).parents[1] / "stored" / "typed_optics_v1.json", typed_optics.path())
+    optics_form.settings_path().parent.mkdir()
+    shutil.copy(
+        Path(__file__).parents[1] / "stored" / "typed_optics_v1.json", optics_form.settings_path()
+    )
     if is_damaged:
-        typed_optics.path().write_text('{"format_version": 1, "typed": [')
+        optics_form.settings_path().write_text('{"format_version": 1, "typed": [')
     viewer.add_image(STACK, **SCALE)
     form = dock().optics
     expected = ("", "") if is_damaged else ("1.3", "confocal")

@@ -8,7 +8,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels
 
 from napari_dprior import deblur_layer
-from napari_dprior.viewer import displayable
+from napari_dprior.viewer import drawing
 from napari_dprior.viewer.drawing import mosaic
 
 pytestmark = pytest.mark.usefixtures("stand_in")
@@ -41,8 +41,8 @@ def test_new_layers_overlay_the_source_and_the_kernel_lies_beside_it():
 
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_a_multiscale_layer_is_done_at_its_finest_level(monkeypatch, on_disk):
-    monkeypatch.setattr(displayable, "MOST_BYTES_IN_MEMORY", 0 if on_disk else 2**28)
-    monkeypatch.setattr("napari_dprior.arrays.block_writing._COARSEST_SIDE", 100)
+    monkeypatch.setattr(drawing, "MAX_BYTES_IN_MEMORY", 0 if on_disk else 2**28)
+    monkeypatch.setattr("napari_dprior.io.arrays._COARSEST_SIDE", 100)
     finest = da.from_array(scenes.shaken(), 64)
     (levels, keywords, _), *_ = deblur_layer(Image([finest, finest[::2, ::2]], multiscale=True))
     assert keywords["multiscale"]

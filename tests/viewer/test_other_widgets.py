@@ -6,7 +6,7 @@ import scenes
 from qtpy.QtWidgets import QFileDialog
 
 from napari_dprior import deconvolve, load_kernel
-from napari_dprior.viewer import job
+from napari_dprior.viewer.widgets import panel
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 CELLS = scenes.cells(96)
@@ -15,7 +15,7 @@ CELLS = scenes.cells(96)
 @pytest.fixture
 def errors(monkeypatch):
     shown = []
-    monkeypatch.setattr(job, "show_error", shown.append)
+    monkeypatch.setattr(panel, "show_error", shown.append)
     return shown
 
 

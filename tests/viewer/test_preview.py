@@ -6,15 +6,15 @@ import scenes
 
 from napari_dprior import deconvolve
 from napari_dprior.pipeline import analysis
-from napari_dprior.viewer import view_window
+from napari_dprior.viewer.widgets import preview as preview_module
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 
 
 @pytest.fixture(autouse=True)
 def small_windows(monkeypatch):
-    monkeypatch.setitem(view_window.MOST_VALUES, False, 100**2)
-    monkeypatch.setitem(view_window.MOST_VALUES, True, 100**2)
+    monkeypatch.setitem(preview_module.MAX_VALUES, False, 100**2)
+    monkeypatch.setitem(preview_module.MAX_VALUES, True, 100**2)
 
 
 @pytest.fixture

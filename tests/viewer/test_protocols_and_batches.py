@@ -11,7 +11,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_dprior import deconvolve
-from napari_dprior.batches import work
+from napari_dprior.batch import work
 from napari_dprior.cli.main import main
 
 pytestmark = pytest.mark.usefixtures("stand_in")

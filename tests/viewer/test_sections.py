@@ -5,7 +5,7 @@ import pytest
 import scenes
 from qtpy.QtCore import QPoint, Qt
 
-from napari_dprior.viewer.section_views import SIDE
+from napari_dprior.viewer.widgets.sections_widget import SIDE
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 STACK = scenes.z_stack(side=32)[0]

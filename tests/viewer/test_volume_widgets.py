@@ -5,7 +5,7 @@ import pytest
 import scenes
 
 from napari_dprior import deconvolve, load_kernel, psf_from_optics
-from napari_dprior.formats import kernel_file, notes
+from napari_dprior.io import kernel_file, record
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 STACK = scenes.z_stack(side=32)[0]
@@ -24,7 +24,7 @@ def choose_3d(widget):
 @pytest.mark.real_estimator
 def test_the_widget_offers_3d_with_the_layers_optics(viewer, dock, press, finish, qtbot, tmp_path):
     described = {"channels": [{"emission": 520}], "lens": {"na": 1.3, "modality": "widefield"}}
-    viewer.add_image(STACK, name="a", metadata={notes.KEY: described}, **SCALE)
+    viewer.add_image(STACK, name="a", metadata={record.IMAGE_KEY: described}, **SCALE)
     steps, widget = viewer.dims.nsteps[0], dock()
     choose_3d(widget)
     assert widget.optics.form.visible

@@ -12,11 +12,11 @@ import torch
 
 from napari_dprior.array_types import Index, Pixels, Window
 from napari_dprior.arrays import devices
-from napari_dprior.arrays.stack import Stack
+from napari_dprior.io.stack import Stack
 from napari_dprior.parallel import side_by_side
 from napari_dprior.progress import Monitor
 
-MOST_ELEMENTS = {2: 1_400_000, 3: 64_000_000}
+MAX_ELEMENTS = {2: 1_400_000, 3: 64_000_000}
 """The largest block with its halo, by its number of dimensions."""
 
 # A volume's restoration needs about half of this on the CPU. The rest is left to other programs.
@@ -57,9 +57,9 @@ class Plan(Protocol):
 def block_size(ndim: int, device: torch.device = devices.CPU) -> int:
     """Return the largest block for a device. That of a plane fits any GPU."""
     if ndim == 2:
-        return MOST_ELEMENTS[2]
+        return MAX_ELEMENTS[2]
     fitting = devices.memory_of(device) // _BYTES_PER_VOXEL
-    return min(max(fitting, _MIN_VOXELS), MOST_ELEMENTS[3]) if device.type == "cpu" else fitting
+    return min(max(fitting, _MIN_VOXELS), MAX_ELEMENTS[3]) if device.type == "cpu" else fitting
 
 
 def fits_one_block(shape: Index) -> bool:

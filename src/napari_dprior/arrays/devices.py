@@ -9,13 +9,13 @@ from typing import TypeVar
 
 import torch
 
-from napari_dprior.arrays.stack import host_memory
+from napari_dprior.io.stack import host_memory
 from napari_dprior.notices import warn
 
 Outcome = TypeVar("Outcome")
 CPU = torch.device("cpu")
 # Just under the largest array that glibc's allocator will keep for reuse.
-_MOST_BYTES_KEPT = 2**25 - 2**16
+_MAX_BYTES_KEPT = 2**25 - 2**16
 # A build without a device asserts or fails to import; a missing operator raises the others.
 _DEVICE_ERRORS = (AssertionError, ImportError, RuntimeError, TypeError)
 _LOCK = threading.Lock()
@@ -123,4 +123,4 @@ def _keep_freed_memory() -> None:
     glibc raises its limits for that to the size of the largest array freed so far (see "dynamic
     mmap threshold" in mallopt(3)). Until then, an inverse FFT can take three times as long.
     """
-    torch.empty(_MOST_BYTES_KEPT, dtype=torch.uint8)
+    torch.empty(_MAX_BYTES_KEPT, dtype=torch.uint8)

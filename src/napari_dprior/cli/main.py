@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from napari_dprior import api, drafts, optics
-from napari_dprior.formats import protocol as protocols
-from napari_dprior.formats import record
-from napari_dprior.formats.entry import cause_of
-from napari_dprior.formats.kernel_file import AXES_HELP
+from napari_dprior.io import protocol as protocols
+from napari_dprior.io import record
+from napari_dprior.io.entry import cause_of
+from napari_dprior.io.kernel_file import AXES_HELP
 from napari_dprior.optics import MODALITIES, Optics
 from napari_dprior.options import SETTINGS, Options, about, typed_value
 from napari_dprior.progress import Monitor
@@ -139,7 +139,7 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
 
 
 def _view(arguments: argparse.Namespace) -> int:
-    from napari_dprior.viewer.launch import view
+    from napari_dprior.cli.commands import view
 
     view(arguments.files)
     return 0
@@ -152,25 +152,25 @@ def _given(arguments: argparse.Namespace, kind: type) -> dict[str, Any]:
 
 
 def _psf(arguments: argparse.Namespace) -> int:
-    from napari_dprior.cli.theoretical_psf import write
+    from napari_dprior.cli.commands import write_theoretical_psf
 
     more = arguments.like, arguments.shape, arguments.depth, arguments.overwrite
-    print(write(arguments.output, _given(arguments, Optics), *more))
+    print(write_theoretical_psf(arguments.output, _given(arguments, Optics), *more))
     return 0
 
 
 def _beads(arguments: argparse.Namespace) -> int:
-    from napari_dprior.cli.beads import measure
+    from napari_dprior.cli.commands import measure_beads
 
     more = _given(arguments, Optics), arguments.diameter, arguments.overwrite
-    measure(arguments.stack, arguments.output, *more)
+    measure_beads(arguments.stack, arguments.output, *more)
     return 0
 
 
 def _deblur(arguments: argparse.Namespace) -> int:
-    from napari_dprior.batches.batch import Batch
-    from napari_dprior.batches.summary import FAILED
-    from napari_dprior.cli.console import Console
+    from napari_dprior.batch.batch import Batch
+    from napari_dprior.batch.summary import FAILED
+    from napari_dprior.cli.commands import Console
 
     with contextlib.closing(Console()) as console:
         with console.notices(", ".join(map(str, arguments.kernel or [arguments.protocol]))):
@@ -185,13 +185,13 @@ def _protocol(arguments: argparse.Namespace) -> protocols.Protocol:
     flags = {name: vars(arguments)[name] for name in SETTINGS}
     settings = {name: value for name, value in flags.items() if value is not None}
     kernels, stated = tuple(arguments.kernel or ()), optics.plain(_given(arguments, Optics))
-    return protocols.assembled(arguments.protocol, kernels, arguments.kernel_axes, settings, stated)
+    return protocols.assemble(arguments.protocol, kernels, arguments.kernel_axes, settings, stated)
 
 
 def _train(arguments: argparse.Namespace) -> int:
     from napari_dprior.arrays.devices import resolve
-    from napari_dprior.cli.training_images import training_planes
-    from napari_dprior.formats.reading import is_image
+    from napari_dprior.cli.commands import read_training_planes
+    from napari_dprior.io.reading import is_image
     from napari_dprior.networks.weight_files import MAX_WIDTH
     from napari_dprior.simulation.corpus import Corpus
     from napari_dprior.training.classifier import train_on_images
@@ -204,7 +204,7 @@ def _train(arguments: argparse.Namespace) -> int:
         raise ValueError(f"{arguments.output} is an image. Give the name of a .safetensors file.")
     if arguments.output.exists() and not (arguments.resume or arguments.overwrite):
         raise ValueError(f"{arguments.output} exists. Add --resume or --overwrite, or rename it.")
-    corpora = Corpus.split(training_planes(arguments.folder), 0, arguments.seed)
+    corpora = Corpus.split(read_training_planes(arguments.folder), 0, arguments.seed)
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     device = resolve(arguments.device)
     run = Run(arguments.output, arguments.steps, arguments.seed, arguments.resume, device)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from napari_dprior.notices import DEBLURRED, Notice, Verdict, notice
 from napari_dprior.operators import kernels
 from napari_dprior.psf.microscope import Microscope
-from napari_dprior.wording import DEBLURRED, Notice, Verdict, notice
 
 _TAIL = 0.01
 # In radians: a Strehl ratio of about 0.9.
@@ -33,25 +33,25 @@ class Description:
         return Verdict.of(DEBLURRED, "found", noun=noun, blur=self.phrase)
 
 
-def of_kernel(kind: str, kernel: Tensor) -> Description:
+def describe_kernel(kind: str, kernel: Tensor) -> Description:
     """Describe a uniform blur."""
     size = _length(kernel) if kind in MOTIONS else _width(kernel)
     return Description(kind, size, notice(kind, size=size))
 
 
-def of_grid(grid: Tensor) -> Description:
+def describe_grid(grid: Tensor) -> Description:
     """Describe local kernels by the longest."""
     size = max(map(_length, grid.flatten(0, 1)))
     return Description("varying", size, notice("shake", size=size))
 
 
-def of_field(grid: Tensor) -> Description:
+def describe_field(grid: Tensor) -> Description:
     """Describe a lens's local kernels by the narrowest and the widest."""
     least, *_, most = sorted(map(_width, grid.flatten(0, 1)))
     return Description("varying", most, notice("field", least=least, size=most))
 
 
-def of_microscope(microscope: Microscope, widths: tuple[float, float, float]) -> Description:
+def describe_microscope(microscope: Microscope, widths: tuple[float, float, float]) -> Description:
     """Describe a 3D PSF with these widths along z, y and x."""
     aberrated = math.hypot(*microscope.aberrations) > _DIFFRACTION_LIMITED
     aberrated = aberrated or microscope.varies_with_depth
@@ -63,7 +63,7 @@ def of_microscope(microscope: Microscope, widths: tuple[float, float, float]) ->
     return Description("diffraction", size, phrase)
 
 
-def of_spots(widths: tuple[float, float, float]) -> Description:
+def describe_spots(widths: tuple[float, float, float]) -> Description:
     """Describe a 3D PSF that was averaged from a stack's own spots."""
     size = (widths[1] * widths[2]) ** 0.5
     return Description("irregular", size, notice("spots", size=size, depth=widths[0]))

@@ -12,10 +12,10 @@ from napari_dprior.operators.fourier import power
 BLOCK = 32
 BINS = BLOCK // 2 + 1
 """Frequencies along each axis, from 0 to Nyquist's."""
-_MOST_BLOCKS = 500
+_MAX_BLOCKS = 500
 # For each side of a block, where its groups part, as shares of the blocks from the flattest on.
 _GROUPS = {BLOCK // 2: (0.1, 0.35, 0.7), BLOCK: (0.3,)}
-_LEAST_BLOCKS = 4
+_MIN_BLOCKS = 4
 _FEATURES = 5 * (BLOCK // 4 + 1) ** 2 + 2 * BINS**2 + 2
 # The squared rounding error of float32 at unit contrast.
 _TINY = 1e-13
@@ -47,7 +47,7 @@ def describe_blocks(plane: Tensor) -> Tensor | None:
     for side, shares in _GROUPS.items():
         spectra = block_spectra(plane, side)
         spectra = spectra[spectra.flatten(1).mean(1) > _TINY]
-        if len(spectra) < _LEAST_BLOCKS:
+        if len(spectra) < _MIN_BLOCKS:
             return None
         logs = (spectra + _TINY).log()[spectra[:, :3, :3].sum((1, 2)).argsort()]
         groups = logs.tensor_split([max(1, round(share * len(logs))) for share in shares])
@@ -64,7 +64,7 @@ def block_spectra(plane: Tensor, side: int) -> Tensor:
     """Return the power of overlapping blocks (Welch 1967), scaled to a white noise's variance."""
     if min(plane.shape[-2:]) < side:
         return plane.new_zeros((0, side // 2 + 1, side // 2 + 1))
-    step = max(side // 2, round((plane.numel() / _MOST_BLOCKS) ** 0.5))
+    step = max(side // 2, round((plane.numel() / _MAX_BLOCKS) ** 0.5))
     blocks = plane.unfold(-2, side, step).unfold(-2, side, step).reshape(-1, side, side)
     line = (torch.pi * (torch.arange(side, device=plane.device) + 0.5) / side).sin().square()
     window = line[:, None] * line

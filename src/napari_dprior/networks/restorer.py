@@ -13,14 +13,14 @@ STRIDE = 8
 SETTINGS = 6
 _INPUT_GAIN = 8.0
 # Beyond this many deviations above black, the height says nothing more about positivity.
-_MOST_HEIGHT = 8.0
+_MAX_HEIGHT = 8.0
 
 
 def _convolution(inputs: int, outputs: int) -> nn.Conv2d:
     return nn.Conv2d(inputs, outputs, 3, padding=1, bias=False)
 
 
-class _Block(nn.Module):
+class _ResidualBlock(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.first, self.second = _convolution(width, width), _convolution(width, width)
@@ -40,10 +40,10 @@ class _Stage(nn.Module):
         self.encode = _convolution(width, width)
         self.down = nn.Conv2d(width, 2 * width, 2, stride=2, bias=False)
         self.middle_in = _convolution(2 * width, 2 * width)
-        self.deep = _Block(2 * width)
+        self.deep = _ResidualBlock(2 * width)
         self.middle_out = _convolution(2 * width, 2 * width)
         self.up = nn.ConvTranspose2d(2 * width, width, 2, stride=2, bias=False)
-        self.decode = _Block(width)
+        self.decode = _ResidualBlock(width)
         self.out = _convolution(width, 4)
 
     def forward(
@@ -111,7 +111,7 @@ class Restorer(nn.Module):
         """
         gentle, bold, last = images.split(1, 1)
         level = noise[..., ::2, ::2]
-        height = functional.avg_pool2d(gentle, 2).minimum(_MOST_HEIGHT * level)
+        height = functional.avg_pool2d(gentle, 2).minimum(_MAX_HEIGHT * level)
         levels = _INPUT_GAIN * torch.cat([level, height / 4], 1)
         levels = levels.contiguous(memory_format=torch.channels_last)
         features = torch.cat([gentle, 2 * (bold - gentle), gentle - last], 1)

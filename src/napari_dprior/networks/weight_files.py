@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar, cast
 
@@ -14,8 +15,7 @@ from safetensors.torch import save as serialised
 
 from napari_dprior import drafts
 from napari_dprior.networks.classifier import Classifier
-from napari_dprior.networks.estimator import Estimator
-from napari_dprior.networks.gain_predictor import GainPredictor
+from napari_dprior.networks.estimator import Estimator, GainPredictor
 from napari_dprior.networks.noise_meter import NoiseMeter
 from napari_dprior.networks.restorer import Restorer
 from napari_dprior.networks.volume_estimator import VolumeEstimator
@@ -145,3 +145,44 @@ def channels_last(network: Network) -> Network:
 
 def _format_name(kind: type) -> str:
     return f"napari-dprior {kind.__name__.lower()}"
+
+
+@dataclass(frozen=True)
+class Networks:
+    """Each network is loaded when it is first used, so a run reads only the files it needs."""
+
+    device: torch.device
+    model: str = "narrow"
+    """The classifier: a name in `folder`, or a user's file."""
+    folder: Path = BUNDLED_FOLDER
+
+    @functools.cached_property
+    def classifier(self) -> Classifier:
+        return self._loaded(Classifier, classifier_path(self.model, self.folder))
+
+    @functools.cached_property
+    def estimator(self) -> Estimator:
+        return self._loaded(Estimator, self.folder / "estimator.safetensors")
+
+    @functools.cached_property
+    def gain_predictor(self) -> GainPredictor:
+        return self._loaded(GainPredictor, self.folder / "gain-predictor.safetensors")
+
+    @functools.cached_property
+    def restorer(self) -> Restorer:
+        return self._loaded(Restorer, self.folder / "restorer.safetensors")
+
+    @functools.cached_property
+    def noise_meter(self) -> NoiseMeter:
+        return self._loaded(NoiseMeter, self.folder / "noise-meter.safetensors")
+
+    @functools.cached_property
+    def volume_restorer(self) -> VolumeRestorer:
+        return self._loaded(VolumeRestorer, self.folder / "volume-restorer.safetensors")
+
+    @functools.cached_property
+    def volume_estimator(self) -> VolumeEstimator:
+        return self._loaded(VolumeEstimator, self.folder / "volume-estimator.safetensors")
+
+    def _loaded(self, kind: type[Network], path: Path) -> Network:
+        return load_for_inference(kind, path, self.device)

@@ -1,5 +1,7 @@
-"""Camera shake as a weighted sum of homographies: section 5 of the paper."""
+"""The blur of a camera that turned: its poses, and their weights."""
 
+import math
+from dataclasses import dataclass
 from typing import Self
 
 import torch
@@ -7,11 +9,59 @@ from torch import Tensor
 from torch.nn import functional
 
 from napari_dprior.operators import kernels
-from napari_dprior.operators.camera import Camera
 from napari_dprior.operators.fourier import Shape
-from napari_dprior.operators.tiled import TiledBlur, even_edges
+from napari_dprior.operators.planes import TiledBlur, even_edges
 
-_MOST_POSES = 3000
+_CELL = 72
+_MIN_CELLS = 7
+_MAX_CELLS = 16
+
+
+@dataclass(frozen=True)
+class Camera:
+    """A pinhole camera whose axis passes through the middle of the image.
+
+    A pose is ``(roll, down, across)``: the rotation in the image plane, in radians, and the
+    pixels by which pitch and yaw move the middle. Its homography is ``K R K⁻¹``.
+    """
+
+    shape: Shape
+    focal_length: float
+
+    @property
+    def cells(self) -> Shape:
+        """Rows and columns of the grid of local kernels."""
+        rows, columns = (
+            min(_MAX_CELLS, max(min(max(2, side // 12), _MIN_CELLS), round(side / _CELL)))
+            for side in self.shape
+        )
+        return rows, columns
+
+    @property
+    def roll_step(self) -> float:
+        """The angle that moves the outer cells by about a pixel."""
+        return 2.5 / math.hypot(*self.shape)
+
+    def displacements(self, poses: Tensor) -> Tensor:
+        """Return ``(cells, poses, 2)``: how far each pose moves each cell's middle, (row, col)."""
+        rows, columns = (
+            (torch.arange(0.5, count, device=poses.device) / count - 0.5) * side
+            for count, side in zip(self.cells, self.shape, strict=True)
+        )
+        points = torch.cartesian_prod(rows, columns)[:, None]
+        rays = torch.cat([points / self.focal_length, torch.ones_like(points[..., :1])], -1)
+        roll, down, across = poses.unbind(1)
+        turn = torch.stack([-across / self.focal_length, down / self.focal_length, roll], 1)[None]
+        # Rodrigues's formula, kept as a difference so that float32 loses nothing.
+        angle = turn.norm(dim=-1, keepdim=True) / torch.pi
+        once = torch.linalg.cross(turn, rays)
+        change = angle.sinc() * once + (angle / 2).sinc() ** 2 / 2 * torch.linalg.cross(turn, once)
+        depth = change[..., 2:]
+        moved: Tensor = (change[..., :2] * self.focal_length - points * depth) / (1 + depth)
+        return moved
+
+
+_MAX_POSES = 3000
 _FAINT = 0.04
 _SPECK = 0.03
 # More helps a soft scene, and harms one whose lens has a blur of its own.
@@ -56,9 +106,7 @@ class ShakeModel:
         self._lattice_shape = lattice.shape
         nearness = functional.avg_pool3d(functional.pad(lattice, (1,) * 6)[None], 3, 1)[0]
         nearness = (nearness + lattice).flatten()
-        active = (
-            nearness.topk(min(_MOST_POSES, int(nearness.count_nonzero()))).indices.sort().values
-        )
+        active = nearness.topk(min(_MAX_POSES, int(nearness.count_nonzero()))).indices.sort().values
         steps = torch.stack(torch.unravel_index(active, lattice.shape), 1)
         poses = (steps - steps.new_tensor(lattice.shape) // 2).float()
         poses[:, 0] *= camera.roll_step

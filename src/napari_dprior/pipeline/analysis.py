@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from napari_dprior import wording
+from napari_dprior import notices
 from napari_dprior.array_types import Index, Pixels
 from napari_dprior.arrays.blocks import fits_one_block
 from napari_dprior.arrays.devices import run_on
@@ -16,16 +16,14 @@ from napari_dprior.arrays.sampling import Sample, Sampler, sides
 from napari_dprior.estimation.estimate import Comparison, Conditions, Estimate, Estimator
 from napari_dprior.estimation.planes.estimator import estimate_kernel, kernel_fits
 from napari_dprior.estimation.volumes.estimator import estimate_psf, psf_fits
-from napari_dprior.networks.bundle import Networks
+from napari_dprior.networks.weight_files import Networks
+from napari_dprior.notices import LEFT_ALONE, SHARP, Verdict, notice
 from napari_dprior.optics import Optics
 from napari_dprior.options import Options
-from napari_dprior.pipeline.calibrating import calibrated
-from napari_dprior.pipeline.exemptions import exemption
 from napari_dprior.pipeline.job import Job, estimation_area
-from napari_dprior.pipeline.planning import Planner
+from napari_dprior.pipeline.planning import Planner, calibrate_sample
 from napari_dprior.pipeline.plans import BlurMapPlan, RestorationPlan
 from napari_dprior.progress import Monitor
-from napari_dprior.wording import LEFT_ALONE, Verdict, notice
 
 ESTIMATORS: dict[int, Estimator] = {2: estimate_kernel, 3: estimate_psf}
 COMPARISONS: dict[int, Comparison] = {2: kernel_fits, 3: psf_fits}
@@ -54,7 +52,7 @@ class Assessment(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Finding:
+class Examination:
     """What a run found in one sample. With a given kernel, the classifier is not asked."""
 
     estimate: Estimate
@@ -100,23 +98,25 @@ class Analysis:
             other = sampler.most_detailed(estimation_area(image.shape[1:], options))
         return [first] if other.window == first.window else [first, other]
 
-    def examine(self, told: Foreknowledge, samples: Sequence[Sample], monitor: Monitor) -> Finding:
+    def examine(
+        self, told: Foreknowledge, samples: Sequence[Sample], monitor: Monitor
+    ) -> Examination:
         """Calibrate, estimate and plan. A blind run also tries its plan on the first sample."""
         sample, *_ = samples = list(map(self.calibrate, samples))
         estimate = self.blur_of(samples, told, monitor.span(0, 0.8))
         plan = self.plan(sample, estimate, told, monitor)
         if not self.is_blind:
-            return Finding(estimate, plan)
+            return Examination(estimate, plan)
         before = self.assess(sample, monitor)
         if estimate.kernel is None:
-            return Finding(estimate, plan, before, before.logit)
+            return Examination(estimate, plan, before, before.logit)
         rest = monitor.span(0 if estimate.pooled or told.known else 0.8, 1)
         outputs = plan.apply(sample.cropped, sample.crop_origin, rest)
         after = before.plan.map_and_logit(_richest_plane(outputs[0], sample), monitor)[1]
-        return Finding(estimate, plan, before, after, outputs if self._keeps(sample) else None)
+        return Examination(estimate, plan, before, after, outputs if self._keeps(sample) else None)
 
     def calibrate(self, sample: Sample) -> Sample:
-        measure = partial(calibrated, sample, self.has_alpha, self.options.even_bleaching)
+        measure = partial(calibrate_sample, sample, self.has_alpha, self.options.even_bleaching)
         return replace(sample, calibration=run_on(self.options.device, measure))
 
     def blur_of(self, samples: Sequence[Sample], told: Foreknowledge, monitor: Monitor) -> Estimate:
@@ -124,7 +124,7 @@ class Analysis:
         if told.known and told.known.verdict.label == LEFT_ALONE:
             return told.known
         if self.is_blind and samples[0].calibration.blank:
-            return Estimate(wording.BLANK)
+            return Estimate(notices.BLANK)
         if exempt := self.exemption(samples[0], told.optics):
             return Estimate(exempt if self.is_blind else replace(exempt, label=LEFT_ALONE))
         if told.known:
@@ -158,7 +158,7 @@ class Analysis:
     ) -> Estimate:
         """Estimate the blur that calibrated samples share."""
         if not (samples := [sample for sample in samples if not sample.calibration.blank]):
-            return Estimate(wording.BLANK)
+            return Estimate(notices.BLANK)
         return self._ask(partial(ESTIMATORS[len(self.shape)], samples), optics, monitor)
 
     def fits(
@@ -173,7 +173,7 @@ class Analysis:
         if self.options.force or self.options.channels:
             return None
         has_light = bool(optics and (optics.wavelength or optics.excitation))
-        return exemption(sample, is_fluorescence=has_light or not self.is_blind)
+        return find_exemption(sample, is_fluorescence=has_light or not self.is_blind)
 
     def _ask(
         self,
@@ -198,3 +198,51 @@ def _richest_plane(block: Pixels, sample: Sample) -> Pixels:
         return block
     values = np.nan_to_num(sample.cropped[0], posinf=0, neginf=0)
     return block[:, values.std((1, 2), dtype=np.float64).argmax()]
+
+
+# In labels, these shares of an object's pixels have a neighbour in an object, and of those the same
+# value. Sparse photon counts fail the first test, and any other noise the second.
+_JOINED, _FLAT = 0.5, 0.85
+# In transmitted light: the dips over the peaks, the darkest cells over the typical ones, and the
+# dips over the unevenness of the field, which is 3.8 for noise.
+_DIPS, _BRIGHT_FIELD, _EVEN = 0.8, 0.25, 8.0
+
+
+def find_exemption(sample: Sample, *, is_fluorescence: bool) -> Verdict | None:
+    """Return why an image stays as it is, if it does. `is_fluorescence` if that is known."""
+    if len(sample.values) == 1 and _holds_labels(sample.values[0]):
+        return Verdict.of(SHARP, "labels")
+    if sample.overview is None:
+        return None
+    cells = np.nan_to_num(sample.overview.planes[0])
+    lit = np.ptp(cells, axis=(1, 2)) > 0
+    if lit.sum() == 1 or (lit.any() and (cells == cells[0]).all()):
+        return Verdict.of(LEFT_ALONE, "one_plane")
+    if not is_fluorescence and lit.any() and _is_transmitted(cells[lit]):
+        return Verdict.of(LEFT_ALONE, "looks_transmitted")
+    return None
+
+
+def _holds_labels(values: Pixels) -> bool:
+    # One row is enough to rule out nearly any image that was not rounded.
+    for part in (values[..., values.shape[-2] // 2, :], values):
+        if part.dtype.kind == "f" and not (part == part.round()).all():
+            return False
+    inside = values != values.min()
+    joined = inside[..., 1:] & inside[..., :-1]
+    flat = joined & (values[..., 1:] == values[..., :-1])
+    # A page, or a saturated field, has one value nearly wherever it is flat.
+    is_plateau = (values == values.max()).mean() > _JOINED > (~inside).mean()
+    counts = [np.count_nonzero(mask) for mask in (inside, joined, flat)]
+    if is_plateau or counts[1] <= _JOINED * counts[0] or counts[2] <= _FLAT * counts[1]:
+        return False
+    # A dark background that was coarsely rounded is flat too, but what lies on it is not.
+    return 2 * len(np.unique(values[..., 1:][flat])) > len(np.unique(values[inside]))
+
+
+def _is_transmitted(cells: Pixels) -> bool:
+    """Fluorescence adds light to a dark field, so its peaks reach further than its dips."""
+    plane = cells[cells.std((1, 2)).argmax()]
+    darkest, quartile, typical, brightest = np.percentile(plane, (0.5, 25, 50, 99.5))
+    deepest = max(_DIPS * (brightest - typical), _EVEN * (typical - quartile))
+    return bool(typical - darkest > deepest and darkest > _BRIGHT_FIELD * typical)

@@ -1,4 +1,4 @@
-"""From a blur and a sample of an image to the plan that restores all of the image."""
+"""From a sample of an image to its calibration, and with a blur to the plan that restores it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,25 +12,74 @@ from torch import Tensor
 from napari_dprior.array_types import Index, Pixels
 from napari_dprior.arrays.blocks import block_size
 from napari_dprior.arrays.devices import run_on
-from napari_dprior.arrays.overview import Overview
-from napari_dprior.arrays.sampling import Sample, whole
+from napari_dprior.arrays.sampling import Overview, Sample, whole
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.estimation.planes import photographs
-from napari_dprior.estimation.volumes.orientation import fits_better_mirrored
-from napari_dprior.networks.bundle import Networks
+from napari_dprior.estimation.volumes.refinement import fits_better_mirrored
+from napari_dprior.networks.weight_files import Networks
+from napari_dprior.notices import Notice, notice
 from napari_dprior.options import SMOOTHNESSES, Options
-from napari_dprior.pipeline.calibrating import evened, seen_through
 from napari_dprior.pipeline.plans import RestorationPlan
 from napari_dprior.progress import Monitor
 from napari_dprior.psf.fineness import refuse_if_too_wide
+from napari_dprior.restoration.deconvolver import Deconvolver
 from napari_dprior.restoration.plane import PlaneDeconvolver, expected_error
-from napari_dprior.restoration.protocol import Deconvolver
 from napari_dprior.restoration.trust import weigh_kernel
 from napari_dprior.restoration.volume import VolumeDeconvolver
 from napari_dprior.result import PsfByDepth
-from napari_dprior.sensor.calibration import Calibration
-from napari_dprior.sensor.repairs import Repairs
-from napari_dprior.wording import Notice, notice
+from napari_dprior.sensor.calibration import Calibration, ChannelCalibration, Repairs
+from napari_dprior.sensor.defects import skirt_of_psf
+from napari_dprior.sensor.illumination import Illumination, ripple_of_psf, unlit_planes
+from napari_dprior.sensor.jitter import Jitter
+
+
+def calibrate_sample(
+    sample: Sample, has_alpha: bool, even_bleaching: bool, device: torch.device
+) -> Calibration:
+    """Measure the units and the sensor, and a volume's background, illumination and jitter."""
+    if sample.overview is None:
+        return Calibration.measure(sample.values, has_alpha, device)
+    (cells,) = sample.overview.planes
+    lit = ~unlit_planes(cells)
+    values = sample.values[:, lit[sample.window[0]]]
+    (channel,) = Calibration.measure(values, False, device).channels if values.size else (None,)
+    if channel is None:
+        return Calibration((None,))
+    jitter = Jitter.measure(sample.values[0] if sample.column is None else sample.column)
+    channel = replace(channel, jitter=jitter)
+    return Calibration((_with_illumination(channel, sample.overview, lit, even_bleaching, 0),))
+
+
+def adapt_to_psf(
+    channel: ChannelCalibration, psf: Pixels, sample: Sample, even_bleaching: bool
+) -> ChannelCalibration:
+    """Give up each repair of what a specimen could have given through this kernel or PSF."""
+    skirt = min(channel.sensor.skirt, skirt_of_psf(torch.tensor(psf)))
+    channel = replace(channel, sensor=replace(channel.sensor, skirt=skirt))
+    lamp = channel.illumination
+    if sample.overview is None or lamp is None or (all(lamp.gains) and not lamp.flickers):
+        return channel
+    lit = ~unlit_planes(sample.overview.planes[0], ripple := ripple_of_psf(psf))
+    return _with_illumination(channel, sample.overview, lit, even_bleaching, ripple)
+
+
+def _with_illumination(
+    channel: ChannelCalibration, whole: Overview, lit: Pixels, even_bleaching: bool, ripple: float
+) -> ChannelCalibration:
+    light = np.where(lit[:, None, None], whole.planes[0], np.nan) - channel.black
+    channel = replace(channel, illumination=Illumination.measure(light, even_bleaching, ripple))
+    return channel.with_background(even_illumination(whole, channel, 0).darkest)
+
+
+def even_illumination(
+    overview: Overview, channel: ChannelCalibration, first_plane: int
+) -> Overview:
+    """Return the overview of a volume, or of a part of it, as if its planes were lit alike."""
+    assert channel.illumination is not None
+    gains = np.array(channel.illumination.gains[first_plane:][: overview.planes.shape[1]])
+    light = (overview.planes - channel.black) / np.where(gains, gains, np.nan)[:, None, None]
+    return replace(overview, planes=light + channel.black)
+
 
 AnyDeconvolver = TypeVar("AnyDeconvolver", bound=Deconvolver)
 # In pixels: the crop on which a given kernel is tried.
@@ -111,7 +160,7 @@ class Planner:
             return False
         channels = [(one, n) for n, one in enumerate(self.calibration.channels) if one]
         channel, number = max(channels, key=lambda pair: pair[0].clarity)
-        channel = seen_through(channel, psf, self.sample, self.options.even_bleaching)
+        channel = adapt_to_psf(channel, psf, self.sample, self.options.even_bleaching)
         observed = channel.observe(channel.to_unit(crop[number], device), first)
         each = kernel.psfs if isinstance(kernel, PsfByDepth) else [psf]
         spectrum = channel.sensor.spectrum
@@ -136,7 +185,7 @@ class Planner:
             edge_error = photographs.edge_error(pixels, calibration, estimate)
         each = {
             number: PlaneDeconvolver(
-                seen_through(channel, kernel.numpy(), self.sample, even_bleaching=False),
+                adapt_to_psf(channel, kernel.numpy(), self.sample, even_bleaching=False),
                 kernel.numpy(),
                 self.shape,
                 options.smoothness,
@@ -176,7 +225,7 @@ class Planner:
         binned, check = self.sample.overview, self.monitor.check
         assert channel is not None
         assert binned is not None
-        channel = seen_through(channel, psf.psfs, self.sample, self.options.even_bleaching)
+        channel = adapt_to_psf(channel, psf.psfs, self.sample, self.options.even_bleaching)
         error = 0.0 if self.estimate.is_given else 1.0
         deconvolver = VolumeDeconvolver(channel, psf, self.options.smoothness, error)
         deconvolver = self._with_stop(deconvolver, 0, device)
@@ -186,7 +235,11 @@ class Planner:
         origin = tuple(side.start for side in self.sample.window)
         of_whole, of_sample = (
             deconvolver.gain_of_binned(
-                evened(overview, channel, start[0]).means[0], overview.binning, start, device, check
+                even_illumination(overview, channel, start[0]).means[0],
+                overview.binning,
+                start,
+                device,
+                check,
             )
             for overview, start in ((binned, (0, 0, 0)), (Overview.of(self.sample.values), origin))
         )

@@ -9,15 +9,14 @@ import torch
 from napari_dprior.array_types import Index, Pixels
 from napari_dprior.arrays.blocks import Output, block_size
 from napari_dprior.arrays.devices import run_on
-from napari_dprior.estimation.assess import activation_map, blur_scores
-from napari_dprior.estimation.planes.grey import classifier_input
-from napari_dprior.networks.bundle import Networks
+from napari_dprior.estimation.blur_map import activation_map, blur_scores
+from napari_dprior.estimation.planes.levels import classifier_input
+from napari_dprior.networks.weight_files import Networks
+from napari_dprior.notices import Notice
 from napari_dprior.progress import Monitor
-from napari_dprior.restoration.protocol import Deconvolver
-from napari_dprior.sensor.calibration import Calibration
+from napari_dprior.restoration.deconvolver import Deconvolver
+from napari_dprior.sensor.calibration import Calibration, Repairs
 from napari_dprior.sensor.compression import with_smooth_colour
-from napari_dprior.sensor.repairs import Repairs
-from napari_dprior.wording import Notice
 
 _CLASSIFIER_HALO = 48
 

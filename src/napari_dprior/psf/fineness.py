@@ -9,14 +9,14 @@ from napari_dprior.array_types import Pixels
 from napari_dprior.sensor.noise import local_level
 from napari_dprior.sensor.observation import Observation
 
-_MOST_PEAKS, _LEAST_PEAKS = 200, 4
+_MAX_PEAKS, _MIN_PEAKS = 200, 4
 # In deviations of the noise.
-_LEAST_HEIGHT = 10.0
+_MIN_HEIGHT = 10.0
 # Of a feature's height above the darkest level, and of the image's range. A faint ripple can be
 # finer than the PSF.
-_LEAST_CONTRAST, _LEAST_RANGE = 0.4, 0.1
+_MIN_CONTRAST, _MIN_RANGE = 0.4, 0.1
 # In widths of a hot pixel.
-_LEAST_WIDTH = 1.2
+_MIN_WIDTH = 1.2
 # In widths of the PSF: where a feature's surroundings begin and end.
 _SURROUNDINGS = (0.7, 1.5)
 _SAMPLES = 49
@@ -56,7 +56,7 @@ def refuse_if_too_wide(psf: Pixels, observed: Observation, hot_pixel: float) -> 
     arrays = observed.values.cpu().numpy(), noise.cpu().numpy(), psf
     image, noise_of_voxels, psf = (np.array(array, ndmin=3) for array in arrays)
     for direction in (_ACROSS, _ALONG_Z)[: 1 + (len(psf) > 1)]:
-        widths = _compare_widths(image, noise_of_voxels, psf, direction, _LEAST_WIDTH * hot_pixel)
+        widths = _compare_widths(image, noise_of_voxels, psf, direction, _MIN_WIDTH * hot_pixel)
         if widths and widths[1] > direction.too_wide * widths[0]:
             raise ValueError(
                 f"The kernel (PSF) is {widths[1]:.1f} {direction.words} at half maximum, and the "
@@ -82,9 +82,9 @@ def _compare_widths(
     # The flattest fifth shows it, which in Gaussian noise stays under a quarter of a deviation.
     noise = noise * max(1, np.nanquantile(grain[:, ::2, ::2], 0.2) / 0.25)
     dark, top = smooth.min(), smooth.max()
-    crests = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > dark + _LEAST_HEIGHT * noise)
+    crests = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > dark + _MIN_HEIGHT * noise)
     relief = smooth - ndimage.uniform_filter(smooth, 2 * round(own) + 1, axes=direction.axes)
-    places = np.argwhere(crests)[np.argsort(-relief[crests])][:_MOST_PEAKS]
+    places = np.argwhere(crests)[np.argsort(-relief[crests])][:_MAX_PEAKS]
     offsets = np.linspace(0, _SURROUNDINGS[1] * own, _SAMPLES)
     # A feature that the border or padding cuts off only seems to be narrow.
     profiles = _profiles(
@@ -93,15 +93,15 @@ def _compare_widths(
     outer = np.ma.masked_invalid(profiles[..., offsets > _SURROUNDINGS[0] * own])
     around = outer.mean(-1).filled(np.nan).mean(-1)
     peaks = image[*places.T][:, None]
-    least = np.maximum(_LEAST_CONTRAST * (peaks - dark), _LEAST_RANGE * (top - dark))
-    is_clear = peaks - around > np.maximum(least, _LEAST_HEIGHT * noise[*places.T][:, None])
+    least = np.maximum(_MIN_CONTRAST * (peaks - dark), _MIN_RANGE * (top - dark))
+    is_clear = peaks - around > np.maximum(least, _MIN_HEIGHT * noise[*places.T][:, None])
     with np.errstate(all="ignore"):
         widths = _full_widths(profiles - around[..., None, None], offsets)
     widths = np.where(is_clear & np.isfinite(widths), widths, np.inf).min(1)
     widths = np.sort(widths[(widths > finest) & np.isfinite(widths)])
-    if len(widths) < _LEAST_PEAKS:
+    if len(widths) < _MIN_PEAKS:
         return None
-    return float(widths[max(_LEAST_PEAKS - 2, len(widths) // 4)]), own
+    return float(widths[max(_MIN_PEAKS - 2, len(widths) // 4)]), own
 
 
 def _width_of_psf(psf: Pixels, direction: _Direction) -> float:
@@ -109,7 +109,7 @@ def _width_of_psf(psf: Pixels, direction: _Direction) -> float:
     psf = np.pad(psf, 1)
     crests = (psf > 0.5 * psf.max()) & (psf == ndimage.maximum_filter(psf, 3))
     offsets = np.arange(0, max(psf.shape), 0.5)
-    profiles = _profiles(psf, np.argwhere(crests)[:_MOST_PEAKS], offsets, direction, 0)
+    profiles = _profiles(psf, np.argwhere(crests)[:_MAX_PEAKS], offsets, direction, 0)
     return float(_full_widths(profiles, offsets).min())
 
 

@@ -19,7 +19,7 @@ SCANNING = ("confocal", "spinning-disc", "two-photon")
 
 # Half the frame, in depths of focus and in units of the resolution; and its limits in voxels.
 _REACH, _HAZE_REACH = (6.0, 8.0), (10.0, 14.0)
-_LEAST_REACH, _LEAST_HAZE_REACH, _MOST_REACH = (3, 5), (28, 32), (48, 64)
+_MIN_REACH, _MIN_HAZE_REACH, _MAX_REACH = (3, 5), (28, 32), (48, 64)
 # The product of two PSFs has twice their bandwidth, so it is formed on this finer grid.
 _FINE_STEP, _FINE_SAMPLES = 0.25, 80
 _AIRY_RADIUS = 1.22
@@ -98,12 +98,12 @@ class Microscope:
         hazy = self.modality in ("widefield", "spinning-disc") or (
             self.modality == "lightsheet" and self.thickness > _REACH[0]
         )
-        reach, least = (_HAZE_REACH, _LEAST_HAZE_REACH) if hazy else (_REACH, _LEAST_REACH)
+        reach, least = (_HAZE_REACH, _MIN_HAZE_REACH) if hazy else (_REACH, _MIN_REACH)
         wanted = reach[0] / self.axial, reach[1] / self.cutoff
         shown = stack[0] // 2 + min(4, stack[0] // 4), max(stack[1:]) // 2
         depth, side = (
             2 * min(max(low, math.ceil(want)), most, seen) + 1
-            for low, want, most, seen in zip(least, wanted, _MOST_REACH, shown, strict=True)
+            for low, want, most, seen in zip(least, wanted, _MAX_REACH, shown, strict=True)
         )
         return depth, side, side
 

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from napari_dprior.array_types import Index, Pixels
+from napari_dprior.notices import Notice, in_words, notice
 from napari_dprior.optics import Optics
-from napari_dprior.psf import boxes
+from napari_dprior.psf import geometry
 from napari_dprior.psf.microscope import Microscope
-from napari_dprior.wording import Notice, notice
 
 # The modalities that a fit can find. A spinning disc or two photons pass for confocal.
 _TOLD_APART = ("widefield", "confocal", "lightsheet")
 
 _USUAL_SINE = 0.82
-_MOST_SINE = 0.985
+_MAX_SINE = 0.985
 # The highest NA of the objectives that are made for each medium, and its index.
 _MEDIA = {
     "air": (0.955, 1.0),
@@ -44,7 +44,9 @@ def theoretical_psfs(optics: Any, shape: Sequence[int] | None, depth: float) -> 
         raise ValueError(f"depth is {depth!r}. Give a number of µm from 0 to {_DEEPEST}.")
     frame = None if shape is None else _frame(shape)
     each = np.array(optics, object)
-    psfs = boxes.stacked([theoretical_psf(Optics(**one), frame, float(depth)) for one in each.flat])
+    psfs = geometry.stack_centred(
+        [theoretical_psf(Optics(**one), frame, float(depth)) for one in each.flat]
+    )
     return psfs.reshape(*each.shape, *psfs.shape[1:])
 
 
@@ -127,7 +129,7 @@ def axial_rate(na: float, sine: float, wavelength: float) -> float:
 
 def sine(optics: Optics) -> float:
     """Return the sine of the objective's half angle."""
-    return min(_MOST_SINE, optics.na / immersion_index(optics)) if optics.na else _USUAL_SINE
+    return min(_MAX_SINE, optics.na / immersion_index(optics)) if optics.na else _USUAL_SINE
 
 
 def immersion_index(optics: Optics) -> float:
@@ -154,3 +156,38 @@ def _medium(na: float) -> tuple[str, float]:
 
 def _usual_stokes(modality: str | None) -> float:
     return _TWO_PHOTON_STOKES if modality == "two-photon" else _USUAL_STOKES
+
+
+NYQUIST = 0.5
+"""In cycles a voxel."""
+# Most users sample a little under Nyquist's rate, and lose nothing by it.
+_UNDERSAMPLED = 0.7
+# A scanner passes twice a lens's frequencies, though the outer ones only faintly.
+_BANDS = {"confocal": 2.0, "spinning-disc": 2.0, "two-photon": 2.0}
+
+
+def describe_undersampling(optics: Optics, *, in_3d: bool) -> str | None:
+    """Return `check_sampling` in words, for those that the optics decide."""
+    axial = axial_cutoff(optics) if in_3d else None
+    noun = "stack" if in_3d else "image"
+    return in_words(check_sampling(lateral_cutoff(optics), axial, optics, noun)) or None
+
+
+def check_sampling(
+    cutoff: float | None, axial: float | None, optics: Optics, noun: str
+) -> list[Notice]:
+    """Return a remark with the steps that Nyquist's rate asks for, if these are much coarser."""
+    band = _BANDS.get(optics.modality or "", 1.0)
+    if band > 1 and optics.excitation:
+        band *= (emission(optics) or optics.excitation) / optics.excitation
+    if axial and optics.z_step and optics.sheet_thickness:
+        axial += optics.z_step / optics.sheet_thickness
+    rates = {"across": (cutoff, optics.pixel_size), "along z": (axial, optics.z_step)}
+    coarse = [
+        notice("step", microns=step * NYQUIST / rate / band, way=way)
+        if step
+        else notice("share_of_step", share=NYQUIST / rate / band, way=way)
+        for way, (rate, step) in rates.items()
+        if rate and rate * band**0.5 > _UNDERSAMPLED
+    ]
+    return [notice("undersampled", noun=noun, steps=coarse)] if coarse else []

@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from PIL import Image, ImageDraw
 
+from napari_dprior.notices import in_words
 from napari_dprior.optics import Optics
 from napari_dprior.result import MeasuredPsf
-from napari_dprior.wording import in_words
 
 if TYPE_CHECKING:
-    from napari_dprior.psf.chromatic import ChromaticShift
+    from napari_dprior.psf.bead_field import ChromaticShift
 
 USED, REJECTED = "#00e070", "#ff4070"
 """The colours that mark the beads."""
 
 # In radians. Maréchal's limit for a flawless lens is 0.45 in all terms together.
-_LEAST_ABERRATION = 0.08
+_MIN_ABERRATION = 0.08
 _SIDE = 320
 # This power of the light shows the faint wings.
 _GAMMA = 0.35
@@ -40,7 +40,7 @@ def lines(
     else:
         text.append("Give the NA, the wavelength and the voxel size to compare that with theory.")
     strongest = sorted(found.aberrations.items(), key=lambda term: -abs(term[1]))
-    named = [f"{name} {size:+.2f}" for name, size in strongest if abs(size) > _LEAST_ABERRATION]
+    named = [f"{name} {size:+.2f}" for name, size in strongest if abs(size) > _MIN_ABERRATION]
     text.append(f"Aberrations, in radians: {', '.join(named) or 'none to speak of'}.")
     if shift:
         text.append(

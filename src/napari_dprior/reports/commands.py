@@ -7,7 +7,7 @@ import subprocess
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from napari_dprior.formats.protocol import Protocol
+from napari_dprior.io.protocol import Protocol
 from napari_dprior.optics import BY_CHANNEL
 from napari_dprior.options import Options
 

@@ -8,18 +8,18 @@ from scipy import ndimage
 
 from napari_dprior.array_types import Pixels
 
-_MOST_FOUND = 150
+_MAX_FOUND = 150
 # In standard deviations of the noise: a feature's curvature, and its height.
-_LEAST_CURVATURE, _LEAST_HEIGHT = 6.0, 6.0
+_MIN_CURVATURE, _MIN_HEIGHT = 6.0, 6.0
 # Of the strongest few. Fainter curvature is mostly the rings and the cones of brighter features.
 _FAINTEST = 0.1
 # In pixels, for each pixel of the scale: how far a profile reaches on each side.
 _REACH, _STEP = 9, 0.25
-_MOST_PLANES = 24
+_MAX_PLANES = 24
 # A ridge whose two sides differ by more than this share of its height is the rim of an edge.
-_MOST_STEP = 0.4
+_MAX_STEP = 0.4
 # Interpolated, a lone hot pixel is about 1.2 px wide.
-LEAST_WIDTH = 1.3
+MIN_WIDTH = 1.3
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,8 @@ def found(volume: Pixels, scale: float) -> list[Feature]:
     passed = (3 / (16 * np.pi)) ** 0.5 / scale**3 * (0.65 if len(volume) > 1 else 1)
     side = 2 * round(2 * scale) + 1
     crests = curvature == ndimage.maximum_filter(curvature, (9, side, side))
-    crests &= curvature > _LEAST_CURVATURE * passed * noise_of(volume)
-    places = np.argwhere(crests)[np.argsort(-curvature[crests])][:_MOST_FOUND]
+    crests &= curvature > _MIN_CURVATURE * passed * noise_of(volume)
+    places = np.argwhere(crests)[np.argsort(-curvature[crests])][:_MAX_FOUND]
     strengths = curvature[*places.T]
     places = places[strengths > _FAINTEST * strengths[:3].min(initial=np.inf)]
     angles = np.arctan2(-2 * xy[*places.T], (xx - yy)[*places.T]) / 2
@@ -80,11 +80,11 @@ class Ruler:
         sides = calm[: peak + 1].min(), calm[peak:].min()
         background = float(np.mean(sides))
         height = line[peak] - background
-        noisy = height < _LEAST_HEIGHT * self._noise[*place] or self._saturated[*place]
-        if noisy or abs(sides[0] - sides[1]) > _MOST_STEP * height:
+        noisy = height < _MIN_HEIGHT * self._noise[*place] or self._saturated[*place]
+        if noisy or abs(sides[0] - sides[1]) > _MAX_STEP * height:
             return np.nan, np.nan
         centre = place + (peak - middle) * _STEP * across
-        offsets = np.arange(-_MOST_PLANES, _MOST_PLANES + _STEP, _STEP)
+        offsets = np.arange(-_MAX_PLANES, _MAX_PLANES + _STEP, _STEP)
         column, middle = self._profile(centre, np.array([1, 0, 0]), offsets, feature)
         return _width(line - background, peak), _width(
             column - background, _climbed(column, middle)

@@ -1,13 +1,15 @@
 """What a restoration gained: the widths of the finest features, before and after."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_dprior.array_types import Pixels, Window
+from napari_dprior.io.stack import Stack
 from napari_dprior.optics import Optics, by_index, plain
 
 # In pixels. The first at which enough features show is taken.
@@ -104,8 +106,8 @@ def measure_gain(
     >>> print(measure_gain(before, after, optics={"pixel_size": 0.1}).across)
     0.472 to 0.238 µm (n = 9)
     """
-    from napari_dprior.arrays.stack import Stack
-    from napari_dprior.psf import sampling
+    from napari_dprior.io.stack import Stack
+    from napari_dprior.psf import theory
 
     if np.shape(source) != np.shape(result):
         raise ValueError(
@@ -124,7 +126,7 @@ def measure_gain(
     widths = _widths(*(_as_volume(stack.array[0][window]) for stack in stacks))
     across = _finest(widths[:, :, 0], known.pixel_size, "px")
     along_z = _finest(widths[:, :, 1], known.z_step, "planes") if across else None
-    notice = sampling.of_optics(known, in_3d=z_axis is not None)
+    notice = theory.describe_undersampling(known, in_3d=z_axis is not None)
     return Gain(across=across, along_z=along_z, undersampling=notice)
 
 
@@ -162,7 +164,7 @@ def _widths(source: Pixels, result: Pixels) -> Pixels:
     for scale in _SCALES:
         each = [[r.widths(one) for r in rulers] for one in features.found(source, scale)]
         widths = np.reshape(each, (-1, 2, 2))
-        widths = widths[(widths[:, 0, 0] > features.LEAST_WIDTH) & np.isfinite(widths[:, 1, 0])]
+        widths = widths[(widths[:, 0, 0] > features.MIN_WIDTH) & np.isfinite(widths[:, 1, 0])]
         if len(most := max(most, widths, key=len)) >= _ENOUGH:
             break
     return most
@@ -177,3 +179,41 @@ def _finest(pairs: Pixels, step: float | None, unit: str) -> Widths | None:
     pairs = pairs[sizes <= _AS_FINE * np.percentile(sizes, _FINEST_SHARE)]
     source, result = (np.median(pairs, 0) * (step or 1)).tolist()
     return Widths(source=source, result=result, unit="µm" if step else unit, count=len(pairs))
+
+
+GAIN_KEY = "gain"
+_MAX_MEASURED = 16
+
+
+def measure_gains(source: Stack, latent: Any, optics: Any, check: Callable[[], None]) -> Any:
+    """Return nested lists, over the planes or volumes, of `Gain`'s fields or of None.
+
+    Of a long or a lazy series, only each channel's middle image is measured.
+    """
+    result, counts, z_axis = source.holding(latent), source.counts, 0 if source.ndim == 3 else None
+    found, every = np.full(counts, None), not result.lazy and math.prod(counts) <= _MAX_MEASURED
+    colours = slice(source.channels - source.has_alpha)
+    for index, own in by_index(optics, counts).items():
+        places = zip(source.letters, index, counts, strict=True)
+        if every or all(letter in "CS" or at == count // 2 for letter, at, count in places):
+            check()
+            pair = (_grey(stack.array[index][colours]) for stack in (source, result))
+            found[index] = asdict(measure_gain(*pair, z_axis=z_axis, optics=own))
+    return found.tolist()
+
+
+def _grey(channels: Any) -> Any:
+    return channels[0] if len(channels) == 1 else channels.mean(0)
+
+
+def describe_gains(
+    note: Mapping[str, Any], reasons: Sequence[str], names: Sequence[str]
+) -> list[str]:
+    """Return a line for each measured image of a record: its name, its reason and its widths."""
+    gains = np.ravel(note[GAIN_KEY]).tolist() if GAIN_KEY in note else [None] * len(reasons)
+    found = []
+    for name, reason, fields in zip(names, reasons, gains, strict=True):
+        if fields or len(reasons) == 1:
+            widths = replace(Gain.of(fields), undersampling=None) if fields else ""
+            found.append(f"{f'{name}: ' if len(reasons) > 1 else ''}{f'{reason} {widths}'.strip()}")
+    return found

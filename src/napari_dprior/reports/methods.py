@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_dprior.formats import kernel_origins
-from napari_dprior.reports import gain_records
-from napari_dprior.wording import length_in_words
+from napari_dprior.io import kernel_file
+from napari_dprior.notices import length_in_words
+from napari_dprior.reports.gain import GAIN_KEY
 
 Record = Mapping[str, Any]
 _OPTICS = {
@@ -114,7 +114,7 @@ def _psf(notes: Sequence[Record]) -> Iterator[str]:
                 + f" In {own}, the blur differed and was estimated on its own." * bool(own)
             )
         return
-    origins = [one for note in notes for one in note.get(kernel_origins.KEY, ())]
+    origins = [one for note in notes for one in note.get(kernel_file.ORIGINS_KEY, ())]
     ways = dict.fromkeys(
         filter(None, (_origin(one, len({o.get("name") for o in origins}) > 1) for one in origins))
     )
@@ -127,7 +127,7 @@ def _psf(notes: Sequence[Record]) -> Iterator[str]:
         )
 
 
-def _origin(origin: kernel_origins.Origin, named: bool) -> str:
+def _origin(origin: kernel_file.Origin, named: bool) -> str:
     count, size = origin.get("count", 1), origin.get("diameter")
     ways = {
         "beads": f"measured from {count} bead{'s' * (count > 1)}"
@@ -148,7 +148,7 @@ def _known_optics(note: Record) -> list[Mapping[str, Any]]:
         else {k: v for k, v in steps.items() if k != "z_step"}
     )
     stated = [*np.ravel(note["options"].get("optics")), *np.ravel(note.get("file_optics", []))]
-    stated += [origin.get("optics") for origin in note.get(kernel_origins.KEY, ())]
+    stated += [origin.get("optics") for origin in note.get(kernel_file.ORIGINS_KEY, ())]
     return [{**(one or {}), **steps} for one in stated]
 
 
@@ -233,7 +233,7 @@ def _restoration(notes: Sequence[Record]) -> str:
 
 def _widths(notes: Sequence[Record]) -> Iterator[str]:
     for key, way in (("across", "Across"), ("along_z", "Along z")):
-        found = [gain[key] for gain in _each(notes, gain_records.KEY) if gain and gain[key]]
+        found = [gain[key] for gain in _each(notes, GAIN_KEY) if gain and gain[key]]
         if found := [widths for widths in found if widths["unit"] == "µm"]:
             before, after = (
                 length_in_words(float(np.median([widths[image] for widths in found])))

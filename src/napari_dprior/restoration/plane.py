@@ -10,17 +10,19 @@ import torch
 from torch import Tensor
 
 from napari_dprior.array_types import Index, Pixels
-from napari_dprior.networks.bundle import Networks
+from napari_dprior.networks.weight_files import Networks
 from napari_dprior.operators import kernels
 from napari_dprior.operators.fourier import gradient, squared_length, transfer
-from napari_dprior.operators.protocol import PlaneOperator
-from napari_dprior.operators.tiled import TiledBlur, even_edges
-from napari_dprior.operators.uniform import UniformBlur
+from napari_dprior.operators.planes import PlaneOperator, TiledBlur, UniformBlur, even_edges
 from napari_dprior.progress import Monitor
-from napari_dprior.restoration import flux, highlights, stages
-from napari_dprior.restoration.protocol import Restored
-from napari_dprior.restoration.richardson_lucy import Iterate, RichardsonLucy, after
-from napari_dprior.restoration.stopping import cross_validated
+from napari_dprior.restoration import stages
+from napari_dprior.restoration.deconvolver import Restored
+from napari_dprior.restoration.richardson_lucy import (
+    Iterate,
+    RichardsonLucy,
+    cross_validate,
+    estimate_after,
+)
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.calibration import ChannelCalibration
 from napari_dprior.sensor.noise import local_level
@@ -34,8 +36,8 @@ _BROAD_AREAS, _BROAD_ERROR = (100, 400), 0.8
 _LONG_RADII, _LONG_ERROR = (15, 30), 0.9
 # The noise that a unit of kernel error adds. It helps real shake, at a small cost to exact blurs.
 _MODEL_NOISE = 0.01
-_LEAST_TV, _TV_ITERATIONS = 1e-3, 30
-_MOST_ITERATIONS, _LEAST_PROGRESS = 120, 4e-4
+_MIN_TV, _TV_ITERATIONS = 1e-3, 30
+_MAX_ITERATIONS, _MIN_PROGRESS = 120, 4e-4
 _NETWORK_HALO = 48
 # A share of the pixels, and a misfit in deviations of the noise.
 _MANY_OUTLIERS, _WILD = 2e-3, 5.0
@@ -85,11 +87,11 @@ class PlaneDeconvolver:
         # With too low a background, a spot digs a dark ring around itself and gains that light.
         black = observed.noise.black
         stops = {
-            level: cross_validated(
+            level: cross_validate(
                 replace(observed, background=level),
                 iterate,
-                _MOST_ITERATIONS,
-                _LEAST_PROGRESS,
+                _MAX_ITERATIONS,
+                _MIN_PROGRESS,
                 monitor.check,
             )
             for level in sorted({black, max(black, _darkest_level(observed))})
@@ -103,10 +105,10 @@ class PlaneDeconvolver:
     ) -> Restored:
         observed, blur = self._problem(block, origin)
         if self.iterations:
-            latent = after(_iterates(observed, blur), self.iterations, monitor.check)
+            latent = estimate_after(_iterates(observed, blur), self.iterations, monitor.check)
             latent += observed.background
         elif self.total_variation_only:
-            weight = block.new_tensor(self.smoothness * (_LEAST_TV + 8 * observed.noise.typical**2))
+            weight = block.new_tensor(self.smoothness * (_MIN_TV + 8 * observed.noise.typical**2))
             start = stages.first_guess(observed, blur)
             latent = stages.total_variation(
                 observed, blur, start, weight, _TV_ITERATIONS, monitor.check
@@ -121,7 +123,7 @@ class PlaneDeconvolver:
         if sensor.cuts_off:  # Values under the cut are real, and take no light from others.
             sharp = sharp.clamp(min=sensor.floor)
         # Clip what the detector clipped, as a sharp exposure would have been.
-        sharp = flux.raised_to(sharp, seen.clamp(max=sensor.floor))
+        sharp = stages.raise_to_floor(sharp, seen.clamp(max=sensor.floor))
         sharp = sharp.clamp(max=seen.clamp(min=sensor.ceiling))
         if not (sensor.spectrum or sensor.cuts_off):
             latent[inside] = sharp
@@ -156,10 +158,10 @@ class PlaneDeconvolver:
         if (mended := _without_faint_outliers(observed, blur, start)) is not observed:
             observed, start = mended, stages.first_guess(mended, blur)
         if sensor.saturates:
-            bright = highlights.unclipped(observed, blur, check, sensor.ceiling)
-            lamps = highlights.lamps_in(bright, sensor.ceiling, size)
+            bright = stages.unclip_highlights(observed, blur, check, sensor.ceiling)
+            lamps = stages.lamps_in(bright, sensor.ceiling, size)
             if lamps.any():
-                observed = highlights.without_glare(observed, blur.forward(lamps), kernel_error)
+                observed = stages.without_glare(observed, blur.forward(lamps), kernel_error)
                 start = stages.first_guess(observed, blur)
             near = filters.box_mean((observed.saturated > 0.5).float(), size * 3 // 2) > 0
             start = torch.where(near, bright - lamps, start)
@@ -172,7 +174,7 @@ class PlaneDeconvolver:
         weighted = observed
         if self.edge_error:
             weighted = _with_uncertain_edges(observed, self.edge_error, noise.deviation)
-        latent = stages.restored(
+        latent = stages.restore_plane(
             networks.restorer,
             weighted,
             blur,
@@ -182,7 +184,7 @@ class PlaneDeconvolver:
             check,
             sensor.dark_on_bright,
         )
-        latent = flux.refitted(latent, observed, blur) + lamps
+        latent = stages.refit_flux(latent, observed, blur) + lamps
         if lamps.any():  # The rest of a broad light is hidden by the glare of its own core.
             white = (given.saturated > 0) & (bright > sensor.ceiling)
             broad = filters.box_mean(white.float(), 2) > 0.5

@@ -1,5 +1,6 @@
 """Non-blind deconvolution of planes: total variation first, then the learned stages."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -8,13 +9,10 @@ from torch import Tensor
 
 from napari_dprior.networks.execution import half_precision
 from napari_dprior.networks.restorer import STAGES, Restorer
-from napari_dprior.operators.fourier import (
-    gradient,
-    gradient_adjoint,
-    laplacian,
-    squared_length,
-)
-from napari_dprior.operators.protocol import PlaneOperator
+from napari_dprior.operators.fourier import gradient, gradient_adjoint, laplacian, squared_length
+from napari_dprior.operators.planes import PlaneOperator
+from napari_dprior.restoration.richardson_lucy import RichardsonLucy, estimate_after
+from napari_dprior.sensor import filters
 from napari_dprior.sensor.noise import NoiseField, colour_spectrum
 from napari_dprior.sensor.observation import Observation
 
@@ -104,7 +102,7 @@ def classical_start(
     return total_variation(observed, blur, start, weight, _ITERATIONS, check)
 
 
-def restored(
+def restore_plane(
     restorer: Restorer,
     observed: Observation,
     blur: PlaneOperator,
@@ -117,7 +115,7 @@ def restored(
     """Run total variation, then the restorer. A `dark_on_bright` image must not be saturated."""
     if dark_on_bright:  # The restorer expects peaks to rise, more than dips to fall.
         negative = replace(observed, values=1 - observed.values)
-        return 1 - restored(restorer, negative, blur, 1 - start, noise, kernel_error, check)
+        return 1 - restore_plane(restorer, negative, blur, 1 - start, noise, kernel_error, check)
     kernel_errors = start.new_full((len(start),), kernel_error)
     latent = classical_start(observed, blur, start, noise, kernel_errors, check)
     with half_precision(start.device):
@@ -125,3 +123,98 @@ def restored(
             check()
             latent = estimate
     return latent
+
+
+# The square of the length, in pixels, beyond which the data alone decides.
+_DAMPING = 300
+_SHARING_RADII = (1, 2, 2, 4, 4, 8)
+_PROPORTIONAL_RADII = (8, 16, 32)
+
+
+def refit_flux(latent: Tensor, observed: Observation, blur: PlaneOperator) -> Tensor:
+    """Fit the broadest scales to the data again."""
+    damping = _DAMPING * laplacian(blur.tile_shape, latent.device)
+    # One step falls short by the share of the periodic frame that was not measured.
+    for _ in range(3):
+        latent = latent + blur.correction(observed.residual(blur.forward(latent)), damping)
+    return latent
+
+
+def raise_to_floor(latent: Tensor, floor: Tensor) -> Tensor:
+    """Raise values to the floor with light from their neighbours, which keeps the sum."""
+    if not (latent < floor).any():
+        return latent
+    for radius in _SHARING_RADII:
+        deficit = (floor - latent).clamp_(min=0)
+        latent = latent + deficit - _shared(deficit, radius)
+    # An empty background has no light to give, so the rest is taken in proportion to the light.
+    for radius in _PROPORTIONAL_RADII:
+        deficit, light = (floor - latent).clamp_(min=0), (latent - floor).clamp_(min=0)
+        nearby = _shared(light, radius)
+        rate = deficit / nearby.maximum(_shared(deficit, radius)).clamp_(min=1e-12)
+        latent = latent + rate * nearby - light * _shared(rate, radius)
+    deficit, light = (floor - latent).clamp_(min=0), (latent - floor).clamp_(min=0)
+    rest = (deficit.sum() / light.nan_to_num(posinf=0).sum().clamp(min=1e-12)).clamp(max=1)
+    return latent.maximum(floor) - rest * light.nan_to_num(posinf=0)
+
+
+def _shared(image: Tensor, radius: int) -> Tensor:
+    """Return the mean over a square. A mirrored border keeps the sum; a repeated one does not."""
+    for axis in (-2, -1):
+        length = image.shape[axis]
+        places = torch.arange(-radius, length + radius, device=image.device) % (2 * length)
+        mirrored = image.index_select(axis, places.minimum(2 * length - 1 - places))
+        image = mirrored.unfold(axis, 2 * radius + 1, 1).mean(-1)
+    return image
+
+
+_HIGHLIGHT_ITERATIONS = 30
+_PEDESTAL = 0.03
+# In multiples of white: the least brightness of a lamp, and the most.
+_LAMP, _BRIGHTEST = 5.0, 150.0
+# What has less than this share of a nearby lamp's brightness is its ghost, from a wrong kernel.
+_GHOST = 0.1
+# The share of a lamp's glare that may be wrong, for each unit of kernel error.
+_GLARE_ERROR = 0.5
+
+
+def unclip_highlights(
+    observed: Observation, blur: PlaneOperator, check: Callable[[], None], white: float = 1.0
+) -> Tensor:
+    """Return Richardson-Lucy's estimate, in which a clipped pixel is only a lower bound.
+
+    Its steps multiply, so a lamp soon rises far above white. Additive steps get there slowly,
+    and meanwhile explain the lamp's rim by rings.
+    """
+    observed = observed if white == 1 else observed.scaled(1 / white)
+    black = observed.values.amin((-2, -1), True).clamp(min=-0.2) - _PEDESTAL
+    light = replace(observed, values=observed.values - black, background=0, floor=-math.inf)
+    solver = RichardsonLucy(light, blur, pedestal=_PEDESTAL / 100)
+    estimate = estimate_after(
+        solver.iterates(light.values.clamp(min=_PEDESTAL)), _HIGHLIGHT_ITERATIONS, check
+    )
+    return estimate.clamp_(max=_BRIGHTEST).add_(black).mul_(white)
+
+
+def lamps_in(estimate: Tensor, white: float, kernel_size: int) -> Tensor:
+    """Return the light that the lamps of an `unclip_highlights` estimate add to their background."""
+    brightest = filters.box_maximum(estimate, kernel_size // 2)
+    cores = (estimate > white) & (estimate > _GHOST * brightest) & (brightest > _LAMP * white)
+    cores = filters.maximum(cores.float())
+    if not cores.any():
+        return cores
+    # Richardson-Lucy digs a dark ring around a lamp.
+    background = filters.filled(estimate, filters.box_mean(cores, 3) == 0)
+    return (estimate - background).clamp(min=0) * cores
+
+
+def without_glare(observed: Observation, glare: Tensor, kernel_error: float) -> Observation:
+    """Subtract the lamps' blur, and trust what is left only as far as their blur is known.
+
+    A lamp is so bright that the least error in the kernel would ring through the scene.
+    """
+    error, deviation = filters.maximum(glare.clamp(min=0)), observed.noise.typical
+    trust = 1 / (1 + (_GLARE_ERROR * kernel_error * error / deviation).square())
+    scene = observed.values - glare
+    scene = filters.filled(scene, trust > 0.5).lerp(scene, trust)
+    return replace(observed, values=scene).weighted(trust)

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from napari_dprior.array_types import Pixels
-from napari_dprior.networks.bundle import Networks
+from napari_dprior.networks.weight_files import Networks
 from napari_dprior.operators import kernels
 from napari_dprior.operators.fourier import frequencies, power, rfft, transfer
 from napari_dprior.progress import Monitor
-from napari_dprior.psf.resampling import resampled
+from napari_dprior.psf.given import resample_psf
 from napari_dprior.restoration.plane import PlaneDeconvolver
 from napari_dprior.sensor.noise import local_level
 from napari_dprior.sensor.observation import Observation
@@ -29,14 +29,14 @@ _RIGHT, _SUSPECT = 0.6, 2.0
 _CLEARLY_BETTER = 0.6
 # The negative light that a kernel may have without the filter, the misfit that overrules this,
 # and the likeness of a PSF to its quarter turn.
-_MOST_NEGATIVE, _FAR_WORSE, _ROUND = 0.06, 2.5, 0.8
+_MAX_NEGATIVE, _FAR_WORSE, _ROUND = 0.06, 2.5, 0.8
 _SCALES = (0.88, 0.77)
 # The restorer's kernel error at the misfit `_SUSPECT`, and at four times as much.
 _ERRORS = (0.2, 0.9)
 # The variance that `local_level` leaves of white noise.
 _PASSED = (19 / 81) ** 2
 # Bands of the kernel's squared transfer in which noise is amplified most.
-_WEAK_POWERS, _LEAST_FREQUENCIES = (1e-4, 1e-3, 5e-3, 2e-2), 30
+_WEAK_POWERS, _MIN_FREQUENCIES = (1e-4, 1e-3, 5e-3, 2e-2), 30
 # A band's power can exceed the noise's by this much by chance.
 _CHANCE = 1.5
 
@@ -76,7 +76,7 @@ def weigh_kernel(
     if (spectrum := channel.sensor.spectrum) is not None:
         own = spectrum.taken_out_of(given)
         # A kernel that holds the filter is still a blur without it, with no negative light.
-        may_hold_it = own.clip(max=0).sum() > -_MOST_NEGATIVE
+        may_hold_it = own.clip(max=0).sum() > -_MAX_NEGATIVE
         own = own.clip(0) if deconvolver.total_variation_only else own
         other = misfit_of(own := own / own.sum())
         # A trail comes from no bead and no theory, but from an image like this one.
@@ -88,7 +88,7 @@ def weigh_kernel(
     for smaller in () if deconvolver.total_variation_only else _SCALES:
         if misfit < _SUSPECT:
             break
-        narrower = resampled(given, (smaller, smaller))
+        narrower = resample_psf(given, (smaller, smaller))
         if (other := misfit_of(narrower)) - _RIGHT < (1 - _CLEARLY_BETTER) * (misfit - _RIGHT):
             kernel, scale, misfit = narrower / narrower.sum(), smaller, other
     error = np.interp(misfit, (_SUSPECT, 4 * _SUSPECT), _ERRORS)
@@ -114,7 +114,7 @@ def _noise_gain(observed: Observation, kernel: Pixels) -> float:
     variance = observed.noise.deviation(local_level(values)).square().mul(window**2).sum()
     excesses = [1.0]
     for low, high in itertools.pairwise(_WEAK_POWERS):
-        if (band := beyond & (passed > low) & (passed < high)).sum() >= _LEAST_FREQUENCIES:
+        if (band := beyond & (passed > low) & (passed < high)).sum() >= _MIN_FREQUENCIES:
             excess = seen[band].median() / math.log(2) - scene * passed[band].mean()
             excesses.append((excess * window.square().sum() / variance).item() / _CHANCE)
     return max(excesses) ** 0.5

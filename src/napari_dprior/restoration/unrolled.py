@@ -8,24 +8,24 @@ stacks.
 import functools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from napari_dprior.networks.volume_restorer import ITERATIONS, Schedule, VolumeRestorer
 from napari_dprior.operators.fourier import power
-from napari_dprior.operators.memory import by_slabs
-from napari_dprior.operators.volume import VolumeBlur
+from napari_dprior.operators.volume import VolumeBlur, by_slabs
 from napari_dprior.progress import Monitor
-from napari_dprior.psf.widths import widths
-from napari_dprior.restoration.binning import binned_blur, binned_observation, enlarged
-from napari_dprior.restoration.richardson_lucy import step_sizes
-from napari_dprior.restoration.volume_iteration import (
+from napari_dprior.psf.geometry import widths
+from napari_dprior.restoration.richardson_lucy import (
     boosted_back_projector,
     curvature,
     first_estimate,
     pedestal_of,
+    step_sizes,
 )
 from napari_dprior.sensor.observation import Observation
 
@@ -93,13 +93,13 @@ def solve_volume(
     schedules = network.schedules(traits.mean(0))
     levels = [(observed, blur)]
     for _ in ITERATIONS[1:]:
-        levels.append((binned_observation(levels[-1][0]), binned_blur(levels[-1][1])))
+        levels.append((bin_observation(levels[-1][0]), bin_blur(levels[-1][1])))
     specimen = first_estimate(*levels[-1])
     for number, schedule in enumerate(schedules[:-1]):
         span = monitor.span(*_PROGRESS[number : number + 2])
         for iterate in _iterates(*levels.pop(), specimen, schedule, noise, span):
             specimen = iterate
-        specimen = enlarged(specimen, levels[-1][1])
+        specimen = enlarge_specimen(specimen, levels[-1][1])
     volumes = specimen.new_empty((4, *blur.stack))
     volumes[0] = specimen[blur.inside]
     span = monitor.span(*_PROGRESS[-2:])
@@ -166,3 +166,57 @@ def _psf_traits(psf: Tensor) -> list[float]:
     core = deep * wide[0] * wide[1]
     hazes = 8 * psf.max() * core, 15 * psf.norm() ** 2 * core, 2 * psf.sum((1, 2)).max() * deep
     return [2 * math.log(deep / 3), 2 * math.log(sum(wide) / 6), *torch.stack(hazes).log().tolist()]
+
+
+# A stack's problem with half as many rows and columns, which gives the solver its start.
+# The haze is the slowest part of a stack to converge, and it has no fine detail. An iteration on
+# the binned stack removes as much of it, for a quarter of the cost.
+
+# The blur that `enlarge_specimen` and the binning of the stack add to the PSF.
+_BINOMIAL = (1 / 16, 4 / 16, 6 / 16, 4 / 16, 1 / 16)
+
+
+def bin_observation(observed: Observation) -> Observation:
+    """Average the measured values in each cell. One saturated value makes its cell a bound."""
+
+    def means(volume: Tensor) -> Tensor:
+        return functional.avg_pool2d(volume, 2, ceil_mode=True)
+
+    measured = unsaturated = means(observed.measured)
+    if observed.unsaturated is not observed.measured:
+        unsaturated = measured * (means(observed.saturated) == 0)
+    values = means(observed.values * observed.measured) / measured.clamp(min=1e-3)
+    return replace(observed, values=values, unsaturated=unsaturated, measured=measured)
+
+
+def bin_blur(blur: VolumeBlur) -> VolumeBlur:
+    """Return the operator from a binned specimen to the binned stack."""
+    psfs = blur.psfs
+    for axis in (2, 3):
+        lines = psfs.movedim(axis, -1)
+        # The padding keeps the middle of the PSF on a sample.
+        lines = functional.pad(lines, (4 + lines.shape[-1] // 2 % 2,) * 2)
+        psfs = (lines.unfold(-1, 5, 2) @ lines.new_tensor(_BINOMIAL)).movedim(-1, axis)
+    stack, frame = ((z, (y + 1) // 2, (x + 1) // 2) for z, y, x in (blur.stack, blur.shape))
+    margin = tuple(whole - side for whole, side in zip(frame, stack, strict=True))
+    return VolumeBlur(psfs, stack, margin, blur.planes)
+
+
+def enlarge_specimen(specimen: Tensor, blur: VolumeBlur) -> Tensor:
+    """Interpolate a binned specimen into the frame of the full blur."""
+    neighbours = {}
+    for axis in (2, 1):
+        side, cells = blur.shape[axis], specimen.shape[axis]
+        # The far half of the margin wraps around, so it lies before the first row or column.
+        before = (side - blur.stack[axis]) // 2
+        places = (torch.arange(side, device=specimen.device) + before) % side - before
+        neighbours[axis] = places // 2 % cells, (places // 2 + 2 * (places % 2) - 1) % cells
+
+    def interpolate(_: Tensor, planes: Tensor) -> tuple[Tensor]:
+        for axis, (nearest, second) in neighbours.items():
+            planes = planes.index_select(axis, nearest).lerp(
+                planes.index_select(axis, second), 0.25
+            )
+        return (planes,)
+
+    return by_slabs(interpolate, [specimen.new_empty(blur.shape)], [specimen])[0]

@@ -11,25 +11,27 @@ import torch
 from torch import Tensor
 
 from napari_dprior.array_types import Index, Pixels
-from napari_dprior.networks.bundle import Networks
+from napari_dprior.networks.weight_files import Networks
 from napari_dprior.operators.volume import VolumeBlur, margins
 from napari_dprior.progress import Monitor
-from napari_dprior.psf.resampling import rebinned
-from napari_dprior.restoration.protocol import Restored
-from napari_dprior.restoration.richardson_lucy import after
-from napari_dprior.restoration.stopping import cross_validated
+from napari_dprior.psf.given import rebin
+from napari_dprior.restoration.deconvolver import Restored
+from napari_dprior.restoration.richardson_lucy import (
+    cross_validate,
+    estimate_after,
+    volume_iterates,
+)
 from napari_dprior.restoration.unrolled import (
     NETWORK_HALO,
     refit_light,
     restore_volume,
     solve_volume,
 )
-from napari_dprior.restoration.volume_iteration import volume_iterates
 from napari_dprior.result import PsfByDepth
 from napari_dprior.sensor.calibration import ChannelCalibration
 from napari_dprior.sensor.observation import Observation
 
-_MOST_ITERATIONS, _LEAST_PROGRESS = 50, 2e-3
+_MAX_ITERATIONS, _MIN_PROGRESS = 50, 2e-3
 _BINNED_ITERATIONS = 30
 
 
@@ -61,7 +63,7 @@ class VolumeDeconvolver:
             return replace(self, iterations=iterations)
         observed, blur = self._problem(block, origin)
         iterate = functools.partial(volume_iterates, blur=blur, smoothness=self.smoothness)
-        stop = cross_validated(observed, iterate, _MOST_ITERATIONS, _LEAST_PROGRESS, monitor.check)
+        stop = cross_validate(observed, iterate, _MAX_ITERATIONS, _MIN_PROGRESS, monitor.check)
         return replace(self, iterations=stop.iterations)
 
     def restore(
@@ -105,7 +107,7 @@ class VolumeDeconvolver:
         """Return the gain for a binned volume, whose border light crosses as in the full one."""
         psf = np.pad(self.psf.psfs, [(0, 0), *[(8, 8)] * 3]).astype(np.float64)
         for axis, factor in enumerate(binning, 1):
-            psf = rebinned(psf, axis, 1 / factor)
+            psf = rebin(psf, axis, 1 / factor)
         channel = self.channel
         unit = (means - channel.offset) / channel.contrast
         values, kernel = (torch.tensor(a, dtype=torch.float32, device=device) for a in (unit, psf))
@@ -116,7 +118,7 @@ class VolumeDeconvolver:
         margin = np.ceil(np.divide(self._margins, binning)).astype(int)
         planes = [(plane - origin[0] + 0.5) / binning[0] - 0.5 for plane in self.psf.planes]
         blur = VolumeBlur(kernel, means.shape, tuple(margin.tolist()), planes)
-        specimen = after(volume_iterates(observed, blur, 0), _BINNED_ITERATIONS, check)
+        specimen = estimate_after(volume_iterates(observed, blur, 0), _BINNED_ITERATIONS, check)
         return _gain_to_keep_sum(observed, blur, specimen)
 
     @property

@@ -1,6 +1,7 @@
 """Between an image's own units and the solvers' unit contrast."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,15 +10,14 @@ from torch import Tensor
 
 from napari_dprior.array_types import Pixels
 from napari_dprior.sensor.compression import Compression
+from napari_dprior.sensor.defects import WIDE_SKIRT, find_padding
 from napari_dprior.sensor.illumination import Illumination
 from napari_dprior.sensor.jitter import Jitter
 from napari_dprior.sensor.model import Sensor, contrast_range
 from napari_dprior.sensor.noise import Noise
 from napari_dprior.sensor.observation import Observation
-from napari_dprior.sensor.outliers import WIDE_SKIRT
-from napari_dprior.sensor.padding import padding
 
-_MOST_CONTRAST = 1e4
+_MAX_CONTRAST = 1e4
 _LINEAR_RANGE = 4.0
 _RIM_OF_WHITE = 0.95
 _FLOAT32_RANGE = (1e-33, 1e34)
@@ -214,7 +214,7 @@ def _missing_as_nan(pixels: Pixels) -> Pixels:
     """Return float64, with NaN wherever nothing was measured."""
     values = np.array(pixels, np.float64, order="C")
     values[~np.isfinite(values)] = np.nan
-    values[padding(values)] = np.nan
+    values[find_padding(values)] = np.nan
     return values
 
 
@@ -243,5 +243,41 @@ def _clipped(
 
 def _scaled(pixels: Pixels, offset: float, contrast: float) -> Tensor:
     with np.errstate(over="ignore", invalid="ignore"):
-        values = ((pixels - offset) / contrast).clip(-_MOST_CONTRAST, _MOST_CONTRAST)
+        values = ((pixels - offset) / contrast).clip(-_MAX_CONTRAST, _MAX_CONTRAST)
     return torch.from_numpy(values.astype(np.float32))
+
+
+@dataclass(frozen=True)
+class Repairs:
+    """The fields are described in `DeblurResult.repairs`."""
+
+    hot_pixels: int = 0
+    stripes: bool = False
+    flicker: bool = False
+    unlit_planes: int = 0
+    filtered: bool = False
+    cut_at_zero: bool = False
+    jitter: bool = False
+    psf_mirrored: bool = False
+    kernel_scale: float = 1.0
+
+    @classmethod
+    def of(
+        cls, channels: Sequence[tuple[ChannelCalibration, Pixels]], device: torch.device
+    ) -> "Repairs":
+        """Count them in a sample of each channel that is restored."""
+        faults = [
+            channel.sensor.faults(channel.to_unit(pixels[plane], device)[None, None])
+            for channel, pixels in channels
+            for plane in np.ndindex(pixels.shape[:-2])
+        ]
+        lamps = [channel.illumination for channel, _ in channels if channel.illumination]
+        return cls(
+            sum(int(plane.outliers.sum()) for plane in faults),
+            any(bool(plane.stripes.any()) for plane in faults),
+            any(lamp.flickers for lamp in lamps),
+            sum(lamp.gains.count(0) for lamp in lamps),
+            any(channel.sensor.spectrum is not None for channel, _ in channels),
+            any(channel.sensor.cuts_off for channel, _ in channels),
+            any(channel.jitter.shifts for channel, _ in channels),
+        )

@@ -17,9 +17,9 @@ _FREQUENCIES = ((0, 1), (1, 0), (1, 1))
 _STEPS = np.arange(1, 33)
 # In deviations of chance, among two thousand combinations of grid and step.
 _SURE = 6.5
-_LEAST_DISTINCT = 12
+_MIN_DISTINCT = 12
 # In codes: the error that restores best, about the same at qualities from 70 to 95.
-_LEAST_ERROR, _LEAST_COLOUR_ERROR = 1.3, 2.0
+_MIN_ERROR, _MIN_COLOUR_ERROR = 1.3, 2.0
 _COLOUR_WIDTH = 1.5
 
 
@@ -43,7 +43,7 @@ class Compression:
         # JPEG drops the finest detail, so the noise shows only at half that frequency.
         middling = np.diff(np.diff(luma[::2, ::2], 2, 0), 2, 1) / 6
         noise = 1.2 * float(np.median(np.abs(middling)))
-        least = _LEAST_COLOUR_ERROR if len(pixels) == len(_LUMA) else _LEAST_ERROR
+        least = _MIN_COLOUR_ERROR if len(pixels) == len(_LUMA) else _MIN_ERROR
         return cls(white, math.hypot(least, noise) * white / _WHITE)
 
 
@@ -92,7 +92,7 @@ def _fit(sizes: NDArray[Any], fresh: NDArray[Any], step: int) -> NDArray[Any]:
     """Return by how many deviations the values crowd the multiples of a step, zero aside."""
     counted = fresh & (sizes > step / 2)
     crowding = (np.cos(sizes * np.float32(2 * np.pi / step)) * counted).sum(-1)
-    return np.asarray(crowding / np.sqrt(np.maximum(counted.sum(-1), _LEAST_DISTINCT) / 2))
+    return np.asarray(crowding / np.sqrt(np.maximum(counted.sum(-1), _MIN_DISTINCT) / 2))
 
 
 def _busiest(luma: NDArray[Any]) -> NDArray[Any]:

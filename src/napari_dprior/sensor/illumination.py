@@ -29,17 +29,17 @@ _ABRUPT = 0.6
 # A plane with less of the brightest plane's light is too noisy to show its gain.
 _FAINT = 0.1
 # A plane that was lit less than this would be mostly noise once it is brightened.
-_LEAST_GAIN = 0.3
+_MIN_GAIN = 0.3
 # Differences of this order along z hold the flicker, and hardly any of the specimen.
-_ORDER, _LEAST_PLANES = 6, 12
+_ORDER, _MIN_PLANES = 6, 12
 # In logarithms. Less flicker is harmless, and a greater jump is treated on its own.
-_LEAST_FLICKER, _LEAST_JUMP = 0.003, 0.08
+_MIN_FLICKER, _MIN_JUMP = 0.003, 0.08
 # How much two halves of the field may differ, relative to what they share.
-_MOST_DISAGREEMENT = 0.4
+_MAX_DISAGREEMENT = 0.4
 # A jump is compared with so many steps around it.
 _WINDOW = 5
 # The most planes in a row that are taken for one fault of the lamp.
-_MOST_RUN = 4
+_MAX_RUN = 4
 # Flicker keeps this share of its strength from coarser differences to the finest.
 _WHITE = 0.8
 _ROUGHNESSES = np.geomspace(1e-4, 1, 17)
@@ -69,7 +69,7 @@ class Illumination:
             return cls(tuple(lit.astype(float).tolist()))
         logs = _log_gains(light, usable, ripple)
         flickers = bool(logs.any())
-        lit &= logs > np.log(_LEAST_GAIN)
+        lit &= logs > np.log(_MIN_GAIN)
         usable &= lit
         if even_bleaching:
             planes, even = np.arange(len(light)), np.log(totals[usable]) - logs[usable]
@@ -154,7 +154,7 @@ def _log_gains(light: Pixels, usable: NDArray[np.bool_], ripple: float) -> Pixel
         np.log(sums.clip(1e-3 * sums.max())) for sums in (light.sum((1, 2)), *_halves(light))
     )
     runs = np.convolve(usable, np.ones(_ORDER + 1))[_ORDER : len(usable)] > _ORDER
-    if runs.sum() < _LEAST_PLANES - _ORDER or len(halves) < 4:
+    if runs.sum() < _MIN_PLANES - _ORDER or len(halves) < 4:
         return np.zeros(len(light))
     apart = [(first - second) / 2 for first, second in (halves[:2], halves[2:])]
     scalings, unlikeness = _pattern_steps(light)
@@ -166,11 +166,11 @@ def _log_gains(light: Pixels, usable: NDArray[np.bool_], ripple: float) -> Pixel
         return 1.48 * float(np.median(np.abs(finest(logs))))
 
     flicker = deviation(totals)
-    is_shared = max(map(deviation, apart)) < _MOST_DISAGREEMENT * flicker
+    is_shared = max(map(deviation, apart)) < _MAX_DISAGREEMENT * flicker
     # White flicker is as strong in differences of a lower order, and a layer is stronger there.
     coarser = np.diff(totals, _ORDER - 2)[1:-1][runs] / math.comb(2 * _ORDER - 4, _ORDER - 2) ** 0.5
     is_white = np.linalg.norm(finest(totals)) > _WHITE * np.linalg.norm(coarser)
-    if is_shared and is_white and flicker > max(_LEAST_FLICKER, ripple / 2):
+    if is_shared and is_white and flicker > max(_MIN_FLICKER, ripple / 2):
         slopes = finest(np.r_[0, scalings.cumsum()]) / (finest(totals) + 1e-12)
         flicker *= bool(_is_about_one(np.median(slopes)))
     else:
@@ -183,8 +183,8 @@ def _log_gains(light: Pixels, usable: NDArray[np.bool_], ripple: float) -> Pixel
     is_lamp = (
         usable[1:]
         & usable[:-1]
-        & (np.abs(jumps) > max(_LEAST_JUMP, 6 * flicker))
-        & (np.abs(jumps) * _MOST_DISAGREEMENT / 2 > others - 2 * flicker)
+        & (np.abs(jumps) > max(_MIN_JUMP, 6 * flicker))
+        & (np.abs(jumps) * _MAX_DISAGREEMENT / 2 > others - 2 * flicker)
         & (-np.expm1(-np.abs(jumps)) > ripple)
         & _is_about_one(_sudden(scalings)[0] / (jumps + 1e-12))
         & (unlikeness < 3 * ndimage.median_filter(unlikeness, _WINDOW, mode="mirror") + 0.02)
@@ -203,14 +203,14 @@ def _short_runs(jumps: Pixels) -> Pixels:
         first = places.pop(0)
         if (
             places
-            and places[0] - first <= _MOST_RUN
+            and places[0] - first <= _MAX_RUN
             and _is_about_one(-jumps[places[0]] / jumps[first])
         ):
             last = places.pop(0)
             logs[first + 1 : last + 1] = (jumps[first] - jumps[last]) / 2
-        elif first < _MOST_RUN:
+        elif first < _MAX_RUN:
             logs[: first + 1] -= jumps[first]
-        elif len(jumps) - first <= _MOST_RUN:
+        elif len(jumps) - first <= _MAX_RUN:
             logs[first + 1 :] += jumps[first]
     return logs
 

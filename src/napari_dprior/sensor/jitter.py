@@ -20,9 +20,9 @@ from napari_dprior.sensor.observation import Observation
 # In pixels: the largest step between planes, the squares of a chequerboard that splits the field
 # into two halves, and the scales between which detail is compared.
 _REACH, _SQUARE, _BAND = 8, 16, (0.7, 1.6)
-_LEAST_PLANES = 6
+_MIN_PLANES = 6
 # In pixels. Less jitter is harmless, and a steeper slant than this is seldom a specimen's.
-_LEAST_JITTER, _SHEAR = 0.15, 0.7
+_MIN_JITTER, _SHEAR = 0.15, 0.7
 # The jitter's variance must be this many times that by which the two halves differ.
 _AGREEMENT = 4.0
 # The alignment must leave no more than this share of the roughness along z.
@@ -44,12 +44,12 @@ class Jitter:
     @classmethod
     def measure(cls, column: Pixels) -> "Jitter":
         """Measure a ``(z, y, x)`` part of a stack that has its whole depth."""
-        if len(column) < _LEAST_PLANES or min(column.shape[1:]) < 2 * (_REACH + _SQUARE):
+        if len(column) < _MIN_PLANES or min(column.shape[1:]) < 2 * (_REACH + _SQUARE):
             return cls()
         steps, *halves = _steps(detail := _detail(column))
         errors = np.square(halves[0] - halves[1]).mean(1) / 4
         clear = (errors < 1) & (np.abs(steps) < _REACH - 1).all(1)
-        if clear.sum() < max(_LEAST_PLANES - 1, len(errors) / 3):
+        if clear.sum() < max(_MIN_PLANES - 1, len(errors) / 3):
             return cls()
         slope = np.median(steps[clear], 0)
         scatter = np.median(np.hypot(*(steps[clear] - slope).T))
@@ -57,7 +57,7 @@ class Jitter:
         # White jitter gives the change of the step six times its variance.
         first, second = (np.diff(half, axis=0)[clear[1:] & clear[:-1]] for half in halves)
         variance = (first * second).sum() / (6 * max(1, first.size))
-        if variance < max(_LEAST_JITTER**2, _AGREEMENT * np.median(errors[clear])):
+        if variance < max(_MIN_JITTER**2, _AGREEMENT * np.median(errors[clear])):
             return cls(shear=shear)
         # Halves that disagree by pixels have matched nothing.
         errors = np.where(clear, np.maximum(errors, np.median(errors[clear])) + 1e-4, 1e4)

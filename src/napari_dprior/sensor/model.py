@@ -9,22 +9,27 @@ import torch
 from torch import Tensor
 
 from napari_dprior.sensor import filters
+from napari_dprior.sensor.defects import (
+    WIDE_SKIRT,
+    find_outliers,
+    find_stripes,
+    lone_pixels,
+    pixel_sized_spots,
+)
 from napari_dprior.sensor.noise import NOISE_FLOOR, Noise, local_level
 from napari_dprior.sensor.observation import Observation
-from napari_dprior.sensor.outliers import WIDE_SKIRT, find_outliers, lone_pixels, pixel_sized_spots
 from napari_dprior.sensor.spectrum import NoiseSpectrum, axial_spectrum
-from napari_dprior.sensor.stripes import stripes
 
 _CLIP_MARGIN = 0.06
 _PAGE_SHARE = 0.03
 _INK_SHARE = 0.15
-_LEAST_PIXELS = 24
+_MIN_PIXELS = 24
 # Spots have spoilt the noise model if they make its photons this many times larger.
 _TOO_LARGE = 3
 # A squared slope under this share of the noise's variance leaves any filter about linear.
 _CALM = 0.2
 # A cut has this share of the pixels, and the values amid them lie so many photons or counts higher.
-_LEAST_CUT, _LEAST_PHOTONS = 0.01, 2.5
+_MIN_CUT, _MIN_PHOTONS = 0.01, 2.5
 
 
 class Faults(NamedTuple):
@@ -98,17 +103,17 @@ class Sensor:
         """Notice values that were cut off at the lowest one, and measure the noise without them."""
         lowest = values[known].min()
         at_floor = ((values <= lowest) & known).float()
-        if at_floor.sum() < max(_LEAST_CUT * known.sum().item(), _LEAST_PIXELS):
+        if at_floor.sum() < max(_MIN_CUT * known.sum().item(), _MIN_PIXELS):
             return self
         noise = _noise_of(values, known & (filters.box_maximum(at_floor, 2) == 0), self.spectrum)
         among = known & (values > lowest) & (filters.box_mean(at_floor, 1) > 0.4)
-        if among.sum() < _LEAST_PIXELS:
+        if among.sum() < _MIN_PIXELS:
             return self
         # Amid pixels with no photon, the others have one. Amid cut ones, they hold noise.
         heights = values[among] - lowest
         height, least = heights.median().item(), max(noise.shot, heights.min().item())
         floor_variance = noise.base + noise.shot * (lowest.item() - noise.darkest)
-        if height < _LEAST_PHOTONS * least or not 0.1 < floor_variance / height**2 < 10:
+        if height < _MIN_PHOTONS * least or not 0.1 < floor_variance / height**2 < 10:
             return self
         noise = replace(noise, base=floor_variance, darkest=lowest.item())
         noise = replace(noise, typical=noise.deviation(values[known].mean()).item())
@@ -123,7 +128,9 @@ class Sensor:
         if not doubtful_too or self.skirt < WIDE_SKIRT:
             wild = find_outliers(plane, wild, self.noise, self.skirt)
         plane = torch.where(wild, smooth, plane)
-        return Faults(plane, wild & known, stripes(plane, self.noise.deviation(local_level(plane))))
+        return Faults(
+            plane, wild & known, find_stripes(plane, self.noise.deviation(local_level(plane)))
+        )
 
     def observe(self, image: Tensor, for_estimate: bool = True) -> Observation:
         """Remove stripes and any filter, and mark the missing, hot and clipped values.
@@ -218,4 +225,4 @@ def _plateau(values: Tensor) -> float:
     """Return the largest value if many more pixels share it than a smooth peak would give."""
     top = values.max()
     count = int((values == top).sum())
-    return top.item() if count >= max(_LEAST_PIXELS, 1e-4 * len(values)) else math.inf
+    return top.item() if count >= max(_MIN_PIXELS, 1e-4 * len(values)) else math.inf

@@ -13,12 +13,12 @@ NOISE_FLOOR = 0.003
 """Demosaicing and compression hide noise from a high-pass filter, so never trust less."""
 
 _BLOCK = 8
-_MOST_BLOCKS = 4000
+_MAX_BLOCKS = 4000
 # A block counts if this share of its pixels is known.
-_LEAST_KNOWN = 0.45
+_MIN_KNOWN = 0.45
 # Less colour than this is more often a trace of the scene than of the detector.
-_LEAST_COLOUR = 0.25
-_MOST_COLOUR = 3.0
+_MIN_COLOUR = 0.25
+_MAX_COLOUR = 3.0
 
 
 @dataclass(frozen=True)
@@ -61,10 +61,10 @@ class Noise:
 
         down, across = values.diff(4, -2), values.diff(4, -1)
         finest = means(down.diff(4, -1).square()) / 70**2
-        usable = (shares > _LEAST_KNOWN) & (finest > 1e-10)
+        usable = (shares > _MIN_KNOWN) & (finest > 1e-10)
         if not usable.any():
             return cls(0.0)
-        chosen = usable.nonzero()[:: 1 + int(usable.sum()) // _MOST_BLOCKS, 0]
+        chosen = usable.nonzero()[:: 1 + int(usable.sum()) // _MAX_BLOCKS, 0]
         level, finest = means(values[..., 2:-2, 2:-2])[chosen], finest[chosen]
         darkest = level.min()
         # Try each balance of the two terms; medians keep blocks with real detail from counting.
@@ -166,12 +166,12 @@ def _colour(excess: Tensor, blocks: int) -> tuple[tuple[float, float], float]:
     Also returns the ratio of the whole variance to the finest.
     """
     angles = torch.linspace(0.01, torch.pi - 0.01, 64, device=excess.device)
-    colours = torch.linspace(0, _MOST_COLOUR, 61, device=excess.device)
+    colours = torch.linspace(0, _MAX_COLOUR, 61, device=excess.device)
     spectra = (colours[:, None] * angles.cos()).exp() / colours.i0()[:, None]
     finest, middling = (
         spectra @ (w / w.sum()) for w in ((angles / 2).sin() ** 8, angles.sin() ** 4)
     )
     found = ((middling / finest) - excess[:, None]).abs().argmin(1)
-    found *= colours[found] > _LEAST_COLOUR + 2 / blocks**0.5
+    found *= colours[found] > _MIN_COLOUR + 2 / blocks**0.5
     down, across = colours[found].tolist()
     return (down, across), 1 / finest[found].prod().item()

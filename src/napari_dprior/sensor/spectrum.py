@@ -16,8 +16,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from napari_dprior.array_types import Pixels
-from napari_dprior.networks.bundle import Networks
 from napari_dprior.networks.noise_meter import BINS, describe_blocks
+from napari_dprior.networks.weight_files import Networks
 from napari_dprior.operators.fourier import Shape, fast_size, irfft, rfft, shape_of
 from napari_dprior.sensor import filters
 from napari_dprior.sensor.noise import NOISE_FLOOR
@@ -39,8 +39,8 @@ _REACH_OF_INTERPOLATION = 0.69
 _MARGIN, _SPREAD = 16, 4
 # Along z: how many planes apart the noise is taken to be independent, and the correlation of
 # neighbours that shows a filter.
-_MOST_LAGS, _LEAST_CORRELATION = 6, 0.2
-_LEAST_VOXELS = 4000
+_MAX_LAGS, _MIN_CORRELATION = 6, 0.2
+_MIN_VOXELS = 4000
 # Detail with this many times the median energy belongs to the specimen.
 _SPECIMEN = 8
 
@@ -136,14 +136,14 @@ def axial_spectrum(volume: Tensor, step: int) -> Pixels | None:
     It is read from the finest detail of every `step`-th pixel, in the flattest places.
     """
     planes = volume[:, None, ::step, ::step]
-    if (lags := min(_MOST_LAGS, len(planes) // 2)) < 3:
+    if (lags := min(_MAX_LAGS, len(planes) // 2)) < 3:
         return None
     detail = planes.diff(2, -2).diff(2, -1)
     slopes = filters.squared_slopes(planes, 2)
     slopes = slopes[..., 1:-1, 1:-1].nan_to_num(torch.inf).masked_fill(detail == 0, torch.inf)
     # Each pair of planes is judged alike, so that the choice favours no lag.
     relief = slopes.unfold(0, lags + 1, 1).amax(-1)
-    if (usable := relief[relief.isfinite()]).numel() < _LEAST_VOXELS:
+    if (usable := relief[relief.isfinite()]).numel() < _MIN_VOXELS:
         return None
     calm = relief <= usable[:: 1 + len(usable) // 10**5].quantile(0.25)
     runs = detail.unfold(0, lags + 1, 1)[calm]
@@ -154,7 +154,7 @@ def axial_spectrum(volume: Tensor, step: int) -> Pixels | None:
         [(runs[:, n:] - runs[:, :-n]).square().mean().item() for n in range(1, lags + 1)]
     )
     correlations = 1 - apart / (apart[-1] + 1e-30)
-    if not correlations[0] > _LEAST_CORRELATION:
+    if not correlations[0] > _MIN_CORRELATION:
         return None
     waves = np.cos(np.outer(np.linspace(0, np.pi, BINS), np.arange(1, lags + 1)))
     return np.asarray((1 + 2 * waves @ correlations).clip(0))

@@ -1,13 +1,48 @@
-"""Every kind of blur that the networks for planes must know, each with its name."""
+"""Random blurs of every kind that the networks meet."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from numpy.typing import NDArray
 from scipy import ndimage, signal
 
-from napari_dprior.simulation import kernels, lenses
+from napari_dprior.psf import objective
+from napari_dprior.simulation import kernels
 from napari_dprior.simulation.kernels import Array, log_uniform
+
+
+def random_lens(rng: np.random.Generator) -> NDArray[np.float64]:
+    """Return a cut-off and six aberrations: a lens in focus, defocused, aberrated, or both."""
+    cutoff = log_uniform(rng, 0.2, 0.75) if rng.random() < 0.85 else log_uniform(rng, 0.09, 0.2)
+    aberrations = rng.normal(0, 0.04, 6) * (rng.random() < 0.5)
+    kind = rng.random()
+    if 0.3 < kind < 0.7:
+        aberrations[0] += rng.uniform(0.4, 2.4 if rng.random() < 0.8 else 4) * min(1, 3 * cutoff)
+    if kind > 0.6:
+        aberrations += rng.normal(0, rng.uniform(0.15, 0.5), 6) * [1, 1, 1, 0.8, 0.8, 0.6]
+    return np.array([cutoff, *aberrations])
+
+
+def fault_of(lens: NDArray[np.float64]) -> str:
+    """Name the largest fault of a lens from `random_lens`."""
+    defocus, others = abs(lens[1]), float(np.linalg.norm(lens[2:]))
+    if max(defocus, others) < 0.25:
+        return "diffraction"
+    return "defocus" if defocus > 1.5 * others else "aberration"
+
+
+def lens_kernel(lens: NDArray[np.float64], size: int) -> Array:
+    """Return the PSF of a lens from `random_lens`."""
+    values = torch.from_numpy(lens).float()
+    return objective.plane_psf(values[0], values[1:], size).numpy()
+
+
+def lens_size(lens: NDArray[np.float64], most: int) -> int:
+    """Return a side that holds a lens's PSF."""
+    return min(most, objective.frame_size(lens[0], float(np.linalg.norm(lens[1:]))))
+
 
 Rng = np.random.Generator
 
@@ -32,35 +67,35 @@ def none(rng: Rng, longest: int) -> Blur:
 
 def lens(rng: Rng, longest: int) -> Blur:
     """Return the PSF of a lens in focus, defocused or aberrated."""
-    drawn = lenses.random_lens(rng)
-    kernel = lenses.lens_kernel(drawn, lenses.lens_size(drawn, longest))
-    return Blur(lenses.fault_of(drawn), kernel, drawn[0])
+    drawn = random_lens(rng)
+    kernel = lens_kernel(drawn, lens_size(drawn, longest))
+    return Blur(fault_of(drawn), kernel, drawn[0])
 
 
 def oversampled_lens(rng: Rng, longest: int) -> Blur:
     """Return a `lens` whose pixels are much finer than it needs."""
-    drawn = lenses.random_lens(rng)
+    drawn = random_lens(rng)
     drawn[:2] = log_uniform(rng, 0.11, 0.22), drawn[1] / 2
-    kernel = lenses.lens_kernel(drawn, lenses.lens_size(drawn, longest))
-    return Blur(lenses.fault_of(drawn), kernel, drawn[0])
+    kernel = lens_kernel(drawn, lens_size(drawn, longest))
+    return Blur(fault_of(drawn), kernel, drawn[0])
 
 
 def thick_section(rng: Rng, longest: int) -> Blur:
     """Return the mean PSF over the depths and colours of a specimen, which has no zeros."""
-    drawn, depth = lenses.random_lens(rng), log_uniform(rng, 0.3, 2)
-    size = lenses.lens_size(drawn + depth * np.eye(7)[1], longest)
+    drawn, depth = random_lens(rng), log_uniform(rng, 0.3, 2)
+    size = lens_size(drawn + depth * np.eye(7)[1], longest)
     scatter = np.array([0.05 * drawn[0], depth, 0, 0, 0, 0, 0])
-    layers = [lenses.lens_kernel(drawn + scatter * n, size) for n in (-1, -0.5, 0, 0.4, 0.8)]
-    return Blur(lenses.fault_of(drawn), np.average(layers, 0, rng.uniform(0.2, 1, 5)), drawn[0])
+    layers = [lens_kernel(drawn + scatter * n, size) for n in (-1, -0.5, 0, 0.4, 0.8)]
+    return Blur(fault_of(drawn), np.average(layers, 0, rng.uniform(0.2, 1, 5)), drawn[0])
 
 
 def confocal(rng: Rng, longest: int) -> Blur:
     """Return a scanner's PSF: the exciting one, times the emitted one through a pinhole."""
     drawn = np.array([log_uniform(rng, 0.08, 0.55), *rng.normal(0, rng.uniform(0, 0.2), 6)])
-    psf = lenses.lens_kernel(drawn, lenses.lens_size(drawn, longest))
+    psf = lens_kernel(drawn, lens_size(drawn, longest))
     psf *= ndimage.gaussian_filter(psf, log_uniform(rng, 0.15, 1.5) / drawn[0])
     skirt = ndimage.gaussian_filter(psf, rng.uniform(0.5, 1.5) / drawn[0])
-    return Blur(lenses.fault_of(drawn), psf + rng.uniform(0, 0.6) * skirt, drawn[0])
+    return Blur(fault_of(drawn), psf + rng.uniform(0, 0.6) * skirt, drawn[0])
 
 
 def disc(rng: Rng, longest: int) -> Blur:

@@ -1,11 +1,79 @@
 """Drawn fluorescence in 2D and 3D: spots, filaments, membranes, networks, vesicles and bodies."""
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, spatial, special
 
-from napari_dprior.simulation.grid import Grid, Values
+from napari_dprior.array_types import Index
 from napari_dprior.simulation.kernels import Array, log_uniform
+
+Values = NDArray[np.float64]
+
+_SUBPIXELS = 3
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A plane or a volume. Positions and lengths are in lateral pixels along every axis."""
+
+    shape: Index
+    z_step: float = 1.0
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def spacing(self) -> Values:
+        return np.array([self.z_step, 1, 1][-self.ndim :], float)
+
+    @property
+    def extent(self) -> Values:
+        return self.spacing * self.shape
+
+    @property
+    def size(self) -> float:
+        """The area or the volume."""
+        return float(math.prod(self.extent))
+
+    def positions(self) -> Values:
+        """Return the position of every value, as ``(*shape, ndim)``."""
+        return np.moveaxis(np.indices(self.shape), 0, -1) * self.spacing
+
+    def random_points(self, rng: np.random.Generator, count: int) -> Values:
+        return rng.uniform(0, self.extent, (count, self.ndim))
+
+    def smoothed(self, values: Values, width: float) -> Values:
+        """Blur by a Gaussian of this standard deviation."""
+        return ndimage.gaussian_filter(values, width / self.spacing)
+
+    def smooth_noise(self, rng: np.random.Generator, scale: float) -> Values:
+        """Return noise of unit variance that is smooth over the length `scale`."""
+        spectrum = np.fft.rfftn(rng.normal(size=self.shape))
+        spectrum = ndimage.fourier_gaussian(spectrum, scale / self.spacing, self.shape[-1])
+        values = np.fft.irfftn(spectrum, self.shape, range(self.ndim))
+        return (values - values.mean()) / values.std()
+
+    def dots(self, points: Values, brightness: Values, width: float) -> Values:
+        """Draw Gaussian dots at ``(count, ndim)`` points, which wrap around the borders."""
+        places = (points % self.extent) / self.spacing
+        sides = _SUBPIXELS * np.array(self.shape[-2:])
+        lateral = tuple((_SUBPIXELS * places[:, -2:]).astype(int).clip(0, sides - 1).T)
+        fine = np.zeros((*self.shape[:-2], *sides))
+        if self.ndim == 2:
+            np.add.at(fine, lateral, brightness)
+        else:  # A dot is shared between the two nearest planes.
+            below, share = places[:, 0].astype(int), places[:, 0] % 1
+            np.add.at(fine, (below % len(fine), *lateral), brightness * (1 - share))
+            np.add.at(fine, ((below + 1) % len(fine), *lateral), brightness * share)
+        for axis in (-2, -1):
+            fine = ndimage.gaussian_filter1d(fine, _SUBPIXELS * width, axis)
+            fine = fine.take(range(_SUBPIXELS // 2, sides[axis], _SUBPIXELS), axis)
+        return fine if self.ndim == 2 else ndimage.gaussian_filter1d(fine, width / self.z_step, 0)
+
 
 Rng = np.random.Generator
 
@@ -196,3 +264,28 @@ def _area(grid: Grid) -> float:
 
 def _unit(image: Values) -> Values:
     return image / max(np.percentile(image, 99.9), image.max() / 6, 1e-12)
+
+
+def microtubules(grid: Grid, count: int) -> Values:
+    """Return filaments that grow from beside the nucleus, and bend."""
+    rng, side = np.random.default_rng(0), grid.shape[-1]
+    steps = int(1.3 * side)
+    turning = ndimage.gaussian_filter1d(rng.normal(size=(count, steps)), 25, axis=1).cumsum(1)
+    paths = curves(rng.uniform(0, 2 * np.pi, (count, 1)) + 0.035 * turning)
+    paths += grid.extent[-2:] * (0.5, 0.45) + rng.normal(0, side / 9, (2, count)).T[:, None]
+    rise = rng.normal(0, 0.2, (count, 1)) * np.linspace(0, 1, steps)
+    depths = grid.extent[0] * (rng.uniform(0.3, 0.7, (count, 1)) + rise)
+    points = np.dstack([depths, paths])[..., -grid.ndim :].reshape(-1, grid.ndim)
+    return _drawn_inside(grid, points, rng.uniform(0.6, 1.2, count).repeat(steps), 0.55)
+
+
+def vesicles(grid: Grid, count: int) -> Values:
+    """Return spots, crowded towards the middle."""
+    rng = np.random.default_rng(1)
+    points = grid.extent / 2 * (1 + rng.normal(0, 0.45, (3, count)).T[:, -grid.ndim :])
+    return _drawn_inside(grid, points, rng.lognormal(0, 0.4, count), 0.8)
+
+
+def _drawn_inside(grid: Grid, points: Values, brightness: Values, width: float) -> Values:
+    inside = ((points >= 0) & (points < grid.extent - grid.spacing + 1)).all(1)
+    return grid.dots(points[inside], brightness[inside], width)

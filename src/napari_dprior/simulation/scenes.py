@@ -1,4 +1,4 @@
-"""Sharp scenes of every sort that the networks must know, the misleading ones above all."""
+"""Random sharp scenes of every kind, some of them made to mislead."""
 
 import string
 from collections.abc import Callable
@@ -6,16 +6,67 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont
-from scipy import ndimage
+from scipy import fft, ndimage
 from torch.nn import functional
 
 from napari_dprior.simulation import phantoms
-from napari_dprior.simulation.corpus import Corpus
-from napari_dprior.simulation.drawings import drawing
-from napari_dprior.simulation.grid import Grid, Values
+from napari_dprior.simulation.corpus import SCALES, Corpus, drawing, random_crop, rescale
 from napari_dprior.simulation.kernels import Array, log_uniform
-from napari_dprior.simulation.patches import SCALES, random_crop, rescale
-from napari_dprior.simulation.variations import varied, with_lamps
+from napari_dprior.simulation.phantoms import Grid, Values
+
+
+def vary_scene(rng: np.random.Generator, scene: Array) -> Array:
+    """Return the scene, often softer, and at times packed, transmitted or with another gamma."""
+    if rng.random() < 0.07:
+        scene = _packed(rng, scene)
+    if rng.random() < 0.25:
+        scene = scene.clip(0) ** rng.uniform(0.6, 1.6)
+    if rng.random() < 0.14:
+        scene = _transmitted(rng, scene)
+    if rng.random() < 0.3:
+        scene = ndimage.gaussian_filter(scene, rng.uniform(0.4, 1.1))
+    return scene.clip(0).astype(np.float32)
+
+
+def with_lamps(rng: np.random.Generator, scene: Array) -> Array:
+    """Add a few lamps, far brighter than white, to a square in linear light."""
+    for _ in range(rng.integers(1, 5)):
+        lamp = np.zeros_like(scene)
+        top, left = rng.integers(len(scene), size=2)
+        lamp[top:, left:][: int(log_uniform(rng, 1, 9)), : int(log_uniform(rng, 1, 9))] = 1
+        lamp = ndimage.gaussian_filter(lamp, rng.uniform(0.4, 1.5))
+        scene = scene + lamp * log_uniform(rng, 2, 60)
+    return scene
+
+
+def _packed(rng: np.random.Generator, scene: Array) -> Array:
+    """Return a nearly periodic pattern, as of a colony, a muscle or an epithelium."""
+    down, across = fft.fftfreq(len(scene))[:, None], fft.rfftfreq(scene.shape[1])
+    frequency, direction = 1 / log_uniform(rng, 5, 24), rng.uniform(0, np.pi)
+    ring = ((np.hypot(down, across) / frequency - 1) / rng.uniform(0.08, 0.3)) ** 2
+    alignment = rng.uniform(0, 12) * np.sin(np.arctan2(down, across) - direction) ** 2
+    spectrum = fft.rfft2(rng.standard_normal(scene.shape, np.float32))
+    waves = fft.irfft2(spectrum * np.exp(-ring / 2 - alignment), scene.shape)
+    waves = waves / (waves.std() + 1e-9) + rng.uniform(-1, 1)
+    pattern = 0.5 + 0.5 * np.tanh(waves * rng.uniform(0.1, 0.5) / frequency)
+    region = ndimage.uniform_filter(scene, 25)
+    inside = ndimage.gaussian_filter(
+        np.float32(region >= np.quantile(region, 0.7 * rng.random())), 1
+    )
+    return np.asarray(pattern * inside + rng.uniform(0, 0.3) * scene, np.float32)
+
+
+def _transmitted(rng: np.random.Generator, scene: Array) -> Array:
+    """Return the scene in bright field, in phase contrast with its halo, or in relief."""
+    kind = rng.random()
+    if kind < 0.55:
+        scene = scene - rng.uniform(0.5, 1) * ndimage.gaussian_filter(scene, log_uniform(rng, 2, 9))
+    elif kind < 0.7:
+        smooth = ndimage.gaussian_filter(scene, 0.8)
+        scene = smooth - np.roll(smooth, (1, rng.integers(-1, 2)), (0, 1))
+    scene = -scene if rng.random() < 0.75 else scene
+    return np.asarray((scene - scene.min()) / (np.ptp(scene) + 1e-6) + rng.uniform(0, 0.3))
+
 
 Rng = np.random.Generator
 Draw = Callable[[Rng, Corpus, int], Array]
@@ -29,24 +80,26 @@ def as_given(rng: Rng, corpus: Corpus, side: int) -> Array:
 def micrograph(rng: Rng, corpus: Corpus, side: int) -> Array:
     """Return a micrograph, mostly turned, bent and shrunk, lest it be learned by heart."""
     if rng.random() < 0.35:
-        return varied(rng, corpus.micrographs.crop(rng, rng.choice(3, p=(0.65, 0.25, 0.1)), side))
+        return vary_scene(
+            rng, corpus.micrographs.crop(rng, rng.choice(3, p=(0.65, 0.25, 0.1)), side)
+        )
     whole = int(side * log_uniform(rng, 1, 1.8))
     scene, coarse = corpus.micrographs.crop(rng, 0, whole), rng.normal(size=(2, 1, 6, 6))
     bends = functional.interpolate(torch.from_numpy(coarse), (whole, whole), mode="bicubic")
     down, across = np.indices(scene.shape) - whole / 2 + rng.uniform(0, 8) * bends[:, 0].numpy()
     places = (across + 1j * down) * np.exp(2j * np.pi * rng.random()) + whole * (0.5 + 0.5j)
     scene = ndimage.map_coordinates(scene, [places.imag, places.real], order=3, mode="reflect")
-    return varied(rng, rescale(scene, side / whole))
+    return vary_scene(rng, rescale(scene, side / whole))
 
 
 def phantom(rng: Rng, corpus: Corpus, side: int) -> Array:
     """Return drawn fluorescence."""
-    return varied(rng, phantoms.phantom(rng, Grid((side, side))))
+    return vary_scene(rng, phantoms.phantom(rng, Grid((side, side))))
 
 
 def colony(rng: Rng, corpus: Corpus, side: int) -> Array:
     """Return bacteria, vesicles or nuclei, whose common shape is easily taken for the blur."""
-    return varied(rng, phantoms.colony(rng, Grid((side, side))))
+    return vary_scene(rng, phantoms.colony(rng, Grid((side, side))))
 
 
 def speckled_cell(rng: Rng, corpus: Corpus, side: int) -> Array:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from napari_dprior.estimation.assess import blur_scores
-from napari_dprior.estimation.planes.levels import MOST_NOISE
+from napari_dprior.estimation.blur_map import blur_scores
+from napari_dprior.estimation.planes.levels import MAX_NOISE
 from napari_dprior.networks import weight_files
 from napari_dprior.networks.classifier import STRIDE, Classifier
 from napari_dprior.networks.estimator import KINDS
@@ -21,7 +21,7 @@ from napari_dprior.simulation.exposure import Dice, Exposure, expose
 from napari_dprior.training.loop import Run, checkpoint_version, fit
 
 _SCENE, _KERNEL = 96, 33
-_MOST_SCENES = 8000
+_MAX_SCENES = 8000
 _RATE, _TUNING_RATE = 2e-3, 3e-4
 _INNER = ..., slice(_KERNEL // 2, -(_KERNEL // 2)), slice(_KERNEL // 2, -(_KERNEL // 2))
 _VALIDATION_BATCHES = 20
@@ -43,7 +43,7 @@ def train_on_images(
         rate = _TUNING_RATE
     if run.resume:
         network = Classifier(network.width, checkpoint_version(run.output))
-    count = min(_MOST_SCENES, 64 + 8 * run.steps)
+    count = min(_MAX_SCENES, 64 + 8 * run.steps)
     bank, held_out = (
         Bank.of(corpus, (count // part, count // part), _SCENE + 32, _KERNEL, run.device)
         for corpus, part in ((training, 1), (validation, 4))
@@ -85,7 +85,7 @@ def train_classifier(
 
 def dimmed(taken: Exposure) -> Exposure:
     """Lower the contrast of noisy images, as the estimator's input is, and vary it."""
-    gain = (MOST_NOISE / taken.deviation.mean((2, 3), True)).clamp(max=1)
+    gain = (MAX_NOISE / taken.deviation.mean((2, 3), True)).clamp(max=1)
     gain = gain * Dice(gain).log_uniform(0.5, 1.4)
     names = "seen", "sharp", "noise", "deviation"
     return taken._replace(**{name: gain * getattr(taken, name) for name in names})

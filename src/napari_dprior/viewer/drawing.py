@@ -1,12 +1,19 @@
 """Results as layers: their data, their place and their look."""
 
+import atexit
+import shutil
+import tempfile
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_dprior.formats import record
-from napari_dprior.formats.kernel_file import AXES_KEY
+from napari_dprior.io import record
+from napari_dprior.io.arrays import level_count, store_pyramid
+from napari_dprior.io.kernel_file import AXES_KEY
+from napari_dprior.io.stack import is_lazy
 from napari_dprior.progress import Monitor
+from napari_dprior.viewer.source import Source
 
 if TYPE_CHECKING:
     from napari_dprior.viewer.source import Source
@@ -239,6 +246,32 @@ def _layer(source: "Source", part: str, data: Any, note: dict[str, Any], **more:
 
 
 def _displayable(source: "Source", array: Any, monitor: Monitor) -> Any:
-    from napari_dprior.viewer.displayable import displayable
 
-    return displayable(source.in_layer_order(array), source, monitor.report)
+    return compute_for_display(source.in_layer_order(array), source, monitor.report)
+
+
+MAX_BYTES_IN_MEMORY = 2**28
+
+
+def compute_for_display(array: Any, source: Source, report: Callable[[float], None]) -> Any:
+    """Return an array that is quick to slice, or a list of them for a large lazy plane."""
+    if not is_lazy(array):
+        return array
+    levels = level_count(source.shape) if source.multiscale or max(source.shape) > 4096 else 1
+    stored = store_pyramid(array, source.axes, levels, _target, report)
+    return stored if levels > 1 else stored[0]
+
+
+def _target(level: int, array: Any) -> Any:
+    if array.nbytes <= MAX_BYTES_IN_MEMORY:
+        return np.empty(array.shape, array.dtype)
+    import zarr
+
+    folder = tempfile.mkdtemp(prefix="napari-dprior-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    if shutil.disk_usage(folder).free < array.nbytes:
+        raise ValueError(
+            f"The result needs {array.nbytes / 1e9:.1f} GB, more than the temporary folder has "
+            "free. Set TMPDIR to a larger disk, or use 'dprior deblur'."
+        )
+    return zarr.create_array(folder, shape=array.shape, dtype=array.dtype, chunks=array.chunksize)

@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_dprior.arrays.stack import Stack
-from napari_dprior.formats import kernel_joining, notes, record
-from napari_dprior.formats.channel_rules import reasons_to_leave
-from napari_dprior.formats.kernel_file import Kernel, plane_role
-from napari_dprior.formats.kernel_origins import origins_in
+from napari_dprior.io import kernel_file, record
+from napari_dprior.io.kernel_file import Kernel, origins_in, plane_role
+from napari_dprior.io.stack import Stack, reasons_to_leave
 from napari_dprior.options import Options
-from napari_dprior.viewer import drawing, world
-from napari_dprior.viewer.source import Source, digest, finest, letters_of
+from napari_dprior.viewer import drawing
+from napari_dprior.viewer.source import Source, digest, finest, letters_of, to_data
 
 
 def kernel_in(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:
@@ -22,7 +20,9 @@ def kernel_in(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:
     Once the PSF on show is edited, it stands for every depth.
     """
     kernel = _shown(data, letters, metadata)
-    channels = [notes.channel_of(one) for one in metadata.get(notes.KEY, {}).get("channels", ())]
+    channels = [
+        record.channel_of(one) for one in metadata.get(record.IMAGE_KEY, {}).get("channels", ())
+    ]
     origins = origins_in(metadata.get(record.KEY, {}), channels, kernel.channel_count)
     kernel = replace(kernel, origins=origins)
     made, depths = metadata.get(drawing.BY_DEPTH_KEY, (None, ()))
@@ -33,7 +33,7 @@ def kernel_in(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:
     )
 
 
-def joined(layers: Sequence[Any], in_3d: bool) -> Kernel:
+def join_layers(layers: Sequence[Any], in_3d: bool) -> Kernel:
     """Return the kernel of one layer, or of one for each channel, with its voxel size."""
     named = []
     for layer in layers:
@@ -45,7 +45,7 @@ def joined(layers: Sequence[Any], in_3d: bool) -> Kernel:
             kernel, pixel_size=(down, across) if down and across else None, z_step=z_step
         )
         named.append((f"'{layer.name}'", _without_repeats(kernel)))
-    return kernel_joining.joined(named, in_3d)
+    return kernel_file.join_channels(named, in_3d)
 
 
 def _without_repeats(kernel: Kernel) -> Kernel:
@@ -118,7 +118,7 @@ class HeldKernel:
         ours = drawing.KERNEL_KEY in layer.metadata
         upright = ours and options.z_axis is not None
         self._holder = Source.of(layer, dims if ours else None, upright=upright)
-        position = world.to_data(layer, dims.point, dims).round().clip(0, np.array(data.shape) - 1)
+        position = to_data(layer, dims.point, dims).round().clip(0, np.array(data.shape) - 1)
         self._shown = tuple(int(position[axis]) for axis in self._holder.plane_axes)
 
     def fitted(self) -> Any:

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_dprior import api
-from napari_dprior.arrays.stack import as_array
-from napari_dprior.formats import record
-from napari_dprior.formats.kernel_file import depths_of
+from napari_dprior.io import record
+from napari_dprior.io.kernel_file import depths_of
+from napari_dprior.io.stack import as_array
+from napari_dprior.notices import Notice
 from napari_dprior.options import Options
 from napari_dprior.progress import Monitor
-from napari_dprior.reports import gain_records
+from napari_dprior.reports.gain import GAIN_KEY, measure_gains
 from napari_dprior.result import BlurMap, DeblurResult
 from napari_dprior.viewer import drawing
 from napari_dprior.viewer.drawing import LayerData
-from napari_dprior.wording import Notice
 
 if TYPE_CHECKING:
     from napari_dprior.viewer.source import Source
@@ -48,11 +48,11 @@ def deblur_layer(layer: Any, *, residual: bool = False, **options: Any) -> list[
     monitor = Monitor.of(options.pop("progress", None), options.pop("cancel", None))
     calling, storing = halves(source := Source.of(layer), monitor, 0.6)
     result = api.run_job(source.image, source.options(options), calling).result
-    return list(drawn(source, result, PARTS + ("residual",) * residual, storing).values())
+    return list(draw_result(source, result, PARTS + ("residual",) * residual, storing).values())
 
 
 @dataclass(frozen=True)
-class Task:
+class LayerTask:
     """What a widget's main button does with one source."""
 
     source: "Source"
@@ -75,8 +75,8 @@ class Task:
         (data, keywords, _), source, options = result, self.source, self.options
         last, stack = (len(source.planes), len(source.planes) + 1), source.stack(options.z_axis)
         latent = np.moveaxis(as_array(drawing.levels_of(data)[0]), source.axes, last)
-        gain = gain_records.measure_all(stack, latent, options.optics or stack.optics(), check)
-        keywords["metadata"][record.KEY][gain_records.KEY] = gain
+        gain = measure_gains(stack, latent, options.optics or stack.optics(), check)
+        keywords["metadata"][record.KEY][GAIN_KEY] = gain
         return gain
 
 
@@ -86,7 +86,7 @@ def halves(source: "Source", monitor: Monitor, calling: float) -> tuple[Monitor,
     return monitor.span(0, middle), monitor.span(middle, 1)
 
 
-def drawn(
+def draw_result(
     source: "Source", result: DeblurResult, parts: tuple[str, ...], monitor: Monitor, below: int = 0
 ) -> dict[str, LayerData]:
     """Return the named parts of a result as layers."""
@@ -113,15 +113,17 @@ def _kernel_layer(
     )
 
 
-def deconvolved(
-    task: Task, kernel_name: str, monitor: Monitor
+def deconvolve_layer(
+    task: LayerTask, kernel_name: str, monitor: Monitor
 ) -> tuple[dict[str, LayerData], list[Notice]]:
     """Return the layers that a given kernel makes of a source, and the run's remarks."""
     source, options = task.source, task.options
     source.refuse_if_deconvolved(options)
     calling, storing = halves(source, monitor, 0.1)
     outcome = api.run_job(source.image, options, calling, task.kernel(), warns=False)
-    made = drawn(source, outcome.result, ("deblurred", *["residual"] * options.residual), storing)
+    made = draw_result(
+        source, outcome.result, ("deblurred", *["residual"] * options.residual), storing
+    )
     made["deblurred"] = drawing.in_source_dtype(made["deblurred"], source)
     for _, keywords, _ in made.values():
         keywords["metadata"][record.KEY]["kernel"] = kernel_name
@@ -129,7 +131,7 @@ def deconvolved(
     return made, outcome.remarks
 
 
-def mapped(source: "Source", monitor: Monitor) -> tuple[LayerData, BlurMap]:
+def map_layer_blur(source: "Source", monitor: Monitor) -> tuple[LayerData, BlurMap]:
     """Return the activation layer, and the scores. Only planes along the focus are compared."""
     calling, storing = halves(source, monitor, 0.5)
     axis = source.focus_axis

@@ -11,23 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_dprior.formats import (
-    imagej,
-    kernel_file,
-    kernel_origins,
-    ndtiff,
-    notes,
-    reading,
-    record,
-    sequences,
-    units,
-)
-from napari_dprior.formats.picture import Axis, Channel, Image
+from napari_dprior.io import image, imagej, kernel_file, ndtiff, reading, record, sequences
+from napari_dprior.io.image import Axis, Channel, Image
 from napari_dprior.viewer import drawing
 from napari_dprior.viewer.drawing import LayerData
 
 _FALLBACK_COLOURS = ("magenta", "green", "cyan", "yellow", "red", "blue")
-_MOST_SEQUENCES = 16
+_MAX_SEQUENCES = 16
 # The colour of emission up to each wavelength in nm. Far red is shown as magenta, as is usual.
 _SPECTRUM = {470: "blue", 500: "cyan", 555: "green", 585: "yellow", 650: "red", math.inf: "magenta"}
 _NAMED = {
@@ -60,9 +50,9 @@ def _sequences_in(folder: Path) -> list[sequences.Sequence]:
 
 def _read_sequences(folder: str | Path) -> list[LayerData]:
     """Open each image that a folder holds with a plane to a file."""
-    if len(found := _sequences_in(Path(folder))) > _MOST_SEQUENCES:
+    if len(found := _sequences_in(Path(folder))) > _MAX_SEQUENCES:
         raise ValueError(
-            f"The folder holds {len(found)} images, and at most {_MOST_SEQUENCES} are opened at "
+            f"The folder holds {len(found)} images, and at most {_MAX_SEQUENCES} are opened at "
             "once. Put one well or field in a folder of its own, or use the Batch widget."
         )
     pictures = [(one.name, entry.open()) for one in found if (entry := one.entry())]
@@ -115,7 +105,7 @@ def layers_of_kernel(kernel: kernel_file.Kernel, name: str) -> list[LayerData]:
     """Return a kernel as its file would open, but with a layer for each channel."""
     axes = kernel.axes or ""
     if "C" not in axes:
-        return [_kernel_layer(kernel_file.picture_of(kernel), name)]
+        return [_kernel_layer(kernel_file.image_of(kernel), name)]
     axis, rest = axes.index("C"), replace(kernel, axes=axes.replace("C", ""))
     return [
         layer
@@ -183,7 +173,7 @@ def _layer(picture: Image, name: str, channel: Channel, colour: str) -> LayerDat
         "name": name,
         "rgb": picture.samples.rgb,
         "multiscale": bool(picture.coarser),
-        "metadata": {notes.KEY: described}
+        "metadata": {record.IMAGE_KEY: described}
         | ({record.KEY: picture.record} if picture.record else {}),
         **_placement(axes, picture),
     }
@@ -212,14 +202,16 @@ def _placement(axes: list[Axis], picture: Image) -> dict[str, Any]:
     saved = picture.native.get("layer", {})
     # A printer's resolution would put a layer at odds with every calibrated one.
     printed = [
-        units.convert(1, axis.unit, "µm") and axis.step and not axis.microns for axis in axes
+        image.convert_unit(1, axis.unit, "µm") and axis.step and not axis.microns for axis in axes
     ]
     axes = [Axis(axis.letter) if drop else axis for axis, drop in zip(axes, printed, strict=True)]
     labels = [axis.label for axis in axes]
     return {
         "scale": [axis.step or 1.0 for axis in axes],
         "translate": [axis.origin for axis in axes],
-        "units": [unit.name if (unit := units.lookup(axis.unit)) else "pixel" for axis in axes],
+        "units": [
+            unit.name if (unit := image.look_up_unit(axis.unit)) else "pixel" for axis in axes
+        ],
         "axis_labels": labels,
         **{key: saved[key] for key in ("rotate", "shear", "affine", "gamma") if key in saved},
     }
@@ -237,7 +229,7 @@ def _kernel_layer(picture: Image, name: str) -> LayerData:
         ]
         data, axes = drawing.mosaic(values, (shape[0], shape[1])), axes[:-4] + axes[-2:]
     note |= {kernel_file.AXES_KEY: kernel.axes, "image_axes": [data.ndim - 2, data.ndim - 1]}
-    note |= {kernel_origins.KEY: list(kernel.origins)} if kernel.origins else {}
+    note |= {kernel_file.ORIGINS_KEY: list(kernel.origins)} if kernel.origins else {}
     metadata: dict[str, Any] = {record.KEY: note} | (
         {} if "Z" in roles else {drawing.KERNEL_KEY: values}
     )

@@ -2,27 +2,25 @@
 
 import html
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from napari_dprior.formats import record
-from napari_dprior.reports import gain_records
-from napari_dprior.reports.gain import Gain
+from napari_dprior.io import record
+from napari_dprior.notices import Notice, codes_in, in_words, length_in_words
+from napari_dprior.reports.gain import GAIN_KEY, Gain
 from napari_dprior.result import DeblurResult
-from napari_dprior.viewer import advice
-from napari_dprior.viewer.deblurring import Run
 from napari_dprior.viewer.drawing import BLURRED_COLOUR, OWN_CONTRAST_KEY, SHARP_COLOUR, LayerData
+from napari_dprior.viewer.runs import LayerRun
 from napari_dprior.viewer.source import Source
-from napari_dprior.wording import Notice, codes_in, in_words, length_in_words
 
 LEGEND = (
     f'<span style="color:{SHARP_COLOUR}">■</span>&nbsp;sharp, '
     f'<span style="color:{BLURRED_COLOUR}">■</span>&nbsp;blurred, and clear where nothing shows'
 )
-_MOST_TOLD = 6
+_MAX_TOLD = 6
 _OWN_CONTRAST = "The result's peaks are brighter, so it is shown at a contrast of its own."
 IN_WIDGET = {
     "one_kernel": "choose One for all, under Advanced",
@@ -47,18 +45,18 @@ class Row:
     """Empty if it was not measured."""
 
 
-def rows(runs: Sequence[Run]) -> list[Row]:
+def rows(runs: Sequence[LayerRun]) -> list[Row]:
     """Return a row for each plane or volume. Frames that share a kernel and a verdict have one."""
     return [row for run in runs for row in _rows_of(run, named=len(runs) > 1)]
 
 
-def describe(runs: Sequence[Run]) -> str:
+def describe(runs: Sequence[LayerRun]) -> str:
     """Return the verdicts with their reasons and gains, and what to do next, as rich text."""
     found = rows(runs)
     verdicts = Counter(row.verdict for row in found)
     counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())
     head = f"<b>{(counts if len(verdicts) > 1 else found[0].verdict).capitalize()}.</b>"
-    told = found if len(found) <= _MOST_TOLD else _examples(found)
+    told = found if len(found) <= _MAX_TOLD else _examples(found)
     lines = _under(head, [(row.name, f"{row.reason} {row.gain}") for row in told], len(found) > 1)
     if (gamma := max(np.max(run.result.gamma) for run in runs)) != 1:
         lines.append(f"It was restored as a photograph with gamma {gamma:g}, and coded again.")
@@ -67,7 +65,7 @@ def describe(runs: Sequence[Run]) -> str:
     warned = [_reworded(run.found.warnings, run.source) for run in runs]
     warned += [text for run in runs for text in run.notices]
     lines += map(_escaped, filter(None, dict.fromkeys(warned)))
-    lines += advice.of_runs([(run.source, run.result) for run in runs])
+    lines += advise([(run.source, run.result) for run in runs])
     lines.append(f"The activation layer shows the <i>input</i>: {LEGEND}.")
     return "<br>".join(lines)
 
@@ -77,14 +75,14 @@ def of_given_kernel(results: Sequence[tuple[Source, LayerData]], notices: Iterab
     told = []
     for source, (_, keywords, _) in results:
         note = keywords["metadata"][record.KEY]
-        gains: Any = np.array(note[gain_records.KEY], object)
+        gains: Any = np.array(note[GAIN_KEY], object)
         depth = note["options"].get("z_axis")
         for index in filter(gains.__getitem__, np.ndindex(gains.shape)):
             place = index if depth is None else (*index[:depth], 0, *index[depth:])
             name = _name(source, place, depth, len(results) > 1)
             told.append((name, str(Gain.of(gains[index]))))
     head = "<b>Done.</b> The kernel was applied, with no verdict."
-    lines = _under(head, told[:_MOST_TOLD], len(told) > 1)
+    lines = _under(head, told[:_MAX_TOLD], len(told) > 1)
     if any(keywords["metadata"][OWN_CONTRAST_KEY] for _, (_, keywords, _) in results):
         lines.append(_OWN_CONTRAST)
     return "<br>".join([*lines, *map(_escaped, notices)])
@@ -110,7 +108,7 @@ def _examples(found: Sequence[Row]) -> list[Row]:
     return [row for row in found if any(row is one for one in chosen)]
 
 
-def _rows_of(run: Run, named: bool) -> list[Row]:
+def _rows_of(run: LayerRun, named: bool) -> list[Row]:
     source, result, found = run.source, run.result, []
     depth, gains = result.options["z_axis"], np.array(run.gain, object)
     for index in np.ndindex(source.planes):
@@ -170,3 +168,50 @@ def _reworded(notices: Iterable[Notice], source: Source) -> str:
 
 def _escaped(text: str) -> str:
     return html.escape(text.strip(), quote=False)
+
+
+_NEEDED = ("na", "wavelength", "pixel_size")
+_FORCE = "Force, under Advanced, applies the best guess."
+
+
+def advise(runs: Sequence[tuple[Source, DeblurResult]]) -> list[str]:
+    """Return each sentence that applies to any of the runs, once."""
+    return list(dict.fromkeys(line for run in runs for line in _of_run(*run)))
+
+
+def _of_run(source: Source, result: DeblurResult) -> Iterator[str]:
+    verdicts, in_3d = set(np.ravel(result.verdict)), result.optics is not None
+    if "deblurred" in verdicts:
+        yield "Check it with Show before. If it is noisy or rings, raise the smoothness."
+    if not source.upright:
+        yield "These are the sections on screen, and not planes of y and x."
+    if "Z" in source.letters and not in_3d:
+        yield "Most blur in a z-stack is light from other planes: try 3D."
+    told = record.notices_in(result.notices, np.shape(result.verdict))
+    for verdict, codes in zip(np.ravel(result.verdict), map(codes_in, told), strict=True):
+        if verdict not in ("deblurred", "left alone") and "blank" not in codes:
+            yield _remedy(source, result, verdict, codes)
+
+
+def _remedy(source: Source, result: DeblurResult, verdict: str, codes: set[str]) -> str:
+    options, in_3d = result.options, result.optics is not None
+    if options["force"]:
+        return "You forced this result, so check it with Show before."
+    has_optics = all(one and all(map(one.get, _NEEDED)) for one in np.ravel(options["optics"]))
+    if verdict == "already sharp":
+        if "was_deconvolved" in codes:
+            return "Deconvolving twice makes up detail. Use the raw image."
+        if in_3d or has_optics:
+            return "What is already sharp is left as it is."
+        return "To sharpen even a plane in focus, tick Use the optics on planes, under Advanced."
+    if "noise" in codes or (np.size(result.verdict) > 1 and "T" in source.letters):
+        if np.size(result.verdict) > 1 and not options["shared_kernel"]:
+            return "To pool the evidence of all frames, choose One for all, under Advanced."
+        if "noise" in codes:
+            return "With so little signal, use Apply kernel with a measured or theoretical PSF."
+    if in_3d and has_optics:
+        return f"Correct the optics above, or use Apply kernel with a measured PSF. {_FORCE}"
+    if in_3d:
+        return f"Fill in the NA, the emission, the pixel and the z step above. {_FORCE}"
+    also = "" if has_optics else ", or Use the optics on planes"
+    return f"Under Advanced, try a region with clear detail{also}. {_FORCE}"

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 from skimage import data, transform
 
-from napari_dprior.formats import notes
-from napari_dprior.simulation import cell, detectors
-from napari_dprior.simulation.grid import Grid
+from napari_dprior.io import record
+from napari_dprior.simulation import detectors, phantoms
 from napari_dprior.simulation.kernels import motion_kernel
+from napari_dprior.simulation.phantoms import Grid
 from napari_dprior.viewer.drawing import LayerData
 
 _NOISE = 0.004
@@ -19,8 +19,8 @@ _PIXEL_SIZE, _Z_STEP, _NA, _INDEX = 0.08, 0.2, 1.3, 1.515
 def fluorescence() -> list[LayerData]:
     """Return two dim channels of a simulated cell, a little out of focus."""
     grid, defocus = Grid((320, 320)), (0.85, 0.1, 0, 0, 0, 0)
-    tubulin = _exposed(cell.microtubules(grid, 45), 0.52, defocus, 140)
-    vesicles = _exposed(cell.vesicles(grid, 170), 0.61, defocus, 90)
+    tubulin = _exposed(phantoms.microtubules(grid, 45), 0.52, defocus, 140)
+    vesicles = _exposed(phantoms.vesicles(grid, 170), 0.61, defocus, 90)
     return [
         _channel("microtubules", tubulin, 520, colormap="green", blending="translucent_no_depth"),
         _channel("vesicles", vesicles, 610, colormap="magenta", blending="additive"),
@@ -31,7 +31,7 @@ def stack() -> list[LayerData]:
     """Return a simulated widefield z-stack, with some spherical aberration."""
     from napari_dprior.psf import zernike
 
-    specimen = cell.microtubules(Grid((28, 160, 160), _Z_STEP / _PIXEL_SIZE), 26)
+    specimen = phantoms.microtubules(Grid((28, 160, 160), _Z_STEP / _PIXEL_SIZE), 26)
     counts = _exposed(specimen, 0.52, zernike.terms(spherical=0.25), 600)
     return [_channel("z-stack", counts, 520)]
 
@@ -42,12 +42,12 @@ def _exposed(
     """Return a camera's counts, with about so many photons in the brightest pixels."""
     import torch
 
-    from napari_dprior.psf import pupil, theory
+    from napari_dprior.psf import objective, theory
     from napari_dprior.psf.microscope import Microscope
 
     cutoff = 2 * _NA * _PIXEL_SIZE / wavelength
     if specimen.ndim == 2:
-        psf = pupil.plane_psf(torch.tensor(cutoff), torch.tensor(aberrations), 41)
+        psf = objective.plane_psf(torch.tensor(cutoff), torch.tensor(aberrations), 41)
     else:
         axial = _Z_STEP * theory.axial_rate(_NA, _NA / _INDEX, wavelength)
         lens = Microscope("widefield", cutoff, axial, _NA / _INDEX, aberrations=aberrations)
@@ -65,7 +65,7 @@ def _channel(name: str, counts: Any, emission: float, **look: str) -> LayerData:
         "units": "µm",
         "axis_labels": tuple("zyx"[-counts.ndim :]),
         "contrast_limits": (100, 100 + 1.2 * (np.percentile(counts, 99.9) - 100)),
-        "metadata": {notes.KEY: {"channels": [{"emission": emission}], "lens": lens}},
+        "metadata": {record.IMAGE_KEY: {"channels": [{"emission": emission}], "lens": lens}},
     }
     return counts, keywords | look, "image"
 

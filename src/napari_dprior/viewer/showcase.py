@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from napari_dprior.viewer import drawing, world
+import numpy as np
+
+from napari_dprior.viewer import drawing
 from napari_dprior.viewer.drawing import SOURCE_KEY, LayerData
-from napari_dprior.viewer.source import Source, digest, finest, look_of
+from napari_dprior.viewer.source import Source, digest, finest, look_of, overlap, to_data
 
 # A result drawn like this hides whatever lies under it.
 _COVERING = ("translucent", "translucent_no_depth", "opaque")
@@ -92,7 +94,7 @@ class Showcase:
         layers = self._viewer.layers
         for layer in layers[layers.index(result) + 1 :]:
             is_kernel = layer in kernels or drawing.is_kernel(layer.metadata)
-            if is_kernel and world.overlap(layer, result, self._viewer.dims):
+            if is_kernel and overlap(layer, result, self._viewer.dims):
                 layer.visible = False
 
     def compare(self, results: list[Any], *, before: bool) -> None:
@@ -171,7 +173,7 @@ class Showcase:
         dims = self._viewer.dims
         if dims.ndim < layer.ndim:  # The viewer is between two states.
             return True
-        position, shape = world.to_data(layer, dims.point, dims), finest(layer).shape
+        position, shape = to_data(layer, dims.point, dims), finest(layer).shape
         sliders = (axis - dims.ndim + layer.ndim for axis in dims.not_displayed)
         return all(0 <= round(position[axis]) < shape[axis] for axis in sliders if axis >= 0)
 
@@ -188,3 +190,32 @@ def _is_result_of(layer: Any, source: Any) -> bool:
 
 def _covers(layer: Any) -> bool:
     return layer.blending in _COVERING and layer.opacity == 1
+
+
+def channels_of(layer: Any, layers: Any) -> list[Any]:
+    """Return the composite that a layer belongs to, as `add_image` with a channel axis makes it.
+
+    That is a run of layers of one shape and place, each but the lowest blended additively.
+    """
+    from napari.layers import Image
+
+    made = SOURCE_KEY in layer.metadata
+    run: list[Any] = []
+    for other in layers:
+        if not isinstance(other, Image) or (SOURCE_KEY in other.metadata) != made:
+            continue
+        if not (run and other.blending == "additive" and _coincide(other, run[0])):
+            if layer in run:
+                break
+            run = []
+        run.append(other)
+    return run if layer in run and not made else [layer]
+
+
+def _coincide(first: Any, second: Any) -> bool:
+    return (
+        not first.rgb
+        and finest(first).shape == finest(second).shape
+        and first.units == second.units
+        and np.allclose(first.extent.world, second.extent.world)
+    )

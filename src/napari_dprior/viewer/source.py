@@ -1,19 +1,87 @@
-"""A snapshot of an image layer, so that a run needs the layer no longer."""
+"""A snapshot of an image layer and of its place in the world, so that a run needs it no longer."""
 
 import functools
+import math
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from skimage.measure import points_in_poly
 
-from napari_dprior.arrays.stack import Stack, as_array
-from napari_dprior.formats import notes, provenance, record, units
-from napari_dprior.formats.picture import Axis, Channel, Image, Lens, Samples
-from napari_dprior.options import Options
-from napari_dprior.viewer import world
-from napari_dprior.wording import in_words
+from napari_dprior.io import record
+from napari_dprior.io.image import Axis, Channel, Image, Lens, Samples, convert_unit
+from napari_dprior.io.stack import Stack, as_array
+from napari_dprior.notices import in_words
+from napari_dprior.options import Options, Region
+
+_LETTERS = {
+    "T": ("t", "time", "frame", "frames"),
+    "C": ("c", "ch", "channel", "channels"),
+    "Z": ("z", "depth", "slice", "slices"),
+}
+
+
+def to_data(layer: Any, point: Sequence[float], dims: Any) -> Any:
+    """Return a point of the viewer in the layer's pixels."""
+    return layer.world_to_data(np.array(point)[-layer.ndim :] / _factors(layer, dims))
+
+
+def to_viewer(layer: Any, position: Any, dims: Any) -> Any:
+    """Return a position in the layer's pixels as the last coordinates of a point of the viewer."""
+    return np.array(layer.data_to_world(position)) * _factors(layer, dims)
+
+
+def _factors(layer: Any, dims: Any) -> Any:
+    """Return the viewer's units in each of the layer's."""
+    if dims.units is None:  # The layers' units do not agree, so napari ignores them.
+        return np.ones(layer.ndim)
+    pairs = zip(layer.units, dims.units[-layer.ndim :], strict=True)
+    return np.array([(1 * own).to(str(shared)).magnitude for own, shared in pairs])
+
+
+def displayed_axes(layer: Any, dims: Any) -> tuple[int, int]:
+    """Return the two axes of a layer that are on screen."""
+    if dims is None:
+        return layer.ndim - 2, layer.ndim - 1
+    shown = sorted(axis - (dims.ndim - layer.ndim) for axis in dims.order[-2:])
+    if shown[0] < 0:
+        raise ValueError(f"'{layer.name}' is seen edge-on. Roll the axes until it faces you.")
+    return shown[0], shown[1]
+
+
+def upright_axes(layer: Any) -> tuple[int, int]:
+    """Return the axes of a layer that are y and x, however the viewer is turned."""
+    labels = [label.strip().lower() for label in layer.axis_labels]
+    named = [axis for axis, label in enumerate(labels) if label in ("y", "x")]
+    letters = map(letter_of, labels, layer.units)
+    unnamed = [axis for axis, letter in enumerate(letters) if letter == "Q"]
+    axes = next(some for some in (named, unnamed, range(layer.ndim)) if len(some) >= 2)
+    return axes[-2], axes[-1]
+
+
+def overlap(first: Any, second: Any, dims: Any) -> bool:
+    """Tell whether two layers share a place along the viewer's last two axes."""
+    one, other = ((x.extent.world * _factors(x, dims))[:, -2:] for x in (first, second))
+    return bool((one[0] <= other[1]).all() and (other[0] <= one[1]).all())
+
+
+def letter_of(label: str, unit: Any = "") -> str:
+    """Return T, C or Z for an axis whose label or unit says so, and else Q."""
+    named = (letter for letter, words in _LETTERS.items() if label.strip().lower() in words)
+    timed = "[time]" in getattr(unit, "dimensionality", ())
+    return next(named, "T" if timed else "Q")
+
+
+def go_to(layer: Any, indices: dict[int, int], dims: Any) -> None:
+    """Move the sliders to an index along some of a layer's axes."""
+    position = np.array(to_data(layer, dims.point, dims))
+    position[list(indices)] = list(indices.values())
+    point = to_viewer(layer, position, dims)
+    for axis in indices:
+        dims.set_point(dims.ndim - layer.ndim + axis, point[axis])
+
 
 GEOMETRY = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
 LOOK = ("contrast_limits", "gamma", "opacity", "blending", "interpolation2d", "colormap")
@@ -56,11 +124,11 @@ class Source:
         if not isinstance(layer, napari.layers.Image):
             raise ValueError("There is no image layer to work on. Open an image, and choose it.")
         data = finest(layer)
-        axes = world.upright_axes(layer) if upright else world.displayed_axes(layer, dims)
+        axes = upright_axes(layer) if upright else displayed_axes(layer, dims)
         origin, shape = [0] * layer.ndim, data.shape
         for axis, letter in enumerate(letters_of(layer)):
             if axis not in axes and letter not in whole:
-                origin[axis] = round(world.to_data(layer, dims.point, dims)[axis])
+                origin[axis] = round(to_data(layer, dims.point, dims)[axis])
                 if not 0 <= origin[axis] < shape[axis]:
                     raise ValueError(
                         f"'{layer.name}' has no plane at this position. Move the sliders to one."
@@ -76,7 +144,7 @@ class Source:
             layer.rgb,
             layer.multiscale,
             axes,
-            axes == world.upright_axes(layer),
+            axes == upright_axes(layer),
             tuple(origin),
             tuple(shape[: layer.ndim]),
             geometry,
@@ -97,7 +165,7 @@ class Source:
     def letters(self) -> str:
         """Of the axes that count planes."""
         labels, own = self.geometry["axis_labels"], self.geometry["units"]
-        return "".join(world.letter_of(labels[axis], own[axis]) for axis in self.plane_axes)
+        return "".join(letter_of(labels[axis], own[axis]) for axis in self.plane_axes)
 
     @property
     def partial(self) -> bool:
@@ -111,7 +179,7 @@ class Source:
     @functools.cached_property
     def image(self) -> Image:
         """The data with what the layer's scale and metadata say of it."""
-        told, labels = self.metadata.get(notes.KEY) or {}, self.geometry["axis_labels"]
+        told, labels = self.metadata.get(record.IMAGE_KEY) or {}, self.geometry["axis_labels"]
         places = zip(f"{self.letters}YX", (*self.plane_axes, *self.axes), strict=True)
         axes = [Axis(x, self.microns(axis), "µm", name=labels[axis]) for x, axis in places]
         image = Image(
@@ -128,9 +196,9 @@ class Source:
     @property
     def all_channels(self) -> tuple[Channel, ...]:
         """Those of the whole layer, as far as its metadata describes them."""
-        told = (self.metadata.get(notes.KEY) or {}).get("channels", ())
+        told = (self.metadata.get(record.IMAGE_KEY) or {}).get("channels", ())
         count = self.whole[self.plane_axes[self.letters.index("C")]] if "C" in self.letters else 1
-        return (*map(notes.channel_of, told), *[Channel()] * count)[:count]
+        return (*map(record.channel_of, told), *[Channel()] * count)[:count]
 
     @property
     def optics(self) -> list[dict[str, Any]]:
@@ -165,7 +233,7 @@ class Source:
 
     def refuse_if_deconvolved(self, options: Options) -> None:
         """Raise where no verdict could say so: for a given kernel, and in a preview."""
-        if not options.force and (reason := provenance.reason_to_leave(self.image)):
+        if not options.force and (reason := record.reason_already_sharp(self.image)):
             raise ValueError(
                 f"'{self.name}' is already sharp. {in_words([reason])} Use the raw image, or tick "
                 "Force."
@@ -233,7 +301,7 @@ class Source:
 
     def microns(self, axis: int) -> float | None:
         """Return the step along one of the layer's axes, if it is a length."""
-        return units.convert(*self.steps()[axis], "µm")
+        return convert_unit(*self.steps()[axis], "µm")
 
     @property
     def voxel_size(self) -> tuple[float | None, float | None]:
@@ -256,7 +324,7 @@ def finest(layer: Any) -> Any:
 
 def letters_of(layer: Any) -> str:
     """Return T, C, Z or Q for each of a layer's axes."""
-    return "".join(map(world.letter_of, layer.axis_labels, layer.units))
+    return "".join(map(letter_of, layer.axis_labels, layer.units))
 
 
 def look_of(layer: Any) -> dict[str, Any]:
@@ -273,3 +341,50 @@ def digest(data: Any) -> object:
     for plane in planes:
         value = zlib.crc32(np.ascontiguousarray(plane).view(np.uint8).data, value)
     return data.shape, data.dtype, value
+
+
+_AREAS = ("rectangle", "polygon", "ellipse")
+_CELLS = 96
+
+
+def region_of(shapes: Any, layer: Any, axes: tuple[int, int], dims: Any) -> Region:
+    """Return the largest upright rectangle in the selected, or else the last, closed shape."""
+    closed = [n for n, kind in enumerate(shapes.shape_type) if kind in _AREAS]
+    if not closed:
+        raise ValueError(
+            f"'{shapes.name}' holds no rectangle, polygon or ellipse. Draw one around clear detail."
+        )
+    chosen = ([n for n in closed if n in shapes.selected_data] or closed)[-1]
+    before = dims.point[: dims.ndim - shapes.ndim]
+    points = ([*before, *to_viewer(shapes, corner, dims)] for corner in shapes.data[chosen])
+    outline = np.array([to_data(layer, point, dims) for point in points])[:, axes]
+    if shapes.shape_type[chosen] == "ellipse":  # napari keeps the corners of its box.
+        turns = np.linspace(0, 2 * math.pi, 48, endpoint=False)[:, None]
+        down, across = (outline[1] - outline[0]) / 2, (outline[3] - outline[0]) / 2
+        outline = outline.mean(0) + np.cos(turns) * down + np.sin(turns) * across
+    return inscribed(outline, np.array(finest(layer).shape)[list(axes)])
+
+
+def inscribed(outline: Any, shape: Any) -> Region:
+    """Return the largest upright rectangle that lies in both a polygon and the image."""
+    first, last = (corner.clip(0, shape) for corner in (outline.min(0), outline.max(0)))
+    rows, columns = np.linspace(first, last, _CELLS + 1).T
+    middles = np.meshgrid(
+        (rows[1:] + rows[:-1]) / 2, (columns[1:] + columns[:-1]) / 2, indexing="ij"
+    )
+    inside = points_in_poly(np.stack(middles, -1).reshape(-1, 2), outline).reshape(_CELLS, _CELLS)
+    best = 0
+    box: tuple[Any, ...] = (0, 0, 0, 0)
+    for top in range(_CELLS):
+        # For each bottom row, the run of columns that are inside all the way down.
+        clear = np.logical_and.accumulate(inside[top:])
+        places = np.arange(1, _CELLS + 1)
+        widths = places - np.maximum.accumulate(places * ~clear, 1)
+        areas = widths * places[: len(clear), None]
+        if areas.max() > best:
+            below, right = np.unravel_index(areas.argmax(), areas.shape)
+            best, box = (
+                areas.max(),
+                (top, right + 1 - widths[below, right], top + below + 1, right + 1),
+            )
+    return round(rows[box[0]]), round(columns[box[1]]), round(rows[box[2]]), round(columns[box[3]])

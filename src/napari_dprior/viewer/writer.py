@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from napari_dprior import drafts
-from napari_dprior.arrays.stack import as_array
-from napari_dprior.formats import kernel_file, notes, photos, reading, record, tiff_writing
-from napari_dprior.formats.picture import Axis, Channel, Image, Lens, Samples
-from napari_dprior.viewer import drawing, kernel_layers, world
+from napari_dprior.io import kernel_file, reading, record, tiff_writing
+from napari_dprior.io.image import Axis, Channel, Image, Lens, Samples
+from napari_dprior.io.stack import as_array
+from napari_dprior.viewer import drawing, kernel_layers, source
 from napari_dprior.viewer.drawing import LayerData
 
 Report = Callable[[float], None]
@@ -42,16 +42,16 @@ def write(path: Path, layers: Sequence[LayerData], report: Report) -> None:
     elif len(layers) == 1 and {drawing.KERNEL_KEY, drawing.BY_DEPTH_KEY} & set(
         layers[0][1]["metadata"]
     ):
-        write_picture(path, kernel_picture(layers[0]))
+        write_image(path, kernel_image(layers[0]))
     else:
-        write_picture(path, _joined(layers), report)
+        write_image(path, _joined(layers), report)
 
 
-def kernel_picture(layer: LayerData) -> Image:
+def kernel_image(layer: LayerData) -> Image:
     """Return a layer as a kernel file has it, which says what its axes are."""
     picture, metadata = _picture(layer), layer[1]["metadata"]
     note = metadata.get(record.KEY) or record.record()
-    letters = "".join(map(world.letter_of, layer[1]["axis_labels"], layer[1]["units"]))
+    letters = "".join(map(source.letter_of, layer[1]["axis_labels"], layer[1]["units"]))
     kernel = kernel_layers.kernel_in(picture.array, letters, metadata)
     roles, last = kernel.axes or "YX", note.get("image_axes", [-2, -1]) if kernel.ours else [-2, -1]
     own = [replace(picture.axes[n], letter=x) for n, x in zip(last, "YX", strict=True)]
@@ -71,14 +71,14 @@ def kernel_picture(layer: LayerData) -> Image:
         order = sorted(range(len(roles)), key=lambda n: "ZYX".find(roles[n]))
         described, roles = described.transposed(order), "".join(roles[n] for n in order)
         by_depth = kernel.mapped(lambda values: values.transpose(order)).by_depth
-    return kernel_file.labelled(described, roles, note, by_depth)
+    return kernel_file.label_kernel(described, roles, note, by_depth)
 
 
-def write_picture(path: Path, picture: Image, report: Report = lambda _: None) -> None:
+def write_image(path: Path, picture: Image, report: Report = lambda _: None) -> None:
     """Write OME-Zarr or TIFF, by the path's suffix."""
     drafts.check_replaceable(path, by_store=path.suffix.lower() == ".zarr")
     if path.is_dir():
-        from napari_dprior.formats.zarr_reading import is_read_by
+        from napari_dprior.io.ome_zarr import is_read_by
 
         if is_read_by(picture.array, path):
             raise FileExistsError(
@@ -86,9 +86,9 @@ def write_picture(path: Path, picture: Image, report: Report = lambda _: None) -
             )
     with drafts.drafted(path) as (draft,):
         if path.suffix.lower() == ".zarr":
-            from napari_dprior.formats import zarr_writing
+            from napari_dprior.io import ome_zarr
 
-            zarr_writing.write(draft, picture, report)
+            ome_zarr.write(draft, picture, report)
         else:
             tiff_writing.write(draft, picture, report)
 
@@ -100,7 +100,7 @@ def _write_photo(path: Path, layers: Sequence[LayerData]) -> None:
     if len(layers) > 1 or array.size != np.prod(plane):
         raise ValueError("PNG and JPEG hold one plane. Save a stack or channels as OME-TIFF.")
     with drafts.drafted(path) as (draft,):
-        photos.write(draft, _as_shown(array.reshape(plane), keywords), path.suffix)
+        reading.write_photo(draft, _as_shown(array.reshape(plane), keywords), path.suffix)
 
 
 def _as_shown(plane: Any, keywords: dict[str, Any]) -> Any:
@@ -124,7 +124,7 @@ def _finest(data: Any, keywords: dict[str, Any]) -> Any:
 def _picture(layer: LayerData) -> Image:
     data, keywords, _ = layer
     array, rgb, labels = _finest(data, keywords), keywords["rgb"], keywords["axis_labels"]
-    letters = [*map(world.letter_of, labels[:-2], keywords["units"]), "Y", "X"]
+    letters = [*map(source.letter_of, labels[:-2], keywords["units"]), "Y", "X"]
     axes = [
         Axis(x, float(step), "" if str(unit) == "pixel" else str(unit), float(origin), label)
         for x, step, unit, origin, label in zip(
@@ -136,8 +136,8 @@ def _picture(layer: LayerData) -> Image:
             strict=True,
         )
     ]
-    described = keywords["metadata"].get(notes.KEY, {})
-    known = [notes.channel_of(fields) for fields in described.get("channels", ())]
+    described = keywords["metadata"].get(record.IMAGE_KEY, {})
+    known = [record.channel_of(fields) for fields in described.get("channels", ())]
     look: dict[str, Any] = {
         "window": tuple(map(float, keywords["contrast_limits"])),
         "colour": _colour(keywords),

@@ -24,13 +24,13 @@ from napari_dprior.operators.fourier import (
     transfer,
 )
 from napari_dprior.operators.kernels import framed, offsets
-from napari_dprior.operators.uniform import UniformBlur
+from napari_dprior.operators.planes import UniformBlur
 from napari_dprior.sensor.observation import Observation
 
 _BLOCK = 64
 _RIDGES = (0.02, 0.3)
 # More pixels than in training count as that many.
-_MOST_PIXELS = 300**2
+_MAX_PIXELS = 300**2
 
 
 class Opinion(NamedTuple):
@@ -106,7 +106,7 @@ class View:
         rings = polar_means(torch.cat([whole / 3 + 1, (10 * cepstrum).asinh()], 1))
         traits = [finest.log() / 3 + 2, (peaks.square() / variance).log() * 1.5 - 1]
         traits.append((30 * observed.saturated.mean((2, 3), True)).asinh())
-        count = min(values.numel() // groups, _MOST_PIXELS)
+        count = min(values.numel() // groups, _MAX_PIXELS)
         known, cutoff = optics.expand(groups, 2).unbind(1)
         common = [known * 0 + n for n in (math.log(count) - 9.5, level == 0, level == 1)]
         lens = [known, known * (cutoff + level * math.log(2) + 1) * 2]

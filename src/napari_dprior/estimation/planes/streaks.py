@@ -15,7 +15,7 @@ from torch import Tensor
 
 from napari_dprior.operators import kernels
 from napari_dprior.operators.fourier import fast_size, irfft, rfft, transfer
-from napari_dprior.operators.uniform import UniformBlur
+from napari_dprior.operators.planes import UniformBlur
 from napari_dprior.restoration.richardson_lucy import RichardsonLucy
 from napari_dprior.sensor.observation import Observation
 
@@ -28,9 +28,9 @@ _RIM, _PEAK = 0.07, 0.25
 _CLIPPED = 0.94
 # The share of a lamp's trail that is clipped; a bright rim has less.
 _GLARING = 0.03
-_MOST_COMPARED, _MOST_FITTED = 32, 12
+_MAX_COMPARED, _MAX_FITTED = 32, 12
 _ALIKE = 0.85
-_LEAST_COPIES, _LEAST_SHARE = 2, 0.2
+_MIN_COPIES, _MIN_SHARE = 2, 0.2
 # The slenderness of a short streak, of a long one, and of all the copies together.
 _SLENDER, _TRAIL, _ALL_COPIES = 1.9, 4.0, 12.0
 _LAMP_RADIUS, _FAINT_REACH = 5, 24
@@ -67,13 +67,13 @@ def find(codes: Array, gamma: float) -> Streaks | None:
     opened = ndimage.grey_opening(ndimage.uniform_filter(grey, 3), _WIDEST)
     background = ndimage.uniform_filter(opened, 5).clip(0)
     lights, covered = _lights(grey - background, background)
-    if len(lights) < _LEAST_COPIES:
+    if len(lights) < _MIN_COPIES:
         return None
     likeness, shifts = _compared(lights)
     votes = (likeness - 0.8).clip(0).sum(1)
     copies = np.flatnonzero(likeness[typical := votes.argmax()] > _ALIKE)
-    if len(copies) >= max(_LEAST_COPIES, _LEAST_SHARE * len(lights)):
-        copies = copies[np.argsort(-likeness[typical, copies])][:_MOST_FITTED]
+    if len(copies) >= max(_MIN_COPIES, _MIN_SHARE * len(lights)):
+        copies = copies[np.argsort(-likeness[typical, copies])][:_MAX_FITTED]
         excess = (codes**gamma).mean(0) - background**gamma
         layers = np.stack([excess, codes.max(0) > _CLIPPED, background**gamma])
         patches = _aligned(layers, [lights[n] for n in copies], shifts[typical, copies])
@@ -89,7 +89,7 @@ def find(codes: Array, gamma: float) -> Streaks | None:
         if slenderness(light.picture) > _TRAIL
         and (codes[:, *light.box].max(0)[light.inside] > _CLIPPED).mean() > _GLARING
     ]
-    if len(trails) > max(_LEAST_COPIES, len(lights) / 3):
+    if len(trails) > max(_MIN_COPIES, len(lights) / 3):
         return Streaks(covered, float(np.median(trails)), None)
     return None
 
@@ -111,7 +111,7 @@ def _lights(excess: Array, background: Array) -> tuple[list[_Light], NDArray[np.
             found.append((height, _Light(box, inside, picture)))
     found.sort(key=lambda pair: -pair[0])
     covered = ndimage.maximum_filter(np.isin(labels, bright[bright > 0]), 5)
-    return [light for _, light in found[:_MOST_COMPARED]], covered
+    return [light for _, light in found[:_MAX_COMPARED]], covered
 
 
 def _compared(lights: list[_Light]) -> tuple[Array, Array]:

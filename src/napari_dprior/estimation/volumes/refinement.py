@@ -1,10 +1,6 @@
-"""Gauss-Newton steps on a microscope's aberrations, from trial restorations.
+"""Trial restorations of a crop: to refine a PSF's aberrations, and to tell which way up it is."""
 
-A restoration has no negative light, so with the wrong aberrations it cannot explain the stack,
-and the residual says how to change them. That does not work for the PSF's size: a narrower PSF
-always fits better (Levin et al. 2009). So the size stays as the network gave it.
-"""
-
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,17 +9,69 @@ import torch
 from torch import Tensor
 
 from napari_dprior.array_types import Index
-from napari_dprior.estimation.volumes.candidate import Candidate, Model
-from napari_dprior.estimation.volumes.trial import Trial, try_candidate
+from napari_dprior.estimation.volumes.proposal import Candidate, Model
 from napari_dprior.networks.volume_restorer import VolumeRestorer
-from napari_dprior.operators.volume import frequencies, transfer
+from napari_dprior.operators.volume import VolumeBlur, frequencies, margins, transfer
 from napari_dprior.progress import Monitor
-from napari_dprior.psf import fitting, parameters
+from napari_dprior.psf import fitting, geometry, parameters
+from napari_dprior.psf.fitting import restoring_filter
 from napari_dprior.psf.microscope import Microscope
-from napari_dprior.psf.mismatch import restoring_filter
 from napari_dprior.psf.parameters import Parameter
-from napari_dprior.restoration.unrolled import restore_volume
+from napari_dprior.restoration.unrolled import Solution, restore_volume, solve_volume
 from napari_dprior.sensor.observation import Observation
+
+# They are narrower than those of a restoration, to save time.
+_MAX_MARGINS = (12, 16, 16)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """How a candidate fared."""
+
+    candidate: Candidate
+    blur: VolumeBlur
+    offsets: tuple[float, ...]
+    """The planes of the blur's PSFs, counted from the crop's middle."""
+    crop: Observation
+    solution: Solution
+    misfit: float
+    """The logarithm of what the restoration leaves unexplained, with the noise added."""
+
+
+def try_candidate(
+    candidate: Candidate, crop: Observation, restorer: VolumeRestorer, monitor: Monitor
+) -> Trial:
+    """Run the restoration's solver, without the network that follows it."""
+    shape = tuple(crop.values.shape)
+    middle = (shape[0] - 1) / 2
+    offsets = (-0.9 * middle, 0.0, 0.9 * middle) if candidate.varies_with_depth else (0.0,)
+    psfs = candidate.psfs(candidate.frame(shape), offsets).to(crop.values.device)
+    margin = tuple(map(min, margins(psfs), _MAX_MARGINS))
+    blur = VolumeBlur(psfs, shape, margin, [middle + offset for offset in offsets])
+    solution = solve_volume(crop, blur, restorer, Monitor(monitor.check))
+    misfit = _misfit(crop, blur.forward(solution.specimen) + crop.background)
+    return Trial(candidate, blur, offsets, crop, solution, misfit)
+
+
+def _misfit(crop: Observation, expected: Tensor) -> float:
+    """Compare square roots, which even out Poisson noise.
+
+    Each plane's level is free: a background that bleaches fits no PSF.
+    """
+    residual = crop.residual(expected)
+    levels = residual.sum((1, 2), True) / (crop.measured.sum((1, 2), True) + 1)
+    expected = expected + levels
+    pair = expected + crop.residual(expected), expected
+    seen, modelled = ((values - crop.noise.black).clamp_(min=0).sqrt_() for values in pair)
+    # A PSF that fits even the noise is no better for it.
+    noise = crop.noise.typical**2 / (4 * modelled.square().mean().item() + 1e-12)
+    return math.log1p(torch.dist(seen, modelled).item() ** 2 / crop.values.numel() / noise)
+
+
+# Gauss-Newton steps on a microscope's aberrations, from trial restorations.
+# A restoration has no negative light, so with the wrong aberrations it cannot explain the stack,
+# and the residual says how to change them. That does not work for the PSF's size: a narrower PSF
+# always fits better (Levin et al. 2009). So the size stays as the network gave it.
 
 _MAX_FREQUENCIES, _STEPS = 2**15, 4
 # The specimen absorbs most of the PSF's error, so the residual is multiplied by this.
@@ -164,3 +212,28 @@ def _spectrum(volume: Tensor, shape: Index) -> Tensor:
         window = (places.minimum(side - places) / min(fade, side / 3)).clamp(max=1)
         volume = volume * (window * torch.pi / 2).sin().square().view(-1, *[1] * (2 - axis))
     return torch.fft.rfftn(volume, shape)
+
+
+# A PSF that differs from its mirror image by less than this share of its norm is not checked.
+_MIN_ASYMMETRY = 0.15
+# In the logarithm of the misfit.
+_MUCH_WORSE = 0.1
+_WIDEST = 64
+
+
+def fits_better_mirrored(
+    crop: Observation, psf: Tensor, restorer: VolumeRestorer, monitor: Monitor
+) -> bool:
+    """Tell whether the PSF's mirror image in z explains the middle of a crop much better."""
+    # A chromatic shift along z is no lopsidedness.
+    psf = psf.roll(len(psf) // 2 - round(geometry.centre_of(psf.numpy())[0]), 0)
+    if psf.dist(psf.flip(0)) < _MIN_ASYMMETRY * psf.norm():
+        return False
+    starts = (max(0, side - _WIDEST) // 2 for side in crop.values.shape[1:])
+    window = [slice(start, start + _WIDEST) for start in starts]
+    middle = crop.cropped(lambda values: values[:, *window])
+    given, mirrored = (
+        try_candidate(Candidate(one), middle, restorer, monitor).misfit
+        for one in (psf, psf.flip(0))
+    )
+    return given > mirrored + _MUCH_WORSE

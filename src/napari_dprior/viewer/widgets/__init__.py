@@ -1,0 +1,1 @@
+"""The docked widgets. Only these modules need Qt."""
