@@ -11,6 +11,7 @@ from napari_dprior import drafts
 from napari_dprior.batch import experiment, outputs, page, reruns, summary
 from napari_dprior.batch.executor import Executor
 from napari_dprior.batch.experiment import Member
+from napari_dprior.batch.outputs import own_path
 from napari_dprior.batch.summary import Listener
 from napari_dprior.batch.table import NAME as TABLE_NAME
 from napari_dprior.batch.table import finished_in
@@ -55,11 +56,6 @@ def find_inputs(inputs: Sequence[Path], table: summary.Summary) -> dict[Path, Pa
     if not found and not table.inputs[summary.FAILED]:
         raise ValueError("No images were found. Give TIFF, PNG, JPEG or OME-Zarr, or their folder.")
     return found
-
-
-def own_path(path: Path) -> Path:
-    """Return an absolute path that keeps a link's own name, which is the one that users know."""
-    return outputs.real(path) if path.name in ("", "..") else outputs.real(path.parent) / path.name
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from napari_dprior.batch.batch import own_path
+from napari_dprior.batch.outputs import own_path
 from napari_dprior.batch.processing import group_keys, job_for
 from napari_dprior.batch.summary import Summary
 from napari_dprior.io import reading, sequences

@@ -183,6 +183,11 @@ def real(path: Path) -> Path:
     return Path(os.path.realpath(path))
 
 
+def own_path(path: Path) -> Path:
+    """Return an absolute path that keeps a link's own name, which is the one that users know."""
+    return real(path) if path.name in ("", "..") else real(path.parent) / path.name
+
+
 def _record_at(path: Path) -> dict[str, Any] | None:
     try:
         found = json.loads(path.read_bytes())

@@ -197,7 +197,7 @@ def unclip_highlights(
 
 
 def lamps_in(estimate: Tensor, white: float, kernel_size: int) -> Tensor:
-    """Return the light that the lamps of an `unclip_highlights` estimate add to their background."""
+    """Return the light that lamps add to their background, in a result of `unclip_highlights`."""
     brightest = filters.box_maximum(estimate, kernel_size // 2)
     cores = (estimate > white) & (estimate > _GHOST * brightest) & (brightest > _LAMP * white)
     cores = filters.maximum(cores.float())
