@@ -27,7 +27,7 @@ from recipes import gain_predictor, specimens, stacks
 from recipes.estimator import SHAPES, train_estimator
 from recipes.noise_meter import noise_examples, train_noise_meter
 from recipes.restorer import train_restorer
-from recipes.volume_estimator import Examples, examples, train_volume_estimator
+from recipes.volume_estimator import Examples, examples, look_alikes, train_volume_estimator
 from recipes.volume_restorer import train_volume_restorer
 
 Recipe = Mapping[str, Any]
@@ -53,7 +53,7 @@ RECIPES: dict[str, Recipe] = {
 """A network for planes that is trained "with_layers" also sees the micrographs of the 3D networks.
 """
 
-_HELD_OUT_EVERY = 20
+_HELD_OUT_EVERY, _STACKS_A_CLOUD = 20, 25
 _CPU = torch.device("cpu")
 
 
@@ -258,7 +258,12 @@ def _volume_estimator(run: _Run) -> Path:
         bank = _split(run.specimens)[not number % _HELD_OUT_EVERY]
         return examples(np.random.default_rng([5, number]), bank)
 
-    return run.trained(partial(train_volume_estimator, *_split(run.cases("stacks", stacks_of))))
+    def clouds_of(number: int) -> Examples:
+        return look_alikes(np.random.default_rng([6, number]))
+
+    clouds = run.cases("clouds", clouds_of, 1 + run.recipe["cases"] // _STACKS_A_CLOUD)
+    training, validation = _split(run.cases("stacks", stacks_of))
+    return run.trained(partial(train_volume_estimator, training + clouds, validation))
 
 
 def _split(cases: list[Any]) -> tuple[list[Any], list[Any]]:

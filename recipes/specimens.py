@@ -21,7 +21,7 @@ def specimen(rng: Rng, volumes: Sequence[Array], planes: Sequence[Array], shape:
     elif len(planes) and kind < 0.52:
         sharp = _layer(rng, planes[int(rng.integers(len(planes)))], grid)
     elif kind < 0.62:
-        return _points(rng, grid)
+        return points(rng, grid)
     else:
         sharp = phantoms.structure(rng, grid).astype(np.float32)
     softness = log_uniform(rng, 0.3, 1.7) * np.array([rng.uniform(0.5, 1.4), 1, 1])
@@ -33,13 +33,21 @@ def specimen(rng: Rng, volumes: Sequence[Array], planes: Sequence[Array], shape:
     return np.asarray(sharp + 1e-7, np.float32)
 
 
-def _points(rng: Rng, grid: Grid) -> Array:
+def points(rng: Rng, grid: Grid) -> Array:
     """Return small spots whose light differs by up to a hundredfold."""
-    points = grid.random_points(rng, int(log_uniform(rng, 15, 1500)))
-    brightness = log_uniform(rng, 2, 100) ** -rng.random(len(points))
-    sharp = grid.dots(points, brightness, log_uniform(rng, 0.4, 1))
+    places = grid.random_points(rng, int(log_uniform(rng, 15, 1500)))
+    brightness = log_uniform(rng, 2, 100) ** -rng.random(len(places))
+    sharp = grid.dots(places, brightness, log_uniform(rng, 0.4, 1))
     sharp = ndimage.gaussian_filter1d(sharp, rng.uniform(0.3, 0.9), 0)
     return np.asarray(sharp / sharp.max() + 1e-7, np.float32)
+
+
+def look_alike(rng: Rng, shape: Index) -> Array:
+    """Return a specimen that looks blurred as it is: a cloud with no edge and no point in it."""
+    widths = log_uniform(rng, 0.8, 4) * np.array([log_uniform(rng, 0.5, 2), 1, 1])
+    cloud = ndimage.gaussian_filter(rng.standard_normal(shape, np.float32), widths, mode="wrap")
+    cloud = (cloud / cloud.std() + rng.uniform(2, 5)).clip(0)
+    return np.asarray(cloud / cloud.max() + 1e-7, np.float32)
 
 
 def varied(rng: Rng, sharp: Array) -> Array:

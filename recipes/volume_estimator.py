@@ -21,7 +21,7 @@ from napari_dprior.training.loop import Run, fit
 from recipes import microscopes, specimens, stacks
 
 _MICROSCOPES, _STACKS_EACH = 25, 4
-_UNBLURRED, _MISMATCHED = 0.07, 0.25
+_UNBLURRED, _UNBLURRED_CLOUDS, _MISMATCHED = 0.07, 0.7, 0.25
 # In depths of focus: a haze that has no end.
 _ENDLESS = 40.0
 _BATCH = 96
@@ -39,12 +39,14 @@ class Examples(NamedTuple):
 
 
 @torch.no_grad()
-def examples(rng: np.random.Generator, bank: Sequence[Array]) -> Examples:
-    """Simulate stacks under a few microscopes."""
+def examples(
+    rng: np.random.Generator, bank: Sequence[Array], unblurred: float = _UNBLURRED
+) -> Examples:
+    """Simulate stacks under a few microscopes. A share of them has no blur."""
     rows = []
     for _ in range(_MICROSCOPES):
         lens, depth = microscopes.random_microscope(rng, _MISMATCHED), _depth(rng)
-        is_blurred = rng.random() > _UNBLURRED
+        is_blurred = rng.random() > unblurred
         psfs = _psfs(rng, lens, depth) if is_blurred else torch.ones(1, 1, 1, 1)
         held = replace(lens, thickness=min(lens.thickness, _ENDLESS))
         labels = (
@@ -66,6 +68,12 @@ def examples(rng: np.random.Generator, bank: Sequence[Array]) -> Examples:
             maps, levels = spectra.spectra_of(stack.observed)
             rows.append((maps.half(), levels, *labels))
     return Examples(*map(torch.stack, zip(*rows, strict=True)))
+
+
+def look_alikes(rng: np.random.Generator) -> Examples:
+    """Simulate clouds, most with no blur. They teach that softness alone shows no PSF."""
+    bank = [specimens.look_alike(rng, stacks.SPECIMEN_SHAPE) for _ in range(_MICROSCOPES)]
+    return examples(rng, bank, _UNBLURRED_CLOUDS)
 
 
 def _depth(rng: np.random.Generator) -> int:

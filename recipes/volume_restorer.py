@@ -15,6 +15,7 @@ from napari_dprior.operators.volume import VolumeBlur, margins
 from napari_dprior.progress import Monitor
 from napari_dprior.restoration.unrolled import solve_volume
 from napari_dprior.simulation.kernels import Array, log_uniform
+from napari_dprior.simulation.phantoms import Grid
 from napari_dprior.training.loop import Run, fit
 from recipes import microscopes, specimens, stacks
 
@@ -27,6 +28,8 @@ _VALIDATION_STACKS = 24
 _SHARES = (0.62, 0.23, 0.15)
 # Of the solver's own error, which steadies it while the network is young.
 _SOLVER_SHARE = 0.15
+# Bright points are the hardest, so this share of the stacks has fresh ones.
+_POINTS = 0.15
 _CPU = torch.device("cpu")
 
 
@@ -86,7 +89,10 @@ def _solved(rng: np.random.Generator, bank: Sequence[Array], network: VolumeRest
     """Simulate a stack, and run the solver on it with the true PSF or a slightly wrong one."""
     true, kernel_error = microscopes.random_microscope(rng), float(rng.random() < 0.3)
     psf = true.psf(true.frame((48, 80, 80) if rng.random() < 0.5 else _STACK))
-    sharp = specimens.varied(rng, bank[int(rng.integers(len(bank)))])
+    sharp = bank[int(rng.integers(len(bank)))]
+    if rng.random() < _POINTS:
+        sharp = specimens.points(rng, Grid(sharp.shape, rng.uniform(1, 3)))
+    sharp = specimens.varied(rng, sharp)
     stack = stacks.exposed(rng, sharp, psf, _STACK)
     if kernel_error:
         psf = microscopes.mistaken(rng, true, log_uniform(rng, 0.15, 0.6)).psf(tuple(psf.shape))

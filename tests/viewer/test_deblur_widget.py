@@ -315,7 +315,7 @@ import time
 from app_model import Application
 from qtpy.QtCore import QThreadPool
 from qtpy.QtWidgets import QApplication
-from napari_dprior.viewer.launch import open_viewer
+from napari_dprior.cli.commands import open_viewer
 
 viewer = open_viewer([])
 assert [layer.name for layer in viewer.layers] == ["microtubules", "vesicles"]

@@ -168,9 +168,7 @@ class Planner:
         refuse_if_too_wide(
             max(each, key=np.max), observed, 2 * spectrum.enlargement if spectrum else 1
         )
-        return psf.ndim == 3 and fits_better_mirrored(
-            observed, torch.tensor(psf), Networks(device).volume_restorer, self.monitor
-        )
+        return psf.ndim == 3 and fits_better_mirrored(observed, torch.tensor(psf), self.monitor)
 
     def _for_plane(self, kernel: Tensor, device: torch.device) -> list[Deconvolver | None]:
         options, pixels, calibration = self.options, self.sample.values, self.calibration

@@ -178,7 +178,7 @@ _MAX_CURVATURE = 1.5
 
 
 def volume_iterates(
-    observed: Observation, blur: VolumeBlur, smoothness: float
+    observed: Observation, blur: VolumeBlur, smoothness: float, start: Tensor | None = None
 ) -> Iterator[Iterate]:
     """Iterate steadily, as the classic restoration does. A `smoothness` of 0 has no penalty."""
     back_projector = boosted_back_projector(blur, *_CLASSIC_BOOST)
@@ -186,7 +186,7 @@ def volume_iterates(
     solver = RichardsonLucy(observed, blur, pedestal=pedestal, back_projector=back_projector)
     weight = min(_MAX_ROUGHNESS, _ROUGHNESS * smoothness * observed.noise.typical)
     return solver.iterates(
-        first_estimate(observed, blur),
+        first_estimate(observed, blur) if start is None else start,
         regulariser=(lambda estimate: curvature(estimate).mul_(weight)) if weight else None,
     )
 

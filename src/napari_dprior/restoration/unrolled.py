@@ -33,6 +33,8 @@ NETWORK_HALO = 24
 # The shares of the solver's time that have passed before each level, and after the last.
 _PROGRESS = (0, 0.1, 0.35, 1)
 _TINY = 1e-6
+# In the logarithm, for one iteration. Longer steps make bright spots overshoot.
+_MAX_RISE, _MAX_FALL = 0.33, 1.0
 # The deviation of the Gaussian that the refit is smoothed by, and the OTF under which it gives up.
 _REFIT_WIDTH, _REFIT_FLOOR = 1.0, 0.15
 
@@ -154,8 +156,9 @@ def _mover(step: Tensor, momentum: Tensor, lead: Tensor) -> Callable[..., tuple[
         estimate: Tensor, velocity: Tensor, pull: Tensor, sizes: Tensor, *penalty: Tensor
     ) -> tuple[Tensor, Tensor]:
         change = step * sum(penalty, pull * sizes + 1).clamp(0.1, 5).log()
-        velocity = change.addcmul(momentum, velocity).clamp(-1.6, 1)
-        return (estimate * change.addcmul(lead, velocity).exp()).clamp(_TINY, 1 / _TINY), velocity
+        velocity = change.addcmul(momentum, velocity).clamp(-1.6, _MAX_RISE)
+        factor = change.addcmul(lead, velocity).clamp(-_MAX_FALL, _MAX_RISE).exp()
+        return (estimate * factor).clamp(_TINY, 1 / _TINY), velocity
 
     return move
 

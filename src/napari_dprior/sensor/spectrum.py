@@ -27,6 +27,8 @@ from napari_dprior.sensor.noise import NOISE_FLOOR
 _SURE = 3.0
 # The costly mistakes are print and grain in photographs, which a z-stack does not hold.
 _SURE_OF_A_STACK = 2.0
+# No sharpening raises the noise's power so many times. Such a reading comes from hot pixels.
+_MAX_GAIN = 10.0
 # Where the filter left less of the noise than this share, it is not undone.
 LOST = 0.02
 # Where it left less than this, a restoration would mostly guess. A volume's has more to go on.
@@ -70,7 +72,7 @@ class NoiseSpectrum:
         )
         if logit.item() < needed or variance < NOISE_FLOOR**2:
             return None
-        return cls(powers / variance, variance)
+        return cls(powers / variance, variance) if powers.mean() < _MAX_GAIN * variance else None
 
     @property
     def enlargement(self) -> int:

@@ -20,7 +20,7 @@ from napari_dprior.estimation.volumes.proposal import (
     fit_microscope,
     propose,
 )
-from napari_dprior.estimation.volumes.refinement import refine_aberrations, try_candidate
+from napari_dprior.estimation.volumes.refinement import converged_misfit, refine_aberrations
 from napari_dprior.estimation.volumes.spectra import Spectra, spectra_of
 from napari_dprior.networks.weight_files import Networks
 from napari_dprior.notices import NOISE, SHARP, UNRELIABLE, Notice, Verdict, notice
@@ -41,7 +41,7 @@ _OVERSAMPLED, _MIN_BINNED_SIDE = 0.125, 128
 # The ratio of two volumes' cut-offs beyond which their PSFs differ, and the highest that shows.
 _CLEARLY_OTHER, _FINEST_SEEN = 1.5, 0.6
 # In the logarithm of the misfit: how much better than the model the mean of the spots must fit.
-_SPOTS_MARGIN = 0.1
+_SPOTS_MARGIN = 0.03
 
 
 def estimate_psf(
@@ -128,11 +128,14 @@ def _searched(
         return Estimate(objection)
     proposal = propose(spectra, optics, networks.volume_estimator)
     model = fit_microscope(proposal, optics, conditions.shape, monitor.check)
-    model, least = refine_aberrations(model, crop, networks.volume_restorer, monitor.span(0.3, 1))
+    model = refine_aberrations(model, crop, networks.volume_restorer, monitor.span(0.3, 1))
     best = Candidate(model)
     if spot is not None:
         spots = Candidate(torch.from_numpy(spot))
-        misfit = try_candidate(spots, crop, networks.volume_restorer, monitor).misfit
+        frame = best.frame(tuple(crop.values.shape))
+        misfit, least = (
+            converged_misfit(one.psfs(frame, [0])[0], crop, monitor) for one in (spots, best)
+        )
         best = spots if misfit < least - _SPOTS_MARGIN else best
     estimate = _estimate(best.finer(2) if is_binned else best, conditions, middle)
     assert estimate.kernel is not None

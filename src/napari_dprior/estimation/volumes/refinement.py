@@ -17,11 +17,21 @@ from napari_dprior.psf import fitting, geometry, parameters
 from napari_dprior.psf.fitting import restoring_filter
 from napari_dprior.psf.microscope import Microscope
 from napari_dprior.psf.parameters import Parameter
-from napari_dprior.restoration.unrolled import Solution, restore_volume, solve_volume
+from napari_dprior.restoration.richardson_lucy import estimate_after, volume_iterates
+from napari_dprior.restoration.unrolled import (
+    Solution,
+    bin_blur,
+    bin_observation,
+    enlarge_specimen,
+    restore_volume,
+    solve_volume,
+)
 from napari_dprior.sensor.observation import Observation
 
 # They are narrower than those of a restoration, to save time.
 _MAX_MARGINS = (12, 16, 16)
+# On the binned crop, and then on the crop itself.
+_STEADY_ITERATIONS = (20, 15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +115,8 @@ class Slopes:
 
 def refine_aberrations(
     model: Model, crop: Observation, restorer: VolumeRestorer, monitor: Monitor
-) -> tuple[Model, float]:
-    """Return the last model that fits about as well as any before it, and its misfit."""
+) -> Model:
+    """Return the last model that fits about as well as any before it."""
     shaping = tuple(one for one in model.free if one not in parameters.OF_SIZE)
     trial = try_candidate(Candidate(replace(model, free=shaping)), crop, restorer, monitor)
     slopes, least = _slopes_at(trial), trial.misfit
@@ -117,7 +127,7 @@ def refine_aberrations(
         if following.misfit > least + _TOLERANCE:
             break
         trial, least = following, min(least, following.misfit)
-    return replace(_model(trial), free=model.free), trial.misfit
+    return replace(_model(trial), free=model.free)
 
 
 def _slopes_at(trial: Trial) -> Slopes:
@@ -214,6 +224,20 @@ def _spectrum(volume: Tensor, shape: Index) -> Tensor:
     return torch.fft.rfftn(volume, shape)
 
 
+def converged_misfit(psf: Tensor, crop: Observation, monitor: Monitor) -> float:
+    """Return the misfit of a long, steady restoration, by which unlike PSFs can be compared.
+
+    What the short solver leaves unexplained depends more on its pace than on the PSF.
+    """
+    psf = psf.to(crop.values.device)
+    blur = VolumeBlur(psf, crop.values.shape, tuple(map(min, margins(psf), _MAX_MARGINS)))
+    coarse = volume_iterates(bin_observation(crop), bin_blur(blur), 0)
+    start = enlarge_specimen(estimate_after(coarse, _STEADY_ITERATIONS[0], monitor.check), blur)
+    iterates = volume_iterates(crop, blur, 0, start)
+    specimen = estimate_after(iterates, _STEADY_ITERATIONS[1], monitor.check)
+    return _misfit(crop, blur.forward(specimen) + crop.background)
+
+
 # A PSF that differs from its mirror image by less than this share of its norm is not checked.
 _MIN_ASYMMETRY = 0.15
 # In the logarithm of the misfit.
@@ -221,9 +245,7 @@ _MUCH_WORSE = 0.1
 _WIDEST = 64
 
 
-def fits_better_mirrored(
-    crop: Observation, psf: Tensor, restorer: VolumeRestorer, monitor: Monitor
-) -> bool:
+def fits_better_mirrored(crop: Observation, psf: Tensor, monitor: Monitor) -> bool:
     """Tell whether the PSF's mirror image in z explains the middle of a crop much better."""
     # A chromatic shift along z is no lopsidedness.
     psf = psf.roll(len(psf) // 2 - round(geometry.centre_of(psf.numpy())[0]), 0)
@@ -232,8 +254,5 @@ def fits_better_mirrored(
     starts = (max(0, side - _WIDEST) // 2 for side in crop.values.shape[1:])
     window = [slice(start, start + _WIDEST) for start in starts]
     middle = crop.cropped(lambda values: values[:, *window])
-    given, mirrored = (
-        try_candidate(Candidate(one), middle, restorer, monitor).misfit
-        for one in (psf, psf.flip(0))
-    )
+    given, mirrored = (converged_misfit(one, middle, monitor) for one in (psf, psf.flip(0)))
     return given > mirrored + _MUCH_WORSE
