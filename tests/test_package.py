@@ -33,13 +33,12 @@ def test_importing_loads_neither_torch_nor_qt():
 def test_opening_the_widgets_loads_no_torch():
     code = """
 import napari.components
-from napari_dprior.viewer.widgets import blur_map_widget, deblur_widget, kernel_widget
+from napari_dprior.viewer.widgets import blur_map_widget, deblur_widget
 from napari_dprior.viewer import samples
 samples.text()
-for kind in (blur_map_widget.BlurMapWidget, deblur_widget.DeblurWidget, kernel_widget.KernelWidget):
+for kind in (blur_map_widget.BlurMapWidget, deblur_widget.DeblurWidget):
     kind(napari.components.ViewerModel())
-from napari_dprior.viewer.widgets.bead_widget import BeadWidget
-BeadWidget(napari.components.ViewerModel())
+deblur_widget.DeblurWidget(napari.components.ViewerModel()).blur.value = "From beads"
 """
     assert "torch" not in loaded_after(code)
 

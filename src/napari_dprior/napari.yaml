@@ -6,16 +6,16 @@ contributions:
   commands:
     - id: napari-dprior.deblur
       title: Remove an unknown blur
-      python_name: napari_dprior.viewer.widgets.deblur_widget:DeblurWidget
+      python_name: napari_dprior.viewer.widgets.entries:Deblur
     - id: napari-dprior.apply_kernel
       title: Apply a kernel or a measured PSF
-      python_name: napari_dprior.viewer.widgets.kernel_widget:KernelWidget
+      python_name: napari_dprior.viewer.widgets.entries:ApplyKernel
     - id: napari-dprior.blur_map
       title: Show where an image is blurred
       python_name: napari_dprior.viewer.widgets.blur_map_widget:BlurMapWidget
     - id: napari-dprior.measure_psf
       title: Measure the PSF from a stack of beads
-      python_name: napari_dprior.viewer.widgets.bead_widget:BeadWidget
+      python_name: napari_dprior.viewer.widgets.entries:MeasurePsf
     - id: napari-dprior.sections
       title: Compare a result with its source in sections and profiles
       python_name: napari_dprior.viewer.widgets.sections_widget:SectionsWidget
@@ -34,6 +34,9 @@ contributions:
     - id: napari-dprior.sample_stack
       title: Open a widefield z-stack
       python_name: napari_dprior.viewer.samples:stack
+    - id: napari-dprior.sample_beads
+      title: Open two-colour beads and a specimen under the same microscope
+      python_name: napari_dprior.viewer.samples:beads
     - id: napari-dprior.sample_photograph
       title: Open a shaken photograph
       python_name: napari_dprior.viewer.samples:photograph
@@ -90,6 +93,9 @@ contributions:
     - command: napari-dprior.sample_stack
       key: stack
       display_name: Z-stack (simulated widefield)
+    - command: napari-dprior.sample_beads
+      key: beads
+      display_name: Beads and their specimen (simulated widefield, two colours)
     - command: napari-dprior.sample_photograph
       key: photograph
       display_name: Photograph (simulated shake)

@@ -189,6 +189,12 @@ _LISTENER: ContextVar[Callable[[str], None] | None] = ContextVar("listener", def
 _INSTALLING = threading.Lock()
 
 
+class Routine(str):
+    """A warning that tells what was done, and gives no cause to doubt the result."""
+
+    __slots__ = ()
+
+
 def warn(message: str, category: type[Warning] = UserWarning, stacklevel: int = 2) -> None:
     """Tell the run's listener, or else Python, whose filters show each text only once."""
     if (listener := _LISTENER.get()) is None:

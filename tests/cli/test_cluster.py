@@ -14,7 +14,7 @@ from distributed import LocalCluster
 
 from napari_dprior import CancelledError, save_kernel
 from napari_dprior.arrays import blocks
-from napari_dprior.batch import cluster, page, work
+from napari_dprior.batch import cluster, figures, work
 from napari_dprior.batch.batch import Batch
 from napari_dprior.batch.summary import Listener
 from napari_dprior.io import arrays
@@ -108,7 +108,7 @@ def test_a_folder_comes_out_as_on_one_machine(address, scans, run, tmp_path, mon
     assert run("scans", "here", *flags) == 1
     said = run.text
     monkeypatch.setattr(work, "restore", pytest.fail)
-    monkeypatch.setattr(page, "draw_thumbnails", pytest.fail)
+    monkeypatch.setattr(figures, "_figures", pytest.fail)
     monkeypatch.setattr(arrays.MappedTarget, "__setitem__", pytest.fail)
     assert run("scans", "there", *flags, "--scheduler", address) == 1
     assert "1 failed" in run.text

@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import hashlib
 import io
 
 import lxml.html
@@ -11,7 +12,7 @@ import scenes
 import tifffile
 from PIL import Image
 
-from napari_dprior.batch import page as page_module
+from napari_dprior.batch import figures
 
 pytestmark = pytest.mark.usefixtures("stand_in")
 STEPS = {"resolution": (12.5, 12.5), "metadata": {"axes": "ZYX", "unit": "um", "spacing": 0.2}}
@@ -47,8 +48,13 @@ def test_a_calibrated_stack_is_reported_in_microns(run, tmp_path):
         np.asarray(Image.open(io.BytesIO(base64.b64decode(pictures[name].partition(",")[2]))))
         for name in ("before, xz", "after, xz")
     )
-    assert before.shape[:2] == (225, 240)
+    assert before.shape[:2] == (281, 300)
     assert after.mean() < 0.7 * before.mean()
+    bar = page.find_class("bar")[0]
+    assert (bar.text_content(), bar.get("style")) == ("1 µm", f"width: {100 / 0.08 / 64:.2f}%")
+    assert len(page.findall(".//input[@type='range']")) == 2
+    script = base64.b64encode(hashlib.sha256(page.find(".//script").text.encode()).digest())
+    assert script.decode() in page.find(".//meta[@http-equiv]").get("content")
     methods = page.findall(".//p")[-1].text
     assert all(word in methods for word in ("One z-stack", "NA 1.3", "12 iterations", "0.2 µm"))
 
@@ -63,7 +69,14 @@ def test_the_page_lists_trouble_first_and_names_stay_text(run, tmp_path):
     assert run(inputs, out) == 1
     page = page_of(out)
     assert titles(page) == ["c.tif: failed", "b&b.tif: unreliable", "a.ome.tif: 2 deblurred"]
-    assert page.find(".//h3").text == HOSTILE
+    assert [one.text for one in page.iter("h3")] == [
+        f"Merged: {HOSTILE} green, b magenta",
+        HOSTILE,
+        "b",
+    ]
+    untouched = page.findall(".//section")[1]
+    assert [image.get("alt") for image in untouched.iter("img")] == ["xy, as recorded"]
+    assert "width" not in untouched.text_content()
     links = [link for _, _, link, _ in page.iterlinks()]
     assert all(link.startswith(("data:image/", "#")) for link in links)
     assert "1 was judged" in page.findall(".//p")[-1].text
@@ -75,7 +88,7 @@ def test_later_runs_add_to_the_page_and_spare_anothers(run, identity, tmp_path, 
     out = tmp_path / "out"
     assert run(tmp_path / "a.tif", out, *identity) == 0
     assert run(tmp_path / "b.tif", out, *identity) == 0
-    monkeypatch.setattr(page_module, "draw_thumbnails", pytest.fail)
+    monkeypatch.setattr(figures, "_figures", pytest.fail)
     assert run(tmp_path / "a.tif", out, *identity) == 0
     page = page_of(out)
     assert [len(section.findall(".//img")) for section in page.iter("section")] == [3, 3]
@@ -85,3 +98,13 @@ def test_later_runs_add_to_the_page_and_spare_anothers(run, identity, tmp_path, 
     assert run(tmp_path / "a.tif", out, *identity) == 0
     assert (out / "dprior_report.html").read_text() == "mine"
     assert "dprior_report_2.html" in run.text
+
+
+def test_a_routine_notice_is_shown_and_asks_for_no_look(run, tmp_path):
+    counts = scenes.counted(scenes.filaments(128), scenes.disc(2), 2000)[0]
+    tifffile.imwrite(tmp_path / "a.tif", np.float32(counts))
+    tifffile.imwrite(tmp_path / "k.tif", np.float32(np.fft.ifftshift(scenes.disc(2))))
+    assert run(tmp_path / "a.tif", tmp_path / "out", "--kernel", tmp_path / "k.tif") == 0
+    (section,) = page_of(tmp_path / "out").iter("section")
+    assert "recentred" in section.text_content()
+    assert section.get("class") == "fine"

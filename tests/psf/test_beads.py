@@ -84,7 +84,7 @@ def test_the_widget_shows_the_beads_the_widths_and_the_aberration(viewer, dock, 
     assert min(brightness) > 600
     (note,) = psf.metadata["dprior"]["measured_psf"]
     assert note["aberrations"]["spherical"] == pytest.approx(0.6, abs=0.15)
-    assert "nm in z" in widget.status.value
+    assert "nm in z" in widget.details.text.value
     assert widget.kernel_picture.visible
 
 

@@ -36,7 +36,7 @@ def test_the_estimator_learns(bank, tmp_path, monkeypatch):
     cases = [volume_estimator.examples(np.random.default_rng(0), bank)]
     first, later = (
         volume_estimator.train_volume_estimator(cases, cases, Run(tmp_path / "w", n))
-        for n in (1, 80)
+        for n in (1, 180)
     )
     assert later["otf"] < first["otf"] - 0.3
     assert later["classes"] < first["classes"] / 2

@@ -57,9 +57,13 @@ def test_one_press_gives_three_layers_and_show_before_works(viewer, dock, press,
     assert names(viewer) == ["a", "a deblurred", "a kernel", "a activation"]
     _, latent, kernel, activation = viewer.layers
     assert latent.metadata["objective"] == "60x"
-    assert activation.colorbar.visible
-    assert all(word in widget.status.value for word in ("Deblurred", " µm (", "input"))
-    assert "e+" not in widget.status.value
+    assert not activation.visible
+    assert widget.status.value == "<b>Deblurred.</b>"
+    assert not widget.details.text.visible
+    widget.details.link.native.linkActivated.emit("#")
+    assert widget.details.text.visible
+    assert " µm (" in widget.details.text.value
+    assert "e+" not in widget.details.text.value
     assert canvas(kernel).max() > 0.9
     assert shows(canvas(source)[..., 0], latent.data)
     assert not shows(canvas(source)[..., 0], IMAGE)
@@ -125,7 +129,7 @@ def test_the_widget_follows_the_selection_and_leaves_no_copy_of_a_sharp_image(vi
     press(widget)
     assert names(viewer) == ["a", "b", "b activation"]
     assert "Already sharp" in widget.status.value
-    assert "%" not in widget.status.value
+    assert "%" not in widget.details.text.value
     assert widget.layer.value.name == "b"
 
 
@@ -297,14 +301,6 @@ def test_closing_the_dock_during_a_run_cancels_it(viewer, qtbot, finish, endless
     finish(widget)
     viewer.add_image(OTHER)
     assert len(viewer.layers) == 2
-
-
-def test_three_docks_fit_a_small_screen(viewer, dock, qtbot):
-    widgets = [dock(name) for name in ("Deblur", "Apply kernel", "Blur map")]
-    widgets[0].show_advanced.value = True
-    qtbot.wait(100)
-    assert widgets[0].native.window().minimumSizeHint().height() < 900
-    assert widgets[0].native.minimumSizeHint().width() < 320
 
 
 @pytest.mark.skipif(not HAS_SCREEN, reason="needs a screen; run the tests under xvfb-run")

@@ -9,6 +9,7 @@ import scenes
 
 from napari_dprior import measure_gain
 from napari_dprior.io import record
+from napari_dprior.viewer.source import Source
 from napari_dprior.viewer.widgets import optics_form
 
 pytestmark = pytest.mark.usefixtures("stand_in")
@@ -47,7 +48,7 @@ def test_a_movie_gets_one_kernel_for_each_channel(viewer, dock, press, channels)
     results = [layer for layer in viewer.layers if "deblurred" in layer.name]
     assert [layer.data.shape[:2] for layer in results] == [(3, channels)]
     assert results[0].metadata["dprior"]["pooled"] == [[3] * channels] * 3
-    assert widget.status.value.count("All 3 share one kernel") == channels
+    assert widget.details.text.value.count("All 3 share one kernel") == channels
 
 
 def test_typed_optics_stay_for_other_files_and_widgets(viewer, dock):
@@ -59,7 +60,9 @@ def test_typed_optics_stay_for_other_files_and_widgets(viewer, dock):
         assert (form.fields["na"].value, form.fields["wavelength"].value) == (shown, "0.52")
     assert "emission" in form.kept.value
     assert form.kept.visible
-    assert dock("Measure PSF").optics.fields["wavelength"].value == "0.52"
+    other = optics_form.OpticsForm()
+    other.fill([Source.of(viewer.layers[-1])])
+    assert other.fields["wavelength"].value == "0.52"
     form.kept.native.linkActivated.emit("#")
     assert (form.fields["na"].value, form.fields["wavelength"].value) == ("0.8", "")
 
@@ -87,7 +90,7 @@ def test_a_second_run_replaces_the_first_and_the_report_stays_with_its_layer(vie
         assert len(viewer.layers) == 8
     assert viewer.layers["g deblurred"].metadata["dprior"]["options"]["kernel_size"] == 17
     report = widget.status.value
-    parts = widget.verdicts, widget.outcome.form, widget.kernel_picture
+    parts = widget.details.form, widget.verdicts, widget.outcome.form, widget.kernel_picture
     viewer.add_image(scenes.cells(64))
     assert widget.status.value == ""
     assert not any(part.visible for part in parts)
@@ -103,9 +106,10 @@ def test_each_channels_reason_and_remedy_are_in_sight(viewer, dock, press):
     widget = dock()
     press(widget)
     for words in ("r:</b> The image is as sharp", "g:</b> The image is nearly all noise"):
-        assert words in widget.status.value
-    assert "Use the optics on planes" in widget.status.value
-    assert "kernel for all" not in widget.status.value
+        assert words in widget.details.text.value
+    assert widget.details.text.visible
+    assert "Use the optics on planes" in widget.details.text.value
+    assert "One for all" not in widget.details.text.value
 
 
 def test_apply_kernel_reports_the_gain_and_uncovers_the_result(viewer, dock, press, canvas):
@@ -117,7 +121,7 @@ def test_apply_kernel_reports_the_gain_and_uncovers_the_result(viewer, dock, pre
     result = viewer.layers["a deblurred"]
     gain = measure_gain(stack, result.data, z_axis=0, optics={"pixel_size": 0.08, "z_step": 0.2})
     assert gain.across.result < gain.across.source
-    assert str(gain) in widget.status.value
+    assert str(gain) in widget.details.text.value
     assert result.metadata["dprior"]["gain"]["along_z"]["unit"] == "µm"
     assert not psf.visible
     assert result.contrast_limits[1] > source.contrast_limits[1]

@@ -33,7 +33,7 @@ def test_a_kernel_layer_applies_to_another_layer_and_saves(
     press(widget)
     assert scenes.gain(viewer.layers["b deblurred"].data, other.data, scenes.cells()) > 3
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "k.tif"), ""))
-    widget.save_button.native.click()
+    widget.kernels.save_button.native.click()
     np.testing.assert_array_equal(load_kernel(tmp_path / "k.tif"), kernel.metadata["dprior_kernel"])
     (again,) = viewer.open(tmp_path / "k.tif", plugin="napari-dprior")
     np.testing.assert_array_equal(again.data, kernel.data)
@@ -59,9 +59,9 @@ def test_a_psf_of_another_pixel_size_is_resampled(viewer, dock, press):
     widget = dock("Apply kernel")
     widget.kernel.value = viewer.add_image(scenes.disc(6), scale=(50, 50), units="nm")
     press(widget)
-    assert "resampled" in widget.status.value
+    assert "resampled" in widget.details.text.value
     assert scenes.gain(viewer.layers["a deblurred"].data, blurred, CELLS) > 4
-    widget.finishing.smoothness.value = 2
+    widget.advanced.finishing.smoothness.value = 2
     press(widget)
     assert len(viewer.layers) == 3
 

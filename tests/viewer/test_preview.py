@@ -100,3 +100,32 @@ def test_apply_kernel_previews_a_stack_in_3d(viewer, dock, finish):
     assert preview.data.shape == (*stack.shape[:2], 96)
     source.data = deconvolve(stack, psf, z_axis=0)
     assert np.corrcoef(preview.data.ravel(), under(preview, source).ravel())[0, 1] > 0.97
+
+
+def test_a_preview_follows_an_edit_of_the_kernel_and_leaves_with_its_dock(
+    viewer, finish, changed, qtbot
+):
+    viewer.add_image(np.tile(scenes.shaken(96), (2, 2)), name="a")
+    frame, widget = viewer.window.add_plugin_dock_widget("napari-dprior", "Apply kernel")
+    widget.kernel.value = kernel = viewer.add_image(scenes.disc(1))
+    qtbot.wait(300)  # The view settles once the dock has its place.
+    widget.preview.switch.native.click()
+    finish(widget)
+    first = (preview := viewer.layers["a preview"]).data
+    kernel.data = scenes.shake()
+    changed(widget, preview, first)
+    assert np.abs(preview.data - first).mean() > 0.01
+    frame.destroyOnClose()
+    assert preview not in viewer.layers
+
+
+def test_a_preview_makes_the_psf_of_the_optics_first(viewer, dock, finish, qtbot):
+    metadata = {"dprior_image": {"channels": [{"emission": 520}], "lens": {"na": 1.3}}}
+    scale = {"scale": (0.2, 0.08, 0.08), "units": "um", "axis_labels": tuple("zyx")}
+    viewer.add_image(scenes.z_stack()[0], name="a", metadata=metadata, **scale)
+    widget = dock()
+    widget.blur.value = "From the optics"
+    widget.preview.switch.native.click()
+    qtbot.waitUntil(lambda: "a preview" in viewer.layers, timeout=60_000)
+    finish(widget)
+    assert [layer.name for layer in viewer.layers] == ["a", "a theoretical PSF", "a preview"]

@@ -74,31 +74,31 @@ def test_a_saved_protocol_loads_and_runs_on_a_folder(
     widget = dock("Batch")
     widget.folder.value, widget.protocol.value = folder, protocol
     press(widget)
-    assert widget.rows["verdict"] == ["2 deblurred", "2 deblurred", "failed"]
+    assert widget.rows["verdict"] == ["failed", "2 deblurred", "2 deblurred"]
     assert widget.report_button.visible
     note = json.loads((folder / "results" / "a_deblurred.json").read_text())
     assert note["options"]["optics"][1] == pytest.approx(
         {"na": 1.3, "wavelength": 0.6, "pixel_size": 0.08, "z_step": 0.2}
     )
     table = widget.rows.native
-    for row in (1, 0):
+    for row in (2, 1):
         middle = table.visualItemRect(table.item(row, 0)).center()
         qtbot.mouseClick(table.viewport(), Qt.MouseButton.LeftButton, pos=middle)
     assert [x.name for x in viewer.layers] == ["a 0", "a 0 deblurred", "a 1", "a 1 deblurred"]
     np.testing.assert_allclose(results(viewer), expected, rtol=1e-4)
 
 
-def test_a_protocol_with_psfs_goes_to_apply_kernel_and_back(viewer, dock, press, tuned, choose):
+def test_a_protocol_with_psfs_chooses_them_as_kernel_layers(viewer, dock, press, tuned, choose):
     press(tuned)
     first = choose(tuned, "Save with this PSF...")
     del viewer.layers[3:], viewer.layers[1]
     choose(tuned, "Load...")
-    widget = viewer.window.dock_widgets["Apply kernel (DPrior Deblur)"]
-    press(widget)
+    assert tuned.blur.value == "A kernel layer"
+    press(tuned)
     psf = scenes.psf_3d()
     expected = deconvolve(PAIR, psf, z_axis=0, restoration="classic", iterations=4)
     np.testing.assert_allclose(results(viewer), expected, rtol=1e-3)
-    second = choose(widget, "Save...", "second.json")
+    second = choose(tuned, "Save...", "second.json")
     kernels = [json.loads(path.read_text())["kernel"] for path in (first, second)]
     assert kernels[0]["axes"] == kernels[1]["axes"] == "CZYX"
     assert kernels[1]["z_step"] == pytest.approx(0.2)

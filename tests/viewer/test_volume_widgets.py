@@ -34,8 +34,8 @@ def test_the_widget_offers_3d_with_the_layers_optics(viewer, dock, press, finish
     press(widget)
     latent, psf = viewer.layers["a deblurred"], viewer.layers["a kernel"]
     assert latent.metadata["dprior"]["options"]["optics"] == pytest.approx(scenes.OPTICS)
-    assert "widefield PSF" in widget.status.value
-    assert "planes) deep" in widget.status.value
+    assert "widefield PSF" in widget.details.text.value
+    assert "planes) deep" in widget.details.text.value
     assert (
         widget.kernel_picture.native.pixmap().width()
         > 2 * widget.kernel_picture.native.pixmap().height()
@@ -69,24 +69,26 @@ def test_apply_kernel_takes_a_3d_psf_for_the_time_point_on_screen(viewer, dock, 
     assert result.translate[0] == 1
 
 
-def test_apply_kernel_makes_a_theoretical_psf_and_counts_iterations(viewer, dock, press, finish):
+def test_the_optics_give_a_psf_and_classic_counts_iterations(viewer, dock, press):
     viewer.add_image(STACK, name="a", **SCALE)
     widget = dock("Apply kernel")
     choose_3d(widget)
-    widget.from_optics.native.click()
+    widget.blur.value = "From the optics"
     fields = widget.optics.fields
     assert not fields["pinhole"].visible
     widget.optics.modality.value = "confocal"
     assert fields["pinhole"].visible
     fields["na"].value, fields["wavelength"].value, fields["pinhole"].value = "1.3", "0.52", "2"
-    widget.theory.button.native.click()
-    finish(widget)
     psf = psf_from_optics(scenes.OPTICS | {"modality": "confocal", "pinhole": 2})
-    np.testing.assert_allclose(widget.kernel.value.data, psf, atol=1e-7)
-    assert not widget.finishing.iterations.visible
-    widget.finishing.restoration.value, widget.finishing.iterations.value = "classic", 6
-    assert widget.finishing.iterations.visible
+    widget.show_advanced.value = True
+    assert not widget.advanced.finishing.iterations.visible
+    widget.advanced.finishing.restoration.value, widget.advanced.finishing.iterations.value = (
+        "classic",
+        6,
+    )
+    assert widget.advanced.finishing.iterations.visible
     press(widget)
+    np.testing.assert_allclose(viewer.layers["a theoretical PSF"].data, psf, atol=1e-7)
     result = viewer.layers["a deblurred"]
     assert result.metadata["dprior"]["iterations"] == 6
     expected = deconvolve(STACK, psf, z_axis=0, restoration="classic", iterations=6)
@@ -120,9 +122,9 @@ def test_apply_kernel_takes_a_layer_for_each_channel(viewer, dock, press):
     widget = dock("Apply kernel")
     widget.layer.value, widget.kernel.value = channels[0], layers[0]
     choose_3d(widget)
-    widget.scope.channels.value = widget.residual.value = True
-    assert [menu.label for menu in widget.channel_kernels if menu.visible] == ["for a", "for b"]
-    widget.channel_kernels[1].value = layers[1]
+    widget.scope.channels.value = widget.advanced.residual.value = True
+    assert [menu.label for menu in widget.kernels.by_channel if menu.visible] == ["for a", "for b"]
+    widget.kernels.by_channel[1].value = layers[1]
     press(widget)
     for name, psf in zip("ab", psfs, strict=True):
         expected = deconvolve(STACK, psf, z_axis=0, return_residual=True)

@@ -1,117 +1,30 @@
 """``dprior_report.html``: one page that needs no other file, with pictures of every input."""
 
-import base64
 import contextlib
 import functools
-import io
 import itertools
 import json
 import re
 import zlib
+from base64 import b64encode
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import numpy as np
-import PIL.Image
 
 from napari_dprior import drafts
-from napari_dprior.arrays.sampling import Overview, box_around, whole
 from napari_dprior.batch import table
+from napari_dprior.batch.figures import Figure
 from napari_dprior.batch.outputs import Outputs, stem_of
-from napari_dprior.batch.processing import with_depth
-from napari_dprior.io import imagej, kernel_file, protocol, reading, record
-from napari_dprior.io.entry import Entry, cause_of
-from napari_dprior.io.image import Image
-from napari_dprior.io.kernel_file import Kernel
-from napari_dprior.notices import codes_in, silenced
-from napari_dprior.reports import methods, sections
+from napari_dprior.io import record
+from napari_dprior.notices import DEBLURRED, DECONVOLVED, LEFT_ALONE, codes_in
+from napari_dprior.reports import methods
 from napari_dprior.reports.gain import GAIN_KEY
-
-# In pixels: the crop, which is never shrunk, the part in which it is sought, and the pictures.
-_CROP, _SEARCHED, _SIDE, _PSF_SIDE = 240, 1024, 240, 110
-_MAX_CHANNELS, _PLANES_TRIED = 4, 9
-
-Thumbnail = tuple[str, str, PIL.Image.Image]
-"""The name of its channel, its caption, and the picture."""
-
-
-def draw_thumbnails(job: Outputs, note: Mapping[str, Any], entry: Entry) -> list[Thumbnail]:
-    """Return source, result and PSF in xy and xz, for each channel at the middle of any series."""
-    with silenced():  # The run has given them already.
-        source, result = imagej.in_true_values(entry.open()), reading.read(job.path("deblurred"))
-        if note["options"].get("z_axis") is not None:
-            source, result = with_depth(source), with_depth(result)
-        return list(_thumbnails(source, result, _kernel(job, note)))
-
-
-def _kernel(job: Outputs, note: Mapping[str, Any]) -> Kernel | None:
-    with contextlib.suppress(ValueError):
-        if note.get("kernel"):
-            return protocol.load(job.record_path).kernel
-        return kernel_file.read_kernel(job.path("kernel"))
-    return None
-
-
-def _thumbnails(source: Image, result: Image, kernel: Kernel | None) -> Iterator[Thumbnail]:
-    steps = source.axis("Z").microns, source.axis("X").microns
-    ratio = steps[0] / steps[1] if steps[0] and steps[1] else 1.0
-    count = source.length("C")
-    for channel in range(min(count, _MAX_CHANNELS)):
-        name = source.channels[channel].name if len(source.channels) == count else ""
-        name = name or (f"channel {channel}" if count > 1 else "")
-        before, after = (
-            _volume(one.array, one.letters, channel, one.samples.alpha) for one in (source, result)
-        )
-        for caption, picture in _sections(before, after, ratio):
-            yield name, caption, picture
-        if kernel is not None:
-            letters = kernel.axes or ("Q" * kernel.values.ndim + "ZYX")[-kernel.values.ndim :]
-            psf = _volume(kernel.values, letters, channel)
-            for way, picture in sections.of_psf(psf, _PSF_SIDE, ratio).items():
-                yield name, f"PSF, {way}", picture
-
-
-def _volume(array: Any, letters: str, channel: int, alpha: bool = False) -> Any:
-    """Return ``(z, y, x)``, unread. Colours are averaged."""
-    if "S" in letters:
-        colours = np.moveaxis(array, letters.index("S"), 0)
-        array, letters = colours[: len(colours) - alpha].mean(0), letters.replace("S", "")
-    index = [
-        slice(None) if x in "ZYX" else min(channel, side - 1) if x == "C" else side // 2
-        for x, side in zip(letters, array.shape, strict=True)
-    ]
-    kept = [x for x in letters if x in "ZYX"]
-    volume = array[tuple(index)].transpose([kept.index(x) for x in "ZYX" if x in kept])
-    return volume if "Z" in kept else volume[None]
-
-
-def _sections(
-    source: Any, result: Any, depth_ratio: float
-) -> Iterator[tuple[str, PIL.Image.Image]]:
-    """Cut both through the source's most detailed part. Each has its own contrast."""
-    middle = tuple(side // 2 for side in source.shape[1:])
-    searched = box_around(middle, (_SEARCHED,) * 2, whole(source.shape[1:]))
-    depths = np.unique(np.linspace(0, len(source) - 1, _PLANES_TRIED + 2)[1:-1].round().astype(int))
-    planes = np.nan_to_num(np.asarray(source[:, *searched][depths], float), posinf=0, neginf=0)
-    best = int(planes.std((1, 2)).argmax())
-    crop = Overview.of(planes[best][None]).most_detailed((_CROP,) * 2, whole(planes.shape[1:]))
-    rows, columns = (
-        slice(a.start + b.start, a.start + b.stop) for a, b in zip(searched, crop, strict=True)
-    )
-    row = rows.start + int(planes[best][crop].std(1).argmax())
-    cuts = {"xy": np.s_[int(depths[best]), rows, columns], "xz": np.s_[:, row, columns]}
-    zoom = _SIDE / max(planes[best][crop].shape)
-    for way in ("xy", "xz")[: 1 + (len(source) > 1)]:
-        for name, volume in (("before", source), ("after", result)):
-            view = np.asarray(volume[cuts[way]])
-            height = zoom * len(view) * (depth_ratio if way == "xz" else 1)
-            size = zoom * view.shape[1], min(height, 2 * _SIDE)
-            yield f"{name}, {way}", sections.picture(view, sections.limits_of(view), size)
-
 
 NAME = "dprior_report"
 _MARK = b'<meta name="generator" content="napari-dprior'
@@ -120,9 +33,11 @@ _PICTURE = re.compile(r"data:image/webp;base64,[A-Za-z0-9+/=]+")
 # A result whose finest features keep this share of their width has gained nothing to speak of.
 _NO_GAIN = 0.95
 _MAX_ROWS = 24
-
-Figure = tuple[str, str, str]
-"""The name of its channel, its caption, and the picture as a data URL."""
+# The page's policy lets this script alone run.
+_SLIDER = (
+    'addEventListener("input", ({ target }) => '
+    'target.previousElementSibling.style.setProperty("--split", target.value + "%"));'
+)
 
 
 @dataclass
@@ -134,6 +49,7 @@ class Card:
     rows: Sequence[table.Row]
     urgency: int = 0
     concerns: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
     note: Mapping[str, Any] | None = None
     stamp: str = ""
     figures: list[Figure] = field(default_factory=list)
@@ -156,20 +72,23 @@ class Card:
 
     @property
     def figures_by_channel(self) -> list[tuple[str, list[Figure]]]:
-        return [(name, list(row)) for name, row in itertools.groupby(self.figures, lambda f: f[0])]
+        return [
+            (name, list(row)) for name, row in itertools.groupby(self.figures, lambda f: f.channel)
+        ]
+
+    @property
+    def is_changed(self) -> bool:
+        return any(map(self.was_changed, self.rows))
+
+    def was_changed(self, row: table.Row) -> bool:
+        is_forced = bool(self.note and self.note["options"].get("force"))
+        return row["verdict"] in (DEBLURRED, DECONVOLVED) or (
+            is_forced and row["verdict"] != LEFT_ALONE
+        )
 
     def raise_concern(self, urgency: int, text: str) -> None:
         self.urgency = max(self.urgency, urgency)
         self.concerns.append(text)
-
-
-def draw_figures(job: Outputs, note: Mapping[str, Any], entry: Entry) -> list[Figure] | str:
-    """Draw the pictures of one input, or say why they cannot be drawn."""
-    try:
-        made = draw_thumbnails(job, note, entry)
-    except Exception as error:  # The result may have been edited, and any decoder can fail.
-        return cause_of(error)
-    return [(channel, caption, _as_url(picture)) for channel, caption, picture in made]
 
 
 class Page:
@@ -216,6 +135,8 @@ class Page:
             cards = list(map(self._card, by_image.values()))
             text = environment.get_template("report.html.jinja").render(
                 folder=self._folder.name,
+                script=_SLIDER,
+                script_hash=f"sha256-{b64encode(sha256(_SLIDER.encode()).digest()).decode()}",
                 version=record.VERSION,
                 cards=sorted(cards, key=lambda card: (-card.urgency, str(card.source), card.place)),
                 methods=methods.paragraphs([card.note for card in cards if card.note]),
@@ -258,11 +179,14 @@ def _is_free(path: Path) -> bool:
 def _figures_in(folder: Path) -> dict[str, list[Figure]]:
     """Return an earlier run's pictures by their stamps, which saves reading every image again."""
     with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):
-        return {
-            stamp: [(name, caption, url) for name, caption, url in own if _PICTURE.fullmatch(url)]
-            for stamp, own in json.loads((folder / CACHE).read_bytes()).items()
-        }
+        kept = json.loads((folder / CACHE).read_bytes()).items()
+        found = {stamp: [Figure(*one) for one in own] for stamp, own in kept}
+        return {stamp: [one for one in own if _is_embedded(one)] for stamp, own in found.items()}
     return {}
+
+
+def _is_embedded(figure: Figure) -> bool:
+    return all(map(_PICTURE.fullmatch, figure.pictures))
 
 
 def _find_concerns(card: Card, note: Mapping[str, Any]) -> None:
@@ -275,17 +199,14 @@ def _find_concerns(card: Card, note: Mapping[str, Any]) -> None:
     if "own_kernel" in (codes := codes_in(note.get("notices"))):
         card.raise_concern(1, "A blur differs from that of the others, so it has its own kernel.")
     for warning in note.get("warnings", ()):
-        card.raise_concern(1, warning)
+        if warning in note.get("routine_warnings", ()):
+            card.remarks.append(warning)
+        else:
+            card.raise_concern(1, warning)
     if codes & {"contradicted", "at_bound"}:
         card.raise_concern(1, "The optics should be checked; see the reason below.")
     widths = [gain["across"] for gain in np.ravel(note.get(GAIN_KEY, [])) if gain]
     if not doubted and any(w and w["result"] > _NO_GAIN * w["source"] for w in widths):
         card.raise_concern(1, "The finest features are no narrower than before.")
     if not doubted and widths and not any(widths):
-        card.raise_concern(1, "It has no clear spots or filaments, so the gain is not known.")
-
-
-def _as_url(picture: PIL.Image.Image) -> str:
-    file = io.BytesIO()
-    picture.save(file, "WEBP", quality=90)
-    return f"data:image/webp;base64,{base64.b64encode(file.getvalue()).decode()}"
+        card.remarks.append("It has no clear spots or filaments, so the gain is not known.")

@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from napari_dprior import drafts
-from napari_dprior.batch import outputs, page, reruns, summary
+from napari_dprior.batch import outputs, reruns, summary
 from napari_dprior.batch.experiment import Member
+from napari_dprior.batch.figures import Figure, draw_figures
 from napari_dprior.batch.processing import convert_dtype, job_for, restore
 from napari_dprior.batch.summary import Listener
 from napari_dprior.io import imagej, ome_zarr, tiff_writing
@@ -19,7 +20,7 @@ from napari_dprior.io.entry import NoImageError, cause_of
 from napari_dprior.io.image import Image
 from napari_dprior.io.protocol import Protocol
 from napari_dprior.io.stack import MIN_DEPTH, is_lazy
-from napari_dprior.notices import warn
+from napari_dprior.notices import Routine, warn
 from napari_dprior.pipeline.sharing import SharedBlurs
 from napari_dprior.progress import CancelledError, Monitor
 
@@ -30,7 +31,7 @@ class Done(Listener):
 
     note: dict[str, Any] | None = None
     lines: list[tuple[str, bool]] = field(default_factory=list)
-    figures: list[page.Figure] | str | None = None
+    figures: list[Figure] | str | None = None
     """Or why they could not be drawn. None if the report has them already."""
     failure: Exception | None = None
 
@@ -62,7 +63,7 @@ class Work:
                 job.discard_abandoned()  # Blocks that a killed worker gave out may have come late.
                 if done.note or not drawn:
                     note = done.note or job.earlier_record() or {}
-                    done.figures = page.draw_figures(job, note, inputs.entry)
+                    done.figures = draw_figures(job, note, inputs.entry)
             except CancelledError:
                 raise
             except Exception as error:  # Not every error can be pickled.
@@ -134,6 +135,8 @@ class Work:
                     raise _in_the_way(path)
             files = outputs.listed((old | new)[part] for part in origin["parts"])
             more = more | {"files": files, "warnings": list(heard)}
+            if routine := [text for text in heard if isinstance(text, Routine)]:
+                more["routine_warnings"] = routine
             note = {**(results["deblurred"].record or {}), **more}
             name = job.stem.parent.relative_to(outputs.real(self.folder)) / job.source.name
             grown = [plate for part in missing if (plate := job.plate(part))]

@@ -15,7 +15,7 @@ from napari_dprior import drafts
 from napari_dprior.io import record
 from napari_dprior.io.image import Axis, Channel, Image, plain_axes, positive
 from napari_dprior.io.stack import Stack
-from napari_dprior.notices import warn
+from napari_dprior.notices import Routine, warn
 from napari_dprior.result import PsfByDepth
 
 ORIGINS_KEY = "psf_origins"
@@ -525,7 +525,8 @@ def rescale(values: Any, theirs: Sequence[float | None], ours: Sequence[float | 
         return values
     old, new = (" by ".join(f"{s:.4g}" if s else "?" for s in steps) for steps in (theirs, ours))
     doubt = len(factors) == 3 and not 1 / _USUAL_RATIO <= factors[0] <= _USUAL_RATIO
-    warn(f"The kernel was resampled from its {old} µm to the image's {new} µm." + _Z_STEP * doubt)
+    told = f"The kernel was resampled from its {old} µm to the image's {new} µm."
+    warn(told + _Z_STEP if doubt else Routine(told))
     return resample_psf(values, factors)
 
 

@@ -21,7 +21,7 @@ from napari_dprior.io.entry import Entry, FormatError, IncompleteError, NoImageE
 from napari_dprior.io.image import Axis, Channel, Image, Samples, look_up_unit, meaning_of, positive
 from napari_dprior.io.ome import apply_xml, parse_xml
 from napari_dprior.io.stack import MIN_SIDE, as_array
-from napari_dprior.notices import warn
+from napari_dprior.notices import Routine, warn
 
 _MARK = "dprior_plate"
 """Holds the name of the plate that the results are of."""
@@ -85,7 +85,7 @@ def entries(store: Path) -> Iterator[Entry]:
             continue
         if children is None:
             if (path / "labels").is_dir():
-                warn(f"The labels of {place or 'the image'} are left out.")
+                warn(Routine(f"The labels of {place or 'the image'} are left out."))
             yield Entry(
                 functools.partial(_picture, store, inside, node),
                 (path,),

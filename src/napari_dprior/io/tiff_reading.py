@@ -31,7 +31,7 @@ from napari_dprior.io.ome import (
     parse_xml,
 )
 from napari_dprior.io.stack import MIN_SIDE
-from napari_dprior.notices import warn
+from napari_dprior.notices import Routine, warn
 
 # The tags that say what the pixels are, where they lie, or how they are calibrated.
 _VITAL_TAGS = "258|270|273|279|282|283|320|324|325|338|339|347|33629|34412|50838|50839"
@@ -342,7 +342,7 @@ def _grouped(file: Any) -> list[list[int]]:
     groups: list[list[int]] = []
     for number, series in enumerate(file.series):
         if groups and (series.keyframe.is_reduced or series.name.lower() in _PREVIEWS):
-            warn(f"Its {series.name.lower() or 'preview'} image is left out.")
+            warn(Routine(f"Its {series.name.lower() or 'preview'} image is left out."))
         elif groups and _is_appended(series, file.series[groups[-1][0]]):
             groups[-1].append(number)
         else:

@@ -195,8 +195,7 @@ def measure_beads(stack: Pixels, optics: Optics, diameter: float, monitor: Monit
         raise ValueError(f"No bead stands out of the noise. {REMEDY}")
     if not field.lone.any():
         raise ValueError(
-            f"All {len(field.places)} beads are clumped, crowded, saturated or at the border. "
-            + REMEDY
+            f"Each bead that was found is clumped, crowded, saturated or at the border. {REMEDY}"
         )
     joint = _JointFit(field)
     # A cut around each bead lacks the far cones, and is good enough to start the model from.
@@ -366,7 +365,7 @@ def prepare_given(given: Pixels, ndim: int) -> Pixels:
     if ndim == 3 and np.isfinite(given).all() and bead_field.is_field(given):
         found = measure_beads(given, Optics(), 0.0, Monitor())
         warn(
-            f"The PSF is a field of beads, so {len(found.beads)} of them were averaged. To check "
+            f"The PSF is a field of beads, so {len(found.beads)} of them gave it. To check "
             "them, and to save this time, use Measure PSF or 'dprior beads'."
         )
         given = found.psf

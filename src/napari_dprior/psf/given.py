@@ -9,7 +9,7 @@ import torch
 from scipy import interpolate, ndimage, optimize
 
 from napari_dprior.array_types import Pixels
-from napari_dprior.notices import warn
+from napari_dprior.notices import Routine, warn
 from napari_dprior.operators import kernels
 from napari_dprior.psf import geometry
 
@@ -205,7 +205,7 @@ def _unwrapped(kernel: Pixels) -> Pixels:
             return kernel
     if light[(0,) * light.ndim] < 0.05 * light.max():
         return kernel
-    warn("The kernel (PSF) had its origin in the corner, and was recentred.")
+    warn(Routine("The kernel (PSF) had its origin in the corner, and was recentred."))
     return np.fft.fftshift(kernel, long)
 
 

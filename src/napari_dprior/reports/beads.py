@@ -54,6 +54,17 @@ def lines(
     return text
 
 
+def cells(found: MeasuredPsf, optics: Mapping[str, Any]) -> list[str]:
+    """Return the number of beads, and the widths across and along z, for a small table."""
+    true = _in_nanometres(found.widths, optics)
+    z, y, x = true or found.widths
+    widths = [f"{(x + y) / 2:.0f} nm", f"{z:.0f} nm"]
+    return [
+        str(len(found.beads)),
+        *(widths if true else [f"{(x + y) / 2:.1f} px", f"{z:.1f} planes"]),
+    ]
+
+
 def note(
     found: MeasuredPsf, optics: Mapping[str, Any], diameter: float, shift: "ChromaticShift | None"
 ) -> dict[str, Any]:

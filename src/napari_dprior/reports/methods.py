@@ -225,7 +225,7 @@ def _restoration(notes: Sequence[Record]) -> str:
     if options.get("restoration") == "classic":
         counts = _span([count for count in _each(notes, "iterations") if count] or [0], ".0f")
         stop = "" if options.get("iterations") else ", stopped by cross-validation"
-        how = f"{counts} iterations of accelerated Richardson-Lucy{stop}"
+        how = f"{counts} iteration{'s' * (counts != '1')} of accelerated Richardson-Lucy{stop}"
     elif options.get("method") == "paper":
         how = "total variation"
     return f"The blur was removed by {how}, with smoothness {options['smoothness']:g}."
@@ -240,7 +240,8 @@ def _widths(notes: Sequence[Record]) -> Iterator[str]:
                 for image in ("source", "result")
             )
             count = sum(widths["count"] for widths in found)
-            yield f"{way}, the {count} finest features went from a median of {before} to {after}."
+            one, many = "finest feature went from", f"{count} finest features went from a median of"
+            yield f"{way}, the {many if count > 1 else one} {before} to {after}."
 
 
 def _each(notes: Sequence[Record], key: str) -> list[Any]:

@@ -44,7 +44,7 @@ _ACTIVATION = {
         "controls": [0, 0.49, 0.51, 1],
     },
     "contrast_limits": (-4, 4),
-    "opacity": 0.6,
+    "opacity": 0.45,
 }
 
 

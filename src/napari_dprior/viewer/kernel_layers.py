@@ -146,8 +146,8 @@ class HeldKernel:
         return fitted.mapped(lambda v: v if v.ndim == stack.ndim else v[tuple(spans)]).whole
 
     def digest(self) -> object:
-        """Return a value that changes if the kernel is edited."""
-        return digest(np.asarray(self._content[0]))
+        """Return a value that changes if the kernel is edited or given another scale."""
+        return digest(np.asarray(self._content[0])), tuple(self._holder.steps())
 
     def _in_common_units(self) -> tuple[Kernel, Stack]:
         """Return the kernel, and a stack with all the planes of the source's layer."""
@@ -178,3 +178,9 @@ def _steps(*layers: tuple[Source, tuple[int, ...]]) -> list[list[float | None]]:
     unitless = not any(step for steps in microns for step in steps)
     told = unitless and all(set(steps) != {1} for steps in plain)
     return list(map(list, plain)) if told else microns
+
+
+def is_flat(layer: Any) -> bool:
+    """Tell whether a kernel's layer is known to hold no 3D PSF."""
+    has_depth = drawing.DEPTH_KEY in layer.metadata.get(record.KEY, {})
+    return bool(layer.ndim == 2 or (drawing.KERNEL_KEY in layer.metadata and not has_depth))

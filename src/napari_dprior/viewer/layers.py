@@ -61,6 +61,8 @@ class LayerTask:
     finishing: dict[str, Any]
     kernel: Callable[[], Any] = lambda: None
     """It returns the given kernel; without one, it is estimated."""
+    kernel_digest: object = None
+    """It changes when the given kernel does."""
 
     @property
     def options(self) -> Options:
@@ -68,7 +70,7 @@ class LayerTask:
 
     @property
     def basis(self) -> tuple[object, ...]:
-        return self.source.basis(self.estimating)
+        return *self.source.basis(self.estimating), self.kernel_digest
 
     def add_gain(self, result: LayerData, check: Callable[[], None]) -> Any:
         """Put the gain of each plane or volume into a result's record, and return it."""

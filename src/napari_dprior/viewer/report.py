@@ -9,18 +9,15 @@ from typing import Any
 import numpy as np
 
 from napari_dprior.io import record
-from napari_dprior.notices import Notice, codes_in, in_words, length_in_words
+from napari_dprior.notices import DECONVOLVED, Notice, codes_in, in_words, length_in_words
 from napari_dprior.reports.gain import GAIN_KEY, Gain
 from napari_dprior.result import DeblurResult
-from napari_dprior.viewer.drawing import BLURRED_COLOUR, OWN_CONTRAST_KEY, SHARP_COLOUR, LayerData
+from napari_dprior.viewer.drawing import OWN_CONTRAST_KEY, LayerData
 from napari_dprior.viewer.runs import LayerRun
 from napari_dprior.viewer.source import Source
 
-LEGEND = (
-    f'<span style="color:{SHARP_COLOUR}">■</span>&nbsp;sharp, '
-    f'<span style="color:{BLURRED_COLOUR}">■</span>&nbsp;blurred, and clear where nothing shows'
-)
 _MAX_TOLD = 6
+_DOUBTS = {"at_bound", "own_kernel", "forced"}
 _OWN_CONTRAST = "The result's peaks are brighter, so it is shown at a contrast of its own."
 IN_WIDGET = {
     "one_kernel": "choose One for all, under Advanced",
@@ -29,6 +26,18 @@ IN_WIDGET = {
     "refractive_index": "the immersion index",
 }
 """How the controls name the settings that a notice can point to."""
+
+
+COLUMNS = ("verdict", "blur", "finest width")
+
+
+@dataclass(frozen=True)
+class Report:
+    """Rich text."""
+
+    line: str
+    details: Sequence[str] = ()
+    needs_a_look: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,8 +50,18 @@ class Row:
     verdict: str
     blur: str
     reason: str
-    gain: str
-    """Empty if it was not measured."""
+    gain: Gain | None
+
+    @property
+    def cells(self) -> list[str]:
+        """Its name, and then the `COLUMNS`."""
+        widths = self.gain and self.gain.across
+        change = f"{widths.source:.2g} → {widths.result:.2g} {widths.unit}" if widths else ""
+        return [self.name or self.source.name, self.verdict, self.blur, change]
+
+    @property
+    def in_full(self) -> str:
+        return f"{self.reason} {self.gain or ''}".strip()
 
 
 def rows(runs: Sequence[LayerRun]) -> list[Row]:
@@ -50,14 +69,14 @@ def rows(runs: Sequence[LayerRun]) -> list[Row]:
     return [row for run in runs for row in _rows_of(run, named=len(runs) > 1)]
 
 
-def describe(runs: Sequence[LayerRun]) -> str:
-    """Return the verdicts with their reasons and gains, and what to do next, as rich text."""
+def describe(runs: Sequence[LayerRun]) -> Report:
+    """Return the verdicts with their reasons and gains, and what to do next."""
     found = rows(runs)
     verdicts = Counter(row.verdict for row in found)
     counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())
     head = f"<b>{(counts if len(verdicts) > 1 else found[0].verdict).capitalize()}.</b>"
     told = found if len(found) <= _MAX_TOLD else _examples(found)
-    lines = _under(head, [(row.name, f"{row.reason} {row.gain}") for row in told], len(found) > 1)
+    lines = _by_name([(row.name, row.in_full) for row in told], len(found) > 1)
     if (gamma := max(np.max(run.result.gamma) for run in runs)) != 1:
         lines.append(f"It was restored as a photograph with gamma {gamma:g}, and coded again.")
     if any(run.own_contrast for run in runs):
@@ -66,39 +85,49 @@ def describe(runs: Sequence[LayerRun]) -> str:
     warned += [text for run in runs for text in run.notices]
     lines += map(_escaped, filter(None, dict.fromkeys(warned)))
     lines += advise([(run.source, run.result) for run in runs])
-    lines.append(f"The activation layer shows the <i>input</i>: {LEGEND}.")
-    return "<br>".join(lines)
+    notices = (record.notices_in(run.result.notices, np.shape(run.result.verdict)) for run in runs)
+    doubts = _DOUBTS & codes_in([list(one) for one in notices])
+    is_plain = set(verdicts) <= {"deblurred", "left alone"} and not any(warned) and not doubts
+    return Report(head if is_plain else f"{head} See the details.", lines, not is_plain)
 
 
-def of_given_kernel(results: Sequence[tuple[Source, LayerData]], notices: Iterable[str]) -> str:
-    """Return the gains of results that were restored with a given kernel, and any notices."""
-    told = []
+def rows_of_given_kernel(results: Sequence[tuple[Source, LayerData]]) -> list[Row]:
+    """Return a row for each plane or volume whose gain was measured, or else for its source."""
+    found = []
     for source, (_, keywords, _) in results:
         note = keywords["metadata"][record.KEY]
         gains: Any = np.array(note[GAIN_KEY], object)
         depth = note["options"].get("z_axis")
-        for index in filter(gains.__getitem__, np.ndindex(gains.shape)):
-            place = index if depth is None else (*index[:depth], 0, *index[depth:])
-            name = _name(source, place, depth, len(results) > 1)
-            told.append((name, str(Gain.of(gains[index]))))
-    head = "<b>Done.</b> The kernel was applied, with no verdict."
-    lines = _under(head, told[:_MAX_TOLD], len(told) > 1)
+        measured = list(filter(gains.__getitem__, np.ndindex(gains.shape)))
+        for index in measured or [(0,) * gains.ndim]:
+            middle = () if depth is None else (source.planes[depth] // 2,)
+            place = index if depth is None else (*index[:depth], *middle, *index[depth:])
+            name, gain = _name(source, place, depth, len(results) > 1), gains[index]
+            found.append(Row(source, place, name, DECONVOLVED, "", "", gain and Gain.of(gain)))
+    return found
+
+
+def of_given_kernel(
+    results: Sequence[tuple[Source, LayerData]], notices: Sequence[str], origin: Sequence[str]
+) -> Report:
+    """Report on results of a given kernel. `origin` is rich text on how that was made."""
+    told = [(row.name, row.in_full) for row in rows_of_given_kernel(results) if row.gain]
+    lines = _by_name(told[:_MAX_TOLD], len(told) > 1)
     if any(keywords["metadata"][OWN_CONTRAST_KEY] for _, (_, keywords, _) in results):
         lines.append(_OWN_CONTRAST)
-    return "<br>".join([*lines, *map(_escaped, notices)])
+    line = "<b>Done.</b> The kernel was applied, with no verdict."
+    return Report(line, [*map(_escaped, notices), *lines, *origin], bool(notices))
 
 
-def of_preview(sources: Sequence[Source], reasons: Sequence[Sequence[Notice]], button: str) -> str:
+def of_preview(sources: Sequence[Source], reasons: Sequence[Sequence[Notice]]) -> Report:
     """Return what a preview found in each source; with a given kernel, the reasons are empty."""
     told = [(s.name, _reworded(x, s)) for s, x in zip(sources, reasons, strict=True) if x]
-    lines = _under("<b>Preview.</b>", told, len(sources) > 1)
-    return "<br>".join([*lines, f"Press {button} to restore all of it in the same way."])
+    line = "<b>Preview.</b> Press Deblur to restore all of it in the same way."
+    return Report(line, _by_name(told, len(sources) > 1), needs_a_look=True)
 
 
-def _under(head: str, told: Sequence[tuple[str, str]], named: bool) -> list[str]:
-    if not named:
-        return [" ".join([head, *(_escaped(text) for _, text in told)])]
-    return [head, *(f"<b>{_escaped(name)}:</b> {_escaped(text)}" for name, text in told)]
+def _by_name(told: Sequence[tuple[str, str]], named: bool) -> list[str]:
+    return [f"<b>{_escaped(name)}:</b> " * named + _escaped(text) for name, text in told]
 
 
 def _examples(found: Sequence[Row]) -> list[Row]:
@@ -120,11 +149,11 @@ def _rows_of(run: LayerRun, named: bool) -> list[Row]:
             for values in (result.verdict, result.blur_kind, result.blur_size)
         )
         reason = result.notices[own] if own else result.notices
-        pixel, gain = source.voxel_size[0], ""
+        pixel, gain = source.voxel_size[0], None
         length = length_in_words(size * pixel) if pixel else f"{size:.1f} px"
         if kind != "none" and (fields := gains[own]):
             said = "undersampled" in codes_in(reason)
-            gain = str(Gain.of(fields | {"undersampling": None} if said else fields))
+            gain = Gain.of(fields | {"undersampling": None} if said else fields)
         blur, name = f"{kind}, {length}" * (kind != "none"), _name(source, index, depth, named)
         found.append(Row(source, index, name, verdict, blur, _reworded(reason, source), gain))
     axis = source.letters.index("C") if "C" in source.letters else None
@@ -208,9 +237,9 @@ def _remedy(source: Source, result: DeblurResult, verdict: str, codes: set[str])
         if np.size(result.verdict) > 1 and not options["shared_kernel"]:
             return "To pool the evidence of all frames, choose One for all, under Advanced."
         if "noise" in codes:
-            return "With so little signal, use Apply kernel with a measured or theoretical PSF."
+            return "With so little signal, take the blur from beads or from the optics."
     if in_3d and has_optics:
-        return f"Correct the optics above, or use Apply kernel with a measured PSF. {_FORCE}"
+        return f"Correct the optics above, or take the blur from beads. {_FORCE}"
     if in_3d:
         return f"Fill in the NA, the emission, the pixel and the z step above. {_FORCE}"
     also = "" if has_optics else ", or Use the optics on planes"

@@ -1,5 +1,6 @@
 """What a press of Deblur and a preview compute, off the GUI thread."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from napari_dprior import api
 from napari_dprior.array_types import Window
 from napari_dprior.io import record
-from napari_dprior.notices import warnings_to
+from napari_dprior.notices import Notice, warnings_to
 from napari_dprior.progress import Monitor, Progress
 from napari_dprior.result import DeblurResult
 from napari_dprior.viewer import drawing, layers
@@ -108,6 +109,19 @@ def _restored(
     if latents:
         made["levels"] = drawing.levels_layer(source, latents)
     return replace(found, result=replace(result, latent=None, activation=None, residual=None)), made
+
+
+def run_deconvolve(
+    tasks: Sequence[LayerTask], names: Sequence[str], monitor: Monitor
+) -> tuple[list[dict[str, LayerData]], list[str], list[Notice]]:
+    """Restore each source with its given kernel. Return the layers, warnings and remarks."""
+    made, warnings, remarks = [], list[str](), []
+    with warnings_to(warnings.append):
+        for number, (task, name) in enumerate(zip(tasks, names, strict=True)):
+            parts, own = layers.deconvolve_layer(task, name, monitor.part(number, len(tasks)))
+            made.append(parts)
+            remarks += own
+    return made, warnings, remarks
 
 
 def _keeping(latents: list[Any], monitor: Monitor) -> Any:

@@ -13,6 +13,8 @@ from napari_dprior.simulation.phantoms import Grid
 from napari_dprior.viewer.drawing import LayerData
 
 _NOISE = 0.004
+# In voxels, along z, y and x.
+_CHROMATIC_SHIFT = (1.0, 0.0, 1.0)
 _PIXEL_SIZE, _Z_STEP, _NA, _INDEX = 0.08, 0.2, 1.3, 1.515
 
 
@@ -34,6 +36,31 @@ def stack() -> list[LayerData]:
     specimen = phantoms.microtubules(Grid((28, 160, 160), _Z_STEP / _PIXEL_SIZE), 26)
     counts = _exposed(specimen, 0.52, zernike.terms(spherical=0.25), 600)
     return [_channel("z-stack", counts, 520)]
+
+
+def beads() -> list[LayerData]:
+    """Return z-stacks of beads and of a specimen. The red channel is shifted, as in most lenses."""
+    from napari_dprior.psf import zernike
+
+    grid, terms = Grid((28, 160, 160), _Z_STEP / _PIXEL_SIZE), zernike.terms(spherical=0.25)
+    points = np.zeros(grid.shape, np.float32)
+    rows, columns = (
+        28 + 52 * np.indices((3, 3)) + np.random.default_rng(1).integers(-5, 6, (2, 3, 3))
+    )
+    points[14, rows, columns] = 1
+    points = ndimage.gaussian_filter(points, (0.2, 0.4, 0.4))
+    parts = phantoms.microtubules(grid, 26), phantoms.vesicles(grid, 150)
+    made = []
+    for name, channels, photons in (("beads", (points, points), 900), ("cell", parts, 600)):
+        for number, (colour, emission) in enumerate((("green", 520), ("red", 610))):
+            shifted = ndimage.shift(channels[number], number * np.array(_CHROMATIC_SHIFT), order=1)
+            counts = _exposed(shifted, emission / 1000, terms, photons)
+            blending = "additive" if number else "translucent_no_depth"
+            look = {"colormap": ("green", "magenta")[number], "blending": blending}
+            counts, keywords, kind = _channel(f"{name} {colour}", counts, emission, **look)
+            below = (name == "beads") * 1.05 * _PIXEL_SIZE * grid.shape[1]
+            made.append((counts, keywords | {"translate": (0, below, 0)}, kind))
+    return made
 
 
 def _exposed(

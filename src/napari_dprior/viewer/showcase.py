@@ -51,7 +51,7 @@ class Showcase:
         else:
             layer = self._viewer.add_image(data, **keywords)
             self._own.add(str(layer.unique_id))
-            if keywords["metadata"][SOURCE_KEY][1] in ("activation", "residual"):
+            if keywords["metadata"][SOURCE_KEY][1] == "residual":
                 layer.colorbar.visible = True
         if keywords["metadata"][SOURCE_KEY][1] == "deblurred":
             self._stand_in(layer)

@@ -1,29 +1,22 @@
-"""The buttons beside the main one: compare and save a result, protocols, a theoretical PSF."""
+"""The buttons beside the main one: compare and save a result, and protocols."""
 
 import html
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import CheckBox, FloatSpinBox, PushButton
+from magicgui.widgets import CheckBox, PushButton
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 
-from napari_dprior import api
 from napari_dprior.io import protocol as protocols
-from napari_dprior.io import record
 from napari_dprior.io.protocol import Protocol
-from napari_dprior.notices import in_words
-from napari_dprior.optics import Optics
 from napari_dprior.options import Options
 from napari_dprior.reports import commands
-from napari_dprior.viewer import drawing
-from napari_dprior.viewer.report import IN_WIDGET
-from napari_dprior.viewer.showcase import Showcase, Shown
+from napari_dprior.viewer.showcase import Shown
 from napari_dprior.viewer.source import Source
-from napari_dprior.viewer.widgets.controls import Scope
-from napari_dprior.viewer.widgets.optics_form import OpticsForm
-from napari_dprior.viewer.widgets.panel import JobWidget, form
+from napari_dprior.viewer.widgets.blur_maps import BlurMaps
+from napari_dprior.viewer.widgets.panel import JobWidget, form, row
 
 _FILTERS = {
     "OME-TIFF (*.ome.tif)": ".ome.tif",
@@ -36,8 +29,8 @@ _FILTERS = {
 class ResultButtons:
     """Acts on the results of a widget's last run."""
 
-    def __init__(self, widget: JobWidget, viewer: Any, showcase: Showcase) -> None:
-        self._widget, self._viewer, self._showcase = widget, viewer, showcase
+    def __init__(self, widget: JobWidget) -> None:
+        self._widget, self._viewer, self._showcase = widget, widget.viewer, widget.showcase
         self._results: list[tuple[Source, Shown]] = []
         self.compare_button = PushButton(
             text="Show before",
@@ -58,31 +51,46 @@ class ResultButtons:
             tooltip="Compare the original and the result in xy, xz and yz, and along a line.",
         )
         self.sections_button.changed.connect(lambda: widget.open_other("Sections"))
-        controls = self.compare_button, self.side_by_side, self.sections_button, self.save_button
-        self.form = form(*controls, labels=False, visible=False)
-        widget.report_parts.append(self.form)
+        self.maps = BlurMaps(widget, self.show_before)
+        top = row(self.compare_button, self.maps.switch)
+        self.form = form(top, self.maps.legend, labels=False, visible=False)
+        """What stays in view. The others scroll with the report."""
+        buttons = row(self.sections_button, self.save_button)
+        self.more = form(self.side_by_side, buttons, labels=False, visible=False)
+        self.maps.legend.hide()
+        widget.report_parts += [self.form, self.more]
         self.compare_button.changed.connect(self._compare)
         self.side_by_side.changed.connect(self._arrange)
         self.save_button.changed.connect(self._save)
 
-    def offer(self, results: list[tuple[Source, Shown]]) -> None:
+    def offer(self, results: list[tuple[Source, Shown]], maps: Sequence[Shown] = ()) -> None:
+        """Take a run's results, and any blur maps of its sources."""
         self._results = results
         self.compare_button.text = "Show before"
-        self.form.visible = bool(results)
+        self.form.visible = self.more.visible = bool(results)
+        self.maps.offer(results, maps)
         if self.side_by_side.value:
             self._showcase.side_by_side([source for source, _ in results])
+
+    def is_of(self, layer: Any) -> bool:
+        """Tell whether a layer was in the last run, and a result of that is still there."""
+        sources = (self._showcase.find(source.identity) for source, _ in self._results)
+        return any(source is layer for source in sources) and any(self._layers())
 
     def _layers(self) -> list[Any]:
         return [self._showcase.find(shown.identity) for _, shown in self._results]
 
     def _compare(self) -> None:
+        self.show_before(any(layer and layer.visible for layer in self._layers()))
+
+    def show_before(self, before: bool) -> None:
+        """Show the sources, or else the results."""
         results = self._layers()
         if not all(layer and self._showcase.source_of(layer) for layer in results):
             self._widget.status.value = (
                 "The original or the result is gone, so there is nothing to compare."
             )
             return
-        before = any(layer.visible for layer in results)
         self._showcase.compare(results, before=before)
         self.compare_button.text = "Show after" if before else "Show before"
 
@@ -98,7 +106,7 @@ class ResultButtons:
                 raise ValueError("The result is gone, so there is nothing to save. Run it again.")
             path = ask_for_path(self._widget, "Save result", results[0].name, _FILTERS)
             if path is not None:
-                self._widget.launch(*_saving(self._widget, path, results))
+                self._widget.launch_aside(*_saving(self._widget, path, results))
 
         if not self._widget.busy:
             self._widget.guarded(ask_and_save)
@@ -125,10 +133,9 @@ def ask_for_path(widget: JobWidget, title: str, name: str, filters: dict[str, st
 def _saving(widget: JobWidget, path: Path, results: list[Any]) -> tuple[Any, Callable[[Any], None]]:
     from napari_dprior.viewer import writer
 
-    layers, report = [layer.as_layer_data_tuple() for layer in results], widget.status.value
+    layers = [layer.as_layer_data_tuple() for layer in results]
 
     def finish(_: object) -> None:
-        widget.status.value = report
         widget.announce("The result is saved.")
 
     return lambda monitor: writer.write(path, layers, monitor.report), finish
@@ -168,18 +175,28 @@ class ProtocolMenu:
         self.add("Copy as Python", self._copy_python)
         self.add("Save...", lambda: self.save(controls.protocol()))
 
-    def add(self, text: str, action: Callable[[], None]) -> None:
+    def add(self, text: str, action: Callable[[], object]) -> None:
         widget = self._widget
         self.actions[text] = self._menu.addAction(text)
         self.actions[text].triggered.connect(
             lambda: None if widget.busy else widget.guarded(action)
         )
 
-    def save(self, protocol: Protocol) -> None:
+    def save(self, protocol: Protocol) -> Path | None:
+        """Ask for a file, write the protocol, and return the path."""
         if path := ask_for_path(self._widget, "Save protocol", "protocol", {FILTER: ".json"}):
             protocols.save(path, protocol)
             held = "with its PSF" if protocol.kernel else "and will estimate each image's blur"
-            self._widget.announce(f"The protocol is saved for the Batch widget, {held}.")
+            self._widget.announce(f"The protocol is saved for a batch, {held}.")
+        return path
+
+    def run_folder(self, protocol: Protocol) -> None:
+        """Save a protocol, and bring up the Batch tab with it and the layer's folder."""
+        if path := self.save(protocol):
+            batch = self._widget.open_other("Batch")
+            batch.protocol.value = path
+            if source := self._widget.layer.value.source.path:
+                batch.folder.value = Path(source).parent
 
     def _load(self) -> None:
         text, _ = QFileDialog.getOpenFileName(self._widget.native, "Load protocol", "", FILTER)
@@ -226,56 +243,3 @@ def _code(source: Source) -> str:
         code += f"[{', '.join(cuts)}]"
     order = [*source.plane_axes, *source.axes, *[len(source.origin)] * source.rgb]
     return code if order == sorted(order) else f"{code}.transpose{tuple(order)}"
-
-
-class TheoreticalPsf:
-    """Adds a PSF for each chosen channel. `made` is called with the first one's layer."""
-
-    def __init__(
-        self,
-        widget: JobWidget,
-        scope: Scope,
-        optics: OpticsForm,
-        showcase: Showcase,
-        made: Callable[[Any], None] = lambda _: None,
-    ) -> None:
-        self._widget, self._scope, self._optics = widget, scope, optics
-        self._showcase, self._made = showcase, made
-        self.depth = FloatSpinBox(
-            name="depth",
-            label="depth, µm",
-            max=2000,
-            tooltip="For the theoretical PSF: how far the focus is from the coverslip.",
-        )
-        self.button = PushButton(
-            text="Add theoretical PSF",
-            name="theoretical_psf_button",
-            tooltip="The PSF of these optics, with no fit. Apply it to treat all samples alike.",
-        )
-        self.form = form(self.depth, self.button, visible=False)
-        self.button.changed.connect(lambda: None if widget.busy else widget.guarded(self._start))
-
-    def _start(self) -> None:
-        sources = self._scope.sources(self._widget.layer.value)
-        settings, depth = self._optics.by_source(sources, in_3d=True), self.depth.value
-
-        def finish(psfs: list[Any]) -> None:
-            from napari_dprior.psf import theory
-
-            below, shown = 0, []
-            for source, optics, psf in zip(sources, settings, psfs, strict=True):
-                note = record.record(theoretical_psf={"optics": optics, "depth": depth})
-                data, keywords, kind = drawing.psf_layer(
-                    source, psf, source.depth_axis(), note, below
-                )
-                named = data, keywords | {"name": f"{source.name} theoretical PSF"}, kind
-                shown.append(self._showcase.show(named, None))
-                below += psf.shape[-2] + drawing.gap_beside(source)
-            self._made(self._showcase.find(shown[0].identity))
-            self._widget.status.value = "The PSF is added. Use it with Apply kernel, in 3D. " + (
-                in_words(theory.assumptions(Optics(**settings[0])), names=IN_WIDGET)
-            )
-
-        self._widget.launch(
-            lambda _: [api.psf_from_optics(optics, depth=depth) for optics in settings], finish
-        )

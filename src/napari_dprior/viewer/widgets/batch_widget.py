@@ -45,7 +45,7 @@ class BatchWidget(JobPanel):
         super().__init__(napari_viewer, "Run", "Inputs that are already done are skipped.")
         self.folder = _path("folder", "d", "The images, with those in its subfolders.")
         self.output = _path("output", "d", "Where the results and the report go.", "folder/results")
-        tooltip = "Saved from Deblur or Apply kernel, or the JSON record of any run."
+        tooltip = "Saved from Deblur, or the JSON record of any run."
         self.protocol = _path("protocol", "r", tooltip, "the defaults")
         self.protocol.filter = "*.json"
         self.overwrite = CheckBox(
@@ -57,11 +57,8 @@ class BatchWidget(JobPanel):
         self.report_button.changed.connect(self._open_report)
         self._relay, self._row_count = _Relay(), 0
         self._opened: list[Shown] = []
-        self.lay_out(
-            form(self.folder, self.output, self.protocol, self.overwrite),
-            *(self.run_button, self.progress, self.cancel_button, self.status),
-            *(self.report_button, self.rows, self.details),
-        )
+        settings = form(self.folder, self.output, self.protocol, self.overwrite)
+        self.lay_out([settings], self.job_controls, [self.report_button, self.rows, self.details])
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
         folder, output, file = map(_typed, (self.folder, self.output, self.protocol))

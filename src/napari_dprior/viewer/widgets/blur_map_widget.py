@@ -11,6 +11,7 @@ from napari_dprior.viewer import layers, report
 from napari_dprior.viewer.drawing import LayerData
 from napari_dprior.viewer.source import Source, go_to, to_data
 from napari_dprior.viewer.widgets import panel
+from napari_dprior.viewer.widgets.blur_maps import legend
 from napari_dprior.viewer.widgets.panel import JobWidget, Work, form
 
 _MAX_NAMED = 6
@@ -29,11 +30,10 @@ class BlurMapWidget(JobWidget):
             visible=False,
             tooltip="Move through the focus, in the channel and at the time on screen.",
         )
-        self.report_parts += [self.scores, self.jump_button]
-        self.lay_out(
-            *(form(self.layer), self.run_button, self.progress, self.cancel_button),
-            *(self.status, self.jump_button, self.scores),
-        )
+        self.legend = legend()
+        self.report_parts += [self.scores, self.jump_button, self.legend]
+        pinned = *self.job_controls, self.legend
+        self.lay_out([form(self.layer)], pinned, [self.jump_button, self.scores])
         self.jump_button.changed.connect(self._jump)
 
     def prepare(self) -> tuple[Work, Callable[[Any], None]]:
@@ -55,7 +55,8 @@ class BlurMapWidget(JobWidget):
             panel.fill_table(self.scores, ("score", "blur"), rows)
             self.jump_button.visible = source.focus_axis is not None
             words = f"Blur probability: {rows[0][2]}" if len(rows) == 1 else self._sharpest_planes()
-            self.status.value = f"The input is {report.LEGEND}.<br>{words}"
+            self.status.value = words
+            self.legend.visible = True
 
         return lambda monitor: layers.map_layer_blur(source, monitor), finish
 

@@ -87,6 +87,9 @@ def _value(name: str, control: Any) -> Any:
     return value or None if default is None else value
 
 
+_FOR_ANY_KERNEL = ("gamma", "force", "device")
+
+
 class Advanced(Controls):
     """A hidden form of the options that most runs leave alone."""
 
@@ -114,11 +117,23 @@ class Advanced(Controls):
         more = self.weights, self.use_optics, self.residual, self.keep_levels
         self.form = form(region, *self, *more, visible=False)
         self.weights.hide()
-        self.model.changed.connect(self._show_weights)
 
     def options(self, in_3d: bool) -> dict[str, Any]:
         """Return keywords for `deblur`, all but the region and those of `finishing`."""
         return super().options(in_3d) | {"model": self.model.value or str(self.weights.value)}
+
+    def for_given_kernel(self) -> dict[str, Any]:
+        """Return those of the settings that matter when nothing is estimated."""
+        every = self.options(in_3d=True) | {"residual": self.residual.value}
+        return {name: every[name] for name in (*_FOR_ANY_KERNEL, "residual")}
+
+    def fit(self, is_estimated: bool, in_3d: bool) -> None:
+        """Show the controls that have a meaning."""
+        for control in (self.region, *self, self.use_optics, self.keep_levels):
+            control.visible = is_estimated or control.name in _FOR_ANY_KERNEL
+        self.remove_haze.visible = self.method.visible = is_estimated and not in_3d
+        self.finishing.even_bleaching.visible = in_3d
+        self.weights.visible = is_estimated and not self.model.value
 
     def take(self, options: Options) -> None:
         super().take(options)
@@ -127,9 +142,6 @@ class Advanced(Controls):
         if options.model not in self.model.choices:
             self.model.value, self.weights.value = "", Path(options.model)
 
-    def _show_weights(self) -> None:
-        self.weights.visible = not self.model.value
-
 
 VOLUME = "3d"
 
@@ -137,8 +149,10 @@ VOLUME = "3d"
 class Scope:
     """Each control is shown only for a layer that gives it a meaning."""
 
-    def __init__(self, viewer: Any, *, whole_movies: bool = False) -> None:
-        self._viewer, self._whole_movies = viewer, whole_movies
+    def __init__(self, viewer: Any) -> None:
+        self._viewer = viewer
+        self.whole_movies = True
+        """Whether all time points are the default. An estimate pools them."""
         self._kind: tuple[bool, bool] | None = None
         self.is_movie = False
         """Whether the layer has several time points."""
@@ -169,7 +183,7 @@ class Scope:
         self.is_movie = lengths.get("T", 1) > 1
         kind = (
             lengths.get("Z", 1) > 1 and self._goes_in_3d(layer),
-            self.is_movie and self._whole_movies,
+            self.is_movie and self.whole_movies,
         )
         if self._stack and kind != self._kind:
             self._kind, self.times.value = kind, kind[1]

@@ -19,9 +19,9 @@ _UNKNOWN = "?"
 
 
 class OpticsForm:
-    """`if_empty` says what becomes of a setting that is left empty."""
+    """A field for each setting."""
 
-    def __init__(self, if_empty: str = "estimated") -> None:
+    def __init__(self) -> None:
         self.fields = {
             name: LineEdit(
                 name=name,
@@ -30,10 +30,8 @@ class OpticsForm:
             )
             for name, one in optics.SETTINGS.items()
         }
-        for field in self.fields.values():
-            field.native.setPlaceholderText(if_empty)
         names = (
-            if_empty.capitalize(),
+            "Estimated",
             "Widefield",
             "Confocal",
             "Light sheet",
@@ -55,6 +53,12 @@ class OpticsForm:
         for name, control in self.controls.items():
             control.changed.connect(lambda _, name=name: self._remember(name))
         self._show_fields()
+
+    def name_empty(self, word: str) -> None:
+        """Say what becomes of a setting that is left empty."""
+        for field in self.fields.values():
+            field.native.setPlaceholderText(word)
+        self.modality.native.setItemText(0, word.capitalize())
 
     def fill(self, sources: list[Source]) -> None:
         """Show what the layers say, and elsewhere what was last typed."""

@@ -13,17 +13,41 @@ from napari.layers import Image
 from napari.qt.threading import create_worker
 from napari.utils.notifications import show_error
 from npe2 import PluginManager
-from qtpy.QtCore import QCoreApplication, QEvent, QObject, Qt, QTimer
+from qtpy.QtCore import QCoreApplication, QEvent, QObject, QSize, Qt, QTimer
 from qtpy.QtGui import QImage, QPainter, QPixmap
 from qtpy.QtWidgets import QScrollArea, QSizePolicy
 
 from napari_dprior.progress import CancelledError, Monitor, Progress
 from napari_dprior.viewer.drawing import SOURCE_KEY
+from napari_dprior.viewer.report import Report
 from napari_dprior.viewer.showcase import Showcase, channels_of
 
 _PLUGIN, _PLUGIN_TITLE = "napari-dprior", "DPrior Deblur"
-_MIN_SIZE = (290, 190)
+_MIN_WIDTH, _MIN_SCROLL_HEIGHT = 300, 90
 _LIST_EVENTS = ("inserted", "removed", "reordered", "renamed")
+
+
+class _Scroll(QScrollArea):  # type: ignore[misc]
+    """As tall as its content, if there is room."""
+
+    def __init__(self, content: Any) -> None:
+        super().__init__(widgetResizable=True, frameShape=QScrollArea.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Maximum)
+        self.setWidget(content)
+
+    def sizeHint(self) -> QSize:  # noqa: N802
+        content = self.widget()
+        wrapped = content.heightForWidth(self.viewport().width())
+        return QSize(_MIN_WIDTH, max(wrapped, content.minimumSizeHint().height()) + 2)
+
+    def minimumSizeHint(self) -> QSize:  # noqa: N802
+        return QSize(0, min(self.sizeHint().height(), _MIN_SCROLL_HEIGHT))
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:  # noqa: N802
+        if event.type() in (QEvent.Type.LayoutRequest, QEvent.Type.Resize):
+            self.updateGeometry()
+        return bool(super().eventFilter(watched, event))
 
 
 class Panel(Container):  # type: ignore[type-arg]
@@ -39,15 +63,16 @@ class Panel(Container):  # type: ignore[type-arg]
         self.native.destroyed.connect(lambda: _unlink(links))
         self.status = text_label("status")
 
-    def lay_out(self, *widgets: Any) -> None:
-        """Show the controls, which scroll so that several docks fit any screen."""
-        self._body = form(*widgets, labels=False)
-        self._body.native.layout().addStretch()
-        area = QScrollArea(widgetResizable=True, frameShape=QScrollArea.Shape.NoFrame)
-        area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        area.setMinimumSize(*_MIN_SIZE)
-        area.setWidget(self._body.native)
-        self.native.layout().addWidget(area)
+    def lay_out(
+        self, settings: Sequence[Any], pinned: Sequence[Any] = (), report: Sequence[Any] = ()
+    ) -> None:
+        """Show three groups of controls. The first and the last scroll, to fit any screen."""
+        self._parts = [form(*part, labels=False) for part in (settings, pinned, report) if part]
+        layout = self.native.layout()
+        for number, part in enumerate(self._parts):
+            layout.addWidget(part.native if number == 1 else _Scroll(part.native))
+        layout.addStretch()
+        self.native.setMinimumWidth(_MIN_WIDTH)
         layers = self.viewer.layers
         self.listen(layers.selection.events.active, self._follow_selection)
         for name in _LIST_EVENTS:
@@ -122,6 +147,13 @@ def form(*widgets: Any, visible: bool = True, labels: bool = True) -> Container:
     return rows
 
 
+def row(*widgets: Any) -> Container:  # type: ignore[type-arg]
+    """Return controls side by side."""
+    line: Any = Container(widgets=list(widgets), labels=False, layout="horizontal")
+    line.margins = (0, 0, 0, 0)
+    return line
+
+
 def text_label(name: str) -> Label:
     """Return a label for rich text, which wraps rather than widen the dock."""
     label = Label(name=name)
@@ -137,30 +169,31 @@ def link(text: str) -> str:
 
 
 Work = Callable[[Monitor], Any]
+Task = tuple[Work, Callable[[Any], None]]
+"""The work for a thread, and what to do with its outcome."""
 SETTLING_MILLISECONDS = 400
 """A spin box reports each click, and only the last is wanted."""
 _POLL_MILLISECONDS = 50
 
 
-class _CloseWatch(QObject):  # type: ignore[misc]
-    """Cancels when the window closes, or the widget leaves its dock."""
+class CloseWatch(QObject):  # type: ignore[misc]
+    """Calls `closed` when the window closes, or the widget leaves its dock."""
 
-    def __init__(self, widget: Any, cancel: threading.Event) -> None:
+    def __init__(self, widget: Any, closed: Callable[[], None]) -> None:
         super().__init__(widget)
-        self._cancel = cancel
+        self._closed = closed
         for watched in {widget, widget.window()}:
             watched.installEventFilter(self)
-        self.destroyed.connect(lambda: cancel.set())
         QCoreApplication.instance().aboutToQuit.connect(self._quit)
 
     def eventFilter(self, watched: Any, event: Any) -> bool:  # noqa: N802
         undocked = event.type() == QEvent.Type.ParentChange and watched.parent() is None
         if undocked or event.type() == QEvent.Type.Close:
-            self._cancel.set()
+            self._closed()
         return False
 
     def _quit(self) -> None:
-        self._cancel.set()
+        self._closed()
 
 
 class JobPanel(Panel):
@@ -172,6 +205,7 @@ class JobPanel(Panel):
         self.run_button = PushButton(text=action, name="run_button", tooltip=tooltip)
         self.cancel_button = PushButton(text="Cancel", name="cancel_button", visible=False)
         self.progress = ProgressBar(max=100, name="progress", visible=False)
+        self.job_controls = self.run_button, self.progress, self.cancel_button, self.status
         self.run_button.changed.connect(self.start)
         self.cancel_button.changed.connect(self.request_cancel)
 
@@ -240,7 +274,8 @@ class JobPanel(Panel):
                 watch.deleteLater()
 
         cancelled = cancel.is_set
-        watch = _CloseWatch(self.native, cancel)
+        watch = CloseWatch(self.native, cancel.set)
+        watch.destroyed.connect(lambda: cancel.set())
         timer = QTimer(watch)
         timer.timeout.connect(poll)
         timer.start(_POLL_MILLISECONDS)
@@ -269,6 +304,8 @@ class JobWidget(JobPanel):
         self.report_parts: list[Any] = []
         """The controls that belong to the report, besides the status."""
         self._announced = ""
+        self.details = Fold("Details")
+        self.report_parts.append(self.details.form)
         self._subject: set[str] = set()
         self._put_away: tuple[str, list[Any]] | None = None
         self.layer.changed.connect(self._follow_subject)
@@ -293,6 +330,20 @@ class JobWidget(JobPanel):
     ) -> None:
         self._take_subject()
         super().launch(work, finish, end)
+
+    def tell(self, report: Report) -> None:
+        """Show a report's line, with the rest folded away unless it asks for something."""
+        self.status.value = report.line
+        self.details.show(report.details, is_open=report.needs_a_look)
+
+    def launch_aside(self, work: Work, finish: Callable[[Any], None]) -> None:
+        """Do some work that leaves the report as it is."""
+        line = self.status.value
+
+        def restore() -> None:
+            self.status.value = line
+
+        JobPanel.launch(self, work, finish, restore)
 
     def announce(self, text: str) -> None:
         """Put a line above the report, in place of an earlier such line."""
@@ -342,20 +393,22 @@ def fill_table(
     rows: Sequence[Sequence[str]],
     tips: Sequence[str] = (),
 ) -> None:
-    """Show rows whose first cell names the plane; a table of one row stays hidden."""
+    """Show rows whose first cell names the plane; one with no name and no other stays hidden."""
     table.value = {
         "data": [list(row[1:]) for row in rows],
         "index": [row[0] for row in rows],
         "columns": list(columns),
     }
     native: Any = table.native
-    for row, tip in enumerate(tips):
+    for number, tip in enumerate(tips):
         for column in range(len(columns)):
-            native.item(row, column).setToolTip(tip)
+            native.item(number, column).setToolTip(tip)
+    for column in range(len(columns)):
+        native.showColumn(column)
     native.resizeColumnsToContents()
     height = native.rowHeight(0) * min(len(rows), _MAX_ROWS_SHOWN)
-    native.setFixedHeight(height + native.horizontalHeader().sizeHint().height() + 20)
-    table.visible = len(rows) > 1
+    native.setFixedHeight(height + native.horizontalHeader().sizeHint().height() + 18)
+    table.visible = len(rows) > 1 or bool(rows and rows[0][0])
 
 
 _SIDE, _GAP = 96, 6
@@ -393,3 +446,22 @@ class KernelPicture(Label):
         painter.end()
         self.native.setPixmap(picture)
         self.visible = True
+
+
+class Fold:
+    """Rich text under a link that shows or hides it."""
+
+    def __init__(self, title: str) -> None:
+        self._title = title
+        self.link, self.text = text_label("fold"), text_label("details")
+        self.form = form(self.link, self.text, labels=False, visible=False)
+        self.link.native.linkActivated.connect(lambda _: self._open(self.text.native.isHidden()))
+
+    def show(self, lines: Sequence[str], *, is_open: bool) -> None:
+        self.text.value = "<br>".join(filter(None, lines))
+        self.form.visible = any(lines)
+        self._open(is_open)
+
+    def _open(self, is_open: bool) -> None:
+        self.text.visible = is_open
+        self.link.value = link(f"{'▾' if is_open else '▸'} {self._title}")

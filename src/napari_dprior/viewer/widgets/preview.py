@@ -20,20 +20,34 @@ from napari_dprior.viewer.runs import Previewed, run_previews
 from napari_dprior.viewer.showcase import Shown
 from napari_dprior.viewer.source import Source, to_data
 from napari_dprior.viewer.widgets.controls import Scope
-from napari_dprior.viewer.widgets.panel import SETTLING_MILLISECONDS, JobWidget, form, text_label
+from napari_dprior.viewer.widgets.panel import (
+    SETTLING_MILLISECONDS,
+    CloseWatch,
+    JobWidget,
+    Task,
+    Work,
+    form,
+    text_label,
+)
 
 
 class PreviewSwitch:
-    """`tasks` reads the widget's controls, and `estimates` counts the blurs still to be found."""
+    """Restores what is in view, for as long as its switch is on and its dock is open.
+
+    `tasks` reads the widget's controls, `estimates` counts the blurs still to be found, and
+    `to_make` returns the task for any PSFs that must be made first.
+    """
 
     def __init__(
         self,
         widget: JobWidget,
         scope: Scope,
         tasks: Callable[[], list[LayerTask]],
-        estimates: Callable[[list[Source]], int | None] = lambda _: None,
+        estimates: Callable[[list[Source]], int | None],
+        to_make: Callable[[], Task | None],
     ) -> None:
         self._widget, self._scope, self._tasks, self._estimates = widget, scope, tasks, estimates
+        self._to_make = to_make
         self.latest: list[Previewed] = []
         """A run on the whole takes its estimates from these."""
         self._shown: list[Shown] = []
@@ -56,6 +70,8 @@ class PreviewSwitch:
         camera = getattr(viewer, "scene", viewer).camera
         for event in (camera.events.center, camera.events.zoom, viewer.dims.events.point):
             widget.listen(event, self._wait)
+        widget.listen(viewer.layers.events, self._layer_changed)
+        self._watch = CloseWatch(widget.native, self.stop)
 
     def follow(self, estimating: Iterable[Any], finishing: Iterable[Any]) -> None:
         """Refresh when a control changes. One that the estimate depends on cancels that."""
@@ -95,6 +111,10 @@ class PreviewSwitch:
             for one in shown:
                 self._widget.showcase.discard(one)
 
+    def _layer_changed(self, event: Any) -> None:
+        if event.type in ("data", "set_data", "scale") and not self._is_running:
+            self._wait()
+
     def _wait(self) -> None:
         if self.switch.value:
             self._settling.start()
@@ -115,12 +135,15 @@ class PreviewSwitch:
             self._wait()
             return
         try:
+            if making := self._to_make():
+                self._make(*making)
+                return
             tasks = self._tasks()
             windows = [self._window(task.source, 1 / len(tasks)) for task in tasks]
         except ValueError as error:  # The user may still be typing, so there is no notification.
             self._asked, widget.status.value = None, f"<b>No preview.</b> {html.escape(str(error))}"
             return
-        if (asked := (windows, [task.source.origin for task in tasks])) == self._asked:
+        if (asked := (windows, [(t.source.origin, t.kernel_digest) for t in tasks])) == self._asked:
             return
         self._asked, self._is_running, earlier = asked, True, self.latest
 
@@ -134,8 +157,23 @@ class PreviewSwitch:
 
         def end() -> None:
             self._is_running = False
+            self._wait()  # A layer may have been edited meanwhile.
 
         widget.launch(work, finish, end)
+
+    def _make(self, work: Work, finish: Callable[[Any], None]) -> None:
+        """Make the PSFs. If that fails, the preview stays off."""
+
+        def go_on(outcome: Any) -> None:
+            finish(outcome)
+            self.switch.value = was_on[0]
+
+        def end() -> None:
+            was_on[0] = self.switch.value
+            self.stop()
+
+        was_on = [True]
+        self._widget.launch(work, go_on, end)
 
     def _window(self, source: Source, share: float) -> Any:
         layer, dims = self._widget.showcase.find(source.identity), self._widget.viewer.dims
@@ -150,9 +188,7 @@ class PreviewSwitch:
             seconds, size = np.sum([(p.seconds, p.latent.size) for p in restored], 0)
             self._slowness = slowness(seconds, size, in_3d)
         reasons = [p.estimate.verdict.notices for p in previewed]
-        self._widget.status.value = report.of_preview(
-            sources, reasons, self._widget.run_button.text
-        )
+        self._widget.tell(report.of_preview(sources, reasons))
         self.fit()
 
 

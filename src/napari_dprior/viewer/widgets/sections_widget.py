@@ -179,7 +179,7 @@ class SectionsWidget(Panel):
         self._timer = QTimer(self.native, interval=_POLL_MILLISECONDS)
         self._timer.timeout.connect(self._poll)
         controls = self.source, self.result, self.field, self.profile, self.follow
-        self.lay_out(form(*controls), self.status, pictures)
+        self.lay_out([form(*controls), self.status, pictures])
         for control in controls:
             control.changed.connect(self.layer_changed)
         self.listen(self.viewer.cursor.events.position, self._follow_mouse)
