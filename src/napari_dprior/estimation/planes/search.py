@@ -174,7 +174,7 @@ def _refined(
     *_, before, last = looks.repeated(start, _FINE_LOOKS if is_final else _LOOKS)
     # The next look is a mirror image. Without it, a lens's width depends on the image's handedness.
     is_lens = is_final and motion_probability(last.opinion) < _MAYBE_SHAKE
-    return Finding.mean([before, *([looks.again(before.likeliest)] if is_lens else []), last])
+    return Finding.mean([last, looks.again(last.likeliest)] if is_lens else [before, last])
 
 
 def _frame_for(kernel: Tensor, factor: int, least: int, most: int) -> int:

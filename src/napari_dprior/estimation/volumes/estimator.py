@@ -42,6 +42,8 @@ _OVERSAMPLED, _MIN_BINNED_SIDE = 0.125, 128
 _CLEARLY_OTHER, _FINEST_SEEN = 1.5, 0.6
 # In the logarithm of the misfit: how much better than the model the mean of the spots must fit.
 _SPOTS_MARGIN = 0.03
+# An index, and how near to 1 the ratio of two is if they count as the same.
+_WATER, _MATCHED = 1.333, 0.02
 
 
 def estimate_psf(
@@ -128,7 +130,7 @@ def _searched(
         return Estimate(objection)
     proposal = propose(spectra, optics, networks.volume_estimator)
     model = fit_microscope(proposal, optics, conditions.shape, monitor.check)
-    model = refine_aberrations(model, crop, networks.volume_restorer, monitor.span(0.3, 1))
+    model = refine_aberrations([model, *_in_water(model, optics)], crop, networks.volume_restorer, monitor.span(0.3, 1))
     best = Candidate(model)
     if spot is not None:
         spots = Candidate(torch.from_numpy(spot))
@@ -144,6 +146,19 @@ def _searched(
         forced = replace(estimate, verdict=objection.forced(estimate.blur.phrase))
         return forced if options.force else Estimate(objection)
     return estimate
+
+
+def _in_water(model: Model, optics: Optics) -> Iterator[Model]:
+    """Yield the same aberration in the commonest medium, if the medium is still to be found.
+
+    The network hedges between media, and small steps hardly tell the index from the depth.
+    """
+    if parameters.INDEX_RATIO in model.free and optics.na:
+        lens, ratio = model.microscope, _WATER / theory.immersion_index(optics)
+        if (1 - ratio) * (1 - lens.index_ratio) > 0 and abs(1 - ratio) > _MATCHED:
+            depth = lens.depth * (1 - lens.index_ratio) / (1 - ratio)
+            lens = replace(lens, index_ratio=ratio, depth=depth)
+            yield replace(model, microscope=lens, usual=lens)
 
 
 def _is_oversampled(channel: ChannelCalibration, optics: Optics, shape: Index) -> bool:

@@ -114,11 +114,14 @@ class Slopes:
 
 
 def refine_aberrations(
-    model: Model, crop: Observation, restorer: VolumeRestorer, monitor: Monitor
+    starts: Sequence[Model], crop: Observation, restorer: VolumeRestorer, monitor: Monitor
 ) -> Model:
-    """Return the last model that fits about as well as any before it."""
-    shaping = tuple(one for one in model.free if one not in parameters.OF_SIZE)
-    trial = try_candidate(Candidate(replace(model, free=shaping)), crop, restorer, monitor)
+    """Go on from the best start. Return the last model that fits about as well as any before."""
+    free = starts[0].free
+    shaping = tuple(one for one in free if one not in parameters.OF_SIZE)
+    candidates = (Candidate(replace(model, free=shaping)) for model in starts)
+    trials = (try_candidate(one, crop, restorer, monitor) for one in candidates)
+    trial = min(trials, key=lambda one: one.misfit)
     slopes, least = _slopes_at(trial), trial.misfit
     for number in range(_STEPS):
         monitor.report((number + 1) / (_STEPS + 1))
@@ -127,7 +130,7 @@ def refine_aberrations(
         if following.misfit > least + _TOLERANCE:
             break
         trial, least = following, min(least, following.misfit)
-    return replace(_model(trial), free=model.free)
+    return replace(_model(trial), free=free)
 
 
 def _slopes_at(trial: Trial) -> Slopes:
