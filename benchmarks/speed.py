@@ -93,7 +93,7 @@ class Doors:
 
     def command(self, *words: object, output: str = "out") -> Job:
         """Return a run of the command."""
-        start = "from napari_dprior.cli.main import main; raise SystemExit(main())"
+        start = "from napari_dprior.cli.main import program; raise SystemExit(program())"
         every = [*map(str, words), "-o", str(self.folder / output), "--overwrite"]
         code = [sys.executable, "-c", "".join([*self.flags, start]), *every]
         return lambda: subprocess.run(code, check=True, capture_output=True)

@@ -1,5 +1,5 @@
 """Run the ``dprior`` command as ``python -m napari_dprior``."""
 
-from napari_dprior.cli.main import main
+from napari_dprior.cli.main import program
 
-raise SystemExit(main())
+raise SystemExit(program())

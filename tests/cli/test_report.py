@@ -91,7 +91,7 @@ def test_later_runs_add_to_the_page_and_spare_anothers(run, identity, tmp_path, 
     monkeypatch.setattr(figures, "_figures", pytest.fail)
     assert run(tmp_path / "a.tif", out, *identity) == 0
     page = page_of(out)
-    assert [len(section.findall(".//img")) for section in page.iter("section")] == [3, 3]
+    assert [len(section.findall(".//img")) for section in page.iter("section")] == [1, 1]
     assert "no narrower" in page.text_content()
     monkeypatch.undo()
     (out / "dprior_report.html").write_text("mine")

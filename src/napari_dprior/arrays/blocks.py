@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import dask.array as da
 import numpy as np
 import torch
 
@@ -176,6 +175,8 @@ def _lazily(stack: Stack, plans: Mapping[Index, Plan], outputs: Sequence[Output]
         holder[index] = plan
     dtype = np.result_type(*(output.dtype for output in outputs))
     ends = list(itertools.accumulate(output.channels for output in outputs))
+    import dask.array as da
+
     joined = da.map_blocks(
         _BlockTask(grid, dtype),
         da.overlap.overlap(source, depth, "none", allow_rechunk=False),

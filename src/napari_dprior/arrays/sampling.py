@@ -8,12 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import dask
-import dask.array as da
 import numpy as np
 from dask.base import get_scheduler
 from scipy import ndimage
 
-from napari_dprior.array_types import Index, Pixels, Window
+from napari_dprior.array_types import Index, Pixels, Window, is_dask
 from napari_dprior.arrays import devices
 from napari_dprior.arrays.blocks import fits_one_block
 from napari_dprior.io.stack import Stack
@@ -42,8 +41,10 @@ class Overview:
         lateral = tuple(min(32, max(4, side), length // 4) for length in shape[-2:])
         binning, in_planes = ((*[axial] * (len(shape) - 2), *lateral) for axial in (2, 1))
         kept = _whole_cells(image, in_planes)
-        if isinstance(kept, da.Array):
+        if is_dask(kept):
             cells = dict(enumerate(in_planes, 1))
+            import dask.array as da
+
             return cls(da.coarsen(_finite_mean, kept, cells).compute(), binning)
         step = in_planes[0] * max(1, _MAX_CELLS // (in_planes[0] * kept[:, 0].size))
         slabs = (kept[:, start : start + step] for start in range(0, kept.shape[1], step))

@@ -98,7 +98,7 @@ class Cluster(Executor):
             if self._running and self._client.status == "running":
                 distributed.Event(self._topic, self._client).set()
                 begun = [task for key, (task, *_) in self._running.items() if key in self._begun]
-                with contextlib.suppress(TimeoutError):
+                with contextlib.suppress(TimeoutError), self._client.as_current():
                     distributed.wait(begun, _STOPPING)
 
 

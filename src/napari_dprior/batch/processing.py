@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 
 from napari_dprior import drafts
+from napari_dprior.array_types import is_dask
 from napari_dprior.io import kernel_file, record
 from napari_dprior.io.arrays import store
 from napari_dprior.io.image import Image, convert_unit
@@ -173,13 +173,15 @@ def convert_dtype(
     limits = np.iinfo(np.uint8 if dtype.kind == "b" else dtype)
     top = 1 if dtype.kind == "b" else np.nextafter(float(limits.max) + 0.5, 0)
     with drafts.scratch(beside) as path:
-        if isinstance(array, da.Array):
+        if is_dask(array):
             import zarr
 
             kept = zarr.create_array(
                 path, shape=array.shape, dtype=array.dtype, chunks=array.chunksize
             )
             store(array, kept, report)
+            import dask.array as da
+
             array = da.from_array(kept, array.chunksize, name=False)
         rounded = array.astype(np.float64).round()
         clipped = rounded.clip(limits.min, top).round()

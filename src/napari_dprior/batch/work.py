@@ -15,7 +15,7 @@ from napari_dprior.batch.experiment import Member
 from napari_dprior.batch.figures import Figure, draw_figures
 from napari_dprior.batch.processing import convert_dtype, job_for, restore
 from napari_dprior.batch.summary import Listener
-from napari_dprior.io import imagej, ome_zarr, tiff_writing
+from napari_dprior.io import imagej, tiff_writing
 from napari_dprior.io.entry import NoImageError, cause_of
 from napari_dprior.io.image import Image
 from napari_dprior.io.protocol import Protocol
@@ -140,6 +140,8 @@ class Work:
             note = {**(results["deblurred"].record or {}), **more}
             name = job.stem.parent.relative_to(outputs.real(self.folder)) / job.source.name
             grown = [plate for part in missing if (plate := job.plate(part))]
+            if any(map(outputs.is_store, new.values())):
+                from napari_dprior.io import ome_zarr  # Importing zarr would delay every command.
             for plate in grown:
                 ome_zarr.update_plate(plate, job.source, job.field)
             with drafts.drafted(job.record_path, *new.values()) as (first, *others):

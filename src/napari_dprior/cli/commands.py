@@ -23,7 +23,6 @@ from napari_dprior.notices import in_words, silenced
 from napari_dprior.progress import Progress
 from napari_dprior.psf import bead_field, geometry, theory
 from napari_dprior.reports import beads
-from napari_dprior.simulation.corpus import at_unit_contrast
 from napari_dprior.simulation.kernels import Array
 
 _LAYOUT = "{percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
@@ -164,6 +163,8 @@ def read_training_planes(folder: Path) -> dict[Path, list[Array]]:
 
 
 def _planes(path: Path) -> list[Array]:
+    from napari_dprior.simulation.corpus import at_unit_contrast
+
     picture = read(path)
     array = picture.array.transpose(picture.image_last())
     array = array[..., :-1] if picture.samples.alpha else array

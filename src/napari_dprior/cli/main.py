@@ -3,6 +3,8 @@
 import argparse
 import contextlib
 import dataclasses
+import gc
+import importlib
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,6 +22,20 @@ from napari_dprior.progress import Monitor
 _BAD_USE, _INTERRUPTED = 2, 130
 # Each also has a --no- form, which overrides a protocol.
 _SWITCH = argparse.BooleanOptionalAction
+
+
+def program() -> int:
+    """Run `main` as a process of its own."""
+    _parser().parse_args()  # Help and bad flags need no torch.
+    # Importing makes a million objects that live to the end. Searching them for garbage, again
+    # and again and once more at the exit, would take a fifth of a short run.
+    gc.disable()
+    with contextlib.suppress(ImportError, OSError):  # `main` says what is wrong.
+        api.require_torch()
+        importlib.import_module("napari_dprior.batch.batch")
+    gc.freeze()
+    gc.enable()
+    return main()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

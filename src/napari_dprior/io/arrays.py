@@ -10,7 +10,6 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from dask.base import get_scheduler
 from dask.core import flatten
@@ -18,6 +17,7 @@ from dask.local import get_sync
 from dask.optimization import cull
 from numpy.typing import NDArray
 
+from napari_dprior.array_types import is_dask
 from napari_dprior.io.entry import FormatError
 from napari_dprior.notices import warn
 
@@ -118,6 +118,8 @@ def in_blocks(source: Any, letters: str) -> Any:
     """Return a dask array over anything that can be sliced, with no more than a plane a block."""
     chunks = [_BLOCK_SIDE if letter in "YX" else -1 if letter == "S" else 1 for letter in letters]
     meta = np.empty((0,) * len(letters), source.dtype)
+    import dask.array as da
+
     return da.from_array(source, tuple(chunks), name=False, meta=meta)
 
 
@@ -271,7 +273,7 @@ def window_of(place: Any, shape: tuple[int, ...]) -> tuple[tuple[slice, ...], tu
 
 def mapped_values(function: Callable[[Any], Any], array: Any, samples: int | None = None) -> Any:
     """Apply a function of each pixel. With `samples`, it gives the last axis that length."""
-    if not isinstance(array, da.Array):
+    if not is_dask(array):
         return function(array)
     if samples is None:
         return array.map_blocks(function, meta=function(np.zeros((1,) * array.ndim, array.dtype)))
@@ -374,6 +376,8 @@ def blocks_of(array: Any) -> tuple[list[Any], list[Any], dict[Any, Any]]:
     keys = list(flatten(array.__dask_keys__()))
     # Asking dask for one block goes through the whole graph, so it is laid out once here.
     graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
+    import dask.array as da
+
     return da.core.slices_from_chunks(array.chunks), keys, graph
 
 
@@ -404,6 +408,8 @@ def store_pyramid(
 ) -> list[Any]:
     """Store an array and its halvings along `axes`, in targets from ``create(level, array)``."""
     stored = []
+    import dask.array as da
+
     for level in range(levels):
         target = create(level, array)
         store(array, target, report if level == 0 else lambda _: report(1))

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 
 from napari_dprior.io import arrays, ndtiff, reading
@@ -76,6 +75,8 @@ class Sequence:
         shape = (*map(len, numbers), *first.array.shape)
         check_shape(self.letters + first.letters, shape)
         form = first.array.shape, first.array.dtype
+        import dask.array as da
+
         parts = [
             da.from_delayed(dask.delayed(_pixels)(path, file_stamp(path), form), *form)
             for path in self.files.values()

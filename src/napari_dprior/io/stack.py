@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import psutil
 
-from napari_dprior.array_types import Index
+from napari_dprior.array_types import Index, is_dask
 from napari_dprior.io.image import TRANSMITTED, Channel, Image, Samples, plain_axes
 from napari_dprior.notices import Notice, notice
 from napari_dprior.optics import overridden
@@ -61,7 +60,9 @@ def as_array(image: Any) -> Any:
         unread = image.chunks is None and not getattr(image.variable, "_in_memory", True)
         sides = dict(zip(image.dims, _chunks_for(image.shape), strict=True))
         image = (image.chunk(sides) if unread else image).data
-    if isinstance(image, da.Array):
+    if is_dask(image):
+        import dask.array as da
+
         if _is_masked(da.utils.meta_from_array(image)):
             meta = np.empty((0,) * image.ndim, np.result_type(image.dtype, np.float32))
             return image.map_blocks(_mask_to_nan, meta=meta)
@@ -70,6 +71,8 @@ def as_array(image: Any) -> Any:
         chunks = image.chunks
         if len(chunks) >= 2 and math.prod(chunks) < _LAZY_CHUNK**2 // 16:
             chunks = _chunks_for(image.shape)
+        import dask.array as da
+
         return da.from_array(image, chunks, name=False)
     return _mask_to_nan(image) if _is_masked(image) else np.asarray(image)
 
@@ -133,7 +136,7 @@ class Stack:
 
     @property
     def lazy(self) -> bool:
-        return isinstance(self.array, da.Array)
+        return is_dask(self.array)
 
     @property
     def counts(self) -> Index:

@@ -6,8 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import ndimage, spatial
+from scipy import ndimage
 
 from napari_dprior.array_types import Index, Pixels
 from napari_dprior.psf import geometry
@@ -194,7 +195,7 @@ def _peak(box: Pixels) -> Pixels:
 
 def _apart(places: Pixels, room: Pixels) -> Pixels:
     """Drop the fainter of maxima that belong to one bead."""
-    pairs = spatial.KDTree(places / room).query_pairs(1, output_type="ndarray")
+    pairs = scipy.spatial.KDTree(places / room).query_pairs(1, output_type="ndarray")
     return np.delete(places, pairs.max(1), 0)
 
 
@@ -203,7 +204,7 @@ def _lone(places: Pixels, saturated: Any, smooth: Pixels, size: Pixels) -> Any:
     rim = _MIN_RIM * size
     inside = ((places >= rim) & (places < np.array(smooth.shape) - rim)).all(1)
     spaced = places / (room * (3, 1.5, 1.5))
-    distances = spatial.KDTree(spaced).query(spaced, 2)[0]
+    distances = scipy.spatial.KDTree(spaced).query(spaced, 2)[0]
     clipped = [geometry.crop_around(saturated, place, 2).sum() > 3 for place in places]
     lone = inside & (distances[:, 1] > 1) & ~np.array(clipped)
     if lone.any():
@@ -267,7 +268,7 @@ def shifted_psf(psf: Pixels, shift: ChromaticShift | None) -> Pixels:
 
 def _shift(first: Pixels, other: Pixels, shape: Index) -> ChromaticShift | None:
     reach = np.array(MAX_CHROMATIC_SHIFT)
-    distances, nearest = spatial.KDTree(other / reach).query(first / reach, p=np.inf)
+    distances, nearest = scipy.spatial.KDTree(other / reach).query(first / reach, p=np.inf)
     places, moves = first[distances < 1], (other[nearest] - first)[distances < 1]
     if not len(moves):
         return None

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy
 import torch
-from scipy import linalg, optimize
 from torch import Tensor
 
 from napari_dprior.array_types import Pixels
@@ -50,9 +50,9 @@ def best_step(
         np.array([p.apart(p.moved(at, length), at) for p in parameters])
         for length in (-_LONGEST_STEP, _LONGEST_STEP)
     )
-    root = linalg.cholesky(curvature)
-    target = linalg.solve_triangular(root, pull, trans="T")
-    return list(optimize.lsq_linear(root, target, (low, high + 1e-9), "bvls").x.tolist())
+    root = scipy.linalg.cholesky(curvature)
+    target = scipy.linalg.solve_triangular(root, pull, trans="T")
+    return list(scipy.optimize.lsq_linear(root, target, (low, high + 1e-9), "bvls").x.tolist())
 
 
 # Frequencies that are weaker than this share of the OTF's typical size are hardly restored.

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import interpolate, ndimage, optimize
+from scipy import ndimage
 
 from napari_dprior.array_types import Pixels
 from napari_dprior.notices import Routine, warn
@@ -72,7 +73,7 @@ def _pedestal(kernel: Pixels) -> float:
         ).ravel() / height
 
     start = [least, height, *np.unravel_index(kernel.argmax(), kernel.shape), 2, 2, 0]
-    fit = optimize.least_squares(misfit, start, x_scale=[height, height, 1, 1, 1, 1, 1])
+    fit = scipy.optimize.least_squares(misfit, start, x_scale=[height, height, 1, 1, 1, 1, 1])
     corners = np.median(kernel[[0, 0, -1, -1], [0, -1, 0, -1]])
     is_spot = fit.x[1] > 0 and np.sqrt(np.mean(fit.fun**2)) < 0.06
     return float(np.clip(fit.x[0], 0, corners)) if is_spot else 0.0
@@ -221,7 +222,9 @@ def rebin(values: Pixels, axis: int, factor: float) -> Pixels:
     """Share the light along an odd axis among pixels that are `factor` times as many."""
     length = values.shape[axis]
     running = np.insert(values.cumsum(axis), 0, 0, axis)
-    curve = interpolate.CubicSpline(np.arange(length + 1) - length / 2, running, axis, "clamped")
+    curve = scipy.interpolate.CubicSpline(
+        np.arange(length + 1) - length / 2, running, axis, "clamped"
+    )
     count = math.ceil(length * factor) | 1
     edges = ((np.arange(count + 1) - count / 2) / factor).clip(-length / 2, length / 2)
     return np.diff(curve(edges), axis=axis).clip(0)

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 from numpy.typing import NDArray
-from scipy import linalg, ndimage, sparse
+from scipy import ndimage
 
 from napari_dprior.array_types import Pixels
 from napari_dprior.sensor.observation import Observation
@@ -264,13 +265,15 @@ def _rough_part(logs: Pixels, variance: float, usable: NDArray[np.bool_]) -> Pix
     """
     rows = np.flatnonzero(usable[:-2] & usable[1:-1] & usable[2:])
     shape = len(logs) - 2, len(logs)
-    curvatures = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=shape).tocsr()[rows]
+    curvatures = scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=shape).tocsr()[
+        rows
+    ]
     bends, noise = curvatures @ logs, variance * curvatures @ curvatures.T
     bands = np.array([np.pad(noise.diagonal(n), (0, n)) for n in range(3)])
 
     def fitted(roughness: float) -> tuple[float, Pixels]:
-        factor = linalg.cholesky_banded(bands + np.c_[[roughness**2, 0, 0]], lower=True)
-        weights = linalg.cho_solve_banded((factor, True), bends)
+        factor = scipy.linalg.cholesky_banded(bands + np.c_[[roughness**2, 0, 0]], lower=True)
+        weights = scipy.linalg.cho_solve_banded((factor, True), bends)
         return bends @ weights + 2 * np.log(factor[0]).sum(), weights
 
     _, weights = min(map(fitted, _ROUGHNESSES), key=lambda fit: fit[0])

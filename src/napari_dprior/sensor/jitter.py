@@ -8,8 +8,9 @@ import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 import torch
-from scipy import fft, linalg, ndimage
+from scipy import fft, ndimage
 from torch import Tensor
 from torch.nn import functional
 
@@ -154,8 +155,8 @@ def _likeliest_shifts(steps: Pixels, errors: Pixels, variance: float) -> Pixels:
     known = variance * differences @ differences.T + np.diag(errors)
 
     def fitted(wandering: float, slant: float) -> tuple[float, Pixels]:
-        factor = linalg.cho_factor(known + wandering**2 * smooth + slant**2)
-        weights = linalg.cho_solve(factor, steps)
+        factor = scipy.linalg.cho_factor(known + wandering**2 * smooth + slant**2)
+        weights = scipy.linalg.cho_solve(factor, steps)
         return np.vdot(steps, weights) + 4 * np.log(factor[0].diagonal()).sum(), weights
 
     fits = itertools.starmap(fitted, itertools.product(_WANDERINGS, _SLANTS))

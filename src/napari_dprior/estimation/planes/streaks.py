@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy import fft, ndimage, stats
+from scipy import fft, ndimage
 from torch import Tensor
 
 from napari_dprior.operators import kernels
@@ -154,7 +154,7 @@ def _with_faint_parts(patches: Array) -> Array:
     """
     excess, own = patches[:, 0], patches[:, -1]
     shared = np.quantile(excess / (excess * own).sum((1, 2), keepdims=True).clip(1e-6), 0.3, 0)
-    clutter = stats.median_abs_deviation(shared, None, scale="normal")
+    clutter = 1.4826 * np.median(np.abs(shared - np.median(shared)))  # As a deviation.
     level = np.median(shared) + max(3.5 * clutter, _FAINTEST * shared.max())
     labels, _ = ndimage.label(shared >= min(level, shared.max()), np.ones((3, 3)))
     trail = ndimage.maximum_filter(labels == labels.flat[shared.argmax()], 3)

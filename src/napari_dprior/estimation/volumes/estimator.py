@@ -130,7 +130,9 @@ def _searched(
         return Estimate(objection)
     proposal = propose(spectra, optics, networks.volume_estimator)
     model = fit_microscope(proposal, optics, conditions.shape, monitor.check)
-    model = refine_aberrations([model, *_in_water(model, optics)], crop, networks.volume_restorer, monitor.span(0.3, 1))
+    model = refine_aberrations(
+        [model, *_in_water(model, optics)], crop, networks.volume_restorer, monitor.span(0.3, 1)
+    )
     best = Candidate(model)
     if spot is not None:
         spots = Candidate(torch.from_numpy(spot))
