@@ -54,7 +54,8 @@ def test_released_command_ids_stay_and_resolve():
 @pytest.mark.slow
 def test_each_sample_is_deblurred(sample):
     image, keywords, _ = import_python_name(f"napari_dprior.viewer.samples:{sample.key}")()[0]
-    options = {"stack": {"z_axis": 0}, "rotation": {"mode": "nonuniform"}}.get(sample.key, {})
+    options = {"z_axis": 0} if "z" in keywords.get("axis_labels", ()) else {}
+    options |= {"mode": "nonuniform"} if sample.key == "rotation" else {}
     found = napari_dprior.deblur(image, channel_axis=-1 if keywords.get("rgb") else None, **options)
     assert found.verdict == "deblurred"
 
