@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from napari_dprior import optics
-from napari_dprior.batch.summary import Listener
 from napari_dprior.io import protocol as protocols
 from napari_dprior.notices import in_words, warn
 from napari_dprior.optics import Optics, plain
@@ -408,6 +407,7 @@ def deblur_files(
     """
     with torch_loaded():
         from napari_dprior.batch.batch import Batch
+        from napari_dprior.batch.summary import Listener
 
     monitor, stated = Monitor.of(None, options.pop("cancel", None)), options.pop("optics", None)
     more = options.pop("scheduler", None), options.pop("pattern", None)

@@ -192,4 +192,4 @@ def test_the_command_and_the_widget_remove_haze(tmp_path, run, viewer, dock, pre
     widget = dock()
     widget.advanced.remove_haze.value = True
     press(widget)
-    assert "haze that holds" in widget.status.value
+    assert "haze that holds" in widget.details.text.value

@@ -178,7 +178,7 @@ def test_the_command_takes_a_gamma_and_records_it(tmp_path, run):
     assert run(source, tmp_path / "out", "--gamma", "2.2") == 0
     assert reading.read(next((tmp_path / "out").glob("*deblurred*.tif"))).record["gamma"] == 2.2
     assert run(source, tmp_path / "out", "--gamma", "srgb") == 2
-    assert "Give a number from 1 to 3" in run.text
+    assert "a number from 1 to 3" in run.text
 
 
 def test_the_widget_takes_a_gamma_and_says_so(viewer, dock, press):
@@ -187,4 +187,4 @@ def test_the_widget_takes_a_gamma_and_says_so(viewer, dock, press):
     widget.advanced.gamma.value = 2.2
     press(widget)
     assert viewer.layers["photo deblurred"].metadata["dprior"]["gamma"] == 2.2
-    assert "gamma 2.2" in widget.status.value
+    assert "gamma 2.2" in widget.details.text.value

@@ -98,8 +98,11 @@ class Cluster(Executor):
             if self._running and self._client.status == "running":
                 distributed.Event(self._topic, self._client).set()
                 begun = [task for key, (task, *_) in self._running.items() if key in self._begun]
-                with contextlib.suppress(TimeoutError), self._client.as_current():
-                    distributed.wait(begun, _STOPPING)
+                deadline = time.monotonic() + _STOPPING
+                while self._client.nthreads() and time.monotonic() < deadline:
+                    if all(task.done() for task in begun):
+                        break
+                    time.sleep(_POLL)
 
 
 class _LostError(CancelledError, ConnectionError):

@@ -33,10 +33,13 @@ NETWORK_HALO = 24
 # The shares of the solver's time that have passed before each level, and after the last.
 _PROGRESS = (0, 0.1, 0.35, 1)
 _TINY = 1e-6
+# The deviation of the Gaussian for a smoothness of 2, as a share of the PSF's width.
+_SMOOTHING = 0.12
 # In the logarithm, for one iteration. Longer steps make bright spots overshoot.
 _MAX_RISE, _MAX_FALL = 0.33, 1.0
-# The deviation of the Gaussian that the refit is smoothed by, and the OTF under which it gives up.
-_REFIT_WIDTH, _REFIT_FLOOR = 1.0, 0.15
+# The deviation of the Gaussian that the refit is smoothed by: as a share of the PSF's width, and
+# at most in voxels. Then the OTF under which it gives up.
+_REFIT_WIDTH, _MAX_REFIT_WIDTH, _REFIT_FLOOR = 0.5, 1.5, 0.08
 
 
 class Solution(NamedTuple):
@@ -65,9 +68,7 @@ def refit_light(specimen: Tensor, observed: Observation, blur: VolumeBlur) -> Te
 
     The network leans towards bright spots, and would give faint ones too much light.
     """
-    depth, height, width = blur.shape
-    lines = torch.fft.fftfreq(depth), torch.fft.fftfreq(height), torch.fft.rfftfreq(width)
-    z, y, x = ((-2 * (math.pi * _REFIT_WIDTH * f) ** 2).exp().to(specimen.device) for f in lines)
+    z, y, x = _gaussians(blur, _REFIT_WIDTH, _MAX_REFIT_WIDTH)
 
     def wiener(rows: Tensor, passed: Tensor) -> tuple[Tensor]:
         return (rows.conj() * (passed * z[:, None] * x / (power(rows) + _REFIT_FLOOR**2)),)
@@ -76,6 +77,27 @@ def refit_light(specimen: Tensor, observed: Observation, blur: VolumeBlur) -> Te
     filters = [by_slabs(wiener, [otf], [y[:, None, None]])[0].transpose(0, 1) for otf in otfs]
     residual = observed.residual(blur.forward(specimen).add_(observed.background))
     return specimen.add_(blur.back_project(residual, filters)).clamp_(min=0)
+
+
+def smooth_specimen(specimen: Tensor, blur: VolumeBlur, smoothness: float) -> Tensor:
+    """Apply a smoothness above 1. Told of more noise than there is, the network grows erratic."""
+    if smoothness <= 1:
+        return specimen
+    z, y, x = _gaussians(blur, _SMOOTHING * math.log2(smoothness) ** 0.5)
+    spectrum = torch.fft.rfftn(specimen).mul_(z[:, None, None]).mul_(y[:, None] * x)
+    smooth: Tensor = torch.fft.irfftn(spectrum, blur.shape)
+    return smooth.clamp_(min=0)
+
+
+def _gaussians(blur: VolumeBlur, share: float, most: float = math.inf) -> list[Tensor]:
+    """Return a transfer function for each axis. Its deviation is a share of the PSF's width."""
+    depth, height, width = blur.shape
+    lines = torch.fft.fftfreq(depth), torch.fft.fftfreq(height), torch.fft.rfftfreq(width)
+    sigmas = (min(most, share * one) for one in widths(blur.psfs[len(blur.psfs) // 2]))
+    return [
+        (-2 * (math.pi * sigma * f) ** 2).exp().to(blur.psfs.device)
+        for sigma, f in zip(sigmas, lines, strict=True)
+    ]
 
 
 def solve_volume(
@@ -87,8 +109,8 @@ def solve_volume(
     smoothness: float = 1.0,
 ) -> Solution:
     """Run the solver. `kernel_error` is 0 for a measured PSF, and 1 for an estimated one."""
-    # Told of more noise than there is, the solver and the network smooth more.
-    noise = observed.noise.typical * smoothness
+    # Told of less noise than there is, the solver and the network smooth less.
+    noise = observed.noise.typical * min(smoothness, 1)
     floor = min(pedestal_of(observed) / observed.noise.typical, 1e3)
     common = [math.log(noise / 0.02), kernel_error, math.log(floor) / 2]
     traits = blur.by_plane(blur.psfs.new_tensor([[*_psf_traits(p), *common] for p in blur.psfs]))

@@ -25,6 +25,7 @@ from napari_dprior.restoration.unrolled import (
     NETWORK_HALO,
     refit_light,
     restore_volume,
+    smooth_specimen,
     solve_volume,
 )
 from napari_dprior.result import PsfByDepth
@@ -140,7 +141,7 @@ class VolumeDeconvolver:
             solution = solve_volume(observed, blur, network, monitor.span(0, 0.65), *settings)
             specimen = restore_volume(solution, network, monitor.span(0.65, 0.95))
             del solution  # Its iterates are large.
-            return refit_light(specimen, observed, blur)
+            return smooth_specimen(refit_light(specimen, observed, blur), blur, self.smoothness)
         iterates = volume_iterates(observed, blur, self.smoothness)
         for number in range(self.iterations):
             monitor.report(number / self.iterations)

@@ -67,6 +67,7 @@ class Looks:
     ) -> None:
         self._network, self._observed, self._check = network, observed, check
         self._settings, self._turn = (groups, level, optics), 0
+        self._mirrors = False
 
     def first(self, size: int, count: int = 1) -> Tensor:
         """Return the mean kernels of `count` first looks."""
@@ -83,8 +84,12 @@ class Looks:
         likeliest, cautious = (upright(k)[:, 0] for k in (answer.likeliest, answer.cautious))
         return Finding(likeliest, cautious, answer.opinion, upright(answer.latent))
 
-    def repeated(self, given: Tensor, count: int) -> list[Finding]:
-        """Look so many times, each time with the kernels of the last."""
+    def repeated(self, given: Tensor, count: int, mirrors: bool = False) -> list[Finding]:
+        """Look so many times, each time with the kernels of the last.
+
+        With `mirrors`, every other look is at a mirror image.
+        """
+        self._mirrors = mirrors
         found = [self.again(given)]
         while len(found) < count:
             found.append(self.again(found[-1].likeliest))
@@ -93,7 +98,8 @@ class Looks:
     def _next(self) -> tuple[View, Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
         self._check()
         # Half turns come first, since a lopsided error is the likeliest bias.
-        turns, flips = (0, 2, 1, 3)[self._turn % 4], [-1] * (self._turn % ORIENTATIONS > 3)
+        is_mirrored = self._turn % 2 if self._mirrors else self._turn % ORIENTATIONS > 3
+        turns, flips = (0, 2, 1, 3)[self._turn % 4], [-1] * is_mirrored
         self._turn += 1
 
         def turned(images: Tensor) -> Tensor:

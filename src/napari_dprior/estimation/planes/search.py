@@ -138,7 +138,9 @@ def search_by_network(inputs: EstimationInputs, monitor: Monitor) -> Finding:
         size = _frame_for(found.likeliest[0], 2, _COARSE_FRAME if halvings > 1 else _FRAME, most)
         kernel = rescaled(found.likeliest[None], 2, size)[0, 0]
         monitor.report(0.5**halvings, found.likeliest[0], found.latent)
-    found = _refined(inputs, kernel, monitor.check, is_final=True)
+    # Without mirror images, a lens's width would depend on the image's handedness.
+    is_lens = motion_probability(found.opinion) < _MAYBE_SHAKE
+    found = _refined(inputs, kernel, monitor.check, _FINE_LOOKS, mirrors=is_lens)
     monitor.report(1, found.likeliest[0], found.latent)
     return found
 
@@ -165,16 +167,13 @@ def is_other_blur(
 
 
 def _refined(
-    inputs: EstimationInputs, kernel: Tensor, check: Callable[[], None], is_final: bool = False
+    inputs: EstimationInputs, kernel: Tensor, check: Callable[[], None], count: int = _LOOKS, mirrors: bool = False
 ) -> Finding:
     """Look several times at the finest level, and return the mean of the last looks."""
     size = _frame_for(kernel, 1, _FRAME, inputs.max_size)
     start = rescaled(kernel[None, None], 1, size)[0]
     looks = _looks_at(inputs, 0, size, check)
-    *_, before, last = looks.repeated(start, _FINE_LOOKS if is_final else _LOOKS)
-    # The next look is a mirror image. Without it, a lens's width depends on the image's handedness.
-    is_lens = is_final and motion_probability(last.opinion) < _MAYBE_SHAKE
-    return Finding.mean([last, looks.again(last.likeliest)] if is_lens else [before, last])
+    return Finding.mean(looks.repeated(start, count, mirrors)[-2:])
 
 
 def _frame_for(kernel: Tensor, factor: int, least: int, most: int) -> int:
