@@ -78,6 +78,8 @@ class Field:
     size: Pixels
     """The widths of a typical spot."""
     lone: Any
+    background: Pixels
+    """What was subtracted from the values."""
 
     @classmethod
     def of(cls, stack: Pixels) -> "Field | None":
@@ -85,7 +87,7 @@ class Field:
         if not (known := np.isfinite(values)).any():
             return None
         values[~known] = np.median(values[known])
-        light = values - _rough_background(values)
+        light = values - (background := _rough_background(values))
         noise = 1.48 * np.median(np.abs(np.diff(values)), (1, 2), keepdims=True) / 2**0.5
         # Single photons leave most differences 0, and a computed PSF has no noise at all.
         noise = np.where(noise, noise, np.diff(light).std((1, 2), keepdims=True) / 2)
@@ -100,7 +102,7 @@ class Field:
         size = np.median([_widths(smooth, place) for place in places[:20]], 0)
         places = _apart(places, size * (1.5, 1, 1))
         lone = _lone(places, saturated, smooth, size)
-        return cls(light * known, known & ~saturated, noise, places, size, lone)
+        return cls(light * known, known & ~saturated, noise, places, size, lone, background)
 
     @cached_property
     def centres(self) -> Pixels:

@@ -250,6 +250,8 @@ class _JointFit:
     def __init__(self, field: Field) -> None:
         self._field = field
         self._bases = [_polynomials(side) for side in field.values.shape[1:]]
+        # The field's rough background took in some haze, with kinks that no polynomial gives back.
+        self._values = field.values + field.background - self._polynomial(field.background)
         light = ndimage.gaussian_filter(field.values.clip(0), 2)
         self._weights = field.trusted / (field.noise**2 + (_MODEL_ERROR * light) ** 2)
         for centre in field.centres[~field.lone]:
@@ -266,7 +268,7 @@ class _JointFit:
         brightness = self._core_amounts(field.values, model, shape)
         for _ in range(_ROUNDS):
             monitor.check()
-            left = field.values - self._image(model + residual, brightness, shape)
+            left = self._values - self._image(model + residual, brightness, shape)
             left -= self._background(left)
             change = self._core_amounts(left * field.trusted, model, shape)
             brightness = (brightness + change).clip(0)
@@ -330,12 +332,15 @@ class _JointFit:
 
     def _background(self, left: Pixels) -> Pixels:
         """Fit a polynomial to each plane. Outliers count only a little."""
-        down, across = self._bases
         background, limit = np.zeros_like(left), 3 * self._field.noise
         for _ in range(3):
             rest = (left - background).clip(-limit, limit) * (self._weights > 0)
-            background += down @ (down.T @ rest @ across) @ across.T
+            background += self._polynomial(rest)
         return background
+
+    def _polynomial(self, planes: Pixels) -> Pixels:
+        down, across = self._bases
+        return np.asarray(down @ (down.T @ planes @ across) @ across.T)
 
 
 def _polynomials(side: int) -> Pixels:

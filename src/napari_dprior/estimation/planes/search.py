@@ -167,7 +167,11 @@ def is_other_blur(
 
 
 def _refined(
-    inputs: EstimationInputs, kernel: Tensor, check: Callable[[], None], count: int = _LOOKS, mirrors: bool = False
+    inputs: EstimationInputs,
+    kernel: Tensor,
+    check: Callable[[], None],
+    count: int = _LOOKS,
+    mirrors: bool = False,
 ) -> Finding:
     """Look several times at the finest level, and return the mean of the last looks."""
     size = _frame_for(kernel, 1, _FRAME, inputs.max_size)
