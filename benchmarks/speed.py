@@ -139,7 +139,7 @@ def blind(doors: Doors, image: np.ndarray, axes: str, **options: Any) -> list[Jo
 
 def given(doors: Doors, image: np.ndarray, axes: str, psf: np.ndarray) -> list[Job | None]:
     """Remove a known blur."""
-    dprior.save_kernel(kernel := doors.folder / "psf.tif", psf)
+    dprior.save_kernel(kernel := doors.folder / "psf.tif", psf, axes=axes)
     widget = doors.dock(path := doors.file(image, axes), "Apply kernel")
     widget.kernel.value = doors.viewer.add_image(psf)
     z_axis, command = 0 if "Z" in axes else None, doors.command("deblur", path, "--kernel", kernel)

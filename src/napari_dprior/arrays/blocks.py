@@ -12,7 +12,7 @@ import torch
 from napari_dprior.array_types import Index, Pixels, Window
 from napari_dprior.arrays import devices
 from napari_dprior.io.stack import Stack
-from napari_dprior.parallel import side_by_side
+from napari_dprior.parallel import side_by_side, width_for
 from napari_dprior.progress import Monitor
 
 MAX_ELEMENTS = {2: 1_400_000, 3: 64_000_000}
@@ -71,7 +71,7 @@ def map_blocks(
     plans: Mapping[Index, Plan],
     finished: Mapping[Index, list[Pixels]],
     monitor: Monitor,
-    width: int,
+    device: str,
 ) -> list[Any]:
     """Return each output of the plans as ``(*counts, channels, *shape)``, lazy if the stack is.
 
@@ -81,8 +81,8 @@ def map_blocks(
         One for each image of the stack.
     finished
         The outputs of images that are already done. Each list is emptied once it is copied.
-    width
-        How many images to work on at once, if the stack is in memory.
+    device
+        The one that the plans run on. On a CPU, several small blocks run at once.
     """
     outputs = [
         Output(alike[0].channels, np.result_type(*{output.dtype for output in alike}).type)
@@ -92,20 +92,22 @@ def map_blocks(
         return _lazily(stack, plans, outputs)
     arrays = [np.empty((*stack.counts, o.channels, *stack.shape), o.dtype) for o in outputs]
 
-    def fill(index: Index, part: Monitor) -> None:
-        grid = _Grid.of(stack.shape, plans[index].halo, plans[index].block_size)
-        for number, place in enumerate(places := grid.places()):
-            block = stack.array[index][:, *grid.with_halo(place)]
-            span = part.part(number, len(places))
-            for array, core in zip(arrays, grid.run(plans[index], block, place, span), strict=True):
-                array[index][:, *grid.core(place)] = core
-
     remaining = [index for index in plans if index not in finished]
+    grids = {i: _Grid.of(stack.shape, plans[i].halo, plans[i].block_size) for i in remaining}
+
+    def fill(item: tuple[Index, Index], part: Monitor) -> None:
+        (index, place), grid = item, grids[item[0]]
+        block = stack.array[index][:, *grid.with_halo(place)]
+        for array, core in zip(arrays, grid.run(plans[index], block, place, part), strict=True):
+            array[index][:, *grid.core(place)] = core
+
     for index in finished:
         for array, values in zip(arrays, finished[index], strict=True):
             array[index] = values
         finished[index].clear()
-    side_by_side(fill, remaining, monitor, width)
+    blocks = [(index, place) for index, grid in grids.items() for place in grid.places()]
+    largest = min(math.prod(stack.shape), max(plan.block_size for plan in plans.values()))
+    side_by_side(fill, blocks, monitor, width_for(largest, devices.resolve(device)))
     monitor.report(1)
     return arrays
 

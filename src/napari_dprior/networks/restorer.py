@@ -12,6 +12,8 @@ STAGES = 4
 STRIDE = 8
 SETTINGS = 6
 _INPUT_GAIN = 8.0
+# In pixels: a strip whose features stay in a CPU's cache, and how far a stage looks.
+_STRIP, _REACH = 2**18, 32
 # Beyond this many deviations above black, the height says nothing more about positivity.
 _MAX_HEIGHT = 8.0
 
@@ -115,5 +117,28 @@ class Restorer(nn.Module):
         levels = _INPUT_GAIN * torch.cat([level, height / 4], 1)
         levels = levels.contiguous(memory_format=torch.channels_last)
         features = torch.cat([gentle, 2 * (bold - gentle), gentle - last], 1)
-        correction, features = self.stages[stage](features, levels, gains, memory)
+        correction, features = _in_strips(self.stages[stage], features, levels, gains, memory)
         return gentle + correction, features
+
+
+def _in_strips(
+    stage: nn.Module, images: Tensor, levels: Tensor, gains: Tensor, memory: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Run a stage on a few rows at a time, where the speed of memory would limit it."""
+    height, width = images.shape[2:]
+    rows = max(8, _STRIP // width // _REACH) * _REACH
+    if height < 2 * rows or not images.is_cpu or torch.is_grad_enabled():
+        rows = height + height % 2
+    corrections, features = [], []
+    for top in range(0, height, rows):
+        first, last = max(0, top - _REACH), top + rows + _REACH
+        halved = ..., slice(first // 2, last // 2), slice(None)
+        earlier = None if memory is None else memory[halved]
+        correction, own = stage(images[:, :, first:last], levels[halved], gains, earlier)
+        corrections.append(correction[:, :, top - first :][:, :, :rows])
+        features.append(own[:, :, (top - first) // 2 :][:, :, : rows // 2])
+    return (
+        (torch.cat(corrections, 2), torch.cat(features, 2))
+        if corrections[1:]
+        else (correction, own)
+    )

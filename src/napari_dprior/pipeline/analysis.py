@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -61,6 +61,15 @@ class Examination:
     logit_after: float = math.nan
     finished: list[Pixels] | None = None
     """The plan's outputs, if the sample was the whole image."""
+    to_assess: tuple[Any, ...] | None = None
+    """The index of the sample in the restored image, if `logit_after` is to be found there."""
+
+    def with_logit_after(self, latent: Pixels, monitor: Monitor) -> "Examination":
+        """Ask the classifier about the restored image."""
+        if self.before is None or self.to_assess is None:
+            return self
+        logit = self.before.plan.map_and_logit(latent[self.to_assess], monitor)[1]
+        return replace(self, logit_after=logit, to_assess=None)
 
 
 @dataclass(frozen=True)
@@ -72,8 +81,8 @@ class Analysis:
     has_alpha: bool
     is_blind: bool
     one_of_several: bool
-    keep_outputs: bool
-    """False for a lazy stack, whose results are computed only when they are asked for."""
+    is_lazy: bool
+    """Whether the results are computed only when they are asked for."""
 
     @classmethod
     def of(cls, job: Job) -> "Analysis":
@@ -85,7 +94,7 @@ class Analysis:
             stack.has_alpha,
             is_blind=job.kernel is None,
             one_of_several=math.prod(stack.counts) > 1 and options.shared_kernel is not True,
-            keep_outputs=not stack.lazy and fits_one_block(stack.shape),
+            is_lazy=stack.lazy,
         )
 
     def samples_of(self, image: Pixels, *, to_estimate: bool) -> list[Sample]:
@@ -101,7 +110,7 @@ class Analysis:
     def examine(
         self, told: Foreknowledge, samples: Sequence[Sample], monitor: Monitor
     ) -> Examination:
-        """Calibrate, estimate and plan. A blind run also tries its plan on the first sample."""
+        """Calibrate, estimate and plan. A blind run also asks the classifier about the sample."""
         sample, *_ = samples = list(map(self.calibrate, samples))
         estimate = self.blur_of(samples, told, monitor.span(0, 0.8))
         plan = self.plan(sample, estimate, told, monitor)
@@ -110,9 +119,17 @@ class Analysis:
         before = self.assess(sample, monitor)
         if estimate.kernel is None:
             return Examination(estimate, plan, before, before.logit)
+        if not (self.is_lazy or self._keeps(sample)):
+            window = (
+                slice(at, at + n)
+                for at, n in zip(sample.crop_origin, sides(sample.crop), strict=True)
+            )
+            place = [*window]
+            depth = [place.pop(0).start + z for z in _richest_depth(sample)]
+            return Examination(estimate, plan, before, to_assess=(slice(None), *depth, *place))
         rest = monitor.span(0 if estimate.pooled or told.known else 0.8, 1)
         outputs = plan.apply(sample.cropped, sample.crop_origin, rest)
-        after = before.plan.map_and_logit(_richest_plane(outputs[0], sample), monitor)[1]
+        after = before.plan.map_and_logit(outputs[0][:, *_richest_depth(sample)], monitor)[1]
         return Examination(estimate, plan, before, after, outputs if self._keeps(sample) else None)
 
     def calibrate(self, sample: Sample) -> Sample:
@@ -149,7 +166,7 @@ class Analysis:
     def assess(self, sample: Sample, monitor: Monitor) -> Assessment:
         """Ask the classifier about a calibrated sample."""
         plan = BlurMapPlan(sample.calibration, self.options.model, self.options.device)
-        blur_map, logit = plan.map_and_logit(_richest_plane(sample.cropped, sample), monitor)
+        blur_map, logit = plan.map_and_logit(sample.cropped[:, *_richest_depth(sample)], monitor)
         is_plane = len(self.shape) == 2
         return Assessment(plan, logit, [blur_map] if is_plane and self._keeps(sample) else None)
 
@@ -189,15 +206,15 @@ class Analysis:
         )
 
     def _keeps(self, sample: Sample) -> bool:
-        return self.keep_outputs and sides(sample.crop) == self.shape
+        return not self.is_lazy and fits_one_block(self.shape) and sides(sample.crop) == self.shape
 
 
-def _richest_plane(block: Pixels, sample: Sample) -> Pixels:
-    """Return a block's channels at the depth where the sample's crop has the most contrast."""
+def _richest_depth(sample: Sample) -> tuple[Any, ...]:
+    """Return the plane of a sample's crop that has the most contrast, or nothing in 2D."""
     if len(sample.crop) == 2:
-        return block
+        return ()
     values = np.nan_to_num(sample.cropped[0], posinf=0, neginf=0)
-    return block[:, values.std((1, 2), dtype=np.float64).argmax()]
+    return (int(values.std((1, 2), dtype=np.float64).argmax()),)
 
 
 # In labels, these shares of an object's pixels have a neighbour in an object, and of those the same

@@ -99,10 +99,15 @@ def run(
     found = for_each(stack, task, monitor.span(start, middle), width)
     rest, plans = monitor.span(middle, 1), {index: one.plan for index, one in found.items()}
     finished = {index: one.finished for index, one in found.items() if one.finished}
-    outputs = map_blocks(stack, plans, finished, rest.span(0, 0.9), width)
+    outputs = map_blocks(stack, plans, finished, rest.span(0, 0.9), job.options.device)
+    checking = Monitor(monitor.check)
+    found = {
+        index: one.with_logit_after(outputs[0][index], checking) if one.to_assess else one
+        for index, one in found.items()
+    }
     result = assemble(job, list(found.values()), *map(stack.in_user_order, outputs))
     if seen := {index: one.before for index, one in found.items() if one.before}:
-        result = replace(result, activation=_activation(stack, seen, rest.span(0.9, 1), width))
+        result = replace(result, activation=_activation(stack, seen, rest.span(0.9, 1)))
     monitor.report(1)
     estimates = {index: one.estimate for index, one in found.items()}
     return Outcome(result, estimates, list(_remarks(found)), _if_mixed(stack, found))
@@ -144,7 +149,7 @@ def map_blur(job: Job, monitor: Monitor) -> BlurMap:
     logits = [seen.logit for seen in found.values()]
     faint = _too_faint_to_rank([seen.plan.calibration for seen in found.values()], stack)
     return BlurMap(
-        activation=_activation(stack, found, monitor.span(share, 1), width),
+        activation=_activation(stack, found, monitor.span(share, 1)),
         probability=by_image(expit(logits), stack),
         score=by_image(np.where(faint, np.inf, logits), stack),
     )
@@ -218,14 +223,12 @@ def _share_of_samples(stack: Stack) -> float:
     return 1 / (1 + math.prod(stack.shape) / _ELEMENTS_PER_ESTIMATE)
 
 
-def _activation(
-    stack: Stack, found: Mapping[Index, Assessment], monitor: Monitor, width: int
-) -> Any:
+def _activation(stack: Stack, found: Mapping[Index, Assessment], monitor: Monitor) -> Any:
     """Map every plane. Those of a volume share its calibration, so that their maps compare."""
     planes = stack.as_planes()
     plans = {index: found[index[: len(stack.counts)]].plan for index in planes.indices()}
     finished = {index: seen.finished for index, seen in found.items() if seen.finished}
-    (maps,) = map_blocks(planes, plans, finished, monitor, width)
+    (maps,) = map_blocks(planes, plans, finished, monitor, next(iter(plans.values())).device)
     return planes.in_user_order(maps, is_grey=True)
 
 
