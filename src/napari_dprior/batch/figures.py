@@ -166,5 +166,5 @@ def _cuts(source: Any) -> Cuts:
 
 def _as_url(picture: PIL.Image.Image) -> str:
     file = io.BytesIO()
-    picture.save(file, "WEBP", quality=90)
+    picture.save(file, "WEBP", quality=90, method=1)
     return f"data:image/webp;base64,{base64.b64encode(file.getvalue()).decode()}"

@@ -265,12 +265,12 @@ class _JointFit:
             fft.next_fast_len(n + side // 2 + 3, True)
             for n, side in zip(field.values.shape, model.shape, strict=True)
         )
-        brightness = self._core_amounts(field.values, model, shape)
+        brightness = self._core_amounts(field.values, model)
         for _ in range(_ROUNDS):
             monitor.check()
             left = self._values - self._image(model + residual, brightness, shape)
             left -= self._background(left)
-            change = self._core_amounts(left * field.trusted, model, shape)
+            change = self._core_amounts(left * field.trusted, model)
             brightness = (brightness + change).clip(0)
             left -= self._image(model + residual, change, shape)
             used = brightness * field.lone
@@ -286,19 +286,19 @@ class _JointFit:
             residual += step * (_significant_part(residual + mean, precision) - residual)
         return residual
 
-    def _points(self, amounts: Pixels, shape: Index, exact: bool = True) -> Pixels:
+    def _points(self, amounts: Pixels, shape: Index, exact: bool = True) -> Tensor:
         """Return the spectrum of the beads as points, by Lanczos's interpolation or to a voxel."""
         points, taps = np.zeros(shape, np.float32), np.arange(-2, 4)
         for centre, amount in zip(self._field.centres, amounts, strict=True):
             places = np.floor(centre)[:, None] + taps
             apart = places - (centre if exact else centre.round())[:, None]
-            z, y, x = (row / row.sum() for row in np.sinc(apart) * np.sinc(apart / 3))
+            z, y, x = map(_lanczos, apart)
             box = np.ix_(*(places.astype(int) % np.array(shape)[:, None]))
             points[box] += amount * z[:, None, None] * y[:, None] * x
-        return fft.rfftn(points)
+        return _spectrum(points, shape)
 
     def _image(self, psf: Pixels, amounts: Pixels, shape: Index) -> Pixels:
-        image = fft.irfftn(self._points(amounts, shape) * fft.rfftn(psf, shape), shape)
+        image = _inverse(self._points(amounts, shape) * _spectrum(psf, shape), shape)
         starts = np.array(psf.shape) // 2
         return image[tuple(map(slice, starts, starts + self._field.values.shape))]
 
@@ -306,8 +306,8 @@ class _JointFit:
         self, image: Pixels, amounts: Pixels, frame: Index, shape: Index, exact: bool
     ) -> Pixels:
         """Return the sum of the boxes around the beads, each times its amount."""
-        total = fft.irfftn(
-            self._points(amounts, shape, exact).conj() * fft.rfftn(image, shape), shape
+        total = _inverse(
+            self._points(amounts, shape, exact).conj() * _spectrum(image, shape), shape
         )
         return total[
             np.ix_(
@@ -318,17 +318,19 @@ class _JointFit:
             )
         ]
 
-    def _core_amounts(self, image: Pixels, model: Pixels, shape: Index) -> Pixels:
+    def _core_amounts(self, image: Pixels, model: Pixels) -> Pixels:
         """Return how much of the model each bead holds, judged by the shape of its core."""
         middle, reach = np.array(model.shape) // 2, np.ceil(1.5 * self._field.size).astype(int)
         core = geometry.crop_around(model, middle, reach)
         core = core - core.mean((1, 2), keepdims=True)
-        match = fft.irfftn(fft.rfftn(image, shape) * fft.rfftn(core, shape).conj(), shape)
-        places = (self._field.centres - reach).T
-        return (
-            ndimage.map_coordinates(match, places, order=3, mode="grid-wrap")
-            / np.square(core).sum()
-        )
+        amounts = []
+        for centre in self._field.centres:
+            nearest = centre.round().astype(int)
+            box = geometry.crop_around(image, nearest, reach + 3)
+            for axis, part in enumerate(centre - nearest):
+                box = ndimage.correlate1d(box, _lanczos(np.arange(-3, 4) - part), axis)
+            amounts.append(np.vdot(box[3:-3, 3:-3, 3:-3], core))
+        return np.asarray(np.array(amounts) / np.square(core).sum())
 
     def _background(self, left: Pixels) -> Pixels:
         """Fit a polynomial to each plane. Outliers count only a little."""
@@ -341,6 +343,20 @@ class _JointFit:
     def _polynomial(self, planes: Pixels) -> Pixels:
         down, across = self._bases
         return np.asarray(down @ (down.T @ planes @ across) @ across.T)
+
+
+def _lanczos(apart: Pixels) -> Pixels:
+    weights = np.sinc(apart) * np.sinc(apart / 3) * (np.abs(apart) < 3)
+    return np.asarray(weights / weights.sum())
+
+
+def _spectrum(values: Pixels, shape: Index) -> Tensor:
+    spectrum: Tensor = torch.fft.rfftn(torch.from_numpy(values).float(), shape)
+    return spectrum
+
+
+def _inverse(spectrum: Tensor, shape: Index) -> Pixels:
+    return np.asarray(torch.fft.irfftn(spectrum, shape))
 
 
 def _polynomials(side: int) -> Pixels:

@@ -83,6 +83,8 @@ class Ruler:
         noisy = height < _MIN_HEIGHT * self._noise[*place] or self._saturated[*place]
         if noisy or abs(sides[0] - sides[1]) > _MAX_STEP * height:
             return np.nan, np.nan
+        if len(self._spline) == 1:
+            return _width(line - background, peak), np.nan
         centre = place + (peak - middle) * _STEP * across
         offsets = np.arange(-_MAX_PLANES, _MAX_PLANES + _STEP, _STEP)
         column, middle = self._profile(centre, np.array([1, 0, 0]), offsets, feature)

@@ -162,9 +162,10 @@ def _widths(source: Pixels, result: Pixels) -> Pixels:
 
     rulers, most = [features.Ruler(source), features.Ruler(result)], np.empty((0, 2, 2))
     for scale in _SCALES:
-        each = [[r.widths(one) for r in rulers] for one in features.found(source, scale)]
+        before = ((one, rulers[0].widths(one)) for one in features.found(source, scale))
+        each = [(own, rulers[1].widths(one)) for one, own in before if own[0] > features.MIN_WIDTH]
         widths = np.reshape(each, (-1, 2, 2))
-        widths = widths[(widths[:, 0, 0] > features.MIN_WIDTH) & np.isfinite(widths[:, 1, 0])]
+        widths = widths[np.isfinite(widths[:, 1, 0])]
         if len(most := max(most, widths, key=len)) >= _ENOUGH:
             break
     return most
