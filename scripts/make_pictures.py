@@ -34,7 +34,7 @@ def wait_for(widget: Any) -> None:
 def screenshots() -> None:
     """Show the viewer after one press of Deblur, and the sections of the z-stack sample."""
     viewer = open_viewer([])
-    viewer.window.resize(1280, 860)
+    viewer.window.resize(1366, 768)
 
     def save(name: str) -> None:
         picture = viewer.screenshot(canvas_only=False, flash=False)
