@@ -71,10 +71,9 @@ def search_kernel(inputs: EstimationInputs, monitor: Monitor) -> Finding:
         best = _blended(
             [(_error(inputs, one, name), one) for name, one in found.items()], _LENS_TEMPERATURE
         )
-    is_noisy = (
-        inputs.level.noise > _MAX_NOISE and not inputs.level.is_page and inputs.streak is None
-    )
-    if is_noisy or motion_probability(best.opinion) < _MAYBE_SHAKE:
+    is_noisy = inputs.level.noise > _MAX_NOISE and not inputs.level.is_page
+    # Lights that are drawn out show a shake, whatever the network makes of the rest.
+    if inputs.streak is None and (is_noisy or motion_probability(best.opinion) < _MAYBE_SHAKE):
         return best
     starts = {"L0 pyramid": grow_kernel(inputs.level, inputs.max_size, monitor.check)}
     if inputs.streak is not None:
@@ -139,7 +138,7 @@ def search_by_network(inputs: EstimationInputs, monitor: Monitor) -> Finding:
         kernel = rescaled(found.likeliest[None], 2, size)[0, 0]
         monitor.report(0.5**halvings, found.likeliest[0], found.latent)
     # Without mirror images, a lens's width would depend on the image's handedness.
-    is_lens = motion_probability(found.opinion) < _MAYBE_SHAKE
+    is_lens = inputs.streak is None and motion_probability(found.opinion) < _MAYBE_SHAKE
     found = _refined(inputs, kernel, monitor.check, _FINE_LOOKS, mirrors=is_lens)
     monitor.report(1, found.likeliest[0], found.latent)
     return found

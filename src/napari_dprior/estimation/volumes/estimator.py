@@ -217,8 +217,9 @@ def _completed(optics: Optics, lens: Microscope) -> Optics:
 _MIN_SIGNAL = 3.0
 # The network's log-odds of a blur: those that suffice, and those under which there is none.
 _BLURRED, _UNBLURRED = 1.5, -2.0
-# The stack's own cut-off contradicts a stated one by this factor, and by so many deviations.
-_FINER, _DEVIATIONS = 1.25, 3.0
+# The stack's own cut-off contradicts a stated one by these factors, across and along z, and by so
+# many deviations. On held-out simulations, true optics are then refused in one stack of twenty.
+_FINER, _OTHER_ALONG_Z, _DEVIATIONS = 1.25, 2.0, 4.0
 # A PSF that leaves this share of the light in its own voxel hardly blurs.
 _SHARP_PEAK = 0.45
 _AS_SHARP = Verdict.of(SHARP, "sharp", noun="stack", elements="voxels")
@@ -276,7 +277,7 @@ def _contradicted(unaided: Proposal, optics: Optics) -> Notice | None:
     across, along = excess(parameters.CUTOFF, cutoff), excess(parameters.AXIAL, axial)
     is_sharp = unaided.blur_logit < _UNBLURRED
     # A wrong z step bends the reading across too, so the larger disagreement is named.
-    if not is_sharp and abs(along) > max(abs(across), 2 * math.log(_FINER)):
+    if not is_sharp and abs(along) > max(abs(across), math.log(_OTHER_ALONG_Z)):
         return notice("detail_along_z", way="finer" if along > 0 else "coarser")
     if cutoff and cutoff < theory.NYQUIST and (is_sharp or across > 0):
         return notice("detail_across")
