@@ -168,7 +168,7 @@ def test_blocks_of_any_dimension_join_exactly_and_know_their_origin(shape, lazy)
     stack = Stack.of(
         da.from_array(image, 20) if lazy else image, None, 0 if len(shape) == 3 else None
     )
-    means, places = blocks.map_blocks(stack, {(): plan}, {}, Monitor(), 1)
+    means, places = blocks.map_blocks(stack, {(): plan}, {}, Monitor(), "cpu")
     np.testing.assert_allclose(means[0], ndimage.uniform_filter(image, 5), atol=1e-6)
     np.testing.assert_array_equal(places[0], np.indices(shape)[0])
     assert not lazy or means.npartitions > 3

@@ -202,7 +202,7 @@ class _Pace:
     blur_map: float
 
 
-_PACES = {False: _Pace(4, 1.9, 0.4), True: _Pace(12, 1.9, 0.4)}
+_PACES = {False: _Pace(1, 1.1, 0.2), True: _Pace(3, 0.65, 0.15)}
 """For planes, and in 3D."""
 
 
