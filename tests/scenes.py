@@ -105,20 +105,20 @@ DEEP_OPTICS = OPTICS | {"na": 1.4, "pixel_size": 0.1, "z_step": 0.25}
 
 
 @functools.cache
-def psfs_by_depth(count=3, depth=48):
+def psfs_by_depth(count=3, depth=48, frame=(47, 49, 49)):
     """Return the PSFs of an oil objective in water, from the coverslip on."""
     planes, optics = np.linspace(0, depth - 1, count), DEEP_OPTICS | {"sample_index": 1.333}
-    psfs = [psf_from_optics(optics, shape=(47, 49, 49), depth=0.25 * at) for at in planes]
+    psfs = [psf_from_optics(optics, shape=frame, depth=0.25 * at) for at in planes]
     return PsfByDepth(psfs=psfs, planes=planes)
 
 
 @functools.cache
-def deep_stack(side=48, depth=48):
+def deep_stack(side=48, depth=48, frame=(47, 49, 49)):
     """Return the counts of spots at every depth under `psfs_by_depth`, and the spots."""
     rng, sharp = np.random.default_rng(0), np.zeros((depth, side, side))
     places = rng.integers(4, np.array(sharp.shape) - 4, (sharp.size // 1500, 3))
     sharp[tuple(places.T)] = rng.uniform(0.4, 1, len(places))
-    sharp, by_depth = ndimage.gaussian_filter(sharp, 0.7), psfs_by_depth(7, depth)
+    sharp, by_depth = ndimage.gaussian_filter(sharp, 0.7), psfs_by_depth(7, depth, frame)
     shares = [np.interp(range(depth), by_depth.planes, one)[:, None, None] for one in np.eye(7)]
     light = sum(map(detectors.light_from, sharp * shares, by_depth.psfs))
     counts = detectors.camera_counts(rng, 3000 * light / light.max())

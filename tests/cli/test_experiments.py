@@ -1,5 +1,6 @@
 """Images that were taken alike are restored alike, and channels for what they are."""
 
+import csv
 import json
 import shutil
 from pathlib import Path
@@ -186,6 +187,15 @@ def test_what_is_no_fluorescence_volume_passes_through(stack, words):
     found = deblur(stack, z_axis=0)
     assert words in found.reason
     np.testing.assert_array_equal(found.latent, stack)
+
+
+def test_the_table_says_once_why_a_kernel_was_not_applied(tmp_path):
+    path = save(tmp_path / "s.tif", labels(), "ZYX")
+    psf = save(tmp_path / "psf.tif", scenes.psf_3d(), "ZYX")
+    assert main(["deblur", str(path), "--kernel", str(psf), "-o", str(tmp_path / "out")]) == 0
+    with (tmp_path / "out" / "dprior_summary.csv").open(encoding="utf-8-sig") as file:
+        (row,) = csv.DictReader(file)
+    assert row["reason"].count("labels") == 1
 
 
 def test_an_unnamed_bright_field_and_a_plane_of_labels_pass_through():

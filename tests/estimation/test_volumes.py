@@ -46,6 +46,31 @@ def test_with_nothing_given_the_microscope_is_found(modality):
     assert scenes.volume_gain(found.latent, stack, sharp) > 2
 
 
+def nucleus_under(psf):
+    """Return the counts of a mottled body in the middle planes of a stack, and the body."""
+    rng, (z, y, x) = np.random.default_rng(0), np.ogrid[:28, :96, :96]
+    body = ((z - 14) / 6) ** 2 + ((y - 48) / 40) ** 2 + ((x - 48) / 40) ** 2 < 1
+    sharp = ndimage.gaussian_filter(body * rng.random(body.shape) ** 4, 0.9)
+    light = detectors.light_from(sharp, psf)
+    return detectors.camera_counts(rng, 3000 * light / light.max()), sharp
+
+
+def test_haze_that_reaches_the_ends_of_a_stack_gives_no_false_planes():
+    stack, _ = nucleus_under(scenes.psf_3d(frame=(81, 81, 81)))
+    light = (deblur(stack, z_axis=0, optics=scenes.OPTICS).latent - 100).mean((1, 2))
+    assert max(light[:3].max(), light[-3:].max()) < 0.005 * light.max()
+
+
+def test_stated_optics_do_not_remove_haze_that_the_stack_lacks():
+    window = np.exp(-((np.arange(-20, 21) / 6) ** 2))[:, None, None]
+    psf = scenes.psf_3d(frame=(41, 65, 65)) * window
+    stack, sharp = nucleus_under(psf / psf.sum())
+    found = deblur(stack, z_axis=0, optics=scenes.OPTICS)
+    planes = found.kernel.sum((1, 2))
+    assert planes[len(planes) // 2 + 12] < 0.3 * planes.max()
+    assert scenes.volume_gain(found.latent, stack, sharp) > 4
+
+
 def test_a_background_that_bleaches_is_not_taken_for_aberration():
     bead = np.pad(scenes.psf_3d(), 8)[4:-4]
     fading = 150 * np.exp(-np.arange(len(bead)) / 15)[:, None, None]
@@ -130,7 +155,7 @@ def test_a_psf_that_varies_with_depth_is_found_with_its_direction(direction, sam
 
 
 def test_estimated_psfs_by_depth_beat_their_middle_one():
-    stack, sharp = scenes.deep_stack()
+    stack, sharp = scenes.deep_stack(frame=(95, 49, 49))  # A lens's haze crosses the whole stack.
     found = deblur(stack, z_axis=0, optics=scenes.DEEP_OPTICS)
     alike = {"z_axis": 0, "restoration": "classic", "iterations": 40}
     varying, middle = (

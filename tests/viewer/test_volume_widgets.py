@@ -51,7 +51,9 @@ def test_the_widget_offers_3d_with_the_layers_optics(viewer, dock, press, finish
     finish(widget)
     assert len(viewer.layers) == 4
     psf.save(str(tmp_path / "psf.ome.tif"), plugin="napari-dprior")
-    np.testing.assert_array_equal(load_kernel(tmp_path / "psf.ome.tif"), psf.data)
+    whole = psf.metadata["dprior_kernel"]
+    assert len(whole) > len(STACK) >= len(psf.data)
+    np.testing.assert_array_equal(load_kernel(tmp_path / "psf.ome.tif"), whole)
     assert kernel_file.read_kernel(tmp_path / "psf.ome.tif").axes == "ZYX"
 
 

@@ -67,7 +67,7 @@ def by_slabs(
 # In voxels. Light from further outside the stack is a smooth haze, which this margin can imitate.
 # Dense widefield specimens lose detail with fewer planes. Along y and x, a power of two plus this
 # margin lies just under a size whose FFT is fast.
-_AMPLE_MARGIN = (20, 28, 28)
+_MIN_AMPLE_PLANES, _AMPLE_MARGIN = 20, 28
 _ENCLOSED_LIGHT = 0.97
 # Of each half of a PSF.
 _FADING_SHARE = 0.25
@@ -78,7 +78,9 @@ _CACHED_FREQUENCIES = 2**17
 def margins(psf: Tensor) -> Index:
     """Return how many voxels outside the stack, along each axis, are estimated with it."""
     psf, found = psf.reshape(-1, *psf.shape[-3:]).sum(0), []
-    for axis, ample in enumerate(_AMPLE_MARGIN):
+    # With less room than half the PSF's depth, one end's haze wraps around to the other.
+    planes = min(max(len(psf) // 2, _MIN_AMPLE_PLANES), _AMPLE_MARGIN)
+    for axis, ample in enumerate((planes, _AMPLE_MARGIN, _AMPLE_MARGIN)):
         profile = psf.movedim(axis, 0).flatten(1).sum(1)
         middle = len(profile) // 2
         inside = (profile[middle:] + profile[: middle + 1].flip(0)).cumsum(0) - profile[middle]

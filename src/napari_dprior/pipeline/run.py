@@ -272,7 +272,9 @@ def assemble(
     """Return the result of a run, as yet without its blur map."""
     stack, options = job.stack, job.options
     estimates, plans = [f.estimate for f in findings], [f.plan for f in findings]
-    told = [f.estimate.verdict.with_notices(f.plan.notices).notices for f in findings]
+    # That a kernel was not applied only repeats the verdict, as a warning.
+    remarks = [[one for one in plan.notices if one["code"] != "not_applied"] for plan in plans]
+    told = [e.verdict.with_notices(own).notices for e, own in zip(estimates, remarks, strict=True)]
     notices = np.empty(len(told), object)
     for number, own in enumerate(told):
         notices[number] = list(own)

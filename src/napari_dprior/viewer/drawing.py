@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 LayerData = tuple[Any, dict[str, Any], str]
 KERNEL_KEY = "dprior_kernel"
 """Where a kernel layer's metadata keeps the kernel as `deconvolve` takes it."""
-BY_DEPTH_KEY = "dprior_by_depth"
-"""In a PSF layer's metadata: its data as it was made, and `Kernel.depths` in the same layout."""
+WHOLE_PSF_KEY = "dprior_whole_psf"
+"""In a PSF layer's metadata: its data as made, and the whole PSF and its depths in that layout."""
 DEPTH_KEY = "depth_axis"
 """Where the record of a 3D PSF's layer names its axis of depth."""
 SOURCE_KEY = "dprior_source"
@@ -136,10 +136,12 @@ def psf_layer(
     note: dict[str, Any],
     below: int = 0,
     depths: tuple[tuple[float, Any], ...] = (),
+    within_stack: bool = False,
 ) -> LayerData:
     """Return a 3D PSF as `kernel_layer` does, with its focus in the stack's middle plane.
 
     If it varies with depth, the layer shows the middle PSF and its metadata holds the `depths`.
+    `within_stack` shows only the planes that do not lengthen the viewer's slider.
     """
     counts, axis = np.delete(source.planes, z_axis), source.plane_axes[z_axis]
 
@@ -147,13 +149,16 @@ def psf_layer(
         spread = np.moveaxis(np.broadcast_to(values, (*counts, *values.shape[-3:])), -3, z_axis)
         return source.in_layer_order(spread).copy()
 
-    deeper = {axis: (source.planes[z_axis] - psf.shape[-3]) // 2}
+    cut = max(0, psf.shape[-3] - source.planes[z_axis] + 1) // 2 if within_stack else 0
+    shown = psf[..., cut : psf.shape[-3] - cut, :, :]
+    deeper = {axis: (source.planes[z_axis] - shown.shape[-3]) // 2}
     place = source.placed((below, source.shape[1] + gap_beside(source)), deeper)
     look = kernel_look(psf.max(-3)) | {"gamma": 0.5}
-    layer = _layer(source, "kernel", as_layer(psf), note | {DEPTH_KEY: axis}, **place, **look)
+    layer = _layer(source, "kernel", as_layer(shown), note | {DEPTH_KEY: axis}, **place, **look)
     layer[1]["metadata"][KERNEL_KEY] = psf
-    if depths:
-        layer[1]["metadata"][BY_DEPTH_KEY] = as_layer(psf), [(at, as_layer(v)) for at, v in depths]
+    if depths or cut:
+        each = [(at, as_layer(one)) for at, one in depths]
+        layer[1]["metadata"][WHOLE_PSF_KEY] = as_layer(shown), as_layer(psf), each
     return layer
 
 
@@ -227,7 +232,7 @@ def _layer(source: "Source", part: str, data: Any, note: dict[str, Any], **more:
     carried = {
         key: value
         for key, value in source.metadata.items()
-        if key not in (KERNEL_KEY, BY_DEPTH_KEY)
+        if key not in (KERNEL_KEY, WHOLE_PSF_KEY)
     }
     origin = {
         "source": source.name,

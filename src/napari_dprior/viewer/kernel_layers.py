@@ -17,20 +17,18 @@ from napari_dprior.viewer.source import Source, digest, finest, letters_of, to_d
 def kernel_in(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:
     """Return the kernel in a layer's data as it is now; `letters` name the layer's axes.
 
-    Once the PSF on show is edited, it stands for every depth.
+    Once the PSF on show is edited, it stands for the whole PSF, at every depth.
     """
-    kernel = _shown(data, letters, metadata)
+    made, whole, depths = metadata.get(drawing.WHOLE_PSF_KEY, (None, None, ()))
+    if not np.array_equal(data, made):
+        whole, depths = data, ()
+    kernel = _shown(whole, letters, metadata)
     channels = [
         record.channel_of(one) for one in metadata.get(record.IMAGE_KEY, {}).get("channels", ())
     ]
     origins = origins_in(metadata.get(record.KEY, {}), channels, kernel.channel_count)
-    kernel = replace(kernel, origins=origins)
-    made, depths = metadata.get(drawing.BY_DEPTH_KEY, (None, ()))
-    if not depths or not np.array_equal(data, made):
-        return kernel
-    return replace(
-        kernel, depths=tuple((at, _shown(v, letters, metadata).values) for at, v in depths)
-    )
+    each = tuple((at, _shown(one, letters, metadata).values) for at, one in depths)
+    return replace(kernel, origins=origins, depths=each)
 
 
 def join_layers(layers: Sequence[Any], in_3d: bool) -> Kernel:

@@ -111,7 +111,13 @@ def _kernel_layer(
         return drawing.kernel_layer(source, result.kernel, result.poses is not None, note, below)
     z_axis %= source.data.ndim
     return drawing.psf_layer(
-        source, result.kernel, z_axis, note, below, depths_of(result.psf_by_depth)
+        source,
+        result.kernel,
+        z_axis,
+        note,
+        below,
+        depths_of(result.psf_by_depth),
+        within_stack=True,
     )
 
 

@@ -234,7 +234,7 @@ def _kernel_layer(picture: Image, name: str) -> LayerData:
         {} if "Z" in roles else {drawing.KERNEL_KEY: values}
     )
     if kernel.depths:
-        metadata[drawing.BY_DEPTH_KEY] = values, list(kernel.depths)
+        metadata[drawing.WHOLE_PSF_KEY] = values, values, list(kernel.depths)
         axes = axes[:-4] + axes[-3:]
     keywords = {"name": name, "rgb": False, "metadata": metadata, **drawing.kernel_look(data)}
     return data.copy(), keywords | _placement(axes, picture), "image"

@@ -39,7 +39,7 @@ def write(path: Path, layers: Sequence[LayerData], report: Report) -> None:
         raise ValueError(f"'{suffix}' cannot be written. Use .ome.tif, .ome.zarr, .png or .jpg.")
     if suffix in reading.PHOTO_SUFFIXES:
         _write_photo(path, layers)
-    elif len(layers) == 1 and {drawing.KERNEL_KEY, drawing.BY_DEPTH_KEY} & set(
+    elif len(layers) == 1 and {drawing.KERNEL_KEY, drawing.WHOLE_PSF_KEY} & set(
         layers[0][1]["metadata"]
     ):
         write_image(path, kernel_image(layers[0]))

@@ -61,16 +61,15 @@ class Candidate:
     def frame(self, stack: Index) -> Index:
         """Return the frame that holds the PSF in a stack of this shape."""
         if isinstance(self.blur, Model):
-            depth, *across = self.blur.microscope.frame(stack)
-            # A deeper PSF would lengthen the viewer's slider beyond the stack.
-            return min(depth, stack[0] - 1 | 1), *across
+            return self.blur.microscope.frame(stack)
         return tuple(self.blur.shape)
 
 
 # How many nats a relative error of 1 in the OTF costs, beside the network's own parameters.
 _OTF_NATS, _FIT_STEPS = 150.0, 2
-# In depths of focus. A lens loses none of its haze, so stated optics keep this much.
-_FULL_HAZE = 40.0
+# In depths of focus. A lens loses none of its haze, so stated optics keep the first, unless the
+# stack shows under the second. No simulated lens does, and removing haze that is not there is ruin.
+_FULL_HAZE, _LITTLE_HAZE = 40.0, 15.0
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ class Proposal:
     """Those of the `ROUND` parameters, in spreads."""
 
     def size(self, parameter: Parameter) -> tuple[float, float]:
-        """Return a cut-off, and the deviation of its logarithm."""
+        """Return a positive parameter, and the deviation of its logarithm."""
         row = ROUND.index(parameter)
         value = parameter.of(parameter.moved(ORIGIN, self.means[row].item()))
         return value, parameter.spread * self.deviations[row].item()
@@ -170,12 +169,13 @@ def _free_parameters(proposal: Proposal, optics: Optics) -> tuple[Parameter, ...
     """Return all that the optics do not state."""
     (cutoff, axial), modality = stated_cutoffs(optics), proposal.modality
     is_sheet_stated = modality == "lightsheet" and optics.sheet_thickness and optics.z_step
+    is_hazy = modality == "widefield" and proposal.size(parameters.THICKNESS)[0] > _LITTLE_HAZE
     stated = {
         parameters.CUTOFF: cutoff,
         parameters.AXIAL: axial,
         parameters.SINE: optics.na,
         parameters.PINHOLE: optics.pinhole,
-        parameters.THICKNESS: is_sheet_stated or (modality == "widefield" and (cutoff or axial)),
+        parameters.THICKNESS: is_sheet_stated or (is_hazy and (cutoff or axial)),
         parameters.INDEX_RATIO: optics.sample_index,
         parameters.SKIRT_OFFSET: True,  # It shows only in beads.
     }
