@@ -16,6 +16,7 @@ import numpy as np
 import peers
 import precision
 import tifffile
+from matplotlib.ticker import LogLocator
 
 from napari_dprior import deconvolve
 
@@ -69,7 +70,9 @@ def main() -> None:
             for name, point in points.items():
                 axes.annotate(name, point, (5, -10), textcoords="offset points")
     axes.set(xscale="log", xlabel="seconds for a stack", ylabel="PSNR, dB")
-    axes.margins(0.12)
+    axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+    axes.minorticks_off()
+    axes.margins(0.16)
     axes.legend()
     plt.savefig(given.picture, dpi=110)
 

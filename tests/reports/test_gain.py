@@ -7,6 +7,13 @@ import scenes
 from scipy import ndimage
 
 from napari_dprior import deconvolve, measure_gain, psf_from_optics
+from napari_dprior.io.kernel_file import Kernel
+from napari_dprior.io.stack import Stack
+from napari_dprior.options import Options
+from napari_dprior.pipeline.job import Job
+from napari_dprior.pipeline.run import run
+from napari_dprior.progress import Monitor
+from napari_dprior.reports.gain import measure_gains
 from napari_dprior.simulation import detectors
 
 SHAPE, FWHM = (32, 128, 128), 2.3548
@@ -89,3 +96,19 @@ def test_coarse_sampling_is_named_and_bad_input_refused():
         measure_gain(plane, plane[1:])
     with pytest.raises(ValueError, match="with its z_axis"):
         measure_gain(spots(1, 2), spots(1, 2))
+
+
+def test_a_batch_measures_a_lazy_result_without_computing_it():
+    def refuse(_):
+        raise AssertionError("A block of the result was computed.")
+
+    image, options = np.float32(scenes.z_stack()[0]), Options(z_axis=0)
+    job = Job.of(
+        Stack.of(da.from_array(image), None, 0).image, options, Kernel(scenes.psf_3d(), "ZYX")
+    )
+    outcome = run(job, Monitor())
+    lazy = outcome.result.latent.map_blocks(refuse, meta=np.empty((0, 0, 0), np.float32))
+    found = measure_gains(job.stack, lazy, None, lambda: None, outcome.plans)
+    whole = measure_gain(image, outcome.result.latent.compute(), z_axis=0)
+    assert found["across"]["result"] == pytest.approx(whole.across.result, rel=0.01)
+    assert found["across"]["result"] < 0.9 * found["across"]["source"]

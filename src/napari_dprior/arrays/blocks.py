@@ -112,6 +112,14 @@ def map_blocks(
     return arrays
 
 
+def apply_to_window(plan: Plan, image: Any, window: Window, monitor: Monitor) -> list[Pixels]:
+    """Return a plan's outputs in one window of a ``(channels, *shape)`` image."""
+    halo = tuple(map(_aligned, plan.halo))
+    grid = _Grid(tuple((side.start, side.stop) for side in window), halo)
+    only = (0,) * len(window)
+    return grid.run(plan, np.asarray(image[:, *grid.with_halo(only)]), only, monitor)
+
+
 @dataclass(frozen=True)
 class _Grid:
     """Where an image is cut. A block's `place` counts blocks along each axis."""

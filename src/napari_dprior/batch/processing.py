@@ -96,11 +96,12 @@ def restore(
     for told in (*outcome.remarks, *outcome.warnings):
         warn(in_words([told]))
     result, optics = outcome.result, stack.optics(stated)
+    gains = gain.measure_gains(stack, result.latent, optics, monitor.check, outcome.plans)
     note = (
         record.of_result(result)
         | origin
         | {
-            gain.GAIN_KEY: gain.measure_gains(stack, result.latent, optics, monitor.check),
+            gain.GAIN_KEY: gains,
             "axes": image.letters,
             "plane_axes": stack.letters,
             "planes": list(stack.counts),

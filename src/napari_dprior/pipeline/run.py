@@ -19,7 +19,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from napari_dprior.array_types import Index, Pixels, Window
 from napari_dprior.arrays import devices
-from napari_dprior.arrays.blocks import fits_one_block, map_blocks
+from napari_dprior.arrays.blocks import Plan, fits_one_block, map_blocks
 from napari_dprior.arrays.sampling import Sample, Sampler, Task, for_each, read_sample, sides
 from napari_dprior.estimation.estimate import Estimate
 from napari_dprior.io.stack import Stack
@@ -58,6 +58,8 @@ class Outcome:
     """On single planes or volumes. A blind result has them in its reasons too."""
     warnings: list[Notice]
     """On the image as a whole."""
+    plans: Mapping[Index, Plan]
+    """They restore any part of a plane or volume."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ def run(
         result = replace(result, activation=_activation(stack, seen, rest.span(0.9, 1)))
     monitor.report(1)
     estimates = {index: one.estimate for index, one in found.items()}
-    return Outcome(result, estimates, list(_remarks(found)), _if_mixed(stack, found))
+    return Outcome(result, estimates, list(_remarks(found)), _if_mixed(stack, found), plans)
 
 
 def preview(job: Job, place: Window, earlier: Preview | None, monitor: Monitor) -> Preview:

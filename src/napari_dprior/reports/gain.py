@@ -3,14 +3,18 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_dprior.array_types import Pixels, Window
+from napari_dprior.array_types import Index, Pixels, Window
 from napari_dprior.io.stack import Stack
 from napari_dprior.optics import Optics, by_index, plain
+from napari_dprior.progress import Monitor
+
+if TYPE_CHECKING:
+    from napari_dprior.arrays.blocks import Plan
 
 # In pixels. The first at which enough features show is taken.
 _SCALES, _ENOUGH = (1.2, 2.4, 4.8), 8
@@ -186,11 +190,20 @@ GAIN_KEY = "gain"
 _MAX_MEASURED = 16
 
 
-def measure_gains(source: Stack, latent: Any, optics: Any, check: Callable[[], None]) -> Any:
+def measure_gains(
+    source: Stack,
+    latent: Any,
+    optics: Any,
+    check: Callable[[], None],
+    plans: "Mapping[Index, Plan] | None" = None,
+) -> Any:
     """Return nested lists, over the planes or volumes, of `Gain`'s fields or of None.
 
-    Of a long or a lazy series, only each channel's middle image is measured.
+    Of a long or a lazy series, only each channel's middle image is measured. With the `plans` of a
+    lazy result, only the part that is measured is restored: a whole block would be computed twice.
     """
+    from napari_dprior.arrays.blocks import apply_to_window
+
     result, counts, z_axis = source.holding(latent), source.counts, 0 if source.ndim == 3 else None
     found, every = np.full(counts, None), not result.lazy and math.prod(counts) <= _MAX_MEASURED
     colours = slice(source.channels - source.has_alpha)
@@ -198,7 +211,12 @@ def measure_gains(source: Stack, latent: Any, optics: Any, check: Callable[[], N
         places = zip(source.letters, index, counts, strict=True)
         if every or all(letter in "CS" or at == count // 2 for letter, at, count in places):
             check()
-            pair = (_grey(stack.array[index][colours]) for stack in (source, result))
+            before, after = source.array[index], result.array[index]
+            if plans and result.lazy:
+                window = _window(before, after)
+                after, *_ = apply_to_window(plans[index], before, window, Monitor(check))
+                before = np.asarray(before[:, *window])
+            pair = _grey(before[colours]), _grey(after[colours])
             found[index] = asdict(measure_gain(*pair, z_axis=z_axis, optics=own))
     return found.tolist()
 
