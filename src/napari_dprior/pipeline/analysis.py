@@ -113,7 +113,7 @@ class Analysis:
         """Calibrate, estimate and plan. A blind run also asks the classifier about the sample."""
         sample, *_ = samples = list(map(self.calibrate, samples))
         estimate = self.blur_of(samples, told, monitor.span(0, 0.8))
-        plan = self.plan(sample, estimate, told, monitor)
+        plan = self.plan(sample, estimate, monitor)
         if not self.is_blind:
             return Examination(estimate, plan)
         before = self.assess(sample, monitor)
@@ -154,13 +154,8 @@ class Analysis:
             return own
         return replace(own, verdict=own.verdict.with_notices([notice("own_kernel")]))
 
-    def plan(
-        self, sample: Sample, estimate: Estimate, told: Foreknowledge, monitor: Monitor
-    ) -> RestorationPlan:
+    def plan(self, sample: Sample, estimate: Estimate, monitor: Monitor) -> RestorationPlan:
         plan = Planner(self.options, self.shape, sample, estimate, monitor).plan()
-        if told.known and told.known.is_given and not estimate.is_given:
-            reason = estimate.verdict.notices[0]
-            plan = replace(plan, notices=(notice("not_applied", reason=reason),))
         return replace(plan, with_residual=self.is_blind or self.options.residual)
 
     def assess(self, sample: Sample, monitor: Monitor) -> Assessment:

@@ -112,7 +112,7 @@ def run(
         result = replace(result, activation=_activation(stack, seen, rest.span(0.9, 1)))
     monitor.report(1)
     estimates = {index: one.estimate for index, one in found.items()}
-    return Outcome(result, estimates, list(_remarks(found)), _if_mixed(stack, found), plans)
+    return Outcome(result, estimates, list(_remarks(found, told)), _if_mixed(stack, found), plans)
 
 
 def preview(job: Job, place: Window, earlier: Preview | None, monitor: Monitor) -> Preview:
@@ -130,7 +130,7 @@ def preview(job: Job, place: Window, earlier: Preview | None, monitor: Monitor) 
     estimate = analysis.blur_of(calibrated, told[index], monitor.span(0.4, 0.8))
     # Planning for the bricks of a large volume takes longer than the window does.
     analysis = replace(analysis, shape=stack.shape if stack.ndim == 2 else sides(window))
-    plan = analysis.plan(calibrated[0], estimate, told[index], monitor)
+    plan = analysis.plan(calibrated[0], estimate, monitor)
     told[index] = replace(told[index], known=estimate)
     (block,) = dask.compute(stack.array[index][:, *window])
     start, origin = time.perf_counter(), tuple(side.start for side in window)
@@ -198,13 +198,18 @@ def _width(job: Job) -> int:
     return width_for(math.prod(job.stack.shape), devices.resolve(job.options.device))
 
 
-def _remarks(found: Mapping[Index, Examination]) -> Iterator[Notice]:
-    """Yield each notice of the plans once, with the volumes that it is about."""
-    every = [told for one in found.values() for told in one.plan.notices]
-    for told in {repr(told): told for told in every}.values():
-        places = [" ".join(map(str, i)) for i, one in found.items() if told in one.plan.notices]
-        is_general = len(places) == len(found)
-        yield told if is_general else notice("in_volumes", places=", ".join(places), remark=told)
+def _remarks(
+    found: Mapping[Index, Examination], told: Mapping[Index, Foreknowledge]
+) -> Iterator[Notice]:
+    """Yield each remark once, with the volumes that it is about."""
+    own = {index: one.plan.notices for index, one in found.items()}
+    for index, one in found.items():
+        if (known := told[index].known) and known.is_given and not one.estimate.is_given:
+            own[index] = (notice("not_applied", reason=one.estimate.verdict.notices[0]),)
+    for remark in {repr(one): one for each in own.values() for one in each}.values():
+        places = [" ".join(map(str, index)) for index, each in own.items() if remark in each]
+        named = notice("in_volumes", places=", ".join(places), remark=remark)
+        yield remark if len(places) == len(found) else named
 
 
 def _if_mixed(stack: Stack, found: Mapping[Index, Examination]) -> list[Notice]:
@@ -274,9 +279,7 @@ def assemble(
     """Return the result of a run, as yet without its blur map."""
     stack, options = job.stack, job.options
     estimates, plans = [f.estimate for f in findings], [f.plan for f in findings]
-    # That a kernel was not applied only repeats the verdict, as a warning.
-    remarks = [[one for one in plan.notices if one["code"] != "not_applied"] for plan in plans]
-    told = [e.verdict.with_notices(own).notices for e, own in zip(estimates, remarks, strict=True)]
+    told = [f.estimate.verdict.with_notices(f.plan.notices).notices for f in findings]
     notices = np.empty(len(told), object)
     for number, own in enumerate(told):
         notices[number] = list(own)

@@ -20,7 +20,7 @@ def kernel_in(data: Any, letters: str, metadata: dict[str, Any]) -> Kernel:
     Once the PSF on show is edited, it stands for the whole PSF, at every depth.
     """
     made, whole, depths = metadata.get(drawing.WHOLE_PSF_KEY, (None, None, ()))
-    if not np.array_equal(data, made):
+    if made is None or not np.array_equal(data, made):
         whole, depths = data, ()
     kernel = _shown(whole, letters, metadata)
     channels = [

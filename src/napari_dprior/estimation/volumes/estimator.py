@@ -36,8 +36,8 @@ from napari_dprior.sensor.observation import Observation
 
 # Each further PSF costs time, so there is one for about this many planes, and an odd number.
 _PLANES_APART, _MAX_DEPTHS = 20, 7
-# In planes. A thinner stack gets the PSF of one this deep.
-_THINNEST = 48
+# A stack with fewer planes gets as deep a PSF as a stack with this many.
+_MIN_PLANES_FOR_HAZE = 48
 # In cycles a pixel: a cut-off at a quarter of what the pixels could hold.
 _OVERSAMPLED, _MIN_BINNED_SIDE = 0.125, 128
 # The ratio of two volumes' cut-offs beyond which their PSFs differ, and the highest that shows.
@@ -181,7 +181,7 @@ def _estimate(best: Candidate, conditions: Conditions, crop_middle: float) -> Es
     shape, size = conditions.shape, conditions.options.kernel_size
     planes = depth_planes(shape[0]) if best.varies_with_depth else ((shape[0] - 1) / 2,)
     # Haze that the PSF does not carry to a stack's ends would be restored there as false planes.
-    frame = best.frame((max(shape[0], _THINNEST), *shape[1:]))
+    frame = best.frame((max(shape[0], _MIN_PLANES_FOR_HAZE), *shape[1:]))
     frame = frame if size == "auto" else (frame[0], size, size)
     psfs = _framed(best.psfs(frame, [plane - crop_middle for plane in planes]), frame)
     psf = psfs[len(psfs) // 2]

@@ -67,9 +67,10 @@ class Candidate:
 
 # How many nats a relative error of 1 in the OTF costs, beside the network's own parameters.
 _OTF_NATS, _FIT_STEPS = 150.0, 2
-# In depths of focus. A lens loses none of its haze, so stated optics keep the first, unless the
-# stack shows under the second. No simulated lens does, and removing haze that is not there is ruin.
-_FULL_HAZE, _LITTLE_HAZE = 40.0, 15.0
+# How far haze extends, in depths of focus. A lens loses none of it, so stated optics keep this.
+_FULL_HAZE = 40.0
+# Haze that the network finds shorter is fitted anyway: removing too much invents structure.
+_LITTLE_HAZE = 15.0
 
 
 @dataclass(frozen=True)
